@@ -1,0 +1,1 @@
+"""Fast iterative tomographic reconstruction on a CPU."""

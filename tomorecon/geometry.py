@@ -1,0 +1,244 @@
+"""Scan geometries: where the pixels are, and the line that each ray follows."""
+
+import copy
+import math
+import warnings
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from tomorecon.arrays import Array, finite_array
+from tomorecon.errors import InputError, TomoreconWarning, check_integer, check_number
+
+
+class Lines(NamedTuple):
+    """Rays as the lines ``x * cos + y * sin = offset``. Each array has shape (n_angles, n_rays)."""
+
+    cos: Array
+    sin: Array
+    offset: Array
+
+
+def doubt_angle_unit(angles: Array, radians: bool) -> str | None:
+    """Return a sentence if `angles` look like the other unit. The span decides, never the size."""
+    span = float(np.ptp(angles))
+    if len(np.unique(angles)) < 3:
+        return None
+    if radians and span > 8 * math.pi:
+        return f"The angles span {span:.4g} radians, or {span / math.tau:.0f} turns: they look like degrees."
+    if not radians and span < 1.02 * math.tau:
+        return f"The angles span only {span:.3g} degrees: they look like radians."
+    return None
+
+
+class Geometry(ABC):
+    """What all geometries share: a pixel grid about the rotation axis, and a row of rays at each angle."""
+
+    def __init__(
+        self,
+        angles_deg: ArrayLike | None,
+        angles_rad: ArrayLike | None,
+        n_rays: int,
+        shape: int | tuple[int, int] | None,
+        ray_spacing: float,
+        pixel_size: float,
+        center: float | None,
+    ) -> None:
+        self.angles_deg = _degrees(angles_deg, angles_rad)
+        self.n_rays = check_integer("n_rays", n_rays)
+        self.shape = _grid_shape(self.n_rays if shape is None else shape)
+        self.ray_spacing = check_number("ray_spacing", ray_spacing, above=0)
+        self.pixel_size = check_number("pixel_size", pixel_size, above=0)
+        self.center = (self.n_rays - 1) / 2 if center is None else check_number("center", center)
+
+    def __setattr__(self, name: str, value: object) -> None:
+        # Projectors keep tables made from these values, so a later change would go unnoticed.
+        if name in self.__dict__:
+            raise AttributeError(f"A geometry cannot be changed. Use geometry.replace({name}=...).")
+        super().__setattr__(name, value)
+
+    def __repr__(self) -> str:
+        rest = ", ".join(f"{name}={value}" for name, value in vars(self).items() if name != "angles_deg")
+        first, last = self.angles_deg[[0, -1]]
+        return f"{type(self).__name__}({self.n_angles} angles from {first:g}° to {last:g}°, {rest})"
+
+    @property
+    def n_angles(self) -> int:
+        """The number of views."""
+        return len(self.angles_deg)
+
+    @property
+    def angles_rad(self) -> Array:
+        """The view angles in radians, shape (n_angles,)."""
+        return np.deg2rad(self.angles_deg)
+
+    @property
+    def sinogram_shape(self) -> tuple[int, int]:
+        """``(n_angles, n_rays)``."""
+        return self.n_angles, self.n_rays
+
+    def replace(self, **changes: Any) -> Self:
+        """Return a copy in which the given constructor arguments differ, such as ``center=296``."""
+        arguments = dict(vars(self))
+        if "angles_rad" in changes:
+            del arguments["angles_deg"]
+        return type(self)(**arguments | changes)
+
+    def select_views(self, views: slice | ArrayLike) -> Self:
+        """Return the geometry of ``sinogram[views]``, for a slice, an index array or a mask."""
+        angles = np.atleast_1d(self.angles_deg[views if isinstance(views, slice) else np.asarray(views)])
+        if angles.size == 0:
+            raise InputError(f"The selection {views!r} holds none of the {self.n_angles} views.")
+        angles.flags.writeable = False
+        subset = copy.copy(self)
+        subset.__dict__["angles_deg"] = angles
+        return subset
+
+    @abstractmethod
+    def _lines(self) -> Lines:
+        """Return the line of every ray. This is all that a projector or a phantom needs to know."""
+
+    def _detector_positions(self) -> Array:
+        """Return each ray's signed distance from the axis's shadow, along the detector."""
+        return (np.arange(self.n_rays) - self.center) * self.ray_spacing
+
+    def _directions(self) -> tuple[Array, Array]:
+        """Return cos θ and sin θ, exactly zero on the axes so that edge rays stay on pixel edges."""
+        turn = np.deg2rad(self.angles_deg % 360)
+        cos, sin = (np.where(abs(value) < 1e-13, 0.0, value) for value in (np.cos(turn), np.sin(turn)))
+        return cos, sin
+
+
+class ParallelBeam(Geometry):
+    """Parallel rays: ray ``j`` at angle θ is the line ``x cos θ + y sin θ = (j - center) * ray_spacing``.
+
+    x points right and y up, and the origin is both the image's middle and the rotation axis.
+
+    Parameters
+    ----------
+    angles_deg, angles_rad : array_like, shape (n_angles,)
+        The view angles, in any order and at any spacing. Give exactly one of the two.
+    n_rays : int
+        Detector bins in each view.
+    shape : int or (int, int), optional
+        The image's rows and columns. The default is `n_rays` each way.
+    ray_spacing, pixel_size : float
+        The width of a bin and of a pixel, in one unit of length. Images are attenuation per that unit.
+    center : float, optional
+        The bin on which the axis falls, counted from 0. The default is ``(n_rays - 1) / 2``.
+    """
+
+    def __init__(
+        self,
+        *,
+        angles_deg: ArrayLike | None = None,
+        angles_rad: ArrayLike | None = None,
+        n_rays: int,
+        shape: int | tuple[int, int] | None = None,
+        ray_spacing: float = 1.0,
+        pixel_size: float = 1.0,
+        center: float | None = None,
+    ) -> None:
+        super().__init__(angles_deg, angles_rad, n_rays, shape, ray_spacing, pixel_size, center)
+
+    def _lines(self) -> Lines:
+        cos, sin = self._directions()
+        return Lines(*np.broadcast_arrays(cos[:, None], sin[:, None], self._detector_positions()))
+
+
+class FanBeam(Geometry):
+    """Rays from a point source to a flat detector.
+
+    At angle θ the source is at ``source_distance * (sin θ, -cos θ)`` and the detector runs along
+    ``(cos θ, sin θ)``. The ray through the axis meets the detector at a right angle, in bin `center`.
+
+    Parameters
+    ----------
+    angles_deg, angles_rad, n_rays, shape, center
+        As for `ParallelBeam`.
+    source_distance, detector_distance : float
+        From the source to the axis, and from the source to the detector.
+    ray_spacing : float
+        The width of a bin on the detector, in the same unit of length.
+    pixel_size : float, optional
+        The default is `ray_spacing` over the magnification ``detector_distance / source_distance``.
+    """
+
+    def __init__(
+        self,
+        *,
+        angles_deg: ArrayLike | None = None,
+        angles_rad: ArrayLike | None = None,
+        n_rays: int,
+        source_distance: float,
+        detector_distance: float,
+        shape: int | tuple[int, int] | None = None,
+        ray_spacing: float = 1.0,
+        pixel_size: float | None = None,
+        center: float | None = None,
+    ) -> None:
+        self.source_distance = check_number("source_distance", source_distance, above=0)
+        self.detector_distance = check_number("detector_distance", detector_distance, above=0)
+        if self.detector_distance < self.source_distance:
+            raise InputError(
+                f"detector_distance ({self.detector_distance:g}) is less than source_distance "
+                f"({self.source_distance:g}). Measure it from the source, not from the axis."
+            )
+        if pixel_size is None:
+            pixel_size = check_number("ray_spacing", ray_spacing, above=0) / self.magnification
+        super().__init__(angles_deg, angles_rad, n_rays, shape, ray_spacing, pixel_size, center)
+        corner = math.hypot(*self.shape) * self.pixel_size / 2
+        if self.source_distance <= corner:
+            raise InputError(
+                f"The source passes inside the grid: source_distance is {self.source_distance:g}, and the "
+                f"grid's corners are {corner:g} from the axis. Use a smaller grid, or check the units."
+            )
+
+    @property
+    def magnification(self) -> float:
+        """``detector_distance / source_distance``."""
+        return self.detector_distance / self.source_distance
+
+    def _lines(self) -> Lines:
+        cos, sin = (value[:, None] for value in self._directions())
+        position = self._detector_positions()
+        reach = np.hypot(position, self.detector_distance)
+        # A ray at the fan angle γ is the parallel ray of angle θ - γ and offset source_distance * sin γ.
+        cos_fan, sin_fan = self.detector_distance / reach, position / reach
+        offset = np.broadcast_to(self.source_distance * sin_fan, self.sinogram_shape)
+        return Lines(cos * cos_fan + sin * sin_fan, sin * cos_fan - cos * sin_fan, offset)
+
+
+def check_geometry(geometry: object) -> Geometry:
+    """Return `geometry` if it is one."""
+    if not isinstance(geometry, Geometry):
+        raise InputError(f"Expected a ParallelBeam or a FanBeam, not {type(geometry).__name__}.")
+    return geometry
+
+
+def _degrees(angles_deg: ArrayLike | None, angles_rad: ArrayLike | None) -> Array:
+    radians = angles_deg is None
+    given = angles_rad if radians else angles_deg
+    if given is None or (not radians and angles_rad is not None):
+        raise InputError("Give exactly one of angles_deg and angles_rad.")
+    name = "angles_rad" if radians else "angles_deg"
+    angles = np.atleast_1d(finite_array(name, given))
+    if angles.ndim != 1 or angles.size == 0:
+        raise InputError(
+            f"{name} must be a list of one or more angles, not an array of shape {angles.shape}."
+        )
+    if doubt := doubt_angle_unit(angles, radians):
+        other = "angles_deg" if radians else "angles_rad"
+        warnings.warn(f"{doubt} If so, pass them as {other}.", TomoreconWarning, stacklevel=4)
+    angles = np.rad2deg(angles) if radians else angles.copy()
+    angles.flags.writeable = False
+    return angles
+
+
+def _grid_shape(shape: Any) -> tuple[int, int]:
+    sides = (shape, shape) if np.ndim(shape) == 0 else tuple(shape)
+    if len(sides) != 2:
+        raise InputError(f"shape must be (rows, columns), not {shape!r}.")
+    return check_integer("The number of rows", sides[0]), check_integer("The number of columns", sides[1])

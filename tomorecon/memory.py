@@ -1,0 +1,65 @@
+"""How much memory there is, and refusing work that cannot fit."""
+
+import re
+from pathlib import Path
+
+import psutil
+
+from tomorecon.errors import InputError, TooLargeError
+
+_UNITS = "BKMGTP"
+_CGROUP = Path("/sys/fs/cgroup")
+
+
+def available_memory() -> int:
+    """Return the bytes that this process may still take, within its container's or batch job's limit."""
+    free = psutil.virtual_memory().available
+    limit = _cgroup_limit()
+    return free if limit is None else max(0, min(free, limit - resident_memory()))
+
+
+def resident_memory() -> int:
+    """Return the bytes that this process holds now."""
+    return psutil.Process().memory_info().rss
+
+
+def require_memory(n_bytes: float, what: str, cure: str) -> None:
+    """Raise `TooLargeError` unless `n_bytes` are free. `what` starts the message and `cure` ends it."""
+    if n_bytes > 2**24 and n_bytes > (free := available_memory()):
+        raise TooLargeError(
+            f"{what} needs {format_bytes(n_bytes)} of memory, but {format_bytes(free)} is free. {cure}"
+        )
+
+
+def format_bytes(n_bytes: float) -> str:
+    """Return a size such as ``1.5 GiB``."""
+    power = min(max(int(n_bytes).bit_length() - 1, 0) // 10, len(_UNITS) - 1)
+    return f"{n_bytes / 1024**power:,.1f} {_UNITS[power]}iB" if power else f"{n_bytes:.0f} bytes"
+
+
+def parse_bytes(size: str | int) -> int:
+    """Return the bytes in a size such as ``700M`` or ``1.5 GiB``. Prefixes are powers of 1024."""
+    match = re.fullmatch(r"\s*(\d+\.?\d*|\.\d+)\s*(?:([KMGTP])I?)?B?\s*", str(size).upper())
+    if match is None:
+        raise InputError(f"Cannot read the memory size {size!r}. Write it like 700M or 2G.")
+    return int(float(match[1]) * 1024 ** _UNITS.index(match[2] or "B"))
+
+
+def _cgroup_limit() -> int | None:
+    """Return the tightest Linux control-group limit above this process, if there is one."""
+    try:
+        entries = [line.split(":", 2) for line in Path("/proc/self/cgroup").read_text().splitlines()]
+    except OSError:
+        return None
+    limits = []
+    for _, controllers, group in entries:
+        if controllers not in ("", "memory"):
+            continue
+        name = "memory.limit_in_bytes" if controllers else "memory.max"
+        leaf = Path(group.lstrip("/"))
+        for folder in (leaf, *leaf.parents):
+            try:
+                limits.append(int((_CGROUP / controllers / folder / name).read_text()))
+            except (OSError, ValueError):  # no such level, or "max"
+                continue
+    return min(limits, default=None)

@@ -1,0 +1,1 @@
+"""From detector values to line integrals: arrays in, arrays out."""

@@ -1,0 +1,1 @@
+"""From a geometry to a matrix, a projector or a filtered back-projection."""

@@ -1,0 +1,1 @@
+"""Phantoms, exact line integrals and noise."""
