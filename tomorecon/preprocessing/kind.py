@@ -1,0 +1,101 @@
+"""Telling counts, transmission and line integrals apart when a file has no flats."""
+
+import numpy as np
+
+from tomorecon.arrays import Array
+from tomorecon.errors import InputError
+
+_FEWEST_RAYS = 8
+
+
+def guess_input_kind(sinograms: Array) -> tuple[str, str]:
+    """Guess what the values of a scan are, from whether the object is darker or brighter than its edges.
+
+    Parameters
+    ----------
+    sinograms : ndarray, shape (n_slices, n_angles, n_rays)
+        A few slices as they are stored, of any number type. NaN and infinity are ignored.
+
+    Returns
+    -------
+    kind : {"counts", "transmission", "line-integrals"}
+    reason : str
+        A clause that can follow "because".
+
+    Raises
+    ------
+    InputError
+        If the data could as well be one kind as another.
+    """
+    sinograms = np.asarray(sinograms)
+    if sinograms.shape[-1] < _FEWEST_RAYS:
+        return "line-integrals", "the detector is too narrow to show any air"
+    whole = sinograms.dtype.kind in "iu"
+    # The slice of most contrast decides: an empty one shows only the beam's own profile.
+    views = max((_coarse(sinogram) for sinogram in sinograms.reshape(-1, *sinograms.shape[-2:])), key=np.std)
+    low, high = np.percentile(views, [0.2, 99.8])
+    span = high - low
+    if high <= 0 or low < -0.25 * high:
+        return "line-integrals", "the values are zero or well below it"
+    if span <= 1e-6 * high:
+        return _without_air(whole, "the values are featureless")
+
+    width = max(2, views.shape[1] // 12)
+    bands = views[:, :width], views[:, : -width - 1 : -1]
+    dim, bright = sorted(bands, key=lambda band: np.median(band[:, 0]))
+    dim_level, bright_level = np.median(dim[:, 0]), np.median(bright[:, 0])
+    dim_unrest, bright_unrest = dim.std() / span, bright.std() / span
+    dark_air = dim_level - low < 0.15 * span and dim_unrest < 0.06
+    bright_air = high - bright_level < 0.15 * span and bright_unrest < 0.06
+    zero_edge = dim_level < 0.02 * high
+    if bright_air and (dark_air or zero_edge):
+        # An offset axis: the object covers one edge, and air is the calmer of the two.
+        bright_air = bright_unrest * (3 if zero_edge else 1) < dim_unrest
+
+    if bright_air:
+        return _intensity(bright_level, high, "the air at the edge is bright", air=True)
+    if zero_edge or dark_air:
+        return "line-integrals", "the air at the edge is dark"
+    # No plain air: the object is wider than the view, or the beam fades towards the edges.
+    third = views.shape[1] // 3
+    rim, middle = (dim_level + bright_level) / 2, np.median(views[:, third:-third])
+    steady = max(dim[:, 0].std(), bright[:, 0].std()) < 0.05 * span
+    shadowed = steady and low < dim_level - 0.25 * span
+    if (shadowed or middle < rim - 0.4 * span) and low >= -0.02 * high:
+        return _intensity(bright_level, high, "the object is darker than the edges", air=False)
+    if middle > rim + 0.25 * span and (not whole or dim_level < 0.3 * high):
+        return "line-integrals", "the object is brighter than the edges"
+    return _without_air(whole and low > 0, "no air is in view")
+
+
+def _coarse(sinogram: Array) -> Array:
+    """Return up to 128 views of about 128 bins in float64, without dead pixels and with less noise."""
+    views = sinogram[:: -(-len(sinogram) // 128)].astype(np.float64)
+    finite = np.isfinite(views)
+    if not finite.any():
+        return np.zeros((1, _FEWEST_RAYS))
+    views, finite = views[finite.any(axis=1)], finite[finite.any(axis=1)]
+    for row in np.flatnonzero(~finite.all(axis=1)):
+        good = np.flatnonzero(finite[row])
+        views[row] = np.interp(np.arange(views.shape[1]), good, views[row, good])
+    if views.shape[1] < 48:
+        return views
+    group = max(3, views.shape[1] // 128)
+    return np.median(np.lib.stride_tricks.sliding_window_view(views, group, axis=1)[:, ::group], axis=2)
+
+
+def _intensity(edge: float, high: float, reason: str, *, air: bool) -> tuple[str, str]:
+    """Tell transmission from counts. Air at any level but 1 is counts, so that it gets divided out."""
+    if 0.9 < edge < 1.1 if air else 0.01 < high < 1.2:
+        return "transmission", f"{reason} and the values reach about {high:.2g}"
+    return "counts", reason
+
+
+def _without_air(whole: bool, reason: str) -> tuple[str, str]:
+    """Take floats as they are. Whole numbers may come from a detector or from an image file."""
+    if whole:
+        raise InputError(
+            f"Cannot tell whether the data are detector counts or line integrals, because {reason}. "
+            "Say which with --input-kind counts or --input-kind line-integrals, or give a --flat."
+        )
+    return "line-integrals", reason
