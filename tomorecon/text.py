@@ -27,7 +27,7 @@ _COMMENT = re.compile(r"""(?:^["']?|(?<=[\s,;]))#(?!N/A|[A-Z/0]+[!?]).*|^%.*""")
 _SIGNS = str.maketrans("\u2212\u2013\u2010\u2011\u00a0\u202f\u2009\u2019", "----   '")
 _NUMBER = re.compile(r"([+-]?(?:\d+\.?\d*|[.,]\d+|\d+,\d+))(?:[edq]([+-]?\d+)|((?<=\d{4})[+-]\d{3}))?")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([ ',.])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d+)?")
-_PAIR = re.compile(r"[+\-\u2212]?\d+,(\d+)")
+_PAIR = re.compile(r"[+\-\u2212]?\d+,(\d+)([eE][+-]?\d+)?")
 
 
 class Row(NamedTuple):
@@ -174,7 +174,7 @@ def _is_decimal_column(lines: list[str]) -> bool:
     values = [parse_number(line) for line in body]
     if not body or None in values or any("." in line or line.count(",") > 1 for line in body):
         return False
-    fractions = [match[1] for line in body if (match := _PAIR.match(line))]
+    fractions = [match[1] for line in body if (match := _PAIR.match(line)) and not match[2]]
     if len(fractions) < len(body) or any(len(part) > 1 and part[0] == "0" for part in fractions):
         return True
     if len(lines) > len(body) and len(_split(lines[-len(body) - 1], ",")) == 2:
