@@ -4,6 +4,8 @@ import numpy as np
 
 from tomorecon.arrays import Array
 from tomorecon.errors import InputError
+from tomorecon.preprocessing.bad_pixels import fill_bad
+from tomorecon.preprocessing.profiles import some_views
 
 _FEWEST_RAYS = 8
 
@@ -44,7 +46,7 @@ def guess_input_kind(sinograms: Array) -> tuple[str, str]:
     bands = views[:, :width], views[:, : -width - 1 : -1]
     dim, bright = sorted(bands, key=lambda band: np.median(band[:, 0]))
     dim_level, bright_level = np.median(dim[:, 0]), np.median(bright[:, 0])
-    dim_unrest, bright_unrest = dim.std() / span, bright.std() / span
+    dim_unrest, bright_unrest = _unrest(dim) / span, _unrest(bright) / span
     dark_air = dim_level - low < 0.15 * span and dim_unrest < 0.06
     bright_air = high - bright_level < 0.15 * span and bright_unrest < 0.06
     zero_edge = dim_level < 0.02 * high
@@ -59,10 +61,12 @@ def guess_input_kind(sinograms: Array) -> tuple[str, str]:
     # No plain air: the object is wider than the view, or the beam fades towards the edges.
     third = views.shape[1] // 3
     rim, middle = (dim_level + bright_level) / 2, np.median(views[:, third:-third])
-    steady = max(dim[:, 0].std(), bright[:, 0].std()) < 0.05 * span
-    shadowed = steady and low < dim_level - 0.25 * span
-    if (shadowed or middle < rim - 0.4 * span) and low >= -0.02 * high:
-        return _intensity(bright_level, high, "the object is darker than the edges", air=False)
+    calm = max(dim_unrest, bright_unrest) < 0.08
+    if low >= -0.02 * high:
+        if (calm and low < dim_level - 0.25 * span) or (whole and middle < rim - 0.4 * span):
+            return _intensity(bright_level, high, "the object is darker than the edges", air=False)
+        if middle < rim - 0.4 * span:  # the counts of a wide rod, or the line integrals of a wide tube
+            raise _ambiguous("the middle is darker than the edges, but no air is in view")
     if middle > rim + 0.25 * span and (not whole or dim_level < 0.3 * high):
         return "line-integrals", "the object is brighter than the edges"
     return _without_air(whole and low > 0, "no air is in view")
@@ -70,18 +74,18 @@ def guess_input_kind(sinograms: Array) -> tuple[str, str]:
 
 def _coarse(sinogram: Array) -> Array:
     """Return up to 128 views of about 128 bins in float64, without dead pixels and with less noise."""
-    views = sinogram[:: -(-len(sinogram) // 128)].astype(np.float64)
-    finite = np.isfinite(views)
-    if not finite.any():
-        return np.zeros((1, _FEWEST_RAYS))
-    views, finite = views[finite.any(axis=1)], finite[finite.any(axis=1)]
-    for row in np.flatnonzero(~finite.all(axis=1)):
-        good = np.flatnonzero(finite[row])
-        views[row] = np.interp(np.arange(views.shape[1]), good, views[row, good])
+    views = some_views(sinogram)
+    fill_bad(views[None], ~np.isfinite(views[None]))
     if views.shape[1] < 48:
         return views
     group = max(3, views.shape[1] // 128)
     return np.median(np.lib.stride_tricks.sliding_window_view(views, group, axis=1)[:, ::group], axis=2)
+
+
+def _unrest(band: Array) -> float:
+    """Return how much an edge band varies, leaving out the noise from one view to the next."""
+    noise = np.mean(np.diff(band, axis=0) ** 2) / 2 if len(band) >= 32 else 0.0
+    return float(np.sqrt(max(band.var() - noise, band.mean(axis=0).var(), 0.02 * noise)))
 
 
 def _intensity(edge: float, high: float, reason: str, *, air: bool) -> tuple[str, str]:
@@ -94,8 +98,12 @@ def _intensity(edge: float, high: float, reason: str, *, air: bool) -> tuple[str
 def _without_air(whole: bool, reason: str) -> tuple[str, str]:
     """Take floats as they are. Whole numbers may come from a detector or from an image file."""
     if whole:
-        raise InputError(
-            f"Cannot tell whether the data are detector counts or line integrals, because {reason}. "
-            "Say which with --input-kind counts or --input-kind line-integrals, or give a --flat."
-        )
+        raise _ambiguous(reason)
     return "line-integrals", reason
+
+
+def _ambiguous(reason: str) -> InputError:
+    return InputError(
+        f"Cannot tell whether the data are intensities or line integrals, because {reason}. "
+        "Say which with --input-kind counts, transmission or line-integrals, or give a --flat."
+    )

@@ -1,0 +1,39 @@
+"""Small measurements and filters on detector profiles that the preparation steps share."""
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from tomorecon.arrays import Array
+
+
+def some_views(sinograms: Array, most: int = 128) -> Array:
+    """Return a float64 copy of at most `most` evenly spread views. Angles are the last axis but one."""
+    return sinograms[..., :: -(-sinograms.shape[-2] // most), :].astype(np.float64)
+
+
+def robust_std(values: Array, axis: int | None = None) -> Array:
+    """Return the standard deviation of zero-mean Gaussian `values`, ignoring outliers."""
+    return 1.4826 * np.median(np.abs(values), axis=axis)
+
+
+def noise_level(views: Array) -> float:
+    """Return the standard deviation of white noise, from second differences along the detector."""
+    return float(robust_std(np.diff(views, 2)) / np.sqrt(6)) if views.shape[-1] > 2 else 0.0
+
+
+def windows(values: Array, half: int) -> Array:
+    """Return, on a new last axis, the neighbours within `half` places. The end values are repeated."""
+    padded = np.pad(values, [(0, 0)] * (values.ndim - 1) + [(half, half)], mode="edge")
+    return sliding_window_view(padded, 2 * half + 1, axis=-1)
+
+
+def running_median(values: Array, half: int) -> Array:
+    """Return the median of ``2 * half + 1`` neighbours along the last axis."""
+    return np.partition(windows(values, half), half, axis=-1)[..., half]
+
+
+def blur(values: Array, sigma: float) -> Array:
+    """Return `values` convolved along the last axis with a Gaussian of `sigma` places."""
+    half = int(4 * sigma + 1)
+    kernel = np.exp(-0.5 * (np.arange(-half, half + 1) / sigma) ** 2)
+    return np.einsum("...k,k->...", windows(values, half), kernel / kernel.sum())
