@@ -14,7 +14,7 @@ from tomorecon.errors import InputError, TomoreconWarning, check_integer, check_
 
 
 class Lines(NamedTuple):
-    """Rays as the lines ``x * cos + y * sin = offset``. Each array has shape (n_angles, n_rays)."""
+    """Rays as the lines ``x * cos + y * sin = offset``. (cos, sin) has unit length."""
 
     cos: Array
     sin: Array
@@ -97,8 +97,18 @@ class Geometry(ABC):
         return subset
 
     @abstractmethod
+    def _view(self) -> Lines:
+        """Return the rays at θ = 0, each array of shape (n_rays,). Every other view is this one, turned.
+
+        It is all that the matrix, the projector and the phantoms need to know about a geometry.
+        """
+
     def _lines(self) -> Lines:
-        """Return the line of every ray. This is all that a projector or a phantom needs to know."""
+        """Return every ray, each array of shape (n_angles, n_rays)."""
+        cos, sin = (value[:, None] for value in self._directions())
+        view = self._view()
+        offset = np.broadcast_to(view.offset, self.sinogram_shape)
+        return Lines(cos * view.cos - sin * view.sin, sin * view.cos + cos * view.sin, offset)
 
     def _detector_positions(self) -> Array:
         """Return each ray's signed distance from the axis's shadow, along the detector."""
@@ -143,9 +153,8 @@ class ParallelBeam(Geometry):
     ) -> None:
         super().__init__(angles_deg, angles_rad, n_rays, shape, ray_spacing, pixel_size, center)
 
-    def _lines(self) -> Lines:
-        cos, sin = self._directions()
-        return Lines(*np.broadcast_arrays(cos[:, None], sin[:, None], self._detector_positions()))
+    def _view(self) -> Lines:
+        return Lines(np.ones(self.n_rays), np.zeros(self.n_rays), self._detector_positions())
 
 
 class FanBeam(Geometry):
@@ -201,14 +210,12 @@ class FanBeam(Geometry):
         """``detector_distance / source_distance``."""
         return self.detector_distance / self.source_distance
 
-    def _lines(self) -> Lines:
-        cos, sin = (value[:, None] for value in self._directions())
+    def _view(self) -> Lines:
         position = self._detector_positions()
         reach = np.hypot(position, self.detector_distance)
-        # A ray at the fan angle γ is the parallel ray of angle θ - γ and offset source_distance * sin γ.
+        # A ray at the fan angle γ is the parallel ray of angle -γ and offset source_distance * sin γ.
         cos_fan, sin_fan = self.detector_distance / reach, position / reach
-        offset = np.broadcast_to(self.source_distance * sin_fan, self.sinogram_shape)
-        return Lines(cos * cos_fan + sin * sin_fan, sin * cos_fan - cos * sin_fan, offset)
+        return Lines(cos_fan, -sin_fan, self.source_distance * sin_fan)
 
 
 def check_geometry(geometry: object) -> Geometry:

@@ -1,0 +1,113 @@
+"""FBP's back-projection: each pixel sums the views, interpolated linearly at its shadow."""
+
+from collections.abc import Callable
+from functools import cache
+
+import numpy as np
+
+from tomorecon.arrays import Array
+from tomorecon.compiled import kernel
+from tomorecon.geometry import FanBeam, Geometry
+from tomorecon.projection.banded import gather
+from tomorecon.projection.layout import deinterleave, interleave
+from tomorecon.projection.rays import BAND
+from tomorecon.projection.resampling import LARGEST_RATIO, Resampler
+from tomorecon.projection.simd import aligned_empty, floor, load, maximum, minimum, ramp, store
+from tomorecon.threads import spread
+
+_TILE = 16  # pixels each way whose shadows in `BAND` views fit the first-level cache
+
+
+class Interpolator:
+    """Back-projects views of `length` bins whose axis is at `center`, and whose first and last bins are 0."""
+
+    def __init__(self, geometry: Geometry, center: float, length: int, threads: int) -> None:
+        self._threads, self._length = threads, length
+        cos, sin = geometry._directions()
+        rows, columns = geometry.shape
+        scale = geometry.pixel_size / geometry.ray_spacing
+        depth = 0.0
+        self._fan = isinstance(geometry, FanBeam)
+        if isinstance(geometry, FanBeam):
+            scale, depth = scale * geometry.magnification, geometry.pixel_size / geometry.source_distance
+        # The shadow of pixel (x, y) is at center + (x cos + y sin) * scale / (1 + (y cos - x sin) * depth).
+        self._constants = (center, scale, depth)
+        self._directions = np.pad([cos, sin], ((0, 0), (0, -len(cos) % BAND)))
+        self._resampler = None
+        if not self._fan and scale <= LARGEST_RATIO and abs(center) < 1e6:
+            start = center + scale * ((rows - 1) * sin - (columns - 1) * cos) / 2
+            one = np.ones_like(cos)
+            self._resampler = Resampler(start, -scale * sin, scale * cos, one, one, one, forward=False)
+        # Part-filled lanes cost as much as full ones, so a short rest is faster slice by slice.
+        self.fewest = 8 if self._resampler else 3
+
+    def backproject(self, views: Array, images: Array, lanes: int) -> None:
+        """Overwrite `images` [slice, row, column] with the sum over `views` [slice, view, bin]."""
+        if lanes == 1 and self._resampler and views.dtype == np.float32:
+            self._resampler.backproject(views[0], images[0], False, False, self._threads)
+            return
+        packed, n_views = interleave(views, lanes, self._threads), views.shape[1]
+        rows, columns = images.shape[1:]
+        accumulate = _interpolation_kernel(lanes, self._fan)
+        index_type = np.int32 if packed.size < 2**31 else np.int64
+
+        def task(start: int, stop: int) -> None:
+            sums = aligned_empty(_TILE * columns * lanes, views.dtype)
+            scratch = (aligned_empty(2 * _TILE * BAND, views.dtype), aligned_empty(_TILE * BAND, index_type))
+            for top in range(start, stop, _TILE):
+                bottom = min(top + _TILE, stop)
+                sums.fill(0)
+                window = (top, bottom, rows, columns)
+                accumulate(
+                    sums, window, packed, n_views, self._length, self._directions, self._constants, *scratch
+                )
+                deinterleave(sums, lanes, images, top * columns, bottom * columns)
+
+        spread(task, rows, self._threads, n_views * rows * columns * max(lanes, 4), _TILE)
+
+
+@cache
+def _interpolation_kernel(lanes: int, fan: bool) -> Callable[..., None]:
+    @kernel
+    def accumulate(
+        sums: Array,
+        window: tuple[int, int, int, int],
+        views: Array,
+        n_views: int,
+        length: int,
+        directions: Array,
+        constants: tuple[float, float, float],
+        weights: Array,
+        places: Array,
+    ) -> None:
+        top, bottom, rows, columns = window
+        center, scale, depth = constants
+        one = ramp(BAND) * 0.0 + 1.0
+        for first in range(0, n_views, BAND):
+            # The lanes of these vectors are views. Spare lanes point at the last view's first bin, a zero.
+            cos, sin = load(directions, first, BAND), load(directions, directions.shape[1] + first, BAND)
+            view = ramp(BAND) + first
+            origin = minimum(view, n_views - 1) * length
+            limit = (n_views > view) * (length - 1)
+            for left in range(0, columns, _TILE):
+                count = min(_TILE, columns - left)
+                for row in range(top, bottom):
+                    y = (rows - 1) / 2 - row
+                    for pixel in range(count):
+                        x = left + pixel - (columns - 1) / 2
+                        zoom = 1.0 / (1.0 + (y * cos - x * sin) * depth) if fan else one
+                        shadow = minimum(maximum(center + (x * cos + y * sin) * scale * zoom, 0.0), limit)
+                        below = minimum(floor(shadow), length - 2)
+                        upper = (shadow - below) * (zoom * zoom)
+                        store(weights, 2 * pixel * BAND, zoom * zoom - upper)
+                        store(weights, (2 * pixel + 1) * BAND, upper)
+                        store(places, pixel * BAND, (origin + below) * lanes)
+                    for pixel in range(count):
+                        at = ((row - top) * columns + left + pixel) * lanes
+                        store(
+                            sums,
+                            at,
+                            load(sums, at, lanes) + gather(views, lanes, places, weights, pixel, 2, lanes),
+                        )
+
+    return accumulate

@@ -1,0 +1,166 @@
+"""The system matrix as an operator that stores no entries."""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
+from scipy.sparse import csr_array
+from scipy.sparse.linalg import LinearOperator
+
+from tomorecon.arrays import Array, real_array
+from tomorecon.errors import InputError
+from tomorecon.geometry import Geometry, ParallelBeam, check_geometry
+from tomorecon.memory import require_memory
+from tomorecon.projection.banded import BandedProjector
+from tomorecon.projection.layout import batches
+from tomorecon.projection.matrix import matrix_rows
+from tomorecon.projection.rays import describe
+from tomorecon.projection.resampling import ResamplingProjector
+from tomorecon.threads import thread_count
+
+
+class Projector(LinearOperator):
+    """The operator of `system_matrix`, computed on the fly, with its exact adjoint.
+
+    It is a SciPy ``LinearOperator`` on flattened images, and may be called from several threads at once.
+
+    Parameters
+    ----------
+    geometry : ParallelBeam or FanBeam
+    model : {"linear", "line", "strip"}
+        As in `system_matrix`.
+    dtype : {float32, float64}
+        The precision of all results. Inputs are converted to it.
+    threads : int, optional
+        The default is every core that the process may use. Results do not depend on it.
+    """
+
+    def __init__(
+        self,
+        geometry: Geometry,
+        model: str = "linear",
+        *,
+        dtype: DTypeLike = np.float32,
+        threads: int | None = None,
+    ) -> None:
+        self.geometry, self.model, self.threads = check_geometry(geometry), model, thread_count(threads)
+        self._rays = describe(geometry, model)
+        super().__init__(
+            check_precision(dtype), (math.prod(geometry.sinogram_shape), math.prod(geometry.shape))
+        )
+
+    def __reduce__(self) -> tuple[Callable[..., "Projector"], tuple[object, ...]]:
+        # Kernel tables suit this CPU alone, so a copy on another machine builds its own.
+        return _rebuild, (self.geometry, self.model, self.dtype, self.threads)
+
+    def project(self, image: ArrayLike) -> Array:
+        """Return the line integrals ``A x``.
+
+        Parameters
+        ----------
+        image : array_like, shape (rows, columns) or (slices, rows, columns)
+            Attenuation per unit of length.
+
+        Returns
+        -------
+        ndarray, shape (n_angles, n_rays) or (slices, n_angles, n_rays)
+        """
+        return self._apply("image", image, adjoint=False)
+
+    def backproject(self, sinogram: ArrayLike) -> Array:
+        """Return ``Aᵀ y``, the exact adjoint of `project`. It is not an inverse: see `fbp`.
+
+        Parameters
+        ----------
+        sinogram : array_like, shape (n_angles, n_rays) or (slices, n_angles, n_rays)
+
+        Returns
+        -------
+        ndarray, shape (rows, columns) or (slices, rows, columns)
+        """
+        return self._apply("sinogram", sinogram, adjoint=True)
+
+    def squared_row_norms(self, column_weights: ArrayLike | None = None) -> Array:
+        """Return ``Σ_j w_j a_ij²`` for each ray, as a sinogram. The weights ``w`` are an image, by default 1."""
+        weights = np.ones(self.geometry.shape, self.dtype) if column_weights is None else column_weights
+        return self._apply("column_weights", weights, adjoint=False, power=2)
+
+    def column_counts(self, rays: ArrayLike | None = None) -> Array:
+        """Return how many rays touch each pixel, as an image. `rays` masks the sinogram, by default not at all."""
+        mask = np.ones(self.geometry.sinogram_shape, self.dtype) if rays is None else rays
+        return self._apply("rays", mask, adjoint=True, power=0)
+
+    def _rows(self, indices: Array) -> csr_array:
+        """Return some rows of the matrix, for methods that take one ray at a time."""
+        return matrix_rows(self._rays, indices, self.threads)
+
+    def _select_views(self, views: Array) -> "Projector":
+        return _rebuild(self.geometry.select_views(views), self.model, self.dtype, self.threads)
+
+    @cached_property
+    def _banded(self) -> BandedProjector:
+        return BandedProjector(self._rays, self.threads)
+
+    @cached_property
+    def _resampling(self) -> ResamplingProjector | None:
+        parallel = isinstance(self.geometry, ParallelBeam)
+        if parallel and self.dtype == np.float32 and ResamplingProjector.suits(self._rays):
+            return ResamplingProjector(self._rays, self.threads)
+        return None
+
+    def _apply(self, name: str, values: ArrayLike, adjoint: bool, power: int = 1) -> Array:
+        shapes = (self.geometry.shape, self.geometry.sinogram_shape)
+        source_shape, target_shape = shapes[::-1] if adjoint else shapes
+        given = check_stack(name, real_array(name, values, self.dtype), source_shape)
+        # A read-only array is another type to Numba, and would compile every kernel a second time.
+        source = np.require(given, requirements="AW").reshape(-1, *source_shape)
+        size = len(source) * math.prod(target_shape) * self.dtype.itemsize
+        require_memory(
+            size, f"A result of shape {(len(source), *target_shape)}", "Use fewer slices at a time."
+        )
+        target = np.empty((len(source), *target_shape), self.dtype)
+        single = self._resampling if power == 1 else None
+        # Part-filled lanes cost as much as full ones, so a short rest is faster slice by slice.
+        for part, lanes in batches(len(source), fewest=8 if single else 3):
+            if single and lanes == 1:
+                (single.backproject if adjoint else single.project)(source[part.start], target[part.start])
+            else:
+                (self._banded.backproject if adjoint else self._banded.project)(
+                    source[part], target[part], lanes, power
+                )
+        return target if given.ndim == 3 else target[0]
+
+    def _matmat(self, columns: Array) -> Array:
+        images = np.asarray(columns).T.reshape(-1, *self.geometry.shape)
+        return self.project(images).reshape(len(images), self.shape[0]).T
+
+    def _rmatmat(self, columns: Array) -> Array:
+        sinograms = np.asarray(columns).T.reshape(-1, *self.geometry.sinogram_shape)
+        return self.backproject(sinograms).reshape(len(sinograms), self.shape[1]).T
+
+    def _rmatvec(self, vector: Array) -> Array:
+        return self._rmatmat(vector.reshape(-1, 1))
+
+
+def check_precision(dtype: DTypeLike) -> np.dtype:
+    """Return `dtype` if the kernels can work in it."""
+    if np.dtype(dtype) not in (np.float32, np.float64):
+        raise InputError(f"dtype must be float32 or float64, not {np.dtype(dtype)}.")
+    return np.dtype(dtype)
+
+
+def check_stack(name: str, array: Array, shape: tuple[int, ...]) -> Array:
+    """Return `array` if it has `shape`, or is a stack of such."""
+    if array.ndim not in (2, 3) or array.shape[-2:] != shape:
+        hint = " Its last two axes seem to be swapped." if array.shape[-2:] == shape[::-1] else ""
+        raise InputError(
+            f"The {name} has shape {array.shape}, but the geometry needs {shape} or (slices, {shape[0]}, "
+            f"{shape[1]}).{hint}"
+        )
+    return array
+
+
+def _rebuild(geometry: Geometry, model: str, dtype: DTypeLike, threads: int) -> Projector:
+    return Projector(geometry, model, dtype=dtype, threads=threads)

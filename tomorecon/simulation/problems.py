@@ -1,0 +1,70 @@
+"""Test problems: a geometry, its data and the true image."""
+
+import math
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from tomorecon.arrays import Array
+from tomorecon.errors import check_integer, check_number
+from tomorecon.geometry import Geometry, ParallelBeam
+from tomorecon.projection.matrix import system_matrix
+from tomorecon.simulation.noise import add_gaussian_noise
+from tomorecon.simulation.phantoms import named_phantom
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Simulated data, with the truth behind them.
+
+    Attributes
+    ----------
+    geometry : ParallelBeam or FanBeam
+    sinogram : ndarray, shape (n_angles, n_rays)
+        Line integrals with noise. They never come from `matrix`.
+    image : ndarray, shape (rows, columns)
+        The phantom's mean density in each pixel.
+    note : str
+        How the line integrals were made.
+    """
+
+    geometry: Geometry
+    sinogram: Array = field(repr=False)
+    image: Array = field(repr=False)
+    note: str
+
+    @cached_property
+    def matrix(self) -> csr_array:
+        """The line-model system matrix, built on first use."""
+        return system_matrix(self.geometry, "line")
+
+
+def head_geometry() -> ParallelBeam:
+    """Return 63² pixels of 0.29 cm, 16 angles from 0° to 174°, and 99 rays that span the grid's diagonal."""
+    spacing = 63 * 0.29 * math.sqrt(2) / 98
+    return ParallelBeam(
+        angles_deg=np.linspace(0, 174, 16), n_rays=99, shape=63, ray_spacing=spacing, pixel_size=0.29
+    )
+
+
+def head_problem(noise: float = 0.0, seed: int = 0) -> Problem:
+    """Return Herman's head phantom, seen in 16 views, after the test of Nikazad and Mirzapour.
+
+    Parameters
+    ----------
+    noise : float
+        The level ``‖δb‖ / ‖b‖`` of Gaussian noise, such as 0.05.
+    seed : int
+        Seeds the noise.
+
+    Returns
+    -------
+    Problem
+        The image is 63 × 63, in 1/cm. The sinogram is 16 × 99, and the matrix 1584 × 3969.
+    """
+    geometry, head = head_geometry(), named_phantom("head")
+    rng = np.random.default_rng(check_integer("seed", seed, 0))
+    sinogram = add_gaussian_noise(head.sinogram(geometry), check_number("noise", noise, minimum=0), rng)
+    return Problem(geometry, sinogram, head.image(geometry), head.note)
