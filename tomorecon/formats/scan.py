@@ -8,6 +8,10 @@ import numpy as np
 
 from tomorecon.arrays import Array
 
+INPUT_KINDS = ("counts", "transmission", "line-integrals")
+_ALL = slice(None)
+_BLOCK_VALUES = 2**21
+
 
 @dataclass(frozen=True)
 class Guess:
@@ -38,9 +42,28 @@ class Frames(Protocol):
         """Return ``[slices, frames, :]`` in the file's own number type. Steps must be positive."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Scan:
-    """An opened scan. Its pixels stay on disk until they are asked for."""
+    """An opened scan. Its pixels stay on disk until they are asked for.
+
+    It holds no open file and can be pickled, so another process can read its own slices.
+
+    Attributes
+    ----------
+    path : Path
+        The file or folder, as an absolute path. It is ``<array>`` for an array in memory.
+    format : str
+        The format's name, such as ``"NXtomo"``.
+    angles_deg : ndarray, shape (n_angles,)
+        The angle of each view.
+    input_kind : {"counts", "transmission", "line-integrals"}
+    files : tuple of Path
+        Every file that the scan draws on.
+    guesses : tuple of Guess
+        What was assumed, each with the option that overrides it.
+    center, ray_spacing, pixel_size, size, source_distance, detector_distance, unit
+        What the file says of its geometry, or None. Lengths are in `unit`.
+    """
 
     path: Path
     format: str
@@ -64,3 +87,32 @@ class Scan:
     def shape(self) -> tuple[int, int, int]:
         """``(slices, angles, rays)``."""
         return self._views.shape
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The number type of the views, in this machine's byte order."""
+        return self._views.dtype
+
+    def read(self, slices: slice = _ALL, views: slice = _ALL) -> Array:
+        """Return the stored values, unscaled and of type `dtype`, as ``[slice, angle, ray]``."""
+        return self._views.read(slices, views)
+
+    def read_flat(self, slices: slice = _ALL) -> Array | None:
+        """Return the mean of the flat frames as float32 ``[slice, ray]``, or None if there are none."""
+        return _mean(self._flats, slices)
+
+    def read_dark(self, slices: slice = _ALL) -> Array | None:
+        """Return the mean of the dark frames as float32 ``[slice, ray]``, or None if there are none."""
+        return _mean(self._darks, slices)
+
+
+def _mean(frames: Frames | None, slices: slice) -> Array | None:
+    if frames is None:
+        return None
+    count = frames.shape[1]
+    with np.errstate(invalid="ignore", over="ignore"):  # bad pixels stay bad, and are counted later
+        total = frames.read(slices, slice(1)).sum(axis=1, dtype=np.float64)
+        block = max(1, _BLOCK_VALUES // max(total.size, 1))
+        for start in range(1, count, block):
+            total += frames.read(slices, slice(start, start + block)).sum(axis=1, dtype=np.float64)
+        return (total / count).astype(np.float32)

@@ -1,0 +1,72 @@
+"""What a reader finds in a file, before the user's options and the defaults are applied."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from tomorecon.arrays import Array
+from tomorecon.formats.frames import BY_PROJECTION, Axes
+from tomorecon.formats.scan import Guess
+from tomorecon.formats.storage import Stored
+
+_METRES = {"m": 1.0, "cm": 1e-2, "mm": 1e-3, "um": 1e-6, "nm": 1e-9, "angstrom": 1e-10}
+_SPELLINGS = {"micron": "um", "µm": "um", "μm": "um", "\\u00b5m": "um", "å": "angstrom"}
+_PREFIXES = {"": "m", "centi": "cm", "milli": "mm", "micro": "um", "nano": "nm"}
+
+
+class Angles(NamedTuple):
+    """A list of angles, the unit that its file states, and where it is from."""
+
+    stored: Stored
+    unit: str | None
+    source: str
+    guessed: bool = False  # it was picked by its name or size, not by a rule of the format
+
+
+class Reference(NamedTuple):
+    """Flat or dark frames, the order of their axes if the file gives it, and what picked them if not."""
+
+    stored: Stored
+    axes: Axes | None = None
+    guessed_from: str | None = None
+
+
+class Length(NamedTuple):
+    """A pixel's width."""
+
+    value: float
+    unit: str
+
+
+def _nothing() -> None:
+    return None
+
+
+@dataclass
+class Contents:
+    """The parts of a scan. Those that an option can replace are fetched by a call, and only if needed."""
+
+    data: Stored
+    axes: Axes | None = None  # only if the file says it
+    default_axes: Axes = BY_PROJECTION
+    guess_axes: Callable[[], tuple[Axes, str] | None] = _nothing  # a better default, from the data
+    angles: Callable[[], Angles | None] = _nothing
+    default_endpoint: bool = False
+    flats: Callable[[], Reference | None] = _nothing
+    darks: Callable[[], Reference | None] = _nothing
+    image_key: Array | None = None  # for each frame: 0 view, 1 flat, 2 dark, anything else unused
+    pixel_widths: dict[int, Length | None] = field(default_factory=dict)  # by axis, counted from the end
+    geometry: dict[str, Any] = field(default_factory=dict)  # fields of `Scan`
+    record: dict[str, Any] | None = None  # if tomorecon wrote the file
+    guesses: list[Guess] = field(default_factory=list)
+
+
+def pixel_width(value: float | None, unit: str | None) -> Length | None:
+    """Return a pixel's width, or None if it lacks a unit or is a placeholder."""
+    name = (unit or "").strip().lower().removesuffix("s")
+    if name.endswith(("meter", "metre")):
+        name = _PREFIXES.get(name[:-5], name)
+    name = _SPELLINGS.get(name, name)
+    if value is None or name not in _METRES or not 1e-12 < value * _METRES[name] < 0.05:
+        return None
+    return Length(float(f"{value:.7g}"), name)  # headers hold float32

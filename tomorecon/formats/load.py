@@ -1,0 +1,170 @@
+"""Opening a scan: what the file says, then what the user says, then defaults that are stated as guesses."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from tomorecon.arrays import Array
+from tomorecon.errors import InputError, check_integer, check_number, unknown
+from tomorecon.formats.contents import Contents
+from tomorecon.formats.frames import Oriented, fit_frames
+from tomorecon.formats.scan import INPUT_KINDS, Frames, Guess, Scan
+from tomorecon.formats.sources import Source, open_reference, open_scan
+from tomorecon.formats.storage import reading
+from tomorecon.formats.views import find_views
+from tomorecon.preprocessing.kind import guess_input_kind
+
+_LENGTHS = ("ray_spacing", "pixel_size", "source_distance", "detector_distance")
+_IMAGE_KEYS = {"flat": 1, "dark": 2}
+_SAMPLE_BYTES = 2**27
+
+
+def load(
+    path: Source,
+    *,
+    dataset: str | None = None,
+    axes: str | Sequence[str] | None = None,
+    input_kind: str | None = None,
+    flat: Source | None = None,
+    dark: Source | None = None,
+    angles: Source | None = None,
+    endpoint: bool = False,
+    radians: bool = False,
+    reverse: bool = False,
+) -> Scan:
+    """Open a scan lazily: only its headers and a small sample are read.
+
+    Parameters
+    ----------
+    path : path or array_like
+        A file, whose format is told from its content; a folder of projections or a pattern that matches
+        them; or an array, ``[angle, ray]`` or ``[slice, angle, ray]``.
+    dataset : str, optional
+        The array or NXtomo entry to use in an HDF5, MATLAB or .npz file that holds several.
+    axes : str, optional
+        The file's order of ``angle``, ``slice`` and ``ray``, such as ``"ray,angle"``.
+    input_kind : {"counts", "transmission", "line-integrals"}, optional
+        What the values are. With flats they are counts; otherwise it is guessed from a sample.
+    flat, dark : path or array_like, optional
+        A file, folder, pattern or array of one or more frames, used in place of the scan's own.
+    angles : str, path or array_like, optional
+        ``"START:STOP"`` for even spacing, a text or .npy file, or one value for each view.
+    endpoint : bool
+        Whether the last view of a range is at STOP.
+    radians : bool
+        Whether `angles`, or else the angles in the file, are radians rather than degrees.
+    reverse : bool
+        Negate the angles, for a stage that turns the other way.
+
+    Returns
+    -------
+    Scan
+        Its `guesses` list all that was assumed.
+
+    Raises
+    ------
+    InputError
+        If the file is damaged or ambiguous, or does not fit the options.
+    """
+    if input_kind is not None and input_kind not in INPUT_KINDS:
+        raise unknown("input kind", input_kind, INPUT_KINDS)
+    if flat is not None or dark is not None:
+        if input_kind not in (None, "counts"):
+            raise InputError(
+                f"Flats and darks apply to counts, not to {input_kind}. Leave out one or the other."
+            )
+        input_kind = "counts"
+    place, format_name, contents = open_scan(path, dataset)
+    with reading(place):
+        geometry = contents.geometry | _recorded_geometry(place, contents)
+        views, angles_deg, angle_files = find_views(place, contents, axes, angles, endpoint, radians)
+        flats = darks = None
+        if input_kind in (None, "counts"):
+            flats, darks = (
+                _reference(contents, views, "flat", flat),
+                _reference(contents, views, "dark", dark),
+            )
+        input_kind = input_kind or _input_kind(contents, views, flats)
+    if width := contents.pixel_widths.get(views.axes.index("ray") - len(views.axes)):
+        geometry = {"ray_spacing": width.value, "unit": width.unit} | geometry
+        text = f"{width.value:g} {width.unit}, from the file, so the result is attenuation per {width.unit}"
+        contents.guesses.append(Guess("ray spacing", text, "--ray-spacing"))
+    angles_deg = 0.0 - angles_deg if reverse else angles_deg.copy()
+    angles_deg.flags.writeable = False
+    darks = darks if input_kind == "counts" else None
+    files = [file for frames in (views, flats, darks) if frames for file in frames.stored.files]
+    return Scan(
+        place,
+        format_name,
+        angles_deg,
+        input_kind,
+        views,
+        flats,
+        darks,
+        files=tuple(dict.fromkeys([*files, *angle_files])),
+        guesses=tuple(contents.guesses),
+        **geometry,
+    )
+
+
+def _recorded_geometry(path: Path, contents: Contents) -> dict[str, Any]:
+    """Check the record of a file that tomorecon wrote, and return the geometry in it."""
+    record = contents.record
+    if record is None:
+        return {}
+    if record.get("kind") != "scan":
+        raise InputError(f"{path} is a result that tomorecon wrote, not a scan. Name the scan itself.")
+    if record.get("shape") != list(contents.data.shape) or record.get("input_kind") not in INPUT_KINDS:
+        raise InputError(
+            f"The record of {path} describes {record.get('input_kind')} of shape {record.get('shape')}, but "
+            f"the data has shape {list(contents.data.shape)}. Remove the record, or write the file again."
+        )
+    stated = {name: value for name, value in record.items() if value is not None}
+    geometry: dict[str, Any] = {
+        name: check_number(f"{name} in {path}", stated[name], above=None if name == "center" else 0)
+        for name in ("center", *_LENGTHS)
+        if name in stated
+    }
+    if "size" in stated:
+        geometry["size"] = check_integer(f"size in {path}", stated["size"])
+    return geometry | ({"unit": str(stated["unit"])} if "unit" in stated else {})
+
+
+def _reference(contents: Contents, views: Oriented, role: str, given: Source | None) -> Oriented | None:
+    """Return the flats or the darks: the user's, those among the frames, or those beside them."""
+    if given is not None:
+        reference = open_reference(given, role)
+        return fit_frames(reference.stored, views, role, reference.axes)
+    if contents.image_key is not None and len(
+        picked := np.flatnonzero(contents.image_key == _IMAGE_KEYS[role])
+    ):
+        frames = Oriented(views.stored, views.axes, picked)
+    elif found := (contents.flats if role == "flat" else contents.darks)():
+        frames = fit_frames(found.stored, views, role, found.axes)
+        if found.guessed_from:
+            contents.guesses.append(Guess(f"{role}s", f"{found.guessed_from}, by name", f"--{role}"))
+    else:
+        return None
+    if role == "flat" and not _sample(frames, 2).any():
+        contents.guesses.append(Guess("flats", "none, because those in the file are all zero", "--flat"))
+        return None
+    return frames
+
+
+def _input_kind(contents: Contents, views: Frames, flats: Frames | None) -> str:
+    if flats is not None:
+        return "counts"
+    if contents.record is not None:
+        return contents.record["input_kind"]
+    frame_bytes = views.decoded_slices * views.shape[2] * views.dtype.itemsize
+    kind, reason = guess_input_kind(_sample(views, min(max(_SAMPLE_BYTES // frame_bytes, 8), 128)))
+    contents.guesses.append(Guess("input kind", f"{kind}, because {reason}", "--input-kind"))
+    return kind
+
+
+def _sample(frames: Frames, n_frames: int) -> Array:
+    """Read a few slices of at most `n_frames` frames, spread over the scan. Each frame is decoded once."""
+    step = max(1, frames.shape[0] // 5)
+    return frames.read(slice(step // 2, None, step), slice(None, None, -(-frames.shape[1] // n_frames)))
