@@ -122,9 +122,8 @@ def _find_source(path: Path, file_name: str, name: str) -> Path:
     source = Path(file_name.replace("%%", "%"))
     prefixes = os.environ.get("HDF5_VDS_PREFIX", "").replace("${ORIGIN}", str(path.parent)).split(os.pathsep)
     relative = Path(source.name) if source.is_absolute() else source
-    places = [
-        Path(folder) / relative for folder in (*filter(None, prefixes), path.parent, path.resolve().parent)
-    ]
+    folders: list[str | Path] = [*filter(None, prefixes), path.parent, path.resolve().parent]
+    places = [Path(folder) / relative for folder in folders]
     for place in [source, *places] if source.is_absolute() else places:
         if place.is_file():
             return place

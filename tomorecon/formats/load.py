@@ -143,7 +143,7 @@ def _reference(contents: Contents, views: Oriented, role: str, given: Source | N
         frames = Oriented(views.stored, views.axes, picked)
     elif found := (contents.flats if role == "flat" else contents.darks)():
         frames = fit_frames(found.stored, views, role, found.axes)
-        if found.guessed_from:
+        if found.guessed_from and contents.record is None:
             contents.guesses.append(Guess(f"{role}s", f"{found.guessed_from}, by name", f"--{role}"))
     else:
         return None

@@ -10,7 +10,7 @@ from typing import IO, NamedTuple
 import numpy as np
 
 from tomorecon.errors import InputError
-from tomorecon.formats.contents import Contents
+from tomorecon.formats.contents import Angles, Contents
 from tomorecon.formats.frames import BY_SLICE
 from tomorecon.formats.record import RECORD_KEY, parse_record
 from tomorecon.formats.storage import RawBytes, Stored, Transposed
@@ -60,10 +60,12 @@ def read_npz(path: Path, dataset: str | None) -> Contents:
                     found[name] = Variable(header.shape, partial(_member, path, member, header))
     if pickled and not any(variable.rank > 1 for variable in found.values()):
         raise _pickled(path)
-    if record and record.get("kind") == "scan":
-        dataset = dataset or "sinogram"
-    name, contents = find_scan(path, found, dataset, BY_SLICE)
-    contents.record = record if name == "sinogram" or dataset is None else None
+    if record is None or dataset not in (None, "sinogram"):
+        return find_scan(path, found, dataset, BY_SLICE)[1]
+    contents = find_scan(path, found, "sinogram" if "sinogram" in found else None, BY_SLICE)[1]
+    if "angles_deg" in found:
+        contents.angles = lambda: Angles(found["angles_deg"].open(), "degrees", "angles_deg")
+    contents.record = record
     return contents
 
 

@@ -140,9 +140,7 @@ def _write_exchange(path: Path, scan: _Scan) -> None:
 
 
 def _write_npz(path: Path, scan: _Scan) -> None:
-    # A single angle would not be recognised as a list, so the record repeats it.
-    record = scan.by_slice() | ({"angles_deg": scan.angles_deg.tolist()} if scan.shape[1] == 1 else {})
-    arrays = {"angles_deg": scan.angles_deg, RECORD_KEY: np.array(json.dumps(record)), **scan.extras}
+    arrays = {"angles_deg": scan.angles_deg, RECORD_KEY: np.array(json.dumps(scan.by_slice())), **scan.extras}
     for name in ("flats", "darks"):
         if name in arrays:  # in the order of the views
             frames = arrays[name].transpose(1, 0, 2)
@@ -172,14 +170,15 @@ def _write_tiff(path: Path, scan: _Scan) -> None:
     import tifffile
 
     record = scan.by_slice() | {"angles_deg": scan.angles_deg.tolist()}
-    with tifffile.TiffWriter(
-        path, bigtiff=math.prod(scan.shape) * scan.dtype.itemsize > 2**32 - 2**26
-    ) as file:
-        description: str | None = json.dumps({"shape": record["shape"], RECORD_KEY: record})
-        for sinogram in itertools.chain.from_iterable(scan.slabs):
-            page = sinogram.astype(scan.dtype, copy=False)
-            file.write(page, photometric="minisblack", description=description, metadata=None)
-            description = None
+    tifffile.imwrite(
+        path,
+        (sinogram.astype(scan.dtype, copy=False) for slab in scan.slabs for sinogram in slab),
+        shape=tuple(record["shape"]),
+        dtype=scan.dtype,
+        bigtiff=math.prod(scan.shape) * scan.dtype.itemsize > 2**32 - 2**26,
+        photometric="minisblack",
+        metadata={RECORD_KEY: record},
+    )
 
 
 _WRITERS = {
