@@ -7,10 +7,13 @@ import numpy as np
 from tomorecon.arrays import Array
 from tomorecon.errors import InputError
 from tomorecon.geometry import FanBeam, Geometry
+from tomorecon.preprocessing.bad_pixels import fill_bad
 from tomorecon.preprocessing.centroid import fit_centroids
 from tomorecon.preprocessing.extent import is_truncated
 from tomorecon.preprocessing.mirror import Match, match_mirror
-from tomorecon.preprocessing.profiles import blur, some_views
+from tomorecon.preprocessing.profiles import blur, noise_level, some_views
+from tomorecon.preprocessing.stripes import remove_stripes
+from tomorecon.preprocessing.zingers import find_zingers
 
 _MOST_SLICES = 5
 _MOST_PAIRS = 96
@@ -62,14 +65,16 @@ def find_center(sinograms: Array, geometry: Geometry) -> CenterEstimate:
     if geometry.n_rays < 4 or len(views) == 0:
         return _assume(middle, "The data show no feature that fixes the rotation axis")
     angles, order = _around_circle(geometry.angles_deg)
-    views = views[:, order]
+    # A strong stripe or zinger is a perfect mirror image of itself.
+    views = remove_stripes(views[:, order], angles)
+    fill_bad(views, find_zingers(views, angles))
 
     if isinstance(geometry, FanBeam):
         found = _fan_center(views, angles, geometry)
     else:
         found = _parallel_center(views, angles, np.arange(geometry.n_rays) - middle, middle)
 
-    unsure = found.error > max(0.5, geometry.n_rays / 2000)
+    unsure = found.error > max(0.35, geometry.n_rays / 2000)
     if (
         found.error > max(2, geometry.n_rays / 20)
         or not 0 <= found.center <= geometry.n_rays - 1
@@ -93,14 +98,19 @@ def looks_like_full_turn(sinograms: Array) -> bool:
     n_angles, n_rays = sinograms.shape[1:]
     if len(views) == 0 or n_angles < 8 or n_rays < 8:
         return False
-    views -= views.mean(axis=1, keepdims=True)  # what never moves fits any range of angles
-    first = _spread(np.arange(n_angles // 2 - 1))
     sigma = max(1, n_rays / 200)
+    steps = blur(views[:, [1, -2, -1]] - views[:, [0, -1, 0]], sigma).var(axis=2).sum(axis=0)
+    if steps[2] > 4 * max(steps[:2]) + 0.002 * views.var():  # the last view does not lead back to the first
+        return False
+    still = views.mean(axis=1, keepdims=True)  # what never moves fits any range of angles
+    views -= still
+    first = _spread(np.arange(n_angles // 2 - 1))
     for half_turn in (n_angles / 2, (n_angles - 1) / 2):  # without and with a view at 360°
         a, b = views[:, first], _interpolate(views, np.arange(n_angles), first + half_turn)
         unmirrored = blur(a - b, sigma).var() / (blur(a, sigma).var() + blur(b, sigma).var() + 1e-12)
-        match = match_mirror(a, b, sigma, 0.1)
-        if match.mismatch < min(0.2, 0.3 * unmirrored):
+        moving = match_mirror(a, b, sigma, 0.1)
+        whole = match_mirror(a + still, b + still, sigma, 0.1)
+        if moving.mismatch < min(0.2, 0.3 * unmirrored) and abs(whole.center - moving.center) < sigma:
             return True
     return False
 
@@ -111,12 +121,19 @@ def _assume(middle: float, why: str) -> CenterEstimate:
 
 def _telling_slices(sinograms: Array) -> Array:
     """Return a copy of the slices of most contrast, scaled to about 1. Blank data give none."""
-    contrast = np.array([blur(some_views(sinogram, 32), 1.5).std(axis=1).mean() for sinogram in sinograms])
+    contrast = np.array([_contrast(some_views(sinogram, 32)) for sinogram in sinograms])
     best = np.argsort(-contrast, kind="stable")[:_MOST_SLICES]
     least = max(0.25 * contrast.max(), 1e-6 * float(np.abs(sinograms[best[0]]).max()))
     views = sinograms[best[contrast[best] > least]].astype(np.float32, copy=False)
     views /= contrast.max()
     return views
+
+
+def _contrast(views: Array) -> float:
+    """Return how much the views vary along the detector, or zero if noise alone explains it."""
+    contrast = float(blur(views, 1.5).std(axis=1).mean())
+    # This blur leaves 0.43 of white noise. On a narrow detector the object itself would pass for noise.
+    return contrast if views.shape[1] < 16 or contrast > 0.52 * noise_level(views) else 0.0
 
 
 def _around_circle(angles_deg: Array) -> tuple[Array, Array]:
@@ -141,7 +158,7 @@ def _interpolate(views: Array, angles: Array, wanted: Array) -> Array:
     place = place.reshape(len(wanted), -1)
     before, rays = place.astype(int), np.arange(views.shape[-1])
     lower, upper = (views[:, index % len(angles), rays] for index in (before, before + 1))
-    return lower + (place - before) * (upper - lower)
+    return lower + (place - before).astype(views.dtype) * (upper - lower)
 
 
 def _fan_center(views: Array, angles: Array, geometry: FanBeam) -> _Candidate:
@@ -188,18 +205,26 @@ def _parallel_center(views: Array, angles: Array, positions: Array, origin: floa
 
 
 def _match_views(views: Array, angles: Array) -> _Candidate:
-    """Match opposite views at several scales, and keep the most precise result."""
+    """Match opposite views at several scales, and combine the most precise results."""
     n_rays = views.shape[-1]
     paired = _spread(np.flatnonzero(angles < 180 if _closes(angles) else angles + 180 <= angles[-1] + 1e-3))
     matches = []
     if len(paired):
-        a, b = views[:, paired].astype(np.float64), _interpolate(views, angles, angles[paired] + 180)
+        a, b = views[:, paired], _interpolate(views, angles, angles[paired] + 180)
         least_overlap = 0.03 if angles[-1] > 225 else 0.25
         matches += [match_mirror(a, b, sigma, least_overlap) for sigma in _scales(1, n_rays)]
     if len(paired) < 4 and len(angles) >= 4 and angles[-1] < 225:
         matches += _match_seam(views, angles)
     best = min(matches, key=lambda match: (match.mismatch > 0.5, match.error), default=Match(0, np.inf, 1))
-    return _Candidate(best.center, best.error if best.mismatch <= 0.5 else np.inf, "opposite views")
+    # A weak likeness is worth reporting, but never without a doubt.
+    penalty = 0 if best.mismatch <= 0.5 else max(1, n_rays / 200) if best.mismatch <= 0.9 else np.inf
+    # The smallest of several errors is partly luck, so matches that are about as good have a say.
+    peers = [
+        m.center
+        for m in matches
+        if m.error <= 2 * best.error and abs(m.center - best.center) <= 3 * best.error
+    ]
+    return _Candidate(float(np.mean(peers or [best.center])), max(best.error, penalty), "opposite views")
 
 
 def _match_seam(views: Array, angles: Array) -> list[Match]:

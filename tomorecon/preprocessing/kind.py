@@ -5,7 +5,7 @@ import numpy as np
 from tomorecon.arrays import Array
 from tomorecon.errors import InputError
 from tomorecon.preprocessing.bad_pixels import fill_bad
-from tomorecon.preprocessing.profiles import some_views
+from tomorecon.preprocessing.profiles import noise_level, some_views, windows
 
 _FEWEST_RAYS = 8
 
@@ -48,11 +48,14 @@ def guess_input_kind(sinograms: Array) -> tuple[str, str]:
     dim_level, bright_level = np.median(dim[:, 0]), np.median(bright[:, 0])
     dim_unrest, bright_unrest = _unrest(dim) / span, _unrest(bright) / span
     dark_air = dim_level - low < 0.15 * span and dim_unrest < 0.06
-    bright_air = high - bright_level < 0.15 * span and bright_unrest < 0.06
+    bright_air = high - bright_level < 0.15 * span and (
+        min(bright_unrest, 2 * np.median(np.abs(bright - bright_level)) / span) < 0.035
+        or any(_starts_level(side, high) for side in (views, views[:, ::-1]))
+    )
     zero_edge = dim_level < 0.02 * high
     if bright_air and (dark_air or zero_edge):
         # An offset axis: the object covers one edge, and air is the calmer of the two.
-        bright_air = bright_unrest * (3 if zero_edge else 1) < dim_unrest
+        bright_air = bright_unrest * (3 if zero_edge else 1) < dim_unrest and views.shape[1] >= 24
 
     if bright_air:
         return _intensity(bright_level, high, "the air at the edge is bright", air=True)
@@ -63,7 +66,9 @@ def guess_input_kind(sinograms: Array) -> tuple[str, str]:
     rim, middle = (dim_level + bright_level) / 2, np.median(views[:, third:-third])
     calm = max(dim_unrest, bright_unrest) < 0.08
     if low >= -0.02 * high:
-        if (calm and low < dim_level - 0.25 * span) or (whole and middle < rim - 0.4 * span):
+        if (calm and low < dim_level - 0.25 * span - 3 * noise_level(views)) or (
+            whole and middle < rim - 0.4 * span
+        ):
             return _intensity(bright_level, high, "the object is darker than the edges", air=False)
         if middle < rim - 0.4 * span:  # the counts of a wide rod, or the line integrals of a wide tube
             raise _ambiguous("the middle is darker than the edges, but no air is in view")
@@ -78,8 +83,16 @@ def _coarse(sinogram: Array) -> Array:
     fill_bad(views[None], ~np.isfinite(views[None]))
     if views.shape[1] < 48:
         return views
-    group = max(3, views.shape[1] // 128)
-    return np.median(np.lib.stride_tricks.sliding_window_view(views, group, axis=1)[:, ::group], axis=2)
+    step = max(1, views.shape[1] // 128)
+    half = max(1, step // 2)
+    return np.median(windows(views, half)[:, half:-half:step], axis=2)
+
+
+def _starts_level(views: Array, high: float) -> bool:
+    """Return whether the first bins are a bright shelf, however narrow, that ends in a steep fall."""
+    profile = np.median(views[:, : max(3, views.shape[1] // 4)], axis=0)
+    falls = -np.diff(profile)
+    return bool(abs(falls[0]) < 0.1 * falls.max() and np.median(np.abs(views[:, 0] - high)) < 0.1 * high)
 
 
 def _unrest(band: Array) -> float:

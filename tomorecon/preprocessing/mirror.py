@@ -58,8 +58,10 @@ def _mismatch(a: Array, b: Array) -> Array:
     mean_a, mean_b = shared_mean(a), shared_mean(b)
     covariance = (product / (stop - first) - mean_a * mean_b).sum(axis=0)
     variance = (shared_mean(a * a + b * b) - mean_a**2 - mean_b**2).sum(axis=0)
-    # The floor keeps air from matching air.
-    return 1 - 2 * covariance / (variance + 1e-3 * variance[n - 1] + 1e-12)
+    # The floor keeps air from matching air. It fades inside the object, whose middle may be nearly flat.
+    whole = variance[n - 1] + 1e-12
+    floor = 1e-2 * whole**2 / (whole + 1e3 * np.abs(mean_a * mean_b).sum(axis=0))
+    return 1 - 2 * covariance / (variance + floor)
 
 
 def _refine(a: Array, b: Array) -> tuple[float, float]:

@@ -9,15 +9,17 @@ from tomorecon.preprocessing.profiles import blur, robust_std, running_median, w
 _BLOCKS = 24
 _FEWEST_VIEWS = 4
 _FEWEST_RAYS = 16
+# A stripe is this many times higher than the trend's bend. The wall of a thin centred tube reaches about 3.
+_STANDS_OUT = 4
 
 
 def remove_stripes(sinograms: Array, angles_deg: Array) -> Array:
     """Remove what stays in one detector column while the object turns.
 
     Views are averaged in blocks of neighbouring angles, and each column is compared with the trend of the
-    columns around it. An offset common to all blocks is subtracted. A column that still stands out for a
-    fifth of the scan or more is interpolated there. Nothing else changes, so nothing is blurred. Where the
-    trend itself bends sharply, as at the wall of a centred tube, only far stronger stripes are touched.
+    columns around it. An offset common to all blocks is subtracted. A column that is stuck, or still
+    stands out for an eighth of the scan, is interpolated. Nothing else changes, so nothing is blurred. Where
+    the trend itself bends sharply, as at the wall of a centred tube, only far stronger stripes are touched.
 
     Parameters
     ----------
@@ -40,44 +42,55 @@ def remove_stripes(sinograms: Array, angles_deg: Array) -> Array:
         profiles = np.stack([sinogram[views].mean(axis=0, dtype=np.float64) for views in blocks])
         offsets = _offsets(profiles)
         sinogram -= offsets.astype(np.float32)
-        faulty = np.zeros(sinogram.shape, bool)
-        for views, columns in zip(blocks, _faults(profiles - offsets), strict=True):
-            faulty[views] = columns
-        fill_bad(sinogram[None], faulty[None])
+        fill_bad(sinogram[None], np.broadcast_to(_faults(profiles - offsets), (1, n_angles, n_rays)))
     return cleaned
 
 
 def _offsets(profiles: Array) -> Array:
     """Return each column's steady offset, shape (n_rays,)."""
-    offsets = np.zeros(profiles.shape[1])
-    widest = int(np.clip(profiles.shape[1] // 80, 3, 20))
-    # Wide stripes go first. Narrow ones can then be followed closer to the object's own edges.
-    for half in (widest, 2):
-        excess, bend = _compare(profiles - offsets, half)
-        steady, bend = _midmean(excess), np.median(bend, axis=0)
-        typical = robust_std(steady)
-        offsets += np.where((bend < 4 * typical) | (np.abs(steady) > 5 * bend), steady, 0)
+    excess, bend = (_midmean(part) for part in _compare(profiles, 3))
+    offsets = np.where(np.abs(excess) > _STANDS_OUT * _largest(bend, 3), excess, 0)
+    if profiles.shape[1] < 48:  # so few columns cannot tell faint stripes from the object's own detail
+        return offsets
+    # Faint stripes are told from the object by size alone. The column-to-column grain of the mean view
+    # shows how large they are here, and is nil in clean data.
+    grain = np.percentile(np.abs(np.diff(profiles.mean(axis=0), 4)), 25) / (0.32 * np.sqrt(70))
+    # Narrow stripes go first, because they can be followed closer to the object's own edges.
+    for half in (2, 5, *(width for width in (15, 40) if width <= profiles.shape[1] / 30)):
+        excess, bend = (_midmean(part) for part in _compare(profiles - offsets, half, smooth=True))
+        bend, size = _largest(bend, half), _largest(excess, half)
+        most_bend, most_size = grain * max(2, half / 2), min(4 * grain * half, 1.5 * np.percentile(size, 30))
+        most_bend = min(most_bend, 2 * np.median(bend))
+        if min(most_bend, most_size) > 0:  # the weight fades, because a step in it would be a new stripe
+            offsets += excess * np.clip(3 - np.maximum(bend / most_bend, size / most_size), 0, 1)
     return offsets
 
 
 def _faults(profiles: Array) -> Array:
-    """Return where columns are dead, or stray for part of the scan, shape (n_blocks, n_rays)."""
+    """Return which columns are stuck, or stray for part of the scan, shape (n_rays,)."""
     excess, bend = _compare(profiles, 3)
-    least = 4 * robust_std(excess) + 1e-3 * np.ptp(np.percentile(profiles, [1, 99]))
-    stray = np.abs(excess) > least + 3 * bend
-    stray &= stray.sum(axis=0) >= max(3, len(profiles) / 5)
-    # A fault may begin or end inside the next block, and one that is so common is there throughout.
-    return windows(stray.T, 1).any(axis=-1).T | (stray.mean(axis=0) > 0.6)
+    slight = 1e-3 * np.ptp(np.percentile(profiles, [1, 99]))
+    stray = np.abs(excess) > 4 * robust_std(excess) + slight + _STANDS_OUT * _largest(bend, 3)
+    count = stray.sum(axis=0)
+    # A small object lingers where its track turns, but goes on into the next columns.
+    lasting = (count >= 3) & (count >= 0.7 * _largest(stray, 3).sum(axis=0))
+    usual_change = running_median(np.ptp(np.percentile(profiles, [25, 75], axis=0), axis=0), 3)
+    return lasting | (np.ptp(profiles, axis=0) < 0.02 * (usual_change - slight))
 
 
-def _compare(profiles: Array, half: int) -> tuple[Array, Array]:
-    """Return each value's excess over the trend within `half` columns, and how sharply the trend bends."""
+def _compare(profiles: Array, half: int, *, smooth: bool = False) -> tuple[Array, Array]:
+    """Return each value's excess over the trend within `half` columns, and the trend's second difference."""
     # On a slope a running median returns the stripe itself, so the slope is taken out first.
     slope = blur(running_median(profiles, half), half)
-    trend = slope + running_median(profiles - slope, half)
+    rest = running_median(profiles - slope, half)
+    trend = slope + (blur(rest, half / 2) if smooth else rest)
     around = windows(trend, half)
-    bend = np.abs(around[..., 0] - 2 * trend + around[..., -1])
-    return profiles - trend, windows(bend, half).max(axis=-1)
+    return profiles - trend, around[..., 0] - 2 * trend + around[..., -1]
+
+
+def _largest(values: Array, half: int) -> Array:
+    """Return the largest magnitude within `half` columns."""
+    return windows(np.abs(values), half).max(axis=-1)
 
 
 def _midmean(values: Array) -> Array:
