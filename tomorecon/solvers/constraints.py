@@ -1,0 +1,133 @@
+"""Constraints: the sets onto which an iterate is projected."""
+
+from collections.abc import Callable, Sequence
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from tomorecon.arrays import Array, real_array
+from tomorecon.errors import InputError
+
+
+class Box:
+    """Keep each pixel within bounds: ``lower <= x <= upper``.
+
+    Parameters
+    ----------
+    lower, upper : float or array_like, optional
+        In the image's unit. An array gives a bound for each pixel of the image, or of the volume.
+    """
+
+    def __init__(self, lower: ArrayLike | None = None, upper: ArrayLike | None = None) -> None:
+        self.lower = real_array("The lower bound", -np.inf if lower is None else lower).copy()
+        self.upper = real_array("The upper bound", np.inf if upper is None else upper).copy()
+        if not ((self.lower < np.inf).all() and (self.upper > -np.inf).all()):
+            raise InputError("A bound is NaN, or infinite on the wrong side.")
+        try:
+            crossed = (self.lower > self.upper).any()
+        except ValueError:
+            raise InputError(
+                f"The bounds have different shapes, {self.lower.shape} and {self.upper.shape}."
+            ) from None
+        if crossed:
+            where = (
+                "for some pixels"
+                if self.lower.ndim or self.upper.ndim
+                else f"({self.lower:g} > {self.upper:g})"
+            )
+            raise InputError(f"The lower bound is above the upper bound {where}. Give the lower one first.")
+
+    def __repr__(self) -> str:
+        lower, upper = (
+            f"<array {side.shape}>" if side.ndim else f"{side:g}" for side in (self.lower, self.upper)
+        )
+        return f"Box({lower}, {upper})"
+
+
+class NonNegative(Box):
+    """Keep every pixel at or above zero."""
+
+    def __init__(self) -> None:
+        super().__init__(0)
+
+
+class Support:
+    """Hold the pixels outside a mask at zero, whatever bounds apply within it.
+
+    Parameters
+    ----------
+    mask : array_like of bool, shaped like the image or the volume
+        True where the object may be.
+    """
+
+    def __init__(self, mask: ArrayLike) -> None:
+        self.mask = real_array("The support mask", mask) != 0
+
+
+_Single: TypeAlias = Box | Support | Callable[[Array], ArrayLike]
+Constraint: TypeAlias = _Single | Sequence[_Single] | None
+
+
+class Feasible:
+    """Constraints made ready for batches: all bounds merged into one pair, then the caller's functions."""
+
+    def __init__(
+        self,
+        constraint: Constraint,
+        as_batch: Callable[[str, Array], Array],
+        shape: tuple[int, ...],
+        dtype: np.dtype,
+    ) -> None:
+        parts = [] if constraint is None else constraint if isinstance(constraint, Sequence) else [constraint]
+        self.functions: list[Callable[[Array], ArrayLike]] = []
+        self._shape = shape
+        lower, upper, inside = np.full((1, 1), -np.inf), np.full((1, 1), np.inf), np.ones((1, 1), bool)
+        for part in parts:
+            if isinstance(part, Box):
+                lower = np.maximum(
+                    lower, as_batch("lower bound", part.lower) if part.lower.ndim else part.lower
+                )
+                upper = np.minimum(
+                    upper, as_batch("upper bound", part.upper) if part.upper.ndim else part.upper
+                )
+            elif isinstance(part, Support):
+                inside = inside & (as_batch("support mask", part.mask) != 0)
+            elif callable(part) and not isinstance(part, type):
+                self.functions.append(part)
+            else:
+                raise InputError(
+                    f"constraint must be NonNegative(), Box(...), Support(...), a function or a list of these, "
+                    f"not {constraint!r}."
+                )
+        if (lower > upper).any():
+            raise InputError("The constraints contradict each other: a lower bound is above an upper bound.")
+        self.lower, self.upper = (
+            np.where(inside, side, 0).astype(dtype) if np.isfinite(side).any() or not inside.all() else None
+            for side in (lower, upper)
+        )
+
+    @property
+    def free(self) -> bool:
+        """Whether there is no constraint at all."""
+        return self.lower is None and self.upper is None and not self.functions
+
+    def project(self, images: Array) -> Array:
+        """Project each row of `images` in place, and return them."""
+        if self.lower is not None or self.upper is not None:
+            np.clip(images, self.lower, self.upper, out=images)
+        return self.apply_functions(images)
+
+    def apply_functions(self, images: Array) -> Array:
+        """Like `project`, for rows that already keep the bounds."""
+        for function in self.functions:
+            for row in images:
+                projected = real_array(
+                    "The constraint's result", function(row.reshape(self._shape)), row.dtype
+                )
+                if projected.size != row.size:
+                    raise InputError(
+                        f"The constraint returned shape {projected.shape} for an image of {self._shape}."
+                    )
+                row[:] = projected.reshape(-1)
+        return images

@@ -1,0 +1,151 @@
+"""Projected SIRT."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from tomorecon.arrays import Array
+from tomorecon.errors import InputError, check_number
+from tomorecon.solvers import vectors
+from tomorecon.solvers.constraints import Constraint
+from tomorecon.solvers.driver import Callback, Step, iterate
+from tomorecon.solvers.relaxation import RelaxationState, Rule, make_rule
+from tomorecon.solvers.result import Result
+from tomorecon.solvers.stopping import Stop
+from tomorecon.solvers.system import System, ratio
+from tomorecon.solvers.weighting import Weighting, Weights, make_weights
+
+
+def sirt(
+    operator: Any,
+    data: ArrayLike,
+    *,
+    weighting: Weighting = "sart",
+    relaxation: str | float | Rule = "constant",
+    momentum: bool = False,
+    spectral_radius: float | None = None,
+    constraint: Constraint = None,
+    iterations: int = 100,
+    stop: Stop = None,
+    x0: ArrayLike | None = None,
+    ray_weights: ArrayLike | None = None,
+    reference: ArrayLike | None = None,
+    callback: Callback | None = None,
+) -> Result:
+    """Solve ``A x = b`` by projected SIRT: ``x ← P_C(x + λ_k S Aᵀ M (b - A x))``.
+
+    Parameters
+    ----------
+    operator : Projector, matrix or LinearOperator
+        A.
+    data : array_like
+        b. With a `Projector`, a sinogram (n_angles, n_rays) or a stack of them, whose slices are separate
+        problems. Otherwise a vector.
+    weighting : {"sart", "landweber", "cimmino", "cav", "drop"} or (M, S)
+        Each of your own two is None, a diagonal, or a symmetric positive definite matrix or operator.
+    relaxation : str, float or callable
+        ``"constant"`` (1.9 / ρ), ``"line"``, ``"optimal"``, ``"psi1"``, ``"psi2"`` (also ``"zeta"``),
+        ``"psi1mod"`` or ``"psi2mod"``; or λ itself; or ``rule(state)``, which returns λ from ``state.k``,
+        ``state.spectral_radius`` and ``state.line_step``.
+    momentum : bool
+        Use Nesterov's acceleration, restarted whenever the misfit rises. Named rules are then cut to 1 / ρ.
+    spectral_radius : float, optional
+        ρ, the spectral radius of ``S Aᵀ M A``, if you know it.
+    constraint : NonNegative, Box, Support, callable or a list of these, optional
+        A callable gets one slice's iterate and returns its projection.
+    iterations : int
+        The most passes over the data.
+    stop : str or list of str, optional
+        ``"auto"``, ``"held-out[:share]"``, ``"ncp"``, ``"residual[:tolerance]"``, ``"change[:tolerance]"``,
+        ``"discrepancy:noise"`` or ``"monotone-error:noise"``. Values are relative. The default is no rule.
+    x0 : array_like, optional
+        The starting image. The default is zero.
+    ray_weights : array_like, optional
+        Non-negative, shaped like the data. They multiply M. A ray of weight zero is ignored, even if NaN.
+    reference : array_like, optional
+        The true image. It only fills ``history.error``.
+    callback : callable, optional
+        ``callback(iteration, x)`` follows each iteration. It may keep x, and may return True to stop.
+
+    Returns
+    -------
+    Result
+        ``x`` is an image or a volume with a `Projector`, and otherwise a vector. A run that diverges warns,
+        and has the stop reason ``"diverged"``.
+    """
+    system = System(operator, data, x0=x0, ray_weights=ray_weights, constraint=constraint)
+    rule = make_rule(relaxation, momentum)
+    radius = None if spectral_radius is None else check_number("spectral_radius", spectral_radius, above=0)
+    steps = partial(_steps, weighting=weighting, rule=rule, momentum=momentum, known_radius=radius)
+    return iterate(system, steps, iterations=iterations, stop=stop, reference=reference, callback=callback)
+
+
+class Momentum:
+    """Nesterov's factors ``β = (t_k - 1) / t_(k+1)``, started afresh in each slice whose merit has risen."""
+
+    def __init__(self, count: int) -> None:
+        self._t, self._merit = np.ones(count), np.full(count, np.inf)
+
+    def next(self, merit: Array) -> Array:
+        """Return β for the step after the one that reached `merit`."""
+        t = np.where(merit > self._merit, 1, self._t)
+        self._t, self._merit = (1 + np.sqrt(1 + 4 * t * t)) / 2, merit
+        return (t - 1) / self._t
+
+
+def _steps(
+    system: System, weighting: Weighting, rule: Rule, momentum: bool, known_radius: float | None
+) -> Iterator[Step]:
+    weights = make_weights(system, weighting)
+    rays, pixels, threads = weights.rays, weights.pixels, system.threads
+
+    def radius() -> Array:
+        found = weights.spectral_radius(system) if known_radius is None else np.array(known_radius)
+        return np.broadcast_to(np.where(found > 0, found, 1), system.count)  # ρ = 0: no ray meets the grid
+
+    x, residual = x_before, residual_before = system.start()
+    size = rays.squares(system, system.b)
+    size[size == 0] = 1
+    nesterov, beta, k = Momentum(system.count), np.zeros(system.count), 0
+    while True:
+        # A is linear, so the residual at the extrapolated point needs no projection of its own.
+        pull = vectors.extrapolate(residual, residual_before, beta, rays.diagonal, threads)
+        gradient = system.operator.adjoint(rays.full(pull) if rays.full else pull)
+        del pull
+        line_step = partial(_line_step, system, weights, (residual, residual_before, beta), gradient)
+        step = _step_lengths(rule(RelaxationState(k, radius, line_step)), system.count)
+        del line_step, residual_before
+        direction = pixels.full(gradient) if pixels.full else gradient
+        bounds = (system.feasible.lower, system.feasible.upper)
+        x_before, x = (
+            x,
+            vectors.advance(direction, step, pixels.diagonal, (x, x_before, beta), bounds, threads),
+        )
+        system.feasible.apply_functions(x)
+        residual_before, residual = residual, system.residual(x)
+        if not momentum:
+            x_before, residual_before = x, residual
+        misfit = np.sqrt(rays.squares(system, residual) / size)
+        yield Step(x, residual, {"relaxation": step}, misfit=misfit)
+        k += 1
+        if momentum:
+            beta = nesterov.next(misfit)
+
+
+def _line_step(
+    system: System, weights: Weights, residuals: tuple[Array, Array, Array], gradient: Array
+) -> Array:
+    residual = vectors.extrapolate(*residuals, None, system.threads) if residuals[2].any() else residuals[0]
+    return ratio(weights.rays.squares(system, residual), weights.pixels.squares(system, gradient))
+
+
+def _step_lengths(given: ArrayLike, count: int) -> Array:
+    steps = np.asarray(given)
+    if steps.dtype.kind not in "iuf" or steps.size not in (1, count) or (steps < 0).any():
+        raise InputError(
+            f"A relaxation rule must return one step >= 0, or one for each slice, not {given!r}."
+        )
+    return np.broadcast_to(steps.astype(float).reshape(-1), count)
