@@ -69,6 +69,8 @@ def test_any_text_gives_a_table_or_a_message(file, text):
         ("0,00\n7,25\n", [[0], [7.25]]),
         ("0,0\n1,5\n3,0\n4,5\n", [[0], [1.5], [3], [4.5]]),
         ("view,angle\n0,0\n1,45\n", [[0, 0], [1, 45]]),
+        ("Scan 12 2024\n1 2 3 4\n", [[1, 2, 3, 4]]),
+        ("position -0.5 0 0.5\n1 2 3 4\n", [[1, 2, 3, 4]]),
         ("100 200\n300 400\n", [[100, 200], [300, 400]]),
         ("100,200,300\n400,500,600\n", [[100, 200, 300], [400, 500, 600]]),
         ("1,234\t0.5\n", [[1234, 0.5]]),
@@ -89,6 +91,8 @@ def test_header_is_returned(file):
     ("text", "message"),
     [
         ("1 2 3\n\n4 5\n", "line 3 has 2 values, but line 1 has 3"),
+        ("#VALUE!,7,3\n4,5,6\n", "line 1, column 1"),
+        ("about 1 7 3\n4 5 6\n", "line 1, column 1"),
         ("1 2 x\n4 5 6\n", "line 1, column 3"),
         ("1,2,3\n4,#N/A,6\n", "line 2, column 2"),
         ("1\t2\t3\n4\t\t6\n", "line 2, column 2"),

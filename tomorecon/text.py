@@ -111,7 +111,8 @@ def read_numbers(path: str | os.PathLike[str]) -> Array:
 def read_table(path: str | os.PathLike[str]) -> tuple[list[str], Array]:
     """Return the columns' names, if a header gives them all, and the array of `read_numbers`."""
     rows = read_rows(path)
-    start = next((index for index, row in enumerate(rows) if not _is_heading(row.cells)), None)
+    width = len(rows[-1].cells) if rows else 0
+    start = next((index for index, row in enumerate(rows) if not _is_heading(row.cells, width)), None)
     if start is None:
         raise InputError(f"{path} holds no rows of numbers. Check that it is the right file.")
     header, rows = rows[start - 1].cells if start else [], rows[start:]
@@ -186,15 +187,17 @@ def _is_decimal_column(lines: list[str]) -> bool:
     return bool(even and not counter and (len(set(fractions)) > 1 or fractions[0] == "0"))
 
 
-def _is_heading(cells: list[str]) -> bool:
-    """Tell a title or header from a row of numbers, even from one with a slip in it."""
+def _is_heading(cells: list[str], width: int = 0) -> bool:
+    """Tell a title or header from a row of `width` numbers, even from one with a slip in it."""
     values = [parse_number(cell) for cell in cells]
-    rest = values[1:]
-    if len(rest) > 1 and values[0] is None and rest in (list(range(len(rest))), list(range(1, len(values)))):
-        return True  # numbered columns
-    if len(cells) > 1 and any(re.search(r"[^\W\d_]{3}", cell) for cell in cells[:1]) and values[0] is None:
+    numbers = [value for value in values if value is not None]
+    if 2 * len(numbers) <= len(cells) or len(numbers) < min(len(cells), width - 1):
         return True
-    return 2 * sum(value is not None for value in values) <= len(cells)
+    if values[0] is not None:
+        return False
+    # A label, then the columns' numbers or positions.
+    steps = np.diff(np.nan_to_num(numbers, posinf=0, neginf=0) / 2)
+    return bool(steps[0] > 0 and np.allclose(steps, steps[0], rtol=1e-3, atol=0))
 
 
 def _refuse_pairs(path: str | os.PathLike[str], rows: list[Row]) -> None:

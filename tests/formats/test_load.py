@@ -99,6 +99,7 @@ def test_radians_forced_on_degrees_warns(tmp_path):
         "Winkel (°)\r\n0,0\r\n45,0\r\n90,0\r\n135,0\r\n",
         "0 2.5\n45 2.5\n90 2.5\n135 2.5\n",
         "1 0\n2 45\n3 90\n4 135\n",
+        "file,angle\na.tif,0\nb.tif,45\nc.tif,90\nd.tif,135\n",
         "time;angle\n5;0\n7;45\n8;90\n9;135\n",
     ],
 )
@@ -156,6 +157,13 @@ def test_any_layout_reads_the_same_values(tmp_path, order, dtype, fortran, save,
     np.testing.assert_array_equal(values, STACK[slices, views])
     assert values.dtype == scan.dtype == np.dtype(dtype).newbyteorder("=")
     assert values.flags.c_contiguous and values.flags.writeable
+
+
+def test_large_slabs_are_read_in_blocks():
+    frames = np.random.default_rng(0).random((11, 400, 500))
+    scan = load(frames, axes="angle,slice,ray", input_kind="counts", flat=frames)
+    np.testing.assert_array_equal(scan.read(views=slice(1, None, 2)), frames[1::2].transpose(1, 0, 2))
+    np.testing.assert_allclose(scan.read_flat(), frames.mean(axis=0), rtol=1e-6)
 
 
 def test_the_callers_arrays_are_left_alone():

@@ -13,7 +13,7 @@ from tomorecon.formats.names import roles, words
 from tomorecon.formats.scan import Guess
 from tomorecon.formats.storage import InMemory
 from tomorecon.geometry import doubt_angle_unit
-from tomorecon.text import parse_number, read_table
+from tomorecon.text import parse_number, read_rows, read_table
 
 TILT_SUFFIXES = (".tlt", ".rawtlt")
 
@@ -35,7 +35,7 @@ def unit_in_name(name: str) -> str | None:
 
 def read_angle_text(path: Path, *, guessed: bool = False) -> Angles:
     """Read one angle a line, or one line of angles. Of several columns, the header or the first decides."""
-    header, table = read_table(path)
+    header, table = _numeric_columns(path) or read_table(path)
     named = [column for column, name in enumerate(header) if "angle" in roles(name)]
     column, source = 0, path.name
     if len(table) == 1 and not named:
@@ -52,6 +52,22 @@ def read_angle_text(path: Path, *, guessed: bool = False) -> Angles:
     unit = "degrees" if path.suffix.lower() in TILT_SUFFIXES else None
     unit = (unit_in_name(header[column]) if header else None) or unit
     return Angles(InMemory(table[:, column], path), unit, source, guessed)
+
+
+def _numeric_columns(path: Path) -> tuple[list[str], Array] | None:
+    """Return the header and numbers of a table that has columns of text too, such as file names."""
+    rows = [row.cells for row in read_rows(path)]
+    columns = [index for index, cell in enumerate(rows[-1] if rows else ()) if parse_number(cell) is not None]
+    if not columns or len(columns) == len(rows[-1]):
+        return None
+    table = [[parse_number(row[index]) if index < len(row) else None for index in columns] for row in rows]
+    start = next(index for index, values in enumerate(table) if None not in values)
+    if any(None in values for values in table[start:]) or any(
+        len(row) != len(rows[-1]) for row in rows[start:]
+    ):
+        return None
+    has_header = start > 0 and len(rows[start - 1]) == len(rows[-1])
+    return [rows[start - 1][index] for index in columns] if has_header else [], np.array(table[start:])
 
 
 def is_monotonic(values: Array) -> bool:

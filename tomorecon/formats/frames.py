@@ -17,6 +17,7 @@ Axes = tuple[str, ...]
 BY_SLICE: Axes = ("slice", "angle", "ray")
 BY_PROJECTION: Axes = ("angle", "slice", "ray")
 _ALL = slice(None)
+_BLOCK_BYTES = 2**22
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +54,10 @@ class Oriented:
         )
         out = np.empty(shape, self.dtype)
         order = self.axes + tuple(axis for axis in BY_SLICE if axis not in self.axes)
-        for place, run in _runs(wanted) if out.size else ():
+        longest = len(wanted)
+        if out.size and self.axes[0] == "angle" and self.stored.decoded[0] == 1:
+            longest = max(1, _BLOCK_BYTES // out[:, 0].nbytes)  # so that transposing needs no second slab
+        for place, run in _runs(wanted, longest) if out.size else ():
             index = {"slice": slices, "angle": run, "ray": _ALL}
             values = self.stored.read(tuple(index[axis] for axis in self.axes))
             values = values.reshape(values.shape + (1,) * (3 - values.ndim))
@@ -64,11 +68,11 @@ class Oriented:
         return out
 
 
-def _runs(indices: Array) -> Iterator[tuple[slice, slice]]:
+def _runs(indices: Array, longest: int) -> Iterator[tuple[slice, slice]]:
     """Split ascending indices into evenly spaced runs: where each lies in the list, and what it selects."""
     start = 0
     while start < len(indices):
-        steps = np.diff(indices[start:])
+        steps = np.diff(indices[start : start + longest])
         step = int(steps[0]) if len(steps) else 1
         stop = start + 1 + int(np.argmax(np.append(steps != step, True)))
         yield slice(start, stop), slice(int(indices[start]), int(indices[stop - 1]) + 1, step)

@@ -33,21 +33,24 @@ def read(path: Path, dataset: str | None) -> Contents:
     """Read the header, whose sections are the tilts."""
     import mrcfile
 
+    # mrcfile allocates the extended header unseen. The true byte order gives the smaller sizes.
+    with path.open("rb") as stream:
+        head = stream.read(_HEADER_BYTES)
+    order = min("<>", key=lambda order: max(struct.unpack_from(order + "4I", head)))
+    offset = _HEADER_BYTES + struct.unpack_from(order + "I", head, 92)[0]
+    if offset > path.stat().st_size:
+        raise truncated(path, offset)
     with (
         warnings.catch_warnings(action="ignore"),  # permissive mode warns of each liberty that old files take
         mrcfile.open(path, permissive=True, header_only=True) as file,
     ):
         header = file.header
-        offset, mode = _HEADER_BYTES + int(header.nsymbt), int(header.mode)
-        shape = int(header.nz), int(header.ny), int(header.nx)
-        if mode not in _TYPES or min(shape) < 1 or offset < _HEADER_BYTES:
+        mode, shape = int(header.mode), (int(header.nz), int(header.ny), int(header.nx))
+        if mode not in _TYPES or min(shape) < 1:
             raise InputError(
                 f"{path} has MRC mode {mode} and shape {shape}. Save it in mode 0, 1, 2, 6 or 12."
             )
-        if offset > path.stat().st_size:
-            raise truncated(path, offset)
-        order = header.mode.dtype.str[0]
-        stamp, flags = struct.unpack_from(order + "2i", header.tobytes(), 152)
+        stamp, flags = struct.unpack_from(order + "2i", head, 152)
         unsigned = mode == 0 and stamp == _IMOD_STAMP and not flags & 1
         data = RawBytes(path, offset, shape, "u1" if unsigned else order + _TYPES[mode])
         tilts = _header_tilts(file, order, shape[0])
