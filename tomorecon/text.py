@@ -73,6 +73,11 @@ def parse_number(cell: str) -> float | None:
     It takes a decimal point or comma, a Unicode minus, Fortran's exponents (``1.5D-3``), a degree sign,
     ``nan``, ``inf``, and digit groups that cannot be a fraction (``1,234.5``, but ``1,234`` is 1.234).
     """
+    if "_" not in cell:  # Python's own digit groups are nobody else's
+        try:
+            return float(cell)
+        except ValueError:
+            pass
     text = cell.translate(_SIGNS).strip().removesuffix("°").strip().lower()
     if match := _NUMBER.fullmatch(text):
         return float(f"{match[1].replace(',', '.')}e{match[2] or match[3] or 0}")

@@ -154,6 +154,11 @@ def test_the_one_candidate(write, angles):
     assert scan.angles_deg.tolist() == ANGLES
 
 
+def test_a_result_is_not_taken_for_a_scan(write):
+    with pytest.raises(InputError, match="not a scan"):
+        load(write({"volume": STACK, "@tomorecon": '{"format_version": 1, "kind": "reconstruction"}'}))
+
+
 def test_several_candidates_are_listed(write):
     path = write({"a/data": FRAMES, "a/theta": ANGLES, "b/data": FRAMES + 1, "b/theta": ANGLES[::-1]})
     with pytest.raises(InputError, match=r"--dataset: a/data \(4, 3, 6\), b/data"):

@@ -13,6 +13,7 @@ from tomorecon.formats.contents import Angles, Contents
 from tomorecon.formats.frames import BY_PROJECTION, Axes, with_angle_at
 from tomorecon.formats.hdf5_storage import Dataset, broken_link, open_file, texts, unit_of, variables, walk
 from tomorecon.formats.names import roles, words
+from tomorecon.formats.record import RECORD_KEY, parse_record
 from tomorecon.formats.storage import InMemory
 from tomorecon.formats.variables import Variable, candidates, find_scan
 
@@ -31,6 +32,9 @@ def read(path: Path, dataset: str | None) -> Contents:
             found |= _attribute_lists(path, name, item)
         name, contents = find_scan(path, found, dataset, BY_PROJECTION)
         _apply_axes(path, contents, name, items, items.get(posixpath.dirname(name), file))
+        if record := texts(file.attrs.get(RECORD_KEY)):
+            stored = parse_record(record[0], path)
+            contents.record = None if stored.get("kind") == "scan" else stored  # a result gets refused
     return contents
 
 
