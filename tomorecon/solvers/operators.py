@@ -70,9 +70,13 @@ class Operator:
         """Return some rows of the matrix."""
         return self._entries[indices]
 
+    def view_order(self) -> Array:
+        """Return the indices of the views, neighbours in angle together. In a plain vector each ray is a view."""
+        return np.arange(self.data_shape[0])
+
     def select_views(self, views: Array) -> "Operator":
-        """Return the operator of ``data[views]``. For a matrix, each row is a view."""
-        return Operator(self.rows(views))
+        """Return the operator of ``data[views]``."""
+        return Operator(self.rows(np.arange(self.shape[0]).reshape(self.data_shape)[views].ravel()))
 
     def remember(self, name: str, key: Hashable, compute: Callable[[], T]) -> T:
         """Return ``compute()``, or what it gave last time under this `name` and `key`, if that is safe."""
@@ -128,6 +132,9 @@ class _ProjectorOperator(Operator):
 
     def rows(self, indices: Array) -> sparse.csr_array:
         return self._source._rows(indices)
+
+    def view_order(self) -> Array:
+        return np.argsort(self._source.geometry.angles_deg % 360, kind="stable")
 
     def select_views(self, views: Array) -> Operator:
         return _ProjectorOperator(self._source._select_views(views))

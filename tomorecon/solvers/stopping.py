@@ -6,8 +6,10 @@ from typing import ClassVar, NamedTuple, TypeAlias
 import numpy as np
 
 from tomorecon.arrays import Array
+from tomorecon.compiled import summing_kernel
 from tomorecon.errors import InputError, check_number, choose
 from tomorecon.solvers.system import System, ratio
+from tomorecon.solvers.vectors import piecewise
 
 Stop: TypeAlias = str | Sequence[str] | None
 
@@ -82,24 +84,56 @@ class _MonotoneError(StopRule):
 
 
 class _Minimum(StopRule):
-    """Return the iterate at which a score was lowest, once it has made no real gain for a while."""
-
-    gain: float = 0.0  # a smaller relative fall of the score is no real gain
+    """Return the iterate at which a score was lowest, once a while has passed without a lower one."""
 
     def __init__(self, value: float, system: System) -> None:
         super().__init__(value, system)
-        self._lowest, self._mark = np.full((2, system.count), np.inf)
-        self._gained = np.zeros(system.count, int)
+        self._lowest, self._lowest_at = np.full(system.count, np.inf), np.zeros(system.count, int)
 
-    def score(self, residual: Array) -> Array:
+    def score(self, k: int, residual: Array) -> Array:
         raise NotImplementedError
 
     def judge(self, k: int, x: Array, residual: Array, relative_residual: Array) -> Verdict:
-        score = self.score(residual)
-        best, gained = score < self._lowest, score < (1 - self.gain) * self._mark
-        self._lowest[best] = score[best]
-        self._mark[gained], self._gained[gained] = score[gained], k
-        return Verdict((k - self._gained >= 4 + self._gained // 10) | (relative_residual == 0), best)
+        score, exact = self.score(k, residual), relative_residual == 0
+        best = (score < self._lowest) | exact | (k == 1)
+        self._lowest[best], self._lowest_at[best] = score[best], k
+        return Verdict((k - self._lowest_at >= 3 + self._lowest_at // 4) | exact, best)
+
+
+class _Roughness(_Minimum):
+    """The residual has stopped getting rougher, by the Durbin-Watson statistic along the detector.
+
+    While the iteration removes signal, which is smooth, what is left gets rougher. Once it starts to fit
+    noise, or the pixel model's own error, that trend ends. `value` is the least growth that still counts,
+    as ``d log(roughness) / d log(k)``.
+    """
+
+    name, default = "auto", 0.03
+    _previous: Array
+
+    def score(self, k: int, residual: Array) -> Array:
+        system = self._system
+        if k == 1:
+            self._previous, self._toll = residual, np.zeros(system.count)
+        # Adding the last residual cancels the sign-flipping mode that a step near 2 / ρ leaves behind.
+        sums = piecewise(_roughness, system.threads, residual, self._previous, system.weights)
+        self._previous = residual
+        differences, squares = np.reshape(sums, (system.count, -1, 2)).sum(axis=1).T
+        roughness = ratio(differences, squares)
+        # White noise has roughness 2. Beyond it, only the grid's aliasing is left, so ask for more growth.
+        self._toll += np.log(k / max(k - 1, 1)) * (self._value + np.maximum(roughness - 2, 0) / 4)
+        return self._toll - np.log(roughness + 1e-30)
+
+
+@summing_kernel
+def _roughness(new: Array, old: Array, weights: Array) -> tuple[float, float]:
+    differences = squares = 0.0
+    for i in range(len(new) - 1):
+        here, beside = np.float64(new[i] + old[i]), np.float64(new[i + 1] + old[i + 1])
+        weight = min(weights[i], weights[i + 1]) if len(weights) > 1 else 1.0
+        differences += weight * (beside - here) ** 2
+        squares += weight * (here * here + beside * beside) / 2
+    return differences, squares
 
 
 class _Periodogram(_Minimum):
@@ -107,7 +141,7 @@ class _Periodogram(_Minimum):
 
     name, default = "ncp", 0.0
 
-    def score(self, residual: Array) -> Array:
+    def score(self, k: int, residual: Array) -> Array:
         system = self._system
         views = (residual if system.weights is None else residual * np.sqrt(system.weights)).reshape(
             system.count, -1, system.operator.data_shape[-1]
@@ -134,7 +168,7 @@ class _HeldOut(_Minimum):
         weights[:, self._rays] = 0
         return system.with_weights(weights)
 
-    def score(self, residual: Array) -> Array:
+    def score(self, k: int, residual: Array) -> Array:
         missed = np.take(residual, self._rays, axis=1)
         return np.sqrt(self._system.dots(missed, missed, self._weights))
 
@@ -150,9 +184,9 @@ def held_out_rays(system: System, share: float) -> Array:
 
 STOP_RULES: dict[str, type[StopRule] | None] = {
     "none": None,
-    "auto": _HeldOut,
     **{
-        rule.name: rule for rule in (_HeldOut, _Periodogram, _Residual, _Change, _Discrepancy, _MonotoneError)
+        rule.name: rule
+        for rule in (_Roughness, _HeldOut, _Periodogram, _Residual, _Change, _Discrepancy, _MonotoneError)
     },
 }
 

@@ -10,7 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tomorecon.arrays import Array, finite_array, real_array
-from tomorecon.errors import InputError
+from tomorecon.errors import InputError, check_integer
+from tomorecon.memory import require_memory
 from tomorecon.solvers import vectors
 from tomorecon.solvers.constraints import Constraint, Feasible
 from tomorecon.solvers.operators import as_operator
@@ -36,11 +37,14 @@ class System:
         self.operator = as_operator(operator)
         self.dtype, self.threads = self.operator.dtype, self.operator.threads
         given = real_array("The data", data, self.dtype)
-        self.stacked = given.ndim == 3 and len(self.operator.data_shape) == 2
+        on_grid = len(self.operator.image_shape) == 2
+        if not on_grid and given.ndim == 2 and given.size == self.operator.shape[0] and 1 not in given.shape:
+            self.operator.data_shape = given.shape  # a sinogram tells us which rows of a matrix form a view
+        self.stacked = given.ndim == 3 and on_grid
         self.count = len(given) if self.stacked else 1
         if self.count == 0:
             raise InputError("The stack holds no slices.")
-        flat = given.ndim == 1 and len(self.operator.data_shape) == 2  # a Projector used as a LinearOperator
+        flat = given.ndim == 1 and on_grid  # a Projector used as a LinearOperator
         self._image_shape = self.operator.shape[1:] if flat else self.operator.image_shape
         self.b = self._batch("data", given, self.operator.data_shape)
         self.weights = None if ray_weights is None else self._ray_weights(ray_weights)
@@ -95,8 +99,34 @@ class System:
 
     def with_weights(self, weights: Array | None) -> "System":
         """Return the same equations under other ray weights."""
+        return self._copy(weights=weights)
+
+    def subsets(self, count: int) -> list["System"]:
+        """Split the views into `count` interleaved subsets, each far in angle from the ones before it."""
+        order = self.operator.view_order()
+        if check_integer("subsets", count) > len(order):
+            raise InputError(f"There are {count} subsets, but only {len(order)} views. Use fewer subsets.")
+        if count == 1:
+            return [self]
+        images = count * (1 if self.weights is None else len(self.weights)) * self.operator.shape[1]
+        require_memory(images * self.dtype.itemsize, f"Normalising {count} subsets", "Use fewer subsets.")
+
+        def pick(batch: Array, views: Array) -> Array:
+            return np.take(batch.reshape(len(batch), len(order), -1), views, axis=1).reshape(len(batch), -1)
+
+        golden = np.arange(count) * (math.sqrt(5) - 1) / 2 % 1  # each falls in the widest gap so far
+        return [
+            self._copy(
+                operator=self.operator.select_views(views),
+                b=pick(self.b, views),
+                weights=None if self.weights is None else pick(self.weights, views),
+            )
+            for views in (order[first::count] for first in golden.argsort().argsort())
+        ]
+
+    def _copy(self, **changes: Any) -> "System":
         other = object.__new__(System)
-        other.__dict__.update(self.__dict__, weights=weights)
+        other.__dict__.update(self.__dict__, **changes)
         other.__dict__.pop("_weights_digest", None)
         return other
 

@@ -52,6 +52,11 @@ def advance(
     return direction
 
 
+def add_scaled(base: Array, step: Array, direction: Array, threads: int) -> Array:
+    """Overwrite `direction` with ``base + step * direction``, and return it."""
+    return advance(direction, step, None, (base, base, np.zeros(len(base))), (None, None), threads)
+
+
 def column(values: Array, like: Array) -> Array:
     """Return one number for each slice as a column that multiplies the batch `like` without widening it."""
     return values.astype(like.dtype)[:, None]

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -11,7 +10,7 @@ from tomorecon.arrays import Array, finite_array
 from tomorecon.errors import InputError, choose
 from tomorecon.solvers.operators import Operator, as_operator
 from tomorecon.solvers.spectral import Map, largest_eigenvalue, start_vectors
-from tomorecon.solvers.system import System, reciprocal
+from tomorecon.solvers.system import System, ratio, reciprocal
 
 Weighting: TypeAlias = str | tuple[Any, Any]
 _Pair: TypeAlias = tuple[Array | None, Array | None]  # the diagonals of M and S; None is the identity
@@ -34,36 +33,25 @@ class Weight:
         return system.dots(batch, self.full(batch)) if self.full else system.dots(batch, batch, self.diagonal)
 
 
-@dataclass(frozen=True)
+@dataclass
 class Weights:
     """M, which includes the ray weights, and S."""
 
     rays: Weight
     pixels: Weight
-    known_radius: float | None = None
+    radius: Array | None = None
 
     def spectral_radius(self, system: System) -> Array:
         """Return the spectral radius ρ of ``S Aᵀ M A``: one value, or one for each slice."""
-        if self.known_radius is not None:
-            return np.array([self.known_radius])
-        if not self._radius:
-            operator = system.operator
-            count = max(
-                len(part.diagonal) if part.diagonal is not None else 1 for part in (self.rays, self.pixels)
+        if self.radius is None:
+            operator, scale = system.operator, self.pixels.diagonal
+            start = start_vectors(system, 1 if system.weights is None else len(system.weights))
+            if scale is not None:  # so that S times the start is nearly constant
+                start *= reciprocal(ratio(scale, scale.max(axis=1, keepdims=True)), 1e-12)
+            self.radius = largest_eigenvalue(
+                lambda x: operator.adjoint(self.rays(operator.forward(x))), start, self.pixels
             )
-            start = start_vectors(system, count)
-            if self.pixels.diagonal is not None:  # so that S times the start is nearly constant
-                start *= reciprocal(self.pixels.diagonal / self.pixels.diagonal.max(initial=1e-30), 1e-12)
-            self._radius.append(
-                largest_eigenvalue(
-                    lambda x: operator.adjoint(self.rays(operator.forward(x))), start, self.pixels
-                )
-            )
-        return self._radius[0]
-
-    @cached_property
-    def _radius(self) -> list[Array]:
-        return []
+        return self.radius
 
 
 def _ones(operator: Operator) -> Array:
@@ -133,7 +121,9 @@ def named_weights(operator: Operator, ray_weights: Array | None, name: str) -> W
     diagonals, radius = WEIGHTINGS[name]
     everywhere = np.ones((1, operator.shape[0]), operator.dtype)
     rays, pixels = diagonals(operator, everywhere if ray_weights is None else ray_weights)
-    return Weights(Weight(_times(rays, ray_weights)), Weight(pixels), radius)
+    return Weights(
+        Weight(_times(rays, ray_weights)), Weight(pixels), None if radius is None else np.array([radius])
+    )
 
 
 def _times(diagonal: Array | None, weights: Array | None) -> Array | None:

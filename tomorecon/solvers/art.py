@@ -1,0 +1,127 @@
+"""Kaczmarz's method, one ray at a time."""
+
+import itertools
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from tomorecon.arrays import Array
+from tomorecon.compiled import kernel
+from tomorecon.errors import check_integer, check_number, choose
+from tomorecon.solvers.constraints import Constraint
+from tomorecon.solvers.driver import Callback, Step, iterate
+from tomorecon.solvers.result import Result
+from tomorecon.solvers.stopping import Stop
+from tomorecon.solvers.system import System, ratio
+from tomorecon.threads import spread
+
+_Order = Callable[[Array, int, np.random.Generator], Array]  # (rays, sweep from 0, generator) to rays
+ORDERS: dict[str, _Order] = {
+    "cyclic": lambda rays, sweep, rng: rays,
+    "symmetric": lambda rays, sweep, rng: rays[::-1].copy() if sweep % 2 else rays,
+    "random": lambda rays, sweep, rng: rng.permutation(rays),
+}
+_BLOCK_ENTRIES = 2**20  # rows are fetched about this many entries at a time, so no whole matrix is needed
+
+
+def art(
+    operator: Any,
+    data: ArrayLike,
+    *,
+    order: str = "cyclic",
+    relaxation: float = 1.0,
+    seed: int = 0,
+    constraint: Constraint = None,
+    iterations: int = 10,
+    stop: Stop = None,
+    x0: ArrayLike | None = None,
+    ray_weights: ArrayLike | None = None,
+    reference: ArrayLike | None = None,
+    callback: Callback | None = None,
+) -> Result:
+    """Sweep over the rays with ``x ← x + λ w_i (b_i - a_i · x) a_i / ‖a_i‖²``.
+
+    Parameters
+    ----------
+    operator, data, iterations, stop, x0, reference, callback
+        As for `sirt`. An iteration is one sweep.
+    order : {"cyclic", "symmetric", "random"}
+        The same order in each sweep; forwards and backwards in turn; or a new shuffle each time.
+    relaxation : float
+        λ, between 0 and 2. Noisy data want 0.25 or less.
+    seed : int
+        Seeds the shuffles.
+    constraint : optional
+        As for `sirt`. Bounds and supports apply after each ray, and functions after each sweep.
+    ray_weights : array_like, optional
+        As for `sirt`. They are divided by their largest to give w.
+
+    Returns
+    -------
+    Result
+    """
+    system = System(operator, data, x0=x0, ray_weights=ray_weights, constraint=constraint)
+    steps = partial(
+        _steps,
+        order=choose("order", order, ORDERS),
+        relaxation=check_number("relaxation", relaxation, above=0),
+        rng=np.random.default_rng(check_integer("seed", seed, 0)),
+    )
+    return iterate(system, steps, iterations=iterations, stop=stop, reference=reference, callback=callback)
+
+
+def _steps(system: System, order: _Order, relaxation: float, rng: np.random.Generator) -> Iterator[Step]:
+    n_rays, n_pixels = system.operator.shape
+    weights = np.ones_like(system.b[:1]) if system.weights is None else system.weights
+    steps = relaxation * ratio(weights, weights.max(axis=1, keepdims=True))
+    lower, upper = (
+        np.full((1, 1), limit, system.dtype) if bound is None else bound
+        for bound, limit in ((system.feasible.lower, -np.inf), (system.feasible.upper, np.inf))
+    )
+    x = system.feasible.project(system.start()[0])
+    blocks = max(1, round(n_rays * 2 * n_pixels**0.5 / _BLOCK_ENTRIES))
+    for sweep in itertools.count():
+        x = x.copy()
+        for rays in np.array_split(order(np.arange(n_rays), sweep, rng), blocks):
+            rows = system.operator.rows(rays)
+            task = partial(
+                _sweep, x, system.b, steps, lower, upper, rays, rows.indptr, rows.indices, rows.data
+            )
+            spread(task, system.count, system.threads, system.count * rows.nnz * 20)
+        system.feasible.apply_functions(x)
+        yield Step(x, system.residual(x), {"relaxation": np.array(relaxation)})
+
+
+@kernel
+def _sweep(
+    x: Array,
+    b: Array,
+    steps: Array,
+    lower: Array,
+    upper: Array,
+    rays: Array,
+    starts: Array,
+    columns: Array,
+    entries: Array,
+    first_slice: int,
+    end_slice: int,
+) -> None:
+    for index in range(first_slice, end_slice):
+        image, low, high = x[index], lower[index % len(lower)], upper[index % len(upper)]
+        for row in range(len(rays)):
+            step = steps[index % len(steps), rays[row]]
+            predicted = norm = 0.0
+            for at in range(starts[row], starts[row + 1]):
+                predicted += entries[at] * image[columns[at]]
+                norm += entries[at] ** 2
+            if norm == 0 or step == 0:
+                continue
+            factor = step * (b[index, rays[row]] - predicted) / norm
+            for at in range(starts[row], starts[row + 1]):
+                pixel = columns[at]
+                value = image[pixel] + factor * entries[at]
+                floor, ceiling = low[pixel if len(low) > 1 else 0], high[pixel if len(high) > 1 else 0]
+                image[pixel] = floor if value < floor else ceiling if value > ceiling else value

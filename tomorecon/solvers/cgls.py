@@ -1,0 +1,67 @@
+"""Conjugate gradients on the normal equations."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from tomorecon.errors import check_number
+from tomorecon.solvers.driver import Callback, Step, iterate
+from tomorecon.solvers.result import Result
+from tomorecon.solvers.stopping import Stop
+from tomorecon.solvers.system import System, ratio
+from tomorecon.solvers.vectors import add_scaled
+
+
+def cgls(
+    operator: Any,
+    data: ArrayLike,
+    *,
+    damping: float = 0.0,
+    iterations: int = 30,
+    stop: Stop = None,
+    x0: ArrayLike | None = None,
+    ray_weights: ArrayLike | None = None,
+    reference: ArrayLike | None = None,
+    callback: Callback | None = None,
+) -> Result:
+    """Minimise ``Σ w_i (b - A x)_i² + damping² ‖x‖²`` by CGLS. The method admits no constraint.
+
+    Parameters
+    ----------
+    operator, data, iterations, stop, x0, ray_weights, reference, callback
+        As for `sirt`.
+    damping : float
+        Tikhonov's parameter, in the unit of A's entries, like ``damp`` in SciPy's LSQR.
+
+    Returns
+    -------
+    Result
+        The stop reason is ``"converged"`` if the gradient has fallen to rounding error.
+    """
+    system = System(operator, data, x0=x0, ray_weights=ray_weights)
+    steps = partial(_steps, shift=check_number("damping", damping, minimum=0) ** 2)
+    return iterate(system, steps, iterations=iterations, stop=stop, reference=reference, callback=callback)
+
+
+def _steps(system: System, shift: float) -> Iterator[Step]:
+    operator, threads = system.operator, system.threads
+    x, residual = system.start()
+    direction = operator.adjoint(system.weighted(residual)) - shift * x
+    slope = first_slope = system.dots(direction, direction)
+    while True:
+        seen = operator.forward(direction)
+        curvature = system.dots(seen, seen, system.weights) + shift * system.dots(direction, direction)
+        step = ratio(slope, curvature)
+        x, residual = (
+            add_scaled(x, step, direction.copy(), threads),
+            add_scaled(residual, -step, seen, threads),
+        )
+        gradient = operator.adjoint(system.weighted(residual))
+        if shift:
+            gradient -= shift * x
+        slope, previous = system.dots(gradient, gradient), slope
+        yield Step(x, residual, converged=slope <= np.finfo(system.dtype).eps ** 2 * first_slope)
+        direction = add_scaled(gradient, ratio(slope, previous), direction, threads)
