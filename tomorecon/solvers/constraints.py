@@ -118,6 +118,17 @@ class Feasible:
             np.clip(images, self.lower, self.upper, out=images)
         return self.apply_functions(images)
 
+    def project_slice(self, index: int, image: Array) -> Array:
+        """Like `project`, for the flat image of slice `index` alone."""
+        lower, upper = (
+            None if side is None else side[index % len(side)] for side in (self.lower, self.upper)
+        )
+        if lower is not None:
+            np.maximum(image, lower, out=image)
+        if upper is not None:
+            np.minimum(image, upper, out=image)
+        return self.apply_functions(image[None])[0]
+
     def apply_functions(self, images: Array) -> Array:
         """Like `project`, for rows that already keep the bounds."""
         for function in self.functions:

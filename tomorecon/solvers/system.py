@@ -15,6 +15,7 @@ from tomorecon.memory import require_memory
 from tomorecon.solvers import vectors
 from tomorecon.solvers.constraints import Constraint, Feasible
 from tomorecon.solvers.operators import as_operator
+from tomorecon.threads import spread
 
 T = TypeVar("T")
 
@@ -90,6 +91,16 @@ class System:
     def data_norms(self, data: Array) -> Array:
         """Return each slice's ``sqrt(Σ w data²)``."""
         return np.sqrt(self.dots(data, data, self.weights))
+
+    def each_slice(self, task: Callable[[int], object], cost: float) -> None:
+        """Call ``task(index)`` for every slice, on threads. `cost` is per pixel, in pixel updates."""
+
+        def run(start: int, stop: int) -> None:
+            for index in range(start, stop):
+                task(index)
+
+        threads = 1 if self.feasible.functions else self.threads  # the caller's may not be thread-safe
+        spread(run, self.count, threads, cost * self.count * self.operator.shape[1])
 
     def remember(self, name: str, key: Hashable, compute: Callable[[], T]) -> T:
         """Return ``compute()``, which may depend on the operator, the ray weights and `key` alone."""
