@@ -110,6 +110,17 @@ class Geometry(ABC):
         offset = np.broadcast_to(view.offset, self.sinogram_shape)
         return Lines(cos * view.cos - sin * view.sin, sin * view.cos + cos * view.sin, offset)
 
+    def _chords(self) -> Array:
+        """Return each ray's length within the grid, in pixels, shape (n_angles, n_rays)."""
+        rows, columns = self.shape
+        chords = np.empty(self.sinogram_shape, np.float32)
+        for first in range(0, self.n_angles, 64):
+            cos, sin, offset = (abs(part) for part in self.select_views(slice(first, first + 64))._lines())
+            cos, sin = np.maximum(cos, 1e-9), np.maximum(sin, 1e-9)
+            across_corner = ((columns * cos + rows * sin) / 2 - offset / self.pixel_size) / (cos * sin)
+            chords[first : first + 64] = np.clip(across_corner, 0, np.minimum(rows / cos, columns / sin))
+        return chords
+
     def _detector_positions(self) -> Array:
         """Return each ray's signed distance from the axis's shadow, along the detector."""
         return (np.arange(self.n_rays) - self.center) * self.ray_spacing

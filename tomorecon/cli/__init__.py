@@ -1,1 +1,42 @@
 """The command line: parse, call one workflow, print."""
+
+import signal
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from tomorecon.cli.commands import app
+from tomorecon.errors import InputError, TomoreconWarning
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run one command, and return the exit status: 0 if done, 2 for bad input or usage, 130 if interrupted."""
+    for stream in (sys.stdout, sys.stderr):  # a console that lacks ° or × must not end a finished run
+        getattr(stream, "reconfigure", lambda **_: None)(errors="replace")
+    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)  # batch systems end a job this way
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", TomoreconWarning)
+            warnings.showwarning = _show_warning
+            app(arguments, prog_name="tomorecon")
+    except SystemExit as stop:
+        if stop.code == 130:
+            print("Interrupted. Finished slabs and study runs are kept for --resume.", file=sys.stderr)
+        return int(stop.code or 0)
+    except InputError as error:
+        return _fail(str(error))
+    except MemoryError as error:
+        return _fail(f"Out of memory. {error} Use a smaller --memory, a smaller --size, or --bin.")
+    finally:
+        signal.signal(signal.SIGTERM, previous)
+    return 0
+
+
+def _fail(message: str) -> int:
+    print(f"Error: {message}", file=sys.stderr)
+    return 2
+
+
+def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+    print(f"Warning: {message}", file=sys.stderr)

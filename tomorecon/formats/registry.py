@@ -43,7 +43,7 @@ FORMATS = (
 
 def read_file(path: Path, dataset: str | None = None) -> tuple[str, Contents]:
     """Return the name of a file's format, and what the file holds."""
-    head = _head(path)
+    head = read_head(path)
     claimed = next((entry.name for entry in FORMATS if path.suffix.lower() in entry.suffixes.split()), None)
     for entry in FORMATS:
         if not entry.recognises(head):
@@ -70,7 +70,7 @@ def read_file(path: Path, dataset: str | None = None) -> tuple[str, Contents]:
 
 def read_angle_file(path: Path) -> Angles:
     """Read a list of angles from text or from a .npy file."""
-    if delimited.is_text(_head(path)):
+    if delimited.is_text(read_head(path)):
         return read_angle_text(path)
     name, contents = read_file(path)
     if name != "NumPy":
@@ -80,7 +80,8 @@ def read_angle_file(path: Path) -> Angles:
     return Angles(contents.data, None, path.name)
 
 
-def _head(path: Path) -> bytes:
+def read_head(path: Path) -> bytes:
+    """Return the first bytes of a file, or say why it has none."""
     if path.is_symlink() and not path.exists():
         raise InputError(f"{path} is a link to {path.readlink()}, which is missing. Repair the link.")
     if not path.exists():

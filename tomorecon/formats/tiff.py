@@ -14,7 +14,7 @@ import numpy as np
 from tomorecon.arrays import Array
 from tomorecon.errors import InputError
 from tomorecon.formats.contents import Contents, Length, pixel_width
-from tomorecon.formats.record import RECORD_KEY, check_format_version
+from tomorecon.formats.record import RECORD_KEY, check_format_version, parse_record
 from tomorecon.formats.storage import Index, RawBytes, Stack, Stored, grey, reading, truncated
 from tomorecon.memory import require_memory
 
@@ -38,6 +38,8 @@ def read(path: Path, dataset: str | None) -> Contents:
                 parts = [RawBytes(path, parts[0].offset, (count, *first.shape), parts[0].stored_dtype)]
         stacked = len(parts) > 1 or (len(description.get("shape", ())) == 3 and description["shape"][0] == 1)
         contents = Contents(Stack(parts) if stacked else parts[0])
+        if text := (file.imagej_metadata or {}).get(RECORD_KEY):
+            contents.record = parse_record(text, path)
         if unit := (file.imagej_metadata or {}).get("unit"):
             y_unit = file.imagej_metadata.get("yunit", unit)
             contents.pixel_widths = {

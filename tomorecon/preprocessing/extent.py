@@ -58,6 +58,36 @@ def object_radius(sinograms: Array, center: float) -> float:
     return float(min(radius, 2 * field))
 
 
+def radius_beyond(sinograms: Array, outside: Array, center: float) -> float:
+    """Return how far from the axis, in bins, the rays marked `outside` [angle, ray] still see the object.
+
+    This is 0.0 unless many of them plainly do.
+    """
+    views = some_views(sinograms)
+    level = 0.1 * abs(np.percentile(views, 99.5)) + 5 * noise_level(views)
+    seen = (sinograms > level).any(axis=0) & outside
+    if seen.sum() < 3 + 0.01 * outside.sum():
+        return 0.0
+    return 1.05 * float(np.percentile(abs(np.nonzero(seen)[1] - center), 99.5)) + 1
+
+
+def extend_views(sinograms: Array, center: float, before: int, after: int) -> Array:
+    """Continue truncated views by `before` and `after` bins, falling to zero as the rim of a disc would.
+
+    Filtering would otherwise turn the step at the detector's edge into a bright ring.
+    """
+    n_rays = sinograms.shape[-1]
+    parts = []
+    for count, edge, values in (
+        (before, center, sinograms),
+        (after, n_rays - 1 - center, sinograms[..., ::-1]),
+    ):
+        distance = abs(edge) + np.arange(count + 2)
+        profile = np.sqrt((distance[-1] ** 2 - distance[1:-1] ** 2) / (distance[-1] ** 2 - distance[0] ** 2))
+        parts.append(values[..., :1] * profile.astype(sinograms.dtype))
+    return np.concatenate([parts[0][..., ::-1], sinograms, parts[1]], axis=-1)
+
+
 def _passes(views: Array, peak: float) -> bool:
     """Return whether the object goes on for more than a bin or so beyond column 0 of one slice."""
     noise = noise_level(views[:, : max(4, views.shape[1] // 16)])

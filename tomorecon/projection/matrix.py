@@ -68,13 +68,9 @@ def estimate_entries(geometry: Geometry, rays: Rays) -> float:
     sample = geometry.select_views(
         np.linspace(0, geometry.n_angles - 1, min(geometry.n_angles, 45)).astype(int)
     )
-    cos, sin, offset = (abs(part[:, :: -(-geometry.n_rays // 512)]) for part in sample._lines())
-    rows, columns = geometry.shape
-    cos, sin = np.maximum(cos, 1e-9), np.maximum(sin, 1e-9)
-    corner_cut = ((columns * cos + rows * sin) / 2 - offset / geometry.pixel_size) / (cos * sin)
-    chord = np.clip(corner_cut, 0, np.minimum(rows / cos, columns / sin))
+    cos, sin, _ = (abs(part) for part in sample._lines())
     per_length = {LINE: cos + sin, LINEAR: 2 * np.maximum(cos, sin), STRIP: cos + sin + rays.bin_width}
-    return float(np.mean(chord * per_length[rays.model])) * geometry.n_angles * geometry.n_rays
+    return float(np.mean(sample._chords() * per_length[rays.model])) * geometry.n_angles * geometry.n_rays
 
 
 def matrix_rows(rays: Rays, wanted: Array, threads: int) -> csr_array:

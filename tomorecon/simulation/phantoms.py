@@ -121,6 +121,12 @@ def table_phantom(path: Path) -> ShapePhantom:
     return ShapePhantom(shapes, 2.1 * reach, fills=False)
 
 
+def is_shape_table(path: Path) -> bool:
+    """Say whether a text file is meant as a table of shapes, and not as a grid of pixel values."""
+    words = {*_COLUMNS, *(kind.lower() for kind in KINDS)}
+    return any(cell.strip().lower() in words for row in read_rows(path)[:20] for cell in row.cells)
+
+
 def _random_discs(seed: int) -> tuple[Shape, ...]:
     """Return a disc of density 0.5 with separate inclusions, whose densities lie between 0 and 1."""
     rng = np.random.default_rng(seed)

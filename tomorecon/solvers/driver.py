@@ -114,8 +114,8 @@ class _Run:
         self.active = self.active & ~ending
 
     def current(self) -> Array:
-        """Return the latest iterate, read-only, with the slices that have stopped at their result."""
-        x = self._assemble([index for index in self._kept if not self.active[index]]).view()
+        """Return the latest iterate, read-only. In it, slices that have stopped go on changing."""
+        x = self._system.shaped(self._latest_or_start()).view()
         x.flags.writeable = False
         return x
 
@@ -133,7 +133,7 @@ class _Run:
             for name, values in self._series.items()
         }
         return Result(
-            x=self._assemble(list(self._kept)),
+            x=self._chosen_images(),
             iterations=iterations,
             stop_reason=overall_reason(reasons),
             history=History(**history),
@@ -161,10 +161,10 @@ class _Run:
             self._latest = self._system.start()[0]
         return self._latest
 
-    def _assemble(self, kept: list[int]) -> Array:
+    def _chosen_images(self) -> Array:
         x = self._latest_or_start()
-        if kept:
-            x = x.copy()
-            for index in kept:
-                x[index] = self._kept[index]
+        if self._kept:
+            x = x.copy()  # a callback may hold the latest iterate
+            for index, image in self._kept.items():
+                x[index] = image
         return self._system.shaped(x)

@@ -114,7 +114,7 @@ class _Roughness(_Minimum):
     def score(self, k: int, residual: Array) -> Array:
         system = self._system
         if k == 1:
-            self._previous, self._toll = residual, np.zeros(system.count)
+            self._previous, self._toll = system.start()[1], np.zeros(system.count)
         # Adding the last residual cancels the sign-flipping mode that a step near 2 / ρ leaves behind.
         sums = piecewise(_roughness, system.threads, residual, self._previous, system.weights)
         self._previous = residual

@@ -1,0 +1,3 @@
+from tomorecon.cli import main
+
+raise SystemExit(main())

@@ -1,0 +1,152 @@
+"""The six commands. Each imports its workflow when it runs, so that ``--help`` is quick."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from tomorecon._version import __version__
+from tomorecon.cli import summaries
+from tomorecon.cli.flags import with_options
+from tomorecon.workflows import options as groups
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 120},
+)
+
+Input = Annotated[str, typer.Argument(metavar="INPUT", help="A file, a folder of projections, or a pattern.")]
+Json = Annotated[bool, typer.Option("--json", help="Print the record as JSON, instead of a summary.")]
+
+
+def _output(help: str, metavar: str = "FILE") -> Any:
+    return typer.Option("--output", "-o", help=help, metavar=metavar)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"tomorecon {__version__}")
+        raise typer.Exit
+
+
+def _passed(options: dict[str, Any]) -> dict[str, Any]:
+    """Return the options that were given. Unlike a Python caller, a command is not quiet unless asked."""
+    return {name: value for name, value in options.items() if value is not None} | {
+        "quiet": bool(options["quiet"])
+    }
+
+
+@app.callback()
+def tomorecon(
+    version: Annotated[
+        bool,
+        typer.Option("--version", help="Show the version and exit.", callback=_show_version, is_eager=True),
+    ] = False,
+) -> None:
+    """Fast iterative tomographic reconstruction on a CPU."""
+
+
+@app.command()
+@with_options(groups.RECONSTRUCT, center="The axis's detector column, from 0. Default: the file's, or auto.")
+def reconstruct(
+    input: Input,
+    output: Annotated[Path, _output("A .tif, .h5 or .npy file. A PNG preview and the record go beside it.")],
+    json: Json = False,
+    **options: Any,
+) -> None:
+    """Turn a scan into an image or a volume."""
+    from tomorecon.workflows.reconstruct import reconstruct
+
+    record = reconstruct(input, output, **_passed(options)).record
+    summaries.show(record, json, options["quiet"], lambda: summaries.reconstruction(record, output))
+
+
+@app.command()
+@with_options(groups.SCAN)
+def info(
+    input: Input,
+    center_sheet: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Draw a slice at nine trial centres to this PNG.")
+    ] = None,
+    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace an earlier sheet.")] = False,
+    json: Json = False,
+    **options: Any,
+) -> None:
+    """Say what a scan holds, how it would be read, and the memory that it needs."""
+    from tomorecon.workflows.info import info
+
+    record = info(input, options | {"overwrite": overwrite}, center_sheet)
+    summaries.show(record, json, False, lambda: summaries.information(record, center_sheet))
+
+
+@app.command()
+@with_options(groups.SIMULATE, size="Pixels along the image's side. Default: 128.")
+def simulate(output: Annotated[Path, _output("A .h5, .npz, .npy or .tif file.")], **options: Any) -> None:
+    """Write a phantom's sinogram or raw scan, which reconstruct reads back unaided."""
+    from tomorecon.workflows.simulate import simulate
+
+    problem = simulate(output, **_passed(options))
+    if not options["quiet"]:
+        print(f"Wrote {output}: {problem.geometry}.\nThe data are {problem.note}.")
+
+
+@app.command()
+@with_options((*groups.LAYOUT, groups.OutputOptions), size="Pixels along the image's side. Default: 128.")
+def matrix(
+    output: Annotated[Path, _output("A .npz (SciPy), .mtx (Matrix Market) or .mat (MATLAB) file.")],
+    model: Annotated[str, typer.Option(metavar="NAME", help="line, linear or strip.")] = "line",
+    json: Json = False,
+    **options: Any,
+) -> None:
+    """Write the system matrix of a geometry."""
+    from tomorecon.workflows.simulate import write_matrix
+
+    record = write_matrix(output, model, _passed(options))
+    summaries.show(record, json, options["quiet"], lambda: summaries.matrix(record, output))
+
+
+@app.command()
+@with_options(
+    groups.COMPARE,
+    views="For a phantom, the number of views. For a scan, A:B:STEP: those to solve with; the rest are held out.",
+    noise="Gaussian noise relative to the data. Default: 0.05.",
+    iterations="Passes over the data. Default: 40, but siht, iwgp and tv run until they converge.",
+    momentum="Nesterov momentum, for the SIRT family.",
+    model="Projection model. Default: line for the head problem, and else linear.",
+)
+def compare(
+    input: Annotated[
+        str | None, typer.Argument(metavar="[INPUT]", help="A measured scan. Default: the head problem.")
+    ] = None,
+    output: Annotated[
+        Path | None, _output("A folder for the report, the table and the figures.", "DIR")
+    ] = None,
+    json: Json = False,
+    **options: Any,
+) -> None:
+    """Run methods side by side, on a phantom or a scan."""
+    from tomorecon.workflows.compare import compare
+
+    rows = compare(input, output, **_passed(options))
+    ending = f"Open {output / 'report.html'}" if output else "Give -o DIR for a report with pictures."
+    summaries.show(rows, json, options["quiet"], lambda: [*summaries.table(rows), "", ending])
+
+
+@app.command()
+@with_options(groups.STUDY)
+def study(
+    input: Annotated[Path, typer.Argument(metavar="STUDY.toml", help="The study's file.")],
+    output: Annotated[Path, _output("A folder for the tables and the plot.", "DIR")],
+    json: Json = False,
+    **options: Any,
+) -> None:
+    """Run a sweep that is written down in a file."""
+    from tomorecon.workflows.study import run_study, summarize
+    from tomorecon.workflows.study_file import read_study
+
+    plan = read_study(input)
+    rows = run_study(plan, output, _passed(options))
+    summaries.show(rows, json, options["quiet"], lambda: summaries.study(summarize(plan, rows), output))

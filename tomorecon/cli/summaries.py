@@ -1,0 +1,135 @@
+"""What the commands print when they are done."""
+
+import json
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from tomorecon.memory import format_bytes
+from tomorecon.workflows.columns import tabulate
+
+Record = Mapping[str, Any]
+
+_ENDINGS = {"iterations": "the limit", "auto": "the automatic stop", "converged": "convergence"}
+
+
+def show(record: Any, as_json: bool, quiet: bool | None, summary: Callable[[], list[str]]) -> None:
+    """Print `record` as JSON, or else its summary unless `quiet`."""
+    if as_json:
+        print(json.dumps(record, indent=1))
+    elif not quiet:
+        print("\n".join(summary()))
+
+
+def reconstruction(record: Record, output: Path) -> list[str]:
+    from tomorecon.formats.npy import sidecar
+    from tomorecon.formats.writers.preview import preview_path
+
+    settings, counts = record["settings"], record["slice_iterations"]
+    method = [record["method"] + (" with momentum" if settings["momentum"] else "")]
+    method += ["non-negative"] * settings["nonneg"]
+    if settings["box"]:
+        method.append("within [{}, {}]".format(*settings["box"]))
+    method += [f"{name} {_span(values, '.3g')}" for name, values in record["parameters"].items()]
+    facts = {"read": _input(record), "geometry": _geometry(record), "method": ", ".join(method)}
+    if record["stop_reason"] != "direct":
+        ending = _ENDINGS.get(record["stop_reason"], f"the rule {record['stop_reason']}")
+        facts["iterations"] = (
+            f"{_span(counts, 'd')}, ended by {ending}; relative residual {record['residual']:.3g}"
+        )
+    if record["bad_rays"]:
+        treatment = "interpolated" if record["stop_reason"] == "direct" else "given no weight"
+        facts["bad rays"] = f"{record['bad_rays']:,}, {treatment}"
+    if record["resumed_slices"]:
+        facts["resumed"] = f"{record['resumed_slices']} slices were already done"
+    facts["wrote"] = f"{output}: {_sizes(record['shape'])} in {record['seconds']:.1f} s"
+    facts["beside it"] = f"{preview_path(output).name}, {sidecar(output).name}"
+    return _facts(facts) + _guesses(record)
+
+
+def information(record: Record, sheet: Path | None) -> list[str]:
+    facts = {
+        "file": _input(record),
+        "values": f"{record['dtype']}; {record['flats']} flats and {record['darks']} darks",
+        "geometry": _geometry(record),
+        "result": f"{_sizes(record['shape'])}, {format_bytes(record['output_bytes'])}",
+        "memory": f"at least {format_bytes(record['least_memory'])}, and {format_bytes(record['full_speed_memory'])} "
+        "for full speed, with the default method",
+    }
+    if sheet:
+        facts["wrote"] = str(sheet)
+    return _facts(facts) + _guesses(record) + [f"Warning: {doubt}" for doubt in record["warnings"]]
+
+
+def matrix(record: Record, output: Path) -> list[str]:
+    return [
+        f"Wrote {output}: {_sizes(record['shape'])}, {record['entries']:,} entries, {record['model']} model."
+    ]
+
+
+def study(summary: Sequence[Record], output: Path) -> list[str]:
+    shown = (
+        "error_mean",
+        "error_std",
+        "ssim_mean",
+        "seconds_mean",
+        *["diverged"] * any(s["diverged"] for s in summary),
+    )
+    rows = [
+        {
+            name: value
+            for name, value in line.items()
+            if name in shown or not name.endswith(("_mean", "_std", "diverged"))
+        }
+        for line in summary
+    ]
+    return [*table(rows), "", f"Wrote runs.csv, summary.csv and plot.png to {output}"]
+
+
+def table(rows: Sequence[Record]) -> list[str]:
+    headings, cells, numeric = tabulate(rows)
+    widths = [max(map(len, column)) for column in zip(headings, *cells, strict=True)]
+    lines = [headings, ["-" * width for width in widths], *cells]
+    return [
+        "  ".join(
+            text.rjust(width) if right else text.ljust(width)
+            for text, width, right in zip(line, widths, numeric, strict=True)
+        ).rstrip()
+        for line in lines
+    ]
+
+
+def _input(record: Record) -> str:
+    slices, angles, rays = record["input_shape"]
+    shape = f"{slices} slice{'s' * (slices != 1)} × {angles} angles × {rays} rays"
+    return f"{record['input']} ({record['input_format']}): {record['input_kind']}, {shape}"
+
+
+def _geometry(record: Record) -> str:
+    geometry = record["geometry"]
+    return (
+        f"{geometry['type'].replace('Beam', ' beam').lower()}, {geometry['n_angles']} views from "
+        f"{geometry['first_angle_deg']:.5g}° to {geometry['last_angle_deg']:.5g}°, centre {record['center']:g}, "
+        f"pixel size {record['pixel_size']:.5g} {record['unit'] or ''}"
+    ).rstrip()
+
+
+def _guesses(record: Record) -> list[str]:
+    lines = [
+        f"  {guess['what']}: {guess['value']} (override with {guess['option']})"
+        for guess in record["guesses"]
+    ]
+    return ["assumed", *lines] if lines else []
+
+
+def _facts(facts: Mapping[str, str]) -> list[str]:
+    return [f"{name:<11} {text}" for name, text in facts.items()]
+
+
+def _sizes(shape: Sequence[int]) -> str:
+    return " × ".join(map(str, shape))
+
+
+def _span(values: Sequence[float], spec: str) -> str:
+    low, high = format(min(values), spec), format(max(values), spec)
+    return low if low == high else f"{low} to {high}"

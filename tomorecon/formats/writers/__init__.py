@@ -1,0 +1,1 @@
+"""Writers for results: volumes, previews, matrices and tables."""

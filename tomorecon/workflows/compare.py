@@ -1,0 +1,221 @@
+"""Methods side by side, on a phantom or on a measured scan."""
+
+import itertools
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from tomorecon.arrays import Array
+from tomorecon.errors import InputError, choose, unknown
+from tomorecon.geometry import Geometry
+from tomorecon.projection.projector import Projector
+from tomorecon.simulation.problems import head_geometry
+from tomorecon.solvers.relaxation import RULES
+from tomorecon.workflows import options as groups
+from tomorecon.workflows import report
+from tomorecon.workflows.files import PathLike, check_output, staged
+from tomorecon.workflows.methods import METHODS, Solver
+from tomorecon.workflows.metrics import image_metrics, relative_error
+from tomorecon.workflows.plan import make_plan, open_scan
+from tomorecon.workflows.progress import showing
+from tomorecon.workflows.records import describe_geometry, stamp
+from tomorecon.workflows.simulate import Simulation
+from tomorecon.workflows.trials import quietly, run_trial
+from tomorecon.workflows.values import check_names, flag, number_or_other, plain
+
+_ITERATIONS = 40  # as in the paper; methods with a prior keep their own cap
+_HOLD_OUT_EVERY = 5
+
+
+@dataclass(frozen=True)
+class _Subject:
+    """The data to solve for, and how to judge an image."""
+
+    geometry: Geometry
+    sinogram: Array
+    bad: Array | None
+    error_of: Callable[[Array], float]
+    truth: Array | None
+    facts: list[str]
+    crop: Callable[[Array], Array] = np.asarray
+    model: str = "linear"
+
+
+def compare(input: Any = None, output: PathLike | None = None, **options: Any) -> list[dict[str, Any]]:
+    """Run methods × relaxation rules × constraints on one problem, as ``tomorecon compare`` does.
+
+    Parameters
+    ----------
+    input : path, Scan or array_like, optional
+        A measured scan. Its middle slice is used, and ranked by the error on held-out views: every fifth, or
+        those that `views` leaves out. Without it, a phantom is simulated: by default `head_problem` with 5% noise.
+    output : path, optional
+        A folder for ``report.html``, ``results.csv``, the figures and ``record.json``.
+    **options
+        The command's options: ``method=["cav", "tv"]``, ``relaxation=["psi2", 1.0]``,
+        ``constraint=["none", "nonneg", "box:0:1"]``, ``iterations=40``, and those that describe the problem.
+
+    Returns
+    -------
+    list of dict
+        One row for each run, the best first, with the columns of ``results.csv``.
+    """
+    check_names(options, *groups.COMPARE)
+    chosen, writing = groups.ComparisonOptions.pick(options), groups.OutputOptions.pick(options)
+    for name in report.FILES if output is not None else ():
+        check_output(Path(output or "") / name, writing.overwrite)
+    with showing(writing.quiet) as progress:
+        subject = _phantom_subject(options) if input is None else _scan_subject(input, options)
+        variants = list(_variants(chosen, groups.TuningOptions.pick(options).changed(), subject))
+        entries = []
+        for done, (names, solver) in enumerate(variants):
+            progress.update("Comparing", done, len(variants))
+            entries.append(_run(names, solver, subject))
+        progress.update("Comparing", len(variants), len(variants))
+        ranked = sorted(entries, key=lambda entry: (entry.trial.diverged, entry.trial.best_error))
+        rows = [entry.row for entry in ranked]
+        if output is not None:
+            record = stamp("comparison") | {
+                "settings": {name: plain(value) for name, value in options.items() if value is not None},
+                "geometry": describe_geometry(subject.geometry),
+                "facts": subject.facts,
+            }
+            with staged(Path(output), "report.html") as scratch:
+                report.write(
+                    scratch, chosen.name or "Comparison of methods", entries, rows, subject.truth, record
+                )
+    return rows
+
+
+def _run(names: dict[str, str], solver: Solver, subject: _Subject) -> report.Entry:
+    trial = run_trial(solver, subject.sinogram, subject.bad, subject.error_of)
+    # A method with a prior has no need of an early stop, so its automatic result is where it ended.
+    stopped = (
+        quietly(solver, subject.sinogram, subject.bad, stop="auto") if solver.method.cap else trial.result
+    )
+    error = "error" if subject.truth is not None else "held_out_error"
+    row: dict[str, Any] = {**names, error: trial.best_error, "best_iteration": trial.best_iteration}
+    if subject.truth is not None:
+        row |= image_metrics(trial.best_image, subject.truth)
+    row |= {
+        "auto_error": None if trial.diverged else subject.error_of(stopped.x),
+        "auto_iteration": None if trial.diverged else stopped.iterations,
+        "seconds": trial.seconds,
+        "stop_reason": trial.result.stop_reason,
+    }
+    return report.Entry(row, replace(trial, best_image=subject.crop(trial.best_image)))
+
+
+def _variants(
+    chosen: groups.ComparisonOptions, tuning: dict[str, Any], subject: _Subject
+) -> Iterator[tuple[dict[str, str], Solver]]:
+    """Yield each combination once. A method gets the rules, constraints and settings that it can honour."""
+    methods = {name: choose("method", name, METHODS) for name in chosen.method}
+    rules = [number_or_other("relaxation", rule) for rule in chosen.relaxation or ("psi2", "optimal")]
+    for rule in rules:
+        if not isinstance(rule, float):
+            choose("relaxation", rule, RULES)
+    constraints = {name: _constraint(name) for name in chosen.constraint}
+    for name in [*tuning, *(["relaxation"] if chosen.relaxation else [])]:
+        if not any(method.takes(name) for method in methods.values()):
+            raise InputError(f"None of the methods {', '.join(methods)} can honour {flag(name)}.")
+    for name, method in methods.items():
+        # Rules by name are SIRT's. Other methods that have a λ take only numbers.
+        usable = [
+            rule
+            for rule in rules
+            if method.takes("relaxation") and (method.takes("momentum") or isinstance(rule, float))
+        ]
+        defaults = {"model": subject.model, "stop": "none", "iterations": _ITERATIONS if method.cap else None}
+        settings = {key: value for key, value in (defaults | tuning).items() if method.takes(key)}
+        if not method.cap:
+            settings.pop("stop", None)
+        limits = constraints if method.takes("nonneg") else {"none": {}}
+        for rule, (label, limit) in itertools.product(dict.fromkeys(usable) or [None], limits.items()):
+            solver = Solver({"method": name, "relaxation": rule, **settings, **limit}, subject.geometry)
+            used = solver.settings.get("relaxation", "")
+            yield (
+                {
+                    "method": name,
+                    "relaxation": used if isinstance(used, str) else f"{used:g}",
+                    "constraint": label,
+                },
+                solver,
+            )
+
+
+def _constraint(name: Any) -> dict[str, Any]:
+    if isinstance(name, str) and name.startswith("box:"):
+        return {"box": name.split(":")[1:]}
+    if name not in ("none", "nonneg"):
+        raise unknown("constraint", name, ["none", "nonneg", "box:LO:HI"])
+    return {"nonneg": name == "nonneg"}
+
+
+def _refuse(given: Mapping[str, Any], names: set[str], why: str) -> None:
+    if misplaced := sorted(name for name in names if given.get(name) not in (None, False)):
+        raise InputError(f"{flag(misplaced[0])} {why}.")
+
+
+def _phantom_subject(given: Mapping[str, Any]) -> _Subject:
+    for_scans = {*groups.ReadOptions.names(), *groups.PrepareOptions.names()} - {"views"}
+    _refuse(given, for_scans, "applies to a measured scan, and none was named")
+    if given.get("noise") is None and given.get("photons") is None:
+        given = {**given, "noise": 0.05}
+    chosen = groups.PhantomOptions.pick(given)
+    is_head = chosen.phantom is None or (isinstance(chosen.phantom, str) and chosen.phantom == "head")
+    standard = is_head and not any(group.pick(given).changed() for group in groups.LAYOUT)
+    problem = Simulation(given, head_geometry() if standard else None).problem()
+    noise = f"Poisson, {chosen.photons:g} photons" if chosen.photons else f"Gaussian, {chosen.noise:.1%}"
+    name = (
+        "head"
+        if is_head
+        else Path(chosen.phantom).name
+        if isinstance(chosen.phantom, str | Path)
+        else "an array"
+    )
+    facts = [f"Phantom: {name}", f"Data: {problem.note}", f"Noise: {noise}, seed {chosen.seed}"]
+    return _Subject(
+        problem.geometry,
+        problem.sinogram,
+        None,
+        lambda image: relative_error(image, problem.image),
+        problem.image,
+        facts,
+        model="line" if standard else "linear",
+    )
+
+
+def _scan_subject(source: Any, given: Mapping[str, Any]) -> _Subject:
+    _refuse(given, {*groups.PhantomOptions.names(), "n_rays"}, "describes a phantom, but a scan was named")
+    plan = make_plan(open_scan(source, given), {**given, "views": None})
+    middle, geometry = len(plan.rows) // 2, plan.geometry
+    sinogram, bad = (values[0] for values in plan.prepare(middle, middle + 1)[:2])
+    used = np.zeros(geometry.n_angles, bool)
+    used[groups.PrepareOptions.pick(given).views] = True
+    if used.all():
+        used[_HOLD_OUT_EVERY // 2 :: _HOLD_OUT_EVERY] = False
+    if used.all() or not used.any():
+        raise InputError(
+            f"Ranking needs views to solve with and views to hold out, but {used.sum()} of {len(used)} are used."
+        )
+    predictor, good = Projector(geometry.select_views(~used)), ~bad[~used]
+    measured = sinogram[~used][good]
+    facts = [
+        f"Scan: {plan.scan.path.name}, slice {plan.rows[middle]}",
+        f"Solved with {used.sum()} views, and judged on the other {(~used).sum()}",
+        *(f"Assumed {guess}" for guess in plan.guesses),
+        *plan.doubts,
+    ]
+    return _Subject(
+        geometry.select_views(used),
+        sinogram[used],
+        bad[used],
+        lambda image: relative_error(predictor.project(image)[good], measured),
+        None,
+        facts,
+        plan.crop,
+    )

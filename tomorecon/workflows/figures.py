@@ -1,0 +1,70 @@
+"""Figures. They use no pyplot, so they need no display and leave the caller's own figures alone."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from tomorecon.arrays import Array
+from tomorecon.formats.writers.preview import grey_window
+
+DPI = 110
+LITERAL: dict[str, Any] = {"parse_math": False}  # users' text stays text, dollar signs included
+
+
+def image_grid(
+    images: Sequence[tuple[str, Array]],
+    *,
+    columns: int,
+    inches: float = 2.3,
+    title: str = "",
+    window: tuple[float, float] | None = None,
+    colours: str = "gray",
+    label: str = "attenuation",
+) -> Figure:
+    """Draw captioned images on one scale, with one colour bar."""
+    rows, columns = math.ceil(len(images) / columns), min(columns, len(images))
+    figure = Figure(
+        (columns * inches + 1.1, rows * (inches + 0.45) + 0.3 * bool(title)), DPI, layout="constrained"
+    )
+    panels = figure.subplots(rows, columns, squeeze=False)
+    low, high = window or grey_window(np.array([image for _, image in images]))
+    for panel in panels.flat:
+        panel.set_axis_off()
+    for panel, (caption, image) in zip(panels.flat, images, strict=False):
+        drawn = panel.imshow(image, cmap=colours, vmin=low, vmax=high)
+        panel.set_title(caption, fontsize=9, **LITERAL)
+    figure.colorbar(drawn, ax=panels, label=label, shrink=min(0.9, 1.6 / rows), aspect=22, extend="both")
+    if title:
+        figure.suptitle(title, **LITERAL)
+    return figure
+
+
+def tidy(panel: Any) -> None:
+    """Give a plot a light grid and no box."""
+    panel.grid(alpha=0.25)
+    panel.spines[["top", "right"]].set_visible(False)
+
+
+def plain_log_ticks(axis: Any) -> None:
+    """Label a logarithmic axis with ordinary numbers, at 1, 2 and 5 where there is room."""
+    from matplotlib import ticker
+
+    low, high = axis.get_view_interval()
+    if high / low < 4:
+        axis.set_major_locator(ticker.MaxNLocator(5))
+    elif high / low < 300:
+        axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+    axis.set_major_formatter(ticker.FormatStrFormatter("%g"))
+    axis.set_minor_locator(ticker.NullLocator())
+
+
+def legend(figure: Figure, handles: Sequence[Any], labels: Sequence[str], columns: int) -> None:
+    """Put one legend below all the panels."""
+    drawn = figure.legend(
+        handles, ["x"] * len(labels), loc="outside lower center", ncols=columns, frameon=False
+    )
+    for text, label in zip(drawn.get_texts(), labels, strict=True):  # set late, or "_name" would be dropped
+        text.set(text=label, **LITERAL)

@@ -1,0 +1,199 @@
+"""Simulated scans and system matrices, from options."""
+
+import warnings
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from tomorecon.arrays import Array, finite_array
+from tomorecon.errors import InputError, TomoreconWarning, choose, unknown
+from tomorecon.formats.pictures import is_text_file, read_picture
+from tomorecon.formats.simulated import write_scan
+from tomorecon.formats.writers.matrices import MATRIX_FORMATS
+from tomorecon.geometry import Geometry, check_geometry
+from tomorecon.projection.matrix import system_matrix
+from tomorecon.simulation import noise
+from tomorecon.simulation.phantoms import (
+    PHANTOMS,
+    ImagePhantom,
+    Phantom,
+    is_shape_table,
+    named_phantom,
+    table_phantom,
+)
+from tomorecon.simulation.problems import Problem
+from tomorecon.text import read_numbers
+from tomorecon.workflows import options as groups
+from tomorecon.workflows.files import PathLike, check_output, require_space, staged
+from tomorecon.workflows.layout import planned_geometry
+from tomorecon.workflows.progress import showing
+from tomorecon.workflows.records import describe_geometry
+from tomorecon.workflows.values import check_names, plain
+
+_RAW_PHOTONS = 1e5
+_DARK_COUNT = 100
+_REFERENCE_FRAMES = 10
+
+
+def simulate(output: PathLike | None = None, *, geometry: Geometry | None = None, **options: Any) -> Problem:
+    """Simulate a scan of a phantom, as ``tomorecon simulate`` does.
+
+    Parameters
+    ----------
+    output : path, optional
+        A .h5, .npz, .npy or .tif file, which `reconstruct` reads back with no options.
+    geometry : ParallelBeam or FanBeam, optional
+        Takes the place of the options for views, angles and geometry. The default is 128² pixels and 180 views.
+    **options
+        The command's options, with ``_`` for ``-``: ``phantom="shepp-logan"``, ``size=256``, ``views=32``,
+        ``noise=0.05``, ``photons=1e4``, ``seed=1`` and so on. `phantom` may also be a 2-D array.
+
+    Returns
+    -------
+    Problem
+        The geometry, the noisy line integrals of the first slice, and the true image.
+    """
+    check_names(options, *groups.SIMULATE)
+    stored, writing = groups.StoredScanOptions.pick(options), groups.OutputOptions.pick(options)
+    if output is None:
+        if stored.changed():
+            raise InputError("slices and raw describe a stored scan, so they need an output.")
+        return Simulation(options, geometry).problem()
+    path = Path(output)
+    simulation = Simulation(options, geometry)
+    check_output(path, writing.overwrite, simulation.files)
+    problem, geometry = simulation.problem(), simulation.geometry
+    flats, darks = simulation.references(stored.slices) if stored.raw else (None, None)
+    chosen = groups.PhantomOptions.pick(options)
+    settings = {name: plain(value) for name, value in vars(chosen).items()} | {"note": problem.note}
+
+    with showing(writing.quiet) as progress, staged(path.parent, path.name) as scratch:
+        require_space(scratch, 4 * stored.slices * problem.sinogram.size, "The scan")
+
+        def views() -> Iterator[Array]:
+            for index in range(stored.slices):
+                yield (simulation.counts if stored.raw else simulation.line_integrals)(index).astype(
+                    np.float32
+                )
+                progress.update("Simulating", index + 1, stored.slices)
+
+        write_scan(
+            scratch / path.name,
+            views(),
+            geometry,
+            n_slices=stored.slices,
+            input_kind="counts" if stored.raw else "line-integrals",
+            flats=flats,
+            darks=darks,
+            unit=simulation.unit,
+            image=problem.image.astype(np.float32),
+            settings=settings,
+        )
+    return problem
+
+
+class Simulation:
+    """A phantom in a geometry. Slice k always gets the same noise, however many slices there are."""
+
+    def __init__(self, given: Mapping[str, Any], geometry: Geometry | None = None) -> None:
+        self._options = options = groups.PhantomOptions.pick(given)
+        layout = {name for group in groups.LAYOUT for name in group.pick(given).changed()}
+        if geometry is not None and layout:
+            raise InputError(f"Give a geometry or {', '.join(sorted(layout))}, not both.")
+        if options.noise and options.photons:
+            raise InputError("Give --noise (Gaussian) or --photons (Poisson), not both.")
+        name = "head" if options.phantom is None else options.phantom
+        self._phantom, self.files = open_phantom(name, options.seed)
+        if geometry is None:
+            is_image = isinstance(self._phantom, ImagePhantom)
+            sized = {"size": round(self._phantom.width)} if is_image and "size" not in layout else {}
+            geometry = planned_geometry({**given, **sized}, self._phantom.width, corners=is_image)
+        self.geometry = check_geometry(geometry)
+        natural = abs(min(geometry.shape) * geometry.pixel_size / self._phantom.width - 1) < 1e-9
+        self.unit = "cm" if isinstance(name, str) and name == "head" and natural else None
+        self._exact = self._phantom.sinogram(geometry)
+        self._photons = options.photons or _RAW_PHOTONS
+        if options.photons or given.get("raw"):
+            self._check_dose()
+
+    def problem(self) -> Problem:
+        return Problem(
+            self.geometry, self.line_integrals(0), self._phantom.image(self.geometry), self._phantom.note
+        )
+
+    def line_integrals(self, index: int) -> Array:
+        if self._options.photons:
+            return noise.add_poisson_noise(self._exact, self._photons, self._rng(index))
+        return noise.add_gaussian_noise(self._exact, self._options.noise or 0, self._rng(index))
+
+    def counts(self, index: int) -> Array:
+        """Return what a detector with an offset would show. Without `photons`, it has no counting noise."""
+        if self._options.photons:
+            return noise.count_photons(self._exact, self._photons, self._rng(index)) + _DARK_COUNT
+        return self._photons * np.exp(-self.line_integrals(index)) + _DARK_COUNT
+
+    def references(self, n_slices: int) -> tuple[Array, Array]:
+        """Return flats and darks, each [frame, slice, ray]."""
+        shape = (_REFERENCE_FRAMES, n_slices, self.geometry.n_rays)
+        flats = np.full(shape, self._photons, np.float32)
+        if self._options.photons:
+            for index in range(n_slices):
+                flats[:, index] = noise.count_photons(
+                    np.zeros(shape[::2]), self._photons, self._rng(index, 1)
+                )
+        return flats + _DARK_COUNT, np.full(shape, _DARK_COUNT, np.float32)
+
+    def _rng(self, *stream: int) -> np.random.Generator:
+        return np.random.default_rng([self._options.seed, *stream])
+
+    def _check_dose(self) -> None:
+        if starved := np.count_nonzero(self._exact > np.log(self._photons)):
+            message = (
+                f"{starved} rays expect less than one photon, since line integrals reach {self._exact.max():.3g}. "
+                "Raise --photons, or use a smaller --pixel-size."
+            )
+            warnings.warn(message, TomoreconWarning, stacklevel=4)
+
+
+def open_phantom(source: Any, seed: int) -> tuple[Phantom, tuple[Path, ...]]:
+    """Return the phantom for a name, a table, an image file or an array, and the file that it came from."""
+    if isinstance(source, str) and source in PHANTOMS:
+        return named_phantom(source, seed), ()
+    if not isinstance(source, str | Path):
+        return _image_phantom(source, "The phantom"), ()
+    path = Path(source)
+    if not path.exists() and not path.suffix:
+        raise unknown("phantom", str(source), PHANTOMS)
+    if is_text_file(path):
+        if is_shape_table(path):
+            return table_phantom(path), (path,)
+        return _image_phantom(read_numbers(path), str(path)), (path,)
+    return _image_phantom(read_picture(path), str(path)), (path,)
+
+
+def _image_phantom(values: Any, name: str) -> ImagePhantom:
+    pixels = finite_array(name, values)
+    pixels = pixels[0] if pixels.ndim == 3 and len(pixels) == 1 else pixels
+    if pixels.ndim != 2 or pixels.size == 0:
+        raise InputError(f"{name} has shape {pixels.shape}, but a phantom must be one 2-D image.")
+    return ImagePhantom(pixels)
+
+
+def write_matrix(output: PathLike, model: str, given: Mapping[str, Any]) -> dict[str, Any]:
+    """Store the system matrix of the geometry in `given`, and return a description of it."""
+    path = Path(output)
+    write = choose("matrix format", path.suffix.lower(), MATRIX_FORMATS)
+    writing = groups.OutputOptions.pick(given)
+    check_output(path, writing.overwrite)
+    geometry = planned_geometry(given)
+    with showing(writing.quiet), staged(path.parent, path.name) as scratch:
+        matrix = system_matrix(geometry, model)
+        write(scratch / path.name, matrix)
+    return {
+        "shape": list(matrix.shape),
+        "entries": matrix.nnz,
+        "model": model,
+        "geometry": describe_geometry(geometry),
+    }

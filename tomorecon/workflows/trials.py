@@ -1,0 +1,61 @@
+"""One method on one problem, watched at every iteration."""
+
+import time
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from tomorecon.arrays import Array
+from tomorecon.errors import TomoreconWarning
+from tomorecon.solvers.result import Result
+from tomorecon.workflows.methods import Solver
+
+
+@dataclass(frozen=True)
+class Trial:
+    """A run, with its best iterate by some measure of error."""
+
+    result: Result
+    seconds: float  # of the solver alone, without set-up that a projector remembers
+    errors: Array  # after each iteration
+    best_iteration: int
+    best_error: float
+    best_image: Array
+
+    @property
+    def diverged(self) -> bool:
+        return self.result.stop_reason == "diverged"
+
+
+def quietly(solver: Solver, *arguments: Any, **changes: Any) -> Result:
+    """Solve, and leave it to the stop reason to tell of divergence."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The iteration diverged", TomoreconWarning)
+        return solver.solve(*arguments, **changes)
+
+
+def run_trial(
+    solver: Solver, sinogram: Array, bad: Array | None, error_of: Callable[[Array], float]
+) -> Trial:
+    """Run `solver`, and measure each iterate with `error_of`."""
+    errors: list[float] = []
+    best, measuring = (0, np.inf, np.zeros(solver.geometry.shape)), 0.0
+
+    def watch(iteration: int, x: Array) -> None:
+        nonlocal best, measuring
+        began = time.perf_counter()
+        errors.append(error_of(x))
+        if errors[-1] < best[1]:
+            best = (iteration, errors[-1], x)
+        measuring += time.perf_counter() - began
+
+    quietly(solver, sinogram, bad, iterations=1)  # so that compiling is not timed
+    began = time.perf_counter()
+    result = quietly(solver, sinogram, bad, watch)
+    seconds = time.perf_counter() - began - measuring
+    if not solver.method.iterative:
+        best = (0, error_of(result.x), result.x)
+    return Trial(result, seconds, np.array(errors), *best)
