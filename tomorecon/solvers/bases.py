@@ -139,7 +139,7 @@ def _make_basis(basis: object) -> Wavelet | DCT | None:
     if isinstance(basis, str) and _is_wavelet(basis):
         return Wavelet(basis)
     raise InputError(
-        f"Unknown basis {basis!r}. Choose 'pixels', 'dct', DCT(), Wavelet(...), or a wavelet: {_WAVELET_NAMES}."
+        f"Unknown basis {basis!r}. Choose 'pixels', 'dct', Wavelet(...), or a wavelet: {_WAVELET_NAMES}."
     )
 
 

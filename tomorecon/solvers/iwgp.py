@@ -167,13 +167,15 @@ class _Slice:
         self._options, self._tau = options, float(tau)
         self._project = partial(system.feasible.project_slice, index)
         self._bounded = not (system.feasible.free or options.coupled)
-        self._unit = self._alpha = 1 / float(norm) if norm > 0 else 1.0
+        self._unit = 1 / float(norm) if norm > 0 else 1.0
+        self._alpha: float = self._unit
         weights = None if system.weights is None else system.weights[index % len(system.weights)]
         self._rays = system.b.shape[1] if weights is None else max(np.count_nonzero(weights), 1)
         self._working = options.transform.analyze(x) != 0
         self._force = np.zeros_like(x) if options.coupled else None  # the constraint's Lagrange multiplier
         self.objectives: deque[float] = deque(maxlen=_MEMORY)
         self.refitting, self.optimality = False, math.inf
+        self._gain = self._length = 0.0  # of the proposed move: the objective's linear fall, and ‖move‖²
 
     def propose(self, x: Array, pull: Array, squares: float) -> None:
         """Judge `x`, whose ``‖r‖²`` is `squares`, and overwrite ``pull = Aᵀ W r`` with the move from it."""
@@ -205,7 +207,8 @@ class _Slice:
         """Return how much of the move to take, given its ``‖A move‖²``, and set the next step length."""
         if curvature > 0:
             self._alpha = min(self._length / curvature, 1e6 * self._unit)  # Barzilai and Borwein
-        if self.objectives[-1] - self._gain + curvature / 2 <= max(self.objectives) - 1e-4 * abs(self._gain):
+        reached = self.objectives[-1] - self._gain + curvature / 2
+        if reached <= max(self.objectives) - 1e-4 * abs(self._gain):
             return 1.0
         # Unguarded steps can diverge. This share minimises a bound on the objective, so it cannot raise it.
         return min(max(self._gain / curvature, 0), 1) if curvature > 0 else 0.0
@@ -225,10 +228,12 @@ class _Slice:
     def _grow(self, sizes: Array, slack: Array, squares: float) -> None:
         options = self._options
         reach = sizes.max() if options.weak else math.sqrt(squares / (self._unit * self._rays))
-        self._working |= sizes >= options.level * float(reach)
-        outside = slack * ~self._working
-        if 2 * _dot(outside, outside) > _dot(slack, slack):  # the set has stalled: more is to gain outside it
-            self._working |= abs(outside) >= _THRESHOLDS["weak"] * abs(outside).max()
+        joining = (sizes >= options.level * float(reach)) & ~self._working
+        if not joining.any():
+            outside = slack * ~self._working
+            if 2 * _dot(outside, outside) > _dot(slack, slack):  # a stall: more is to gain outside the set
+                joining = abs(outside) >= _THRESHOLDS["weak"] * abs(outside).max()
+        self._working |= joining
 
     def _descend(self, c: Array, correlation: Array, alpha: float) -> Array:
         """Return ``u - v`` after a gradient step on ``c = u - v``, projected onto ``u, v >= 0``."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from functools import partial
-from itertools import islice
+from itertools import count, islice
 from typing import Any
 
 import numpy as np
@@ -21,6 +21,7 @@ from tomorecon.solvers.stopping import Stop
 from tomorecon.solvers.system import System, ratio
 
 _PILOT_ITERATIONS = 20
+_UNGUARDED_ITERATIONS = 100  # for a plain vector; a recovery that succeeds seldom takes half as many
 _SETTLED = 100  # times the tolerance
 
 
@@ -44,7 +45,8 @@ def siht(
     """Find a sparse solution of ``A x = b`` by semi-iterative hard thresholding.
 
     ``x_k = H_S(x_(k-1) + μ_k (x_(k-1) - x_(k-2)) + ω_k Aᵀ W (b - A x_(k-1)) / ‖√W A‖²)``, where ``H_S`` keeps
-    the S largest coefficients in the basis.
+    the S largest coefficients in the basis. k starts again from 1 when the residual rises: always for an
+    image, and for a plain vector once 100 iterations have passed or ``‖r‖`` has exceeded ``‖b‖``.
 
     Parameters
     ----------
@@ -111,7 +113,8 @@ def _steps(
     x, residual = system.start()
     x_before, size, misfit = x, system.data_norms(system.b), np.full(system.count, np.inf)
     k, was_settled = np.ones(system.count), np.zeros(system.count, bool)
-    while True:
+    guarded = np.full(system.count, transform.of_image)
+    for done in count(1):
         mu, omega = _factors(k, gamma)
         new = system.operator.adjoint(system.weighted(residual))
         vectors.advance(new, omega * scale, None, (x, x_before, mu), (None, None), system.threads)
@@ -124,8 +127,9 @@ def _steps(
         converged = (misfit <= tolerance * size) | (settled & was_settled)
         yield Step(x, residual, {"objective": misfit**2 / 2}, converged)
         k, was_settled = k + 1, settled
-        if transform.of_image:  # with noise, unchecked momentum keeps the support from settling
-            k[misfit > before] = 1
+        # With noise or a wrong support, unchecked momentum never settles, and in the end diverges.
+        guarded |= (misfit > size) | (done >= _UNGUARDED_ITERATIONS)
+        k[guarded & (misfit > before)] = 1
 
 
 def _threshold(system: System, transform: Transform, images: Array, sparsity: Array, index: int) -> None:

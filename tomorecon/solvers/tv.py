@@ -129,7 +129,7 @@ class _Denoiser:
         self._sweeps[slices] = np.minimum(2 * self._sweeps[slices], _MOST_SWEEPS)
 
     def apply(self, images: Array, x: Array, x_before: Array, beta: Array) -> Array:
-        """Denoise `images` in place. Return their TV, and their squared distance from the extrapolated point."""
+        """Denoise `images` in place. Return their TV, and their squared distance from the step's start."""
         system, sums = self._system, np.zeros((2, len(images)))
 
         def task(index: int) -> None:
