@@ -75,7 +75,7 @@ def info(
     json: Json = False,
     **options: Any,
 ) -> None:
-    """Say what a scan holds, how it would be read, and the memory that it needs."""
+    """Say what a scan holds and how it would be read."""
     from tomorecon.workflows.info import info
 
     record = info(input, options | {"overwrite": overwrite}, center_sheet)
@@ -85,7 +85,7 @@ def info(
 @app.command()
 @with_options(groups.SIMULATE, size="Pixels along the image's side. Default: 128.")
 def simulate(output: Annotated[Path, _output("A .h5, .npz, .npy or .tif file.")], **options: Any) -> None:
-    """Write a phantom's sinogram or raw scan, which reconstruct reads back unaided."""
+    """Write a phantom's sinogram or raw scan."""
     from tomorecon.workflows.simulate import simulate
 
     problem = simulate(output, **_passed(options))

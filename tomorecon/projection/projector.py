@@ -115,7 +115,7 @@ class Projector(LinearOperator):
         source_shape, target_shape = shapes[::-1] if adjoint else shapes
         given = check_stack(name, real_array(name, values, self.dtype), source_shape)
         # A read-only array is another type to Numba, and would compile every kernel a second time.
-        source = np.require(given, requirements="AW").reshape(-1, *source_shape)
+        source = np.require(given, requirements=("A", "W")).reshape(-1, *source_shape)
         size = len(source) * math.prod(target_shape) * self.dtype.itemsize
         require_memory(
             size, f"A result of shape {(len(source), *target_shape)}", "Use fewer slices at a time."

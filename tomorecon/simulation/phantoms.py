@@ -84,8 +84,7 @@ class ImagePhantom:
         return float(max(self.pixels.shape))
 
     def image(self, geometry: Geometry) -> Array:
-        rows, columns = geometry.shape
-        return self._refined(geometry).reshape(rows, _REFINEMENT, columns, _REFINEMENT).mean(axis=(1, 3))
+        return _blocks(self._refined(geometry)).mean(axis=(1, 3))
 
     def sinogram(self, geometry: Geometry) -> Array:
         refined = self._refined(geometry)
@@ -99,7 +98,14 @@ class ImagePhantom:
         size = np.maximum(np.rint(own * (grid / own).min()).astype(int), 1)
         # Smooth interpolation: blocks of repeated pixels would give back the coarse grid's own model.
         refined = resize(self.pixels, size, order=3, mode="edge", preserve_range=True)
+        if (size == _REFINEMENT * own).all():  # at its own size, the true image is the one that was given
+            blocks = _blocks(refined)
+            refined = (blocks + (self.pixels - blocks.mean(axis=(1, 3)))[:, None, :, None]).reshape(size)
         return np.pad(refined, [(spare // 2, spare - spare // 2) for spare in grid - size])
+
+
+def _blocks(refined: Array) -> Array:
+    return refined.reshape(len(refined) // _REFINEMENT, _REFINEMENT, -1, _REFINEMENT)
 
 
 def named_phantom(name: str, seed: int = 0) -> ShapePhantom:

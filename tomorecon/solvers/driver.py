@@ -62,7 +62,8 @@ def iterate(
                 series["error"] = _relative_error(system, step.x, truth)
             run.advance(k, step, series)
             del step  # so that the solver can free it
-            if callback is not None and callback(k, run.current()) is True:
+            answer = None if callback is None else callback(k, run.current())
+            if isinstance(answer, bool | np.bool_) and answer:
                 run.finish(run.active, "callback")
             if not run.active.any():
                 break

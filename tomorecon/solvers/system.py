@@ -164,7 +164,7 @@ class System:
                 f"The {name} has shape {values.shape}, but the operator needs {shape}{stack}.{hint}"
             )
         # A read-only array is another type to Numba, and would compile every kernel a second time.
-        return np.require(values, self.dtype, "CAW").reshape(-1, size)
+        return np.require(values, self.dtype, ("C", "A", "W")).reshape(-1, size)
 
 
 def reciprocal(values: Array, negligible: float = 0.0) -> Array:

@@ -2,6 +2,7 @@
 
 import itertools
 import logging
+import queue
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -11,7 +12,8 @@ from typing import Any, TypeVar
 from tomorecon._version import __version__
 from tomorecon.errors import InputError
 
-Item, Value = TypeVar("Item"), TypeVar("Value")
+Item = TypeVar("Item")
+Value = TypeVar("Value")
 
 _CONNECT_SECONDS = 5
 _FIRST_WORKER_SECONDS = 60
@@ -55,6 +57,7 @@ class Cluster:
         # Unlike scattered data, a task's result is made again if its worker dies.
         shared = client.submit(_same, job, pure=False)
         flying: set[Any] = set()
+        landed: queue.SimpleQueue[Any] = queue.SimpleQueue()
         staffed = time.monotonic()
         try:
             while True:
@@ -63,17 +66,17 @@ class Cluster:
                 if time.monotonic() - staffed > _NO_WORKER_SECONDS:
                     raise InputError("All workers have gone. Start new ones, and continue with --resume.")
                 for item in itertools.islice(waiting, max(0, max(2 * threads, 1) - len(flying))):
-                    flying.add(client.submit(_call, shared, item, pure=False))
+                    flying.add(future := client.submit(_call, shared, item, pure=False))
+                    future.add_done_callback(landed.put)
                 if not flying:
                     return
                 try:
-                    done = distributed.wait(flying, timeout=2, return_when="FIRST_COMPLETED").done
-                except TimeoutError:
+                    future = landed.get(timeout=2)
+                except queue.Empty:
                     continue
-                for future in done:
-                    flying.remove(future)
-                    yield future.result()
-                    future.release()
+                yield future.result()
+                flying.remove(future)
+                future.release()
         except distributed.KilledWorker as error:
             raise InputError(
                 "Workers keep dying on one task, most likely for lack of memory. Give them more, or lower --memory."

@@ -164,7 +164,7 @@ class Solver:
         arguments = {method.renamed.get(name, name): value for name, value in settings.items()}
         if arguments.get("tau") == "auto":
             del arguments["tau"]
-        constraints = [NonNegative()] * settings.get("nonneg", False)
+        constraints: list[Box] = [NonNegative()] * settings.get("nonneg", False)
         if "box" in settings:
             constraints.append(Box(*settings["box"]))
         arguments |= {"constraint": constraints or None, **method.fixed}

@@ -20,8 +20,8 @@ from tomorecon.workflows.trials import Trial
 
 FILES = ("report.html", "results.csv", "images.png", "differences.png", "curves.png", "record.json")
 
-_BEST = {"marker": "o", "markersize": 6, "linestyle": "none"}
-_AUTO = {"marker": "D", "markersize": 8, "linestyle": "none", "markerfacecolor": "none"}
+_BEST: dict[str, Any] = {"marker": "o", "markersize": 6, "linestyle": "none"}
+_AUTO: dict[str, Any] = {"marker": "D", "markersize": 8, "linestyle": "none", "markerfacecolor": "none"}
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c2126; background: #fff; max-width: 72rem; margin: 2rem auto;
        padding: 0 1rem }
@@ -84,7 +84,7 @@ def _curves(entries: Sequence[Entry], measure: str) -> Figure:
     settings = list(dict.fromkeys(entry.setting for entry in entries if len(entry.trial.errors))) or [""]
     figure = Figure((12, 2.6 * len(settings) + 0.7), figures.DPI, layout="constrained")
     panels = figure.subplots(len(settings), 3, squeeze=False, sharey="col")
-    looks = {
+    looks: dict[str, Any] = {
         name: {"color": f"C{i % 10}", "linestyle": ["-", "--", "-.", ":"][i % 4]}
         for i, name in enumerate(methods)
     }

@@ -65,12 +65,12 @@ def simulate(output: PathLike | None = None, *, geometry: Geometry | None = None
     simulation = Simulation(options, geometry)
     check_output(path, writing.overwrite, simulation.files)
     problem, geometry = simulation.problem(), simulation.geometry
-    flats, darks = simulation.references(stored.slices) if stored.raw else (None, None)
     chosen = groups.PhantomOptions.pick(options)
     settings = {name: plain(value) for name, value in vars(chosen).items()} | {"note": problem.note}
 
     with showing(writing.quiet) as progress, staged(path.parent, path.name) as scratch:
         require_space(scratch, 4 * stored.slices * problem.sinogram.size, "The scan")
+        flats, darks = simulation.references(stored.slices) if stored.raw else (None, None)
 
         def views() -> Iterator[Array]:
             for index in range(stored.slices):

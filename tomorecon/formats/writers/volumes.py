@@ -82,7 +82,7 @@ def _embed_tiff(path: Path, record: str) -> None:
         f"{RECORD_KEY}=" + record.replace("=", "\\u003d") + "\n"
     )  # ImageJ's description is lines of key=value
     if path.stat().st_size + 2 * len(line) + 2**12 < 2**32:  # else it would lie beyond the reach of an offset
-        tifffile.tiffcomment(path, tifffile.tiffcomment(path) + line)
+        tifffile.tiffcomment(path, tifffile.tiffcomment(path).rstrip() + "\n" + line)
 
 
 def _ascii(unit: str) -> str:
