@@ -170,7 +170,7 @@ class _Slice:
         self._unit = 1 / float(norm) if norm > 0 else 1.0
         self._alpha: float = self._unit
         weights = None if system.weights is None else system.weights[index % len(system.weights)]
-        self._rays = system.b.shape[1] if weights is None else max(np.count_nonzero(weights), 1)
+        self._rays = system.b.shape[1] if weights is None else max(int(np.count_nonzero(weights)), 1)
         self._working = options.transform.analyze(x) != 0
         self._force = np.zeros_like(x) if options.coupled else None  # the constraint's Lagrange multiplier
         self.objectives: deque[float] = deque(maxlen=_MEMORY)
@@ -227,8 +227,8 @@ class _Slice:
 
     def _grow(self, sizes: Array, slack: Array, squares: float) -> None:
         options = self._options
-        reach = sizes.max() if options.weak else math.sqrt(squares / (self._unit * self._rays))
-        joining = (sizes >= options.level * float(reach)) & ~self._working
+        reach = float(sizes.max()) if options.weak else math.sqrt(squares / (self._unit * self._rays))
+        joining = (sizes >= options.level * reach) & ~self._working
         if not joining.any():
             outside = slack * ~self._working
             if 2 * _dot(outside, outside) > _dot(slack, slack):  # a stall: more is to gain outside the set

@@ -163,7 +163,8 @@ def _choose_sparsity(system: System, transform: Transform) -> Array:
     # Count the coefficients of a quick, dense solution that add more than σ to the data.
     everything = {"sparsity": np.full(system.count, unknowns)}
     pilot = next(islice(_steps(system, everything, transform, 2, 0), _PILOT_ITERATIONS - 1, None)).x
-    noise = ratio(noise_level(system), column_norm(system))
+    margin = 1.75 if system.feasible.free else 1  # with no constraint, spare coefficients fill with streaks
+    noise = margin * ratio(noise_level(system), column_norm(system))
     counts = np.array(
         [(abs(transform.analyze(x)) > level).sum() for x, level in zip(pilot, noise, strict=True)]
     )
