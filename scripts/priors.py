@@ -30,9 +30,7 @@ def head(seeds, folder):
     for model in ("line", "linear"):
         print(f"Head problem, 5% noise, {model} model: relative error, mean of {seeds} seeds")
         projector, images = tr.Projector(problems[0].geometry, model), {"true": true}
-        results = {
-            name: each(projector, stack, constraint=tr.NonNegative()) for name, each in METHODS.items()
-        }
+        results = {name: each(projector, stack, constraint=tr.NonNegative()) for name, each in METHODS.items()}
         for name, result in results.items():
             mean = np.mean([error(x, true) for x in result.x])
             print(f"  {name:5}{mean:.3f} in {np.median(result.slice_iterations):.0f} iterations")
@@ -52,8 +50,7 @@ def tooth(path, quick, folder):
     sinogram = -np.log((counts - dark.mean(axis=0)) / (flat.mean(axis=0) - dark.mean(axis=0)))
     used = np.arange(len(angles)) % 8 == 0
     seen, unseen = (
-        tr.ParallelBeam(angles_deg=angles[views], n_rays=593, shape=(593, 593), center=296)
-        for views in (used, ~used)
+        tr.ParallelBeam(angles_deg=angles[views], n_rays=593, shape=(593, 593), center=296) for views in (used, ~used)
     )
     images, options = {"fbp": tr.fbp(seen, sinogram[used])}, {"iterations": 40} if quick else {}
     for name, method in METHODS.items():

@@ -47,8 +47,7 @@ def gamma(quick, folder):
     gammas, curves = range(2, 21), {}
     for size in [(256, 512, 30), (256, 512, 60)] + ([] if quick else [(512, 1024, 20), (512, 2048, 80)]):
         counts = [
-            [siht(A, b, size[2], gamma=value)[1] for value in gammas]
-            for A, b, _ in problems(*size, 2 if quick else 20)
+            [siht(A, b, size[2], gamma=value)[1] for value in gammas] for A, b, _ in problems(*size, 2 if quick else 20)
         ]
         curves["/".join(map(str, size))] = np.median(counts, axis=0)
     base.plot(folder / "siht-gamma.png", "γ", "median iterations", gammas, curves)
@@ -66,9 +65,7 @@ def recovery(quick, folder):
             rates[name].append(len(solved) / trials)
             counts[name].append(np.median(solved) if solved else np.nan)
     base.plot(folder / "siht-recovery.png", "sparsity", "share recovered", levels, rates)
-    base.plot(
-        folder / "siht-iterations.png", "sparsity", "median iterations to recover", levels, counts, True
-    )
+    base.plot(folder / "siht-iterations.png", "sparsity", "median iterations to recover", levels, counts, True)
 
 
 def convergence(quick, folder):

@@ -22,9 +22,7 @@ def orthonormal_rows(rows, columns, rng):
 def spikes(length, count, rng, gaussian=False):
     """Return a vector with `count` entries of ±1, or Gaussian ones, at random places."""
     x = np.zeros(length)
-    x[rng.choice(length, count, replace=False)] = (
-        rng.standard_normal(count) if gaussian else rng.choice([-1, 1], count)
-    )
+    x[rng.choice(length, count, replace=False)] = rng.standard_normal(count) if gaussian else rng.choice([-1, 1], count)
     return x
 
 

@@ -84,9 +84,7 @@ def test_bounds_on_pixels_with_sparsity_in_a_basis_give_the_minimum():
         constraints={"type": "ineq", "fun": lambda z: pixels @ z, "jac": lambda z: pixels},
         options={"ftol": 1e-13, "maxiter": 500},
     ).fun
-    result = tr.iwgp(
-        A, b, tau=0.02, basis="dct", constraint=tr.NonNegative(), tolerance=1e-7, iterations=5000
-    )
+    result = tr.iwgp(A, b, tau=0.02, basis="dct", constraint=tr.NonNegative(), tolerance=1e-7, iterations=5000)
     assert result.stop_reason == "converged" and result.x.min() >= 0
     assert result.history.objective[-1] == pytest.approx(least, rel=1e-5)
 

@@ -68,19 +68,14 @@ def test_bad_rays_are_refused_unless_they_have_no_weight(method):
     with pytest.raises(tr.InputError, match="must be finite"):
         method(EXACT, data)
     weights = np.isfinite(data)
-    assert (
-        error(briefly(method, data=data, ray_weights=weights).x, briefly(method, ray_weights=weights).x)
-        < 1e-9
-    )
+    assert error(briefly(method, data=data, ray_weights=weights).x, briefly(method, ray_weights=weights).x) < 1e-9
 
 
 @every_method
 def test_shared_options(method):
     seen, mask = [], HEAD.image > 0
     options = {"constraint": [tr.Box(0.1, 0.3), tr.Support(mask)], "reference": HEAD.image}
-    result = method(
-        EXACT, HEAD.sinogram, stop="residual:0.1", callback=lambda k, x: seen.append(x), **options
-    )
+    result = method(EXACT, HEAD.sinogram, stop="residual:0.1", callback=lambda k, x: seen.append(x), **options)
     assert result.stop_reason == "residual" and len(seen) == result.iterations
     np.testing.assert_allclose(result.history.error, [error(x, HEAD.image) for x in seen])
     assert not result.x[~mask].any() and 0.1 <= result.x[mask].min() <= result.x.max() <= 0.3
@@ -126,6 +121,4 @@ def test_the_noise_level_is_that_of_a_ray_of_weight_one():
     data = np.linspace(0, 9, 99) ** 2 + 0.3 * rng.normal(size=(16, 99)) / np.sqrt(np.maximum(weights, 1e-9))
     system = System(EXACT, data, ray_weights=weights)
     assert noise_level(system) == pytest.approx(0.3, rel=0.1)
-    assert column_norm(system) == pytest.approx(
-        np.sqrt(np.vdot(weights, EXACT.squared_row_norms())) / 63, rel=0.1
-    )
+    assert column_norm(system) == pytest.approx(np.sqrt(np.vdot(weights, EXACT.squared_row_norms())) / 63, rel=0.1)

@@ -61,9 +61,7 @@ def test_too_large_a_sparsity_does_not_make_it_diverge():
 def test_a_sparse_image_is_recovered_in_its_basis():
     A, _, c = problem(100, 15 * 13, 10)
     image = tr.Wavelet("db2").synthesize(c.reshape(15, 13)).ravel()
-    np.testing.assert_allclose(
-        tr.siht(A, A @ image, sparsity=10, basis="db2", shape=(15, 13)).x, image, atol=1e-3
-    )
+    np.testing.assert_allclose(tr.siht(A, A @ image, sparsity=10, basis="db2", shape=(15, 13)).x, image, atol=1e-3)
 
 
 def test_no_place_goes_to_a_pixel_that_the_constraint_removes():

@@ -47,13 +47,9 @@ def test_few_views_of_the_tooth_predict_the_others(scans):
         counts, flat, dark = (file[f"exchange/data{kind}"][:, 0, :593] for kind in ("", "_white", "_dark"))
         geometry = tr.ParallelBeam(angles_deg=file["exchange/theta"][:], n_rays=593, shape=593, center=296)
     b = -np.log((counts - dark.mean(axis=0)) / (flat.mean(axis=0) - dark.mean(axis=0)))
-    x = tr.tv(
-        tr.Projector(geometry.select_views(slice(None, None, 8))), b[::8], constraint=tr.NonNegative()
-    ).x
+    x = tr.tv(tr.Projector(geometry.select_views(slice(None, None, 8))), b[::8], constraint=tr.NonNegative()).x
     unseen = np.arange(181) % 8 > 0
-    assert np.linalg.norm((tr.Projector(geometry).project(x) - b)[unseen]) <= 0.023 * np.linalg.norm(
-        b[unseen]
-    )
+    assert np.linalg.norm((tr.Projector(geometry).project(x) - b)[unseen]) <= 0.023 * np.linalg.norm(b[unseen])
 
 
 @pytest.mark.parametrize("weight", [-1, "best", np.nan, None])

@@ -59,9 +59,7 @@ class Wavelet:
         for block in reversed(self._blocks(result)):
             for view in (block.T, block):
                 half = view.shape[1] // 2
-                view[:, : 2 * half] = pywt.idwt(
-                    view[:, :half], view[:, half : 2 * half], self.name, _PERIODIC
-                )
+                view[:, : 2 * half] = pywt.idwt(view[:, :half], view[:, half : 2 * half], self.name, _PERIODIC)
         return result
 
     def _blocks(self, plane: Array) -> list[Array]:
@@ -118,9 +116,7 @@ def image_shape(system: System, shape: Any) -> tuple[int, ...]:
     own, size = system.operator.image_shape, system.operator.shape[1]
     if shape is None:
         if len(own) == 1 and math.isqrt(size) ** 2 != size:
-            raise InputError(
-                f"The operator's {size} columns are no square image. Give shape=(rows, columns)."
-            )
+            raise InputError(f"The operator's {size} columns are no square image. Give shape=(rows, columns).")
         return own if len(own) == 2 else (math.isqrt(size),) * 2
     if np.shape(shape) != (2,):
         raise InputError(f"shape must be (rows, columns), not {shape!r}.")
@@ -138,9 +134,7 @@ def _make_basis(basis: object) -> Wavelet | DCT | None:
         return DCT() if basis == "dct" else None
     if isinstance(basis, str) and _is_wavelet(basis):
         return Wavelet(basis)
-    raise InputError(
-        f"Unknown basis {basis!r}. Choose 'pixels', 'dct', Wavelet(...), or a wavelet: {_WAVELET_NAMES}."
-    )
+    raise InputError(f"Unknown basis {basis!r}. Choose 'pixels', 'dct', Wavelet(...), or a wavelet: {_WAVELET_NAMES}.")
 
 
 def _is_wavelet(name: object) -> bool:
@@ -153,7 +147,5 @@ def _plane(values: ArrayLike) -> Array:
     single = getattr(values, "dtype", None) == np.float32
     plane = real_array("The image", values, np.float32 if single else np.float64)
     if plane.ndim != 2 or plane.size == 0:
-        raise InputError(
-            f"A basis transforms one image (rows, columns), not an array of shape {plane.shape}."
-        )
+        raise InputError(f"A basis transforms one image (rows, columns), not an array of shape {plane.shape}.")
     return plane

@@ -123,9 +123,7 @@ def _steps(system: System, chosen: dict[str, Array], options: _Options, refittin
         strength = 0.53 * operator.shape[1] ** 0.125  # more coefficients give noise more chances to pass
         chosen["tau"] = strength * noise_level(system) * column_norm(system)
     elif "tau" not in chosen:
-        chosen["tau"] = _PAPER_TAU * abs(operator.adjoint(system.weighted(system.b))).max(axis=1).astype(
-            float
-        )
+        chosen["tau"] = _PAPER_TAU * abs(operator.adjoint(system.weighted(system.b))).max(axis=1).astype(float)
     x, residual = system.start()
     if not system.feasible.free:  # steps are convex combinations, so a feasible start keeps them feasible
         residual = system.residual(system.feasible.project(x))
@@ -161,9 +159,7 @@ def _steps(system: System, chosen: dict[str, Array], options: _Options, refittin
 class _Slice:
     """One slice's working set and step length."""
 
-    def __init__(
-        self, system: System, index: int, options: _Options, x: Array, tau: float, norm: float
-    ) -> None:
+    def __init__(self, system: System, index: int, options: _Options, x: Array, tau: float, norm: float) -> None:
         self._options, self._tau = options, float(tau)
         self._project = partial(system.feasible.project_slice, index)
         self._bounded = not (system.feasible.free or options.coupled)

@@ -40,9 +40,7 @@ def column_norm(system: System) -> Array:
 
     def compute() -> Array:
         rays, pixels = system.operator.shape
-        signs = (2 * np.random.default_rng(0).integers(2, size=(1, rays), dtype=np.int8) - 1).astype(
-            system.dtype
-        )
+        signs = (2 * np.random.default_rng(0).integers(2, size=(1, rays), dtype=np.int8) - 1).astype(system.dtype)
         image = system.operator.adjoint(signs if system.weights is None else signs * np.sqrt(system.weights))
         return np.sqrt(system.dots(image, image) / pixels)
 

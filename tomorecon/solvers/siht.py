@@ -165,7 +165,5 @@ def _choose_sparsity(system: System, transform: Transform) -> Array:
     pilot = next(islice(_steps(system, everything, transform, 2, 0), _PILOT_ITERATIONS - 1, None)).x
     margin = 1.75 if system.feasible.free else 1  # with no constraint, spare coefficients fill with streaks
     noise = margin * ratio(noise_level(system), column_norm(system))
-    counts = np.array(
-        [(abs(transform.analyze(x)) > level).sum() for x, level in zip(pilot, noise, strict=True)]
-    )
+    counts = np.array([(abs(transform.analyze(x)) > level).sum() for x, level in zip(pilot, noise, strict=True)])
     return np.maximum(counts, 1)

@@ -81,9 +81,7 @@ def tv(
     )
 
 
-def _steps(
-    system: System, chosen: dict[str, Array], shape: tuple[int, ...], tolerance: float
-) -> Iterator[Step]:
+def _steps(system: System, chosen: dict[str, Array], shape: tuple[int, ...], tolerance: float) -> Iterator[Step]:
     if "weight" not in chosen:
         # Shrinkage costs a feature contrast in inverse proportion to its width, so finer grids can bear more.
         strength = 0.11 * system.operator.shape[1] ** 0.25
