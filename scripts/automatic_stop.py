@@ -15,9 +15,7 @@ SEEDS = 20
 
 
 def excess(phantom: str, size: int, views: int, noise: float, nonneg: bool, stop: str) -> float:
-    problems = [
-        tr.simulate(phantom=phantom, size=size, views=views, noise=noise, seed=s) for s in range(SEEDS)
-    ]
+    problems = [tr.simulate(phantom=phantom, size=size, views=views, noise=noise, seed=s) for s in range(SEEDS)]
     projector, stack = tr.Projector(problems[0].geometry), [problem.sinogram for problem in problems]
     settings = {
         "momentum": True,
@@ -38,13 +36,9 @@ def main() -> None:
     parser.add_argument("--stop", default="auto", help="the rule to measure, such as ncp or held-out")
     arguments = parser.parse_args()
     cases = list(itertools.product((False, True), NOISES))
-    print(
-        "| phantom | views | " + " | ".join(f"{n:.0%}{', ≥ 0' * c}" for c, n in cases) + " |\n|" + "---|" * 8
-    )
+    print("| phantom | views | " + " | ".join(f"{n:.0%}{', ≥ 0' * c}" for c, n in cases) + " |\n|" + "---|" * 8)
     for phantom, views in itertools.product(arguments.phantoms.split(","), (16, 180)):
-        cells = [
-            excess(phantom, arguments.size, views, noise, nonneg, arguments.stop) for nonneg, noise in cases
-        ]
+        cells = [excess(phantom, arguments.size, views, noise, nonneg, arguments.stop) for nonneg, noise in cases]
         print(f"| {phantom} | {views} | " + " | ".join(f"{cell:.0%}" for cell in cells) + " |", flush=True)
 
 

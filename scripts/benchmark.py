@@ -24,11 +24,7 @@ CPU, LIMIT = hardware()
 def scan(size: int = 512, views: int = 360, uneven: bool = False, fan: bool = False) -> tuple:
     """Return a geometry and its float32 sinogram. An `uneven` one has random angles and an off-centre axis."""
     turn = 360 if fan else 180
-    angles = (
-        np.sort(np.random.default_rng(0).uniform(0, turn, views))
-        if uneven
-        else np.arange(views) * turn / views
-    )
+    angles = np.sort(np.random.default_rng(0).uniform(0, turn, views)) if uneven else np.arange(views) * turn / views
     settings = {"angles_deg": angles, "n_rays": size, "center": size / 2 + 13.3 if uneven else None}
     distances = {"source_distance": 2 * size, "detector_distance": 4 * size, "ray_spacing": 2}
     geometry = tr.FanBeam(**settings, **distances) if fan else tr.ParallelBeam(**settings)
@@ -81,15 +77,8 @@ def sirt() -> None:
             partial(peers.astra_algorithm("SIRT", peers.astra_projector(geometry, model), sinogram), 1), 2
         )
         for data, count in ((sinogram, 30), (np.array([sinogram] * STACK), 5)):
-            ours, alone = (
-                iteration_time(tr.Projector(geometry, model, threads=n), data, count) for n in (None, 1)
-            )
-            name = (
-                "fan, " * fan
-                + model
-                + ", uneven" * uneven
-                + (f", stack of {STACK}" if data.ndim == 3 else "")
-            )
+            ours, alone = (iteration_time(tr.Projector(geometry, model, threads=n), data, count) for n in (None, 1))
+            name = "fan, " * fan + model + ", uneven" * uneven + (f", stack of {STACK}" if data.ndim == 3 else "")
             ratios = f"{theirs / ours:.0f}×", f"{theirs / alone:.0f}×", f"{alone / ours:.2f}"
             row(
                 name,
@@ -105,9 +94,7 @@ def sizes() -> None:
     for size, views, slices in ((512, 360, STACK), (1024, 720, STACK), (2048, 1500, 16)):
         problems = [scan(size, views, uneven) for uneven in (False, True)]
         times = [
-            iteration_time(
-                tr.Projector(geometry), np.array([sinogram] * n), 8192 // size // (1 + (n > 1) * 3)
-            )
+            iteration_time(tr.Projector(geometry), np.array([sinogram] * n), 8192 // size // (1 + (n > 1) * 3))
             for n in (1, slices)
             for geometry, sinogram in problems
         ]
@@ -205,9 +192,7 @@ def tooth(path: Path) -> None:
         return float(np.linalg.norm(predictor.project(image)[:, :593] - unseen) / np.linalg.norm(unseen))
 
     def solve(**options: object) -> tr.Result:
-        return tr.sirt(
-            tr.Projector(few), sinogram[used], momentum=True, constraint=tr.NonNegative(), **options
-        )
+        return tr.sirt(tr.Projector(few), sinogram[used], momentum=True, constraint=tr.NonNegative(), **options)
 
     run, images = (
         peers.astra_algorithm("SIRT", peers.astra_projector(few, "linear"), sinogram[used], MinConstraint=0),

@@ -62,12 +62,8 @@ def hardware() -> tuple[str, float]:
     An update is two multiply-adds. A core is taken to do 16 of those in float32 in each cycle, at its base clock.
     """
     info = Path("/proc/cpuinfo").read_text() if Path("/proc/cpuinfo").exists() else ""
-    facts = {
-        key.strip(): value.strip() for key, _, value in (line.partition(":") for line in info.splitlines())
-    }
-    vectors = next(
-        (name for name in ("avx512f", "avx2") if name in facts.get("flags", "").split()), "no AVX2"
-    )
+    facts = {key.strip(): value.strip() for key, _, value in (line.partition(":") for line in info.splitlines())}
+    vectors = next((name for name in ("avx512f", "avx2") if name in facts.get("flags", "").split()), "no AVX2")
     hertz = psutil.cpu_freq().current * 1e6
     name = facts.get("model name", platform.processor())
     return f"{name}, {cores()} cores at {hertz / 1e9:.2f} GHz, {vectors}", cores() * hertz * 8

@@ -24,9 +24,7 @@ def astra_projector(geometry: tr.ParallelBeam | tr.FanBeam, model: str) -> int:
     return astra.create_projector(model, rays, astra.create_vol_geom(*geometry.shape))
 
 
-def astra_algorithm(
-    name: str, projector: int, sinogram: np.ndarray, **options: object
-) -> Callable[[int], np.ndarray]:
+def astra_algorithm(name: str, projector: int, sinogram: np.ndarray, **options: object) -> Callable[[int], np.ndarray]:
     """Return a function that runs so many iterations of one of ASTRA's CPU algorithms, and returns the image."""
     data = astra.data2d.create("-sino", astra.projector.projection_geometry(projector), sinogram)
     image = astra.data2d.create("-vol", astra.projector.volume_geometry(projector))

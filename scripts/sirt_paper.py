@@ -53,9 +53,7 @@ def main() -> None:
         print(f"Table {number}, relaxation `{rule}`: ours / the paper's\n")
         print("| method | " + " | ".join(headings) + " |\n|" + "---|" * 7)
         for method in METHODS:
-            cells = (
-                f"{a:.3f} / {b:.3f}" for a, b in zip(ours[rule][method], PAPER[rule][method], strict=True)
-            )
+            cells = (f"{a:.3f} / {b:.3f}" for a, b in zip(ours[rule][method], PAPER[rule][method], strict=True))
             print(f"| {method} | " + " | ".join(cells) + " |")
         print()
     excess = max(np.max(np.subtract(ours[rule][m], PAPER[rule][m])) for rule in PAPER for m in METHODS)

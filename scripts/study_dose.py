@@ -22,9 +22,7 @@ for photons in doses:
         "TV, weighted": tr.tv(projector, data, constraint=tr.NonNegative(), ray_weights=counted).x,
     }
     for name, image in images.items():
-        errors.setdefault(name, []).append(
-            np.linalg.norm(image - problem.image) / np.linalg.norm(problem.image)
-        )
+        errors.setdefault(name, []).append(np.linalg.norm(image - problem.image) / np.linalg.norm(problem.image))
 
 for name, values in errors.items():
     plt.semilogx(doses, values, "o-", label=name)

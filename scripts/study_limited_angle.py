@@ -20,9 +20,7 @@ for column, span in zip(panels.T, spans, strict=True):
     for panel, (name, options) in zip(column, methods.items(), strict=True):
         image = tr.reconstruct(scan, **options).x
         panel.imshow(image, cmap="gray", vmin=0, vmax=1)
-        panel.set_title(
-            f"{name}, {span}°: error {np.linalg.norm(image - truth) / np.linalg.norm(truth):.2f}", size=10
-        )
+        panel.set_title(f"{name}, {span}°: error {np.linalg.norm(image - truth) / np.linalg.norm(truth):.2f}", size=10)
         panel.set_axis_off()
 figure.savefig(folder / "plot.png")
 print(f"Wrote {folder}/plot.png")

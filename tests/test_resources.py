@@ -34,9 +34,7 @@ def test_the_default_follows_the_affinity_mask(monkeypatch):
         os.sched_setaffinity(0, allowed)
 
 
-@pytest.mark.parametrize(
-    ("text", "size"), [("700M", 700 << 20), ("1.5 GiB", 3 << 29), ("2gb", 2 << 30), (99, 99)]
-)
+@pytest.mark.parametrize(("text", "size"), [("700M", 700 << 20), ("1.5 GiB", 3 << 29), ("2gb", 2 << 30), (99, 99)])
 def test_memory_sizes(text, size):
     assert parse_bytes(text) == size
 

@@ -26,7 +26,5 @@ def finite_array(name: str, values: ArrayLike, dtype: DTypeLike = np.float64, cu
     """Like `real_array`, and refuse NaN and infinity."""
     array = real_array(name, values, dtype)
     if bad := array.size - np.count_nonzero(np.isfinite(array)):
-        raise InputError(
-            f"{name} must be finite, but {bad} of its values are NaN or infinite. {cure}".strip()
-        )
+        raise InputError(f"{name} must be finite, but {bad} of its values are NaN or infinite. {cure}".strip())
     return array

@@ -244,9 +244,7 @@ def _degrees(angles_deg: ArrayLike | None, angles_rad: ArrayLike | None) -> Arra
     name = "angles_rad" if radians else "angles_deg"
     angles = np.atleast_1d(finite_array(name, given))
     if angles.ndim != 1 or angles.size == 0:
-        raise InputError(
-            f"{name} must be a list of one or more angles, not an array of shape {angles.shape}."
-        )
+        raise InputError(f"{name} must be a list of one or more angles, not an array of shape {angles.shape}.")
     if doubt := doubt_angle_unit(angles, radians):
         other = "angles_deg" if radians else "angles_rad"
         warnings.warn(f"{doubt} If so, pass them as {other}.", TomoreconWarning, stacklevel=4)

@@ -26,9 +26,7 @@ def resident_memory() -> int:
 def require_memory(n_bytes: float, what: str, cure: str) -> None:
     """Raise `TooLargeError` unless `n_bytes` are free. `what` starts the message and `cure` ends it."""
     if n_bytes > 2**24 and n_bytes > (free := available_memory()):
-        raise TooLargeError(
-            f"{what} needs {format_bytes(n_bytes)} of memory, but {format_bytes(free)} is free. {cure}"
-        )
+        raise TooLargeError(f"{what} needs {format_bytes(n_bytes)} of memory, but {format_bytes(free)} is free. {cure}")
 
 
 def format_bytes(n_bytes: float) -> str:

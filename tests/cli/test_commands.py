@@ -27,9 +27,7 @@ def run(tmp_path, monkeypatch, capsys):
 
 def test_reconstruct_prints_a_summary_or_the_record(run):
     status, output, errors = run("reconstruct scan.h5 -o a.tif --nonneg")
-    assert (
-        status == 0 and "sart with momentum, non-negative" in output and "(override with --center)" in output
-    )
+    assert status == 0 and "sart with momentum, non-negative" in output and "(override with --center)" in output
     assert "Reconstructing: 100%" in errors and Image.open("a.png").size == (32, 32)
     status, output, errors = run(
         "reconstruct scan.h5 -o b.npy --json --quiet --method cav --iterations 7 --box -1 1 --center auto"
@@ -71,24 +69,15 @@ def test_matrix(run, name, read):
 
 def test_info(run):
     status, output, _ = run("info scan.h5 --center-sheet sheet.png")
-    assert (
-        status == 0
-        and "2 slices × 24 angles × 32 rays" in output
-        and "10 flats" in output
-        and "MiB" in output
-    )
+    assert status == 0 and "2 slices × 24 angles × 32 rays" in output and "10 flats" in output and "MiB" in output
     assert Image.open("sheet.png").width > 1000
     assert json.loads(run("info scan.h5 --json --bin 2")[1])["shape"] == [2, 16, 16]
 
 
 def test_compare_and_study_print_tables(run, tmp_path):
     lines = run("compare --method cav,drop --relaxation psi2 --constraint nonneg")[1].splitlines()
-    assert lines[0].split()[:4] == ["method", "relaxation", "constraint", "error"] and lines[2].startswith(
-        "cav"
-    )
-    (tmp_path / "s.toml").write_text(
-        '[simulate]\nsize = 16\nviews = 8\n[[reconstruct]]\nmethod = ["fbp", "cgls"]'
-    )
+    assert lines[0].split()[:4] == ["method", "relaxation", "constraint", "error"] and lines[2].startswith("cav")
+    (tmp_path / "s.toml").write_text('[simulate]\nsize = 16\nviews = 8\n[[reconstruct]]\nmethod = ["fbp", "cgls"]')
     assert [line.split()[0] for line in run("study s.toml -o out")[1].splitlines()[2:4]] == ["fbp", "cgls"]
 
 
@@ -134,10 +123,7 @@ def test_bad_input_gets_status_2_one_message_and_no_output(run, tmp_path, line, 
 
 def test_the_help_names_every_choice(run):
     words = set(
-        run("reconstruct --help")[1]
-        .replace("-\n" + " " * 30, "-")
-        .translate(str.maketrans(",.:()", "     "))
-        .split()
+        run("reconstruct --help")[1].replace("-\n" + " " * 30, "-").translate(str.maketrans(",.:()", "     ")).split()
     )
     assert {*METHODS, *STOP_RULES, *RULES} - words == {"zeta"}
 

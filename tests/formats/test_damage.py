@@ -101,9 +101,7 @@ def test_memory_follows_the_slab(tmp_path, name):
 
 def test_a_header_that_claims_more_than_the_file_holds(tmp_path):
     with (tmp_path / "a.npy").open("wb") as file:
-        np.lib.format.write_array_header_1_0(
-            file, {"descr": "<f4", "fortran_order": False, "shape": (2**20,) * 2}
-        )
+        np.lib.format.write_array_header_1_0(file, {"descr": "<f4", "fortran_order": False, "shape": (2**20,) * 2})
     with pytest.raises(InputError, match=r"truncated.*4\.0 TiB"):
         load(tmp_path / "a.npy")
 

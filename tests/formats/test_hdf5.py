@@ -119,9 +119,7 @@ def test_nxtomo_entries_and_missing_angles(write):
     ],
 )
 def test_nxtomo_pixel_size(write, value, unit, expected):
-    items = nxtomo("entry", FRAMES, x_pixel_size=value) | {
-        "entry/instrument/detector/x_pixel_size@units": unit
-    }
+    items = nxtomo("entry", FRAMES, x_pixel_size=value) | {"entry/instrument/detector/x_pixel_size@units": unit}
     assert load(write(items)).ray_spacing == expected
 
 

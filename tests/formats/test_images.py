@@ -40,9 +40,7 @@ def test_three_views_saved_as_colour_planes(tmp_path):
 
 
 def test_imagej_pixel_size_follows_the_ray_axis(tmp_path):
-    tifffile.imwrite(
-        tmp_path / "a.tif", FRAMES[0], imagej=True, resolution=(4, 2), metadata={"unit": "micron"}
-    )
+    tifffile.imwrite(tmp_path / "a.tif", FRAMES[0], imagej=True, resolution=(4, 2), metadata={"unit": "micron"})
     scan = load(tmp_path / "a.tif")
     assert (scan.ray_spacing, scan.unit) == (0.25, "um")
     assert load(tmp_path / "a.tif", axes="ray,angle").ray_spacing == 0.5

@@ -32,9 +32,7 @@ def save_v73(path, variables):
 @pytest.mark.parametrize("save", [savemat, save_v73])
 class TestMatlab:
     def test_radon_order(self, tmp_path, save):
-        save(
-            tmp_path / "a.mat", {"R": SINOGRAM.T, "theta": ANGLES, "xp": np.arange(6.0), "n": 3, "note": "hi"}
-        )
+        save(tmp_path / "a.mat", {"R": SINOGRAM.T, "theta": ANGLES, "xp": np.arange(6.0), "n": 3, "note": "hi"})
         scan = load(tmp_path / "a.mat")
         np.testing.assert_array_equal(scan.read()[0], SINOGRAM)
         assert scan.angles_deg.tolist() == ANGLES

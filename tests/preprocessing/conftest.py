@@ -46,9 +46,7 @@ def beam():
 def raw_scans(scans):
     """Each measured scan as (stack, angles in degrees, flat, dark)."""
     with h5py.File(scans / "tooth/tooth.h5") as file:
-        data, theta, white, dark = (
-            file["exchange"][key][:] for key in ("data", "theta", "data_white", "data_dark")
-        )
+        data, theta, white, dark = (file["exchange"][key][:] for key in ("data", "theta", "data_white", "data_dark"))
     dendrite = scipy.io.loadmat(scans / "dendrite/RealDataDend.mat")
     htc = scipy.io.loadmat(next(scans.glob("htc2022/*.mat")), simplify_cells=True)
     htc = next(value for key, value in htc.items() if not key.startswith("_"))

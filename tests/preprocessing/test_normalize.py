@@ -16,9 +16,7 @@ masks = arrays(bool, array_shapes(min_dims=3, max_dims=3, max_side=7), fill=st.n
 def test_formula_in_any_number_type(dtype):
     raw = np.array([[[600, 90, 350, 1600]]] * 2, dtype, order="F")
     raw.flags.writeable = False
-    sinograms, bad = to_line_integrals(
-        raw, "counts", np.full((2, 4), 1100, dtype), np.full((2, 4), 100, dtype)
-    )
+    sinograms, bad = to_line_integrals(raw, "counts", np.full((2, 4), 1100, dtype), np.full((2, 4), 100, dtype))
     assert sinograms.dtype == np.float32
     np.testing.assert_allclose(sinograms[1, 0], np.log([2, 8**0.5, 4, 1 / 1.5]), rtol=1e-6)
     assert bad[1, 0].tolist() == [False, True, False, False]
@@ -34,9 +32,7 @@ def test_every_kind_of_bad_pixel():
 
 def test_other_kinds():
     raw = np.float32([[[0.5, 0, 2]]])
-    np.testing.assert_allclose(
-        to_line_integrals(raw, "transmission")[0][0, 0], np.log([2, 1, 0.5]), atol=1e-7
-    )
+    np.testing.assert_allclose(to_line_integrals(raw, "transmission")[0][0, 0], np.log([2, 1, 0.5]), atol=1e-7)
     sinograms, bad = to_line_integrals(-raw, "line-integrals")
     assert np.array_equal(sinograms, -raw) and not bad.any()
 

@@ -20,9 +20,7 @@ with pytest.raises(IndexError):  # or the rest would prove nothing
 
 rng = np.random.default_rng(0)
 angles = [0, 1e-7, 0.2, 44.9, 45, 90, 135, 179.9, 200, 315]
-for (n_rays, shape), center in itertools.product(
-    [(1, (1, 1)), (2, (17, 1)), (49, (7, 33))], [None, -20.5, 47.9, 1e12]
-):
+for (n_rays, shape), center in itertools.product([(1, (1, 1)), (2, (17, 1)), (49, (7, 33))], [None, -20.5, 47.9, 1e12]):
     settings = {"angles_deg": angles, "n_rays": n_rays, "shape": shape, "center": center}
     parallel, fan = (
         tr.ParallelBeam(**settings),

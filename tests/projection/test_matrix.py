@@ -49,11 +49,7 @@ def random_geometry(seed, fan):
         "pixel_size": rng.uniform(0.4, 1),
         "center": rng.uniform(0, 9),
     }
-    return (
-        tr.FanBeam(**settings, source_distance=15, detector_distance=16)
-        if fan
-        else tr.ParallelBeam(**settings)
-    )
+    return tr.FanBeam(**settings, source_distance=15, detector_distance=16) if fan else tr.ParallelBeam(**settings)
 
 
 def test_the_line_matrix_is_that_of_air_tools(reference):
@@ -65,9 +61,7 @@ def test_the_line_matrix_is_that_of_air_tools(reference):
         ray_spacing=stored["ray_spacing"],
     )
     ours = tr.system_matrix(geometry)
-    theirs = sparse.csr_array(
-        (stored["matrix_data"], stored["matrix_indices"], stored["matrix_indptr"]), ours.shape
-    )
+    theirs = sparse.csr_array((stored["matrix_data"], stored["matrix_indices"], stored["matrix_indptr"]), ours.shape)
     assert ours.nnz == theirs.nnz
     assert abs(ours - theirs).max() < 1e-10
 
@@ -93,9 +87,7 @@ def test_linear_entries_are_a_triangle_in_the_distance(seed, fan):
 @pytest.mark.parametrize("seed", range(5))
 def test_a_strip_is_the_mean_of_its_lines(seed):
     geometry = random_geometry(seed, fan=False)
-    lines = np.mean(
-        [clipped_lengths(geometry, shift) for shift in (np.arange(400) + 0.5) / 400 - 0.5], axis=0
-    )
+    lines = np.mean([clipped_lengths(geometry, shift) for shift in (np.arange(400) + 0.5) / 400 - 0.5], axis=0)
     np.testing.assert_allclose(tr.system_matrix(geometry, "strip").toarray(), lines, atol=1e-3)
 
 
@@ -108,9 +100,7 @@ def test_rays_along_pixel_edges_count_once(model, size):
     matrix = tr.system_matrix(geometry, model)
     np.testing.assert_allclose(matrix.sum(axis=1), 8 * size)
     image = np.random.default_rng(0).random((8, 8))
-    np.testing.assert_allclose(
-        tr.Projector(geometry, model).project(image).ravel(), matrix @ image.ravel(), rtol=1e-5
-    )
+    np.testing.assert_allclose(tr.Projector(geometry, model).project(image).ravel(), matrix @ image.ravel(), rtol=1e-5)
 
 
 @pytest.mark.parametrize("model", MODELS)
@@ -127,9 +117,7 @@ def test_which_way_is_up(model):
 def test_a_distant_source_gives_the_parallel_matrix(model):
     settings = {"angles_deg": [10, 77, 200], "n_rays": 12, "shape": (9, 11), "center": 4.2}
     fan = tr.FanBeam(**settings, source_distance=1e9, detector_distance=1e9)
-    assert (
-        abs(tr.system_matrix(fan, model) - tr.system_matrix(tr.ParallelBeam(**settings), model)).max() < 1e-6
-    )
+    assert abs(tr.system_matrix(fan, model) - tr.system_matrix(tr.ParallelBeam(**settings), model)).max() < 1e-6
 
 
 def test_the_fan_line_model_is_astras():
@@ -144,17 +132,13 @@ def test_the_fan_line_model_is_astras():
     )
     rays = astra.create_proj_geom("fanflat", 2, 60, fan.angles_rad, 80, 80)
     image = np.random.default_rng(0).random(fan.shape)
-    theirs = astra.create_sino(
-        image, astra.create_projector("line_fanflat", rays, astra.create_vol_geom(40))
-    )[1]
+    theirs = astra.create_sino(image, astra.create_projector("line_fanflat", rays, astra.create_vol_geom(40)))[1]
     assert abs(tr.Projector(fan, "line").project(image) - theirs).max() < 1e-3 * theirs.max()
 
 
 @pytest.mark.parametrize("model", MODELS)
 def test_the_estimate_is_close(model):
-    geometry = tr.ParallelBeam(
-        angles_deg=np.arange(0.5, 180, 3), n_rays=90, shape=(50, 64), ray_spacing=0.8, center=20
-    )
+    geometry = tr.ParallelBeam(angles_deg=np.arange(0.5, 180, 3), n_rays=90, shape=(50, 64), ray_spacing=0.8, center=20)
     entries = tr.system_matrix(geometry, model).nnz
     assert estimate_entries(geometry, describe(geometry, model)) == pytest.approx(entries, rel=0.05)
 

@@ -25,17 +25,11 @@ def random_geometry(rng, fan):
         "pixel_size": 1,
         "center": rng.choice([None, rng.uniform(-3, 12)]),
     }
-    return (
-        tr.FanBeam(**settings, source_distance=29, detector_distance=40)
-        if fan
-        else tr.ParallelBeam(**settings)
-    )
+    return tr.FanBeam(**settings, source_distance=29, detector_distance=40) if fan else tr.ParallelBeam(**settings)
 
 
 def assert_close(ours, expected, tolerance):
-    np.testing.assert_allclose(
-        ours.reshape(expected.shape), expected, atol=tolerance * max(abs(expected).max(), 1)
-    )
+    np.testing.assert_allclose(ours.reshape(expected.shape), expected, atol=tolerance * max(abs(expected).max(), 1))
 
 
 @pytest.mark.parametrize(("fan", "model"), CASES)
@@ -62,17 +56,13 @@ def test_norms_and_counts_are_the_matrixs(fan, model, seed):
     matrix, projector = tr.system_matrix(geometry, model), tr.Projector(geometry, model)
     weights, mask = rng.random(geometry.shape), rng.random(geometry.sinogram_shape) < 0.7
     assert_close(projector.squared_row_norms(weights), matrix.power(2) @ weights.ravel(), 1e-5)
-    np.testing.assert_array_equal(
-        projector.column_counts(mask).ravel(), (matrix != 0).T @ mask.ravel().astype(int)
-    )
+    np.testing.assert_array_equal(projector.column_counts(mask).ravel(), (matrix != 0).T @ mask.ravel().astype(int))
 
 
 @pytest.mark.parametrize("model", ["line", "linear"])
 def test_the_fast_paths_give_the_plain_result_at_full_size(model):
     rng = np.random.default_rng(0)
-    geometry = tr.ParallelBeam(
-        angles_deg=np.r_[rng.uniform(0, 360, 20), 0, 0.07, 90], n_rays=1031, center=500.3
-    )
+    geometry = tr.ParallelBeam(angles_deg=np.r_[rng.uniform(0, 360, 20), 0, 0.07, 90], n_rays=1031, center=500.3)
     fast, plain = tr.Projector(geometry, model), tr.Projector(geometry, model, dtype=np.float64)
     x, y = rng.random(geometry.shape), rng.random(geometry.sinogram_shape)
     for ours, expected in ((fast.project(x), plain.project(x)), (fast.backproject(y), plain.backproject(y))):
@@ -99,9 +89,7 @@ def test_it_is_a_linear_operator():
     projector = pickle.loads(pickle.dumps(tr.Projector(geometry, "line", dtype=np.float64)))
     matrix, x = tr.system_matrix(geometry), np.random.default_rng(0).random((54, 3))
     np.testing.assert_allclose(projector.T @ (projector @ x), matrix.T @ (matrix @ x))
-    np.testing.assert_allclose(
-        lsqr(projector, matrix @ x[:, 0], atol=0, btol=0, iter_lim=500)[0], x[:, 0], atol=1e-8
-    )
+    np.testing.assert_allclose(lsqr(projector, matrix @ x[:, 0], atol=0, btol=0, iter_lim=500)[0], x[:, 0], atol=1e-8)
 
 
 def test_number_types_and_shapes():
@@ -126,7 +114,5 @@ def test_kernels_stay_in_bounds_and_are_right_on_any_cpu(cpu, tmp_path):
         {"NUMBA_CPU_NAME": cpu} if cpu else {}
     )
     script = Path(__file__).with_name("extremes.py")
-    done = subprocess.run(
-        [sys.executable, script], env=os.environ | environment, capture_output=True, text=True
-    )
+    done = subprocess.run([sys.executable, script], env=os.environ | environment, capture_output=True, text=True)
     assert done.stdout.strip() == "ok", done.stderr

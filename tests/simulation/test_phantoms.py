@@ -15,9 +15,7 @@ TABLE = "type,cx,cy,u,v,angle_deg,density\nELIP,0.5,0,2,1.5,30,0.25\nRECT,0,-1,0
 @given(st.sampled_from(list(KINDS)), st.integers(0, 999))
 def test_a_chord_is_the_length_of_the_points_inside(kind, seed):
     rng = np.random.default_rng(seed)
-    shape = Shape(
-        kind, *rng.uniform(-0.3, 0.3, 2), *rng.uniform(0.2, 1, 2), rng.choice([0, rng.uniform(0, 360)]), 1
-    )
+    shape = Shape(kind, *rng.uniform(-0.3, 0.3, 2), *rng.uniform(0.2, 1, 2), rng.choice([0, rng.uniform(0, 360)]), 1)
     angle, offset = np.r_[0, rng.uniform(0, 7, 9)], rng.uniform(-1, 1, 10)
     cos, sin, t = np.cos(angle), np.sin(angle), np.arange(-2, 2, 2e-4)[:, None]
     sampled = shape.contains(offset * cos - t * sin, offset * sin + t * cos).sum(axis=0) * 2e-4
@@ -30,9 +28,9 @@ def test_the_head_problem():
     assert problem.image.sum() * 0.29**2 == pytest.approx(43.92595, rel=1e-4)
     assert problem.image[31, 20] == pytest.approx(0.210)
     data = problem.sinogram.ravel()
-    assert np.linalg.norm(problem.matrix @ problem.image.ravel() - data) / np.linalg.norm(
-        data
-    ) == pytest.approx(0.021, abs=5e-4)
+    assert np.linalg.norm(problem.matrix @ problem.image.ravel() - data) / np.linalg.norm(data) == pytest.approx(
+        0.021, abs=5e-4
+    )
 
 
 def test_the_head_table_is_hermans(reference):
@@ -50,9 +48,7 @@ def test_the_modified_shepp_logan_is_scikit_images():
 def test_gaussian_noise_is_exact_and_seeded():
     clean, noisy = tr.head_problem().sinogram, tr.head_problem(noise=0.05, seed=3).sinogram
     assert np.linalg.norm(noisy - clean) / np.linalg.norm(clean) == pytest.approx(0.05, rel=1e-12)
-    np.testing.assert_array_equal(
-        noisy, tr.simulate(geometry=tr.head_problem().geometry, noise=0.05, seed=3).sinogram
-    )
+    np.testing.assert_array_equal(noisy, tr.simulate(geometry=tr.head_problem().geometry, noise=0.05, seed=3).sinogram)
     assert (noisy != tr.head_problem(noise=0.05, seed=4).sinogram).all()
 
 
@@ -64,9 +60,7 @@ def test_poisson_noise_has_the_variance_of_its_counts():
 
 
 def test_discs_follow_the_seed():
-    one, again, other = (
-        tr.simulate(phantom="discs", size=32, views=2, seed=seed).image for seed in (1, 1, 2)
-    )
+    one, again, other = (tr.simulate(phantom="discs", size=32, views=2, seed=seed).image for seed in (1, 1, 2))
     assert (one == again).all() and (one != other).any() and one.min() >= 0
 
 
@@ -82,8 +76,7 @@ def test_a_table_in_any_spelling(tmp_path, spelling):
     (tmp_path / "plain.csv").write_text(TABLE)
     (tmp_path / "other.csv").write_bytes(spelling)
     plain, other = (
-        tr.simulate(phantom=tmp_path / name, size=60, pixel_size=0.1, views=3)
-        for name in ("plain.csv", "other.csv")
+        tr.simulate(phantom=tmp_path / name, size=60, pixel_size=0.1, views=3) for name in ("plain.csv", "other.csv")
     )
     np.testing.assert_array_equal(plain.sinogram, other.sinogram)
     assert plain.image.sum() * 0.01 == pytest.approx(np.pi * 3 * 0.25 + 0.5, rel=0.01)

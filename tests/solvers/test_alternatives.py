@@ -15,9 +15,7 @@ def test_cgls_is_lsqr(damping):
     weights = np.random.default_rng(0).uniform(0.5, 2, len(B))
     root = np.sqrt(weights)
     expected = lsqr(root[:, None] * A, root * B, damp=damping, atol=0, btol=0, conlim=0, iter_lim=6)[0]
-    np.testing.assert_allclose(
-        tr.cgls(P, B, damping=damping, ray_weights=weights, iterations=6).x, expected, atol=1e-9
-    )
+    np.testing.assert_allclose(tr.cgls(P, B, damping=damping, ray_weights=weights, iterations=6).x, expected, atol=1e-9)
 
 
 def test_cgls_stops_once_it_has_converged():
@@ -35,9 +33,7 @@ def test_art_is_the_written_formula(order, operator):
         for i in rays[::-1] if order == "symmetric" and sweep == 1 else rays:
             if A[i].any():
                 x = np.maximum(x + 0.7 * (B[i] - A[i] @ x) / (A[i] @ A[i]) * A[i], 0)
-    result = tr.art(
-        operator, B, order=order, seed=5, relaxation=0.7, constraint=tr.NonNegative(), iterations=3
-    )
+    result = tr.art(operator, B, order=order, seed=5, relaxation=0.7, constraint=tr.NonNegative(), iterations=3)
     np.testing.assert_allclose(result.x, x, atol=1e-12)
 
 
@@ -54,9 +50,7 @@ def test_os_sart_is_the_written_formula():
 
 
 def test_subsets_are_spread_in_angle_whatever_the_files_order():
-    geometry = tr.ParallelBeam(
-        angles_deg=np.random.default_rng(0).permutation(np.arange(0, 180, 2.5)), n_rays=4
-    )
+    geometry = tr.ParallelBeam(angles_deg=np.random.default_rng(0).permutation(np.arange(0, 180, 2.5)), n_rays=4)
     parts = System(tr.Projector(geometry), np.ones((72, 4))).subsets(9)
     angles = np.array([part.operator._source.geometry.angles_deg for part in parts])
     assert (np.diff(angles) == 22.5).all() and sorted(angles[:, 0]) == list(np.arange(9) * 2.5)
@@ -71,9 +65,7 @@ def test_mlem_raises_the_likelihood_at_every_step():
     likelihood = [counts[hit] @ np.log(A[hit] @ x) - (A @ x).sum() for x in kept]
     assert (np.diff(likelihood) > 0).all()
     np.testing.assert_allclose(np.diff(result.history.objective), -np.diff(likelihood), atol=1e-7)
-    np.testing.assert_allclose(
-        kept[1], kept[0] * (A[hit].T @ (counts[hit] / (A[hit] @ kept[0]))) / A.sum(axis=0)
-    )
+    np.testing.assert_allclose(kept[1], kept[0] * (A[hit].T @ (counts[hit] / (A[hit] @ kept[0]))) / A.sum(axis=0))
     assert tr.mlem(P, counts, subsets=4, iterations=2).history.objective[-1] < result.history.objective[3]
 
 

@@ -95,9 +95,7 @@ def test_each_rule_stops_where_its_formula_says():
 @pytest.mark.parametrize("views", [16, 180])
 def test_a_rule_without_a_noise_level_ends_near_the_best_iterate(stop, views):
     problem = tr.simulate(size=64, views=views, noise=0.05)
-    run = partial(
-        tr.sirt, tr.Projector(problem.geometry), problem.sinogram, momentum=True, reference=problem.image
-    )
+    run = partial(tr.sirt, tr.Projector(problem.geometry), problem.sinogram, momentum=True, reference=problem.image)
     errors, result = run().history.error, run(stop=stop)
     assert result.stop_reason == stop and errors[-1] > 1.15 * errors.min() > result.history.error[-1]
     np.testing.assert_array_equal(result.x, run(iterations=result.iterations).x)

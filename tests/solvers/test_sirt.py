@@ -32,9 +32,7 @@ def written_weights(name, matrix):
 
 def test_all_images_of_air_tools(reference):
     stored = np.load(reference / "airtools_sirt.npz")
-    matrix = sparse.csr_array(
-        (stored["matrix_data"], stored["matrix_indices"], stored["matrix_indptr"]), (1584, 3969)
-    )
+    matrix = sparse.csr_array((stored["matrix_data"], stored["matrix_indices"], stored["matrix_indptr"]), (1584, 3969))
     names = [name for name in stored if name.endswith(("_free", "_box"))]
     assert len(names) == 60
     for name in names:
@@ -92,16 +90,12 @@ def test_own_weights_may_be_full_matrices():
         g = A.T @ m @ r
         x = x + min(r @ m @ r / (g @ (s * g)), 2 / radius) * s * g
     for pair in ((m, s), (aslinearoperator(m), sparse.diags_array(s))):
-        np.testing.assert_allclose(
-            tr.sirt(A, B, weighting=pair, relaxation="optimal", iterations=4).x, x, atol=1e-7
-        )
+        np.testing.assert_allclose(tr.sirt(A, B, weighting=pair, relaxation="optimal", iterations=4).x, x, atol=1e-7)
     with pytest.raises(tr.InputError, match="symmetric"):
         tr.sirt(A, B, weighting=(np.triu(np.ones_like(m)), None))
 
 
-@pytest.mark.parametrize(
-    ("k", "root"), [(2, 1 / 3), (3, 0.5582575695), (4, 0.6719065379), (30, 0.9578395071)]
-)
+@pytest.mark.parametrize(("k", "root"), [(2, 1 / 3), (3, 0.5582575695), (4, 0.6719065379), (30, 0.9578395071)])
 def test_zeta(k, root):
     assert zeta(k) == pytest.approx(root, abs=1e-10)
 
@@ -131,9 +125,7 @@ def test_momentum_is_nesterovs_and_restarts():
         following = (1 + np.sqrt(1 + 4 * t * t)) / 2
         beta, t, last = (t - 1) / following, following, misfit
     assert restarts > 0
-    np.testing.assert_allclose(
-        tr.sirt(matrix, data, momentum=True, constraint=tr.NonNegative(), iterations=40).x, x
-    )
+    np.testing.assert_allclose(tr.sirt(matrix, data, momentum=True, constraint=tr.NonNegative(), iterations=40).x, x)
 
 
 @pytest.mark.parametrize("name", WEIGHTINGS)
@@ -149,9 +141,7 @@ def test_ray_weights_give_weighted_least_squares():
     rng = np.random.default_rng(0)
     matrix, data, w = rng.normal(size=(30, 4)), rng.normal(size=30), rng.uniform(0.1, 3, 30)
     expected = np.linalg.solve(matrix.T @ (w[:, None] * matrix), matrix.T @ (w * data))
-    np.testing.assert_allclose(
-        tr.sirt(matrix, data, weighting="landweber", ray_weights=w, iterations=300).x, expected
-    )
+    np.testing.assert_allclose(tr.sirt(matrix, data, weighting="landweber", ray_weights=w, iterations=300).x, expected)
 
 
 @pytest.mark.parametrize(("relaxation", "iterations"), [(2.2, 5), (2.05, 500), (50, 1000), (1e300, 9)])

@@ -34,9 +34,7 @@ def running(tmp_path):
             return process
 
         start("scheduler", "--host", address)
-        workers = [
-            start("worker", address, "--nthreads", "1", "--no-nanny", "--host", "127.0.0.1") for _ in range(2)
-        ]
+        workers = [start("worker", address, "--nthreads", "1", "--no-nanny", "--host", "127.0.0.1") for _ in range(2)]
         client = stack.enter_context(distributed.Client(address, timeout=60, set_as_default=False))
         client.wait_for_workers(2, timeout=60)
         yield address, workers, client
@@ -54,9 +52,7 @@ def test_a_cluster_gives_the_local_result(running, tmp_path, monkeypatch):
         "simulate": {"size": 16, "views": [4, 8], "noise": 0.01},
         "reconstruct": {"method": ["fbp", "cgls"]},
     }
-    assert [row["error"] for row in tr.study(sweep, scheduler=address)] == [
-        row["error"] for row in tr.study(sweep)
-    ]
+    assert [row["error"] for row in tr.study(sweep, scheduler=address)] == [row["error"] for row in tr.study(sweep)]
 
     # To each worker, this name means something in its own process.
     private = tr.load(scan)

@@ -13,21 +13,15 @@ def test_the_default_problem_is_the_head_problem():
         tr.head_problem(noise=0.05),
         {"weighting": "cav", "relaxation": "optimal", "constraint": tr.Box(0)},
     )
-    errors = tr.sirt(
-        problem.matrix, problem.sinogram, iterations=40, reference=problem.image, **settings
-    ).history.error
+    errors = tr.sirt(problem.matrix, problem.sinogram, iterations=40, reference=problem.image, **settings).history.error
     assert (row["error"], row["best_iteration"]) == (
         pytest.approx(errors.min(), rel=1e-4),
         errors.argmin() + 1,
     )
     assert row["auto_error"] == pytest.approx(errors[row["auto_iteration"] - 1], rel=1e-4)
-    best = tr.sirt(problem.matrix, problem.sinogram, iterations=row["best_iteration"], **settings).x.reshape(
-        63, 63
-    )
+    best = tr.sirt(problem.matrix, problem.sinogram, iterations=row["best_iteration"], **settings).x.reshape(63, 63)
     span = np.ptp(problem.image)
-    assert row["psnr"] == pytest.approx(
-        -10 * np.log10(np.mean((best - problem.image) ** 2) / span**2), abs=0.01
-    )
+    assert row["psnr"] == pytest.approx(-10 * np.log10(np.mean((best - problem.image) ** 2) / span**2), abs=0.01)
     assert row["ssim"] == pytest.approx(structural_similarity(best, problem.image, data_range=span), abs=1e-3)
 
 
@@ -78,9 +72,7 @@ def test_every_family_runs_on_a_fan_beam():
         source_distance=40,
         detector_distance=80,
     )
-    assert (
-        sorted(row["method"] for row in rows) == sorted(methods) and max(row["error"] for row in rows) < 0.5
-    )
+    assert sorted(row["method"] for row in rows) == sorted(methods) and max(row["error"] for row in rows) < 0.5
     assert {row["method"] for row in rows if row["constraint"] == "none"} == {"cgls", "fbp"}
 
 

@@ -14,11 +14,7 @@ FAN = {"source_distance": 100.0, "detector_distance": 200.0}
 def disc(angles, n_rays, radius, center=None, x=0.0, y=0.0, density=0.5):
     angles = np.deg2rad(angles)[:, None]
     offset = np.arange(n_rays) - ((n_rays - 1) / 2 if center is None else center)
-    return (
-        2
-        * density
-        * np.sqrt(np.maximum(radius**2 - (offset - x * np.cos(angles) - y * np.sin(angles)) ** 2, 0))
-    )
+    return 2 * density * np.sqrt(np.maximum(radius**2 - (offset - x * np.cos(angles) - y * np.sin(angles)) ** 2, 0))
 
 
 def evenly(count, span=180):
@@ -78,9 +74,7 @@ def test_angle_unit_and_count():
     ids=["unsorted", "descending", "uneven", "repeated end", "full turn"],
 )
 def test_angle_order(method, angles):
-    tidy, other = (
-        run(disc(each, 48, 10, x=6, y=-4), angles=each, method=method).x for each in (evenly(90), angles)
-    )
+    tidy, other = (run(disc(each, 48, 10, x=6, y=-4), angles=each, method=method).x for each in (evenly(90), angles))
     inside = np.roll(radii(tidy) < 8, (4, 6), (0, 1))
     assert other[inside].mean() == pytest.approx(0.5, rel=0.01)
     assert np.linalg.norm(other - tidy) < 0.08 * np.linalg.norm(tidy)
@@ -114,9 +108,7 @@ def test_number_types():
     frozen.flags.writeable = False
     fields = {"flat": np.full(24, 2000, np.uint16), "dark": np.full(24, 100, np.uint16), "center": 11.5}
     expected = tr.reconstruct(counts, **fields)
-    assert expected.record["bad_rays"] == 1 and expected.x[10:14, 10:14].mean() == pytest.approx(
-        0.1, rel=0.03
-    )
+    assert expected.record["bad_rays"] == 1 and expected.x[10:14, 10:14].mean() == pytest.approx(0.1, rel=0.03)
     for variant in (
         counts.astype(np.uint16),
         counts.astype(">u2"),
@@ -151,9 +143,7 @@ def test_an_object_wider_than_the_view_has_no_bright_rim(method):
     result = run(disc(evenly(60), 32, 24), center=15.5, method=method)
     distance = radii(result.x)
     assert result.x.shape == (32, 32) and "--margin" in guessed(result)
-    assert result.x[(distance > 13) & (distance < 16)].mean() == pytest.approx(
-        result.x[distance < 6].mean(), rel=0.15
-    )
+    assert result.x[(distance > 13) & (distance < 16)].mean() == pytest.approx(result.x[distance < 6].mean(), rel=0.15)
     assert result.x[distance < 16].mean() == pytest.approx(0.5, rel=0.15)
 
 
@@ -168,9 +158,7 @@ def test_a_grid_smaller_than_the_object_is_a_crop():
 @pytest.mark.parametrize("center", [10.5, 52.5])
 def test_an_axis_near_the_edge(method, center):
     angles = evenly(240, 360)
-    result = run(
-        disc(angles, 64, 40, center) + disc(angles, 64, 3, center, x=24, y=9), angles=angles, method=method
-    )
+    result = run(disc(angles, 64, 40, center) + disc(angles, 64, 3, center, x=24, y=9), angles=angles, method=method)
     assert result.record["center"] == pytest.approx(center, abs=0.1) and result.x.shape == (106, 106)
     assert abs(result.x[radii(result.x) < 18] - 0.5).max() < 0.02
 

@@ -40,13 +40,9 @@ def test_each_scan_finds_its_centre(scans, name, options, center, tolerance):
 
 
 def test_the_fan_scan_uses_its_own_geometry(scans):
-    result = tr.reconstruct(
-        scans / "htc2022" / "htc2022_ta_sparse_example.mat", center=279.5, nonneg=True, bin=4
-    )
+    result = tr.reconstruct(scans / "htc2022" / "htc2022_ta_sparse_example.mat", center=279.5, nonneg=True, bin=4)
     assert (result.record["geometry"]["type"], result.record["unit"]) == ("FanBeam", "mm")
     assert result.record["pixel_size"] == pytest.approx(4 * 0.14832, rel=1e-4)
     # The views from 0° to 60° fix the disc's width along the direction of 30°.
     shadow = tr.Projector(tr.ParallelBeam(angles_deg=30, n_rays=140)).project(result.x)
-    assert np.count_nonzero(shadow > 0.1 * shadow.max()) * result.record["pixel_size"] == pytest.approx(
-        70, abs=2
-    )
+    assert np.count_nonzero(shadow > 0.1 * shadow.max()) * result.record["pixel_size"] == pytest.approx(70, abs=2)

@@ -36,14 +36,9 @@ def table(path):
 
 def test_rows_means_and_spreads(path, tmp_path):
     rows = tr.study(path, tmp_path / "out")
-    assert (
-        len(rows) == len(table(tmp_path / "out" / "runs.csv")) == 8
-        and (tmp_path / "out" / "plot.png").exists()
-    )
+    assert len(rows) == len(table(tmp_path / "out" / "runs.csv")) == 8 and (tmp_path / "out" / "plot.png").exists()
     problems = [tr.simulate(size=16, views=4, noise=0.05, seed=seed) for seed in (0, 1)]
-    errors = [
-        np.linalg.norm(tr.fbp(p.geometry, p.sinogram) - p.image) / np.linalg.norm(p.image) for p in problems
-    ]
+    errors = [np.linalg.norm(tr.fbp(p.geometry, p.sinogram) - p.image) / np.linalg.norm(p.image) for p in problems]
     first = table(tmp_path / "out" / "summary.csv")[0]
     assert (first["label"], first["views"], first["runs"]) == ("'=1+1", "4", "2")
     assert (float(first["error_mean"]), float(first["error_std"])) == pytest.approx(
@@ -67,9 +62,7 @@ def test_it_can_be_stopped_continued_and_extended(path, tmp_path, monkeypatch):
     assert not (tmp_path / "out" / "runs.csv").exists()
     with pytest.raises(tr.InputError, match="--resume"):
         tr.study(path, tmp_path / "out")
-    assert [row["error"] for row in tr.study(path, tmp_path / "out", resume=True)] == expected and len(
-        calls
-    ) == 9
+    assert [row["error"] for row in tr.study(path, tmp_path / "out", resume=True)] == expected and len(calls) == 9
     path.write_text(STUDY.replace("[0, 1]\n\n", "[0, 1, 2]\n\n"), encoding="utf-8")
     assert len(tr.study(path, tmp_path / "out", resume=True)) == 12 and len(calls) == 13
 

@@ -34,9 +34,7 @@ def _show_version(wanted: bool) -> None:
 
 def _passed(options: dict[str, Any]) -> dict[str, Any]:
     """Return the options that were given. Unlike a Python caller, a command is not quiet unless asked."""
-    return {name: value for name, value in options.items() if value is not None} | {
-        "quiet": bool(options["quiet"])
-    }
+    return {name: value for name, value in options.items() if value is not None} | {"quiet": bool(options["quiet"])}
 
 
 @app.callback()
@@ -121,9 +119,7 @@ def compare(
     input: Annotated[
         str | None, typer.Argument(metavar="[INPUT]", help="A measured scan. Default: the head problem.")
     ] = None,
-    output: Annotated[
-        Path | None, _output("A folder for the report, the table and the figures.", "DIR")
-    ] = None,
+    output: Annotated[Path | None, _output("A folder for the report, the table and the figures.", "DIR")] = None,
     json: Json = False,
     **options: Any,
 ) -> None:

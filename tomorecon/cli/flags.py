@@ -43,10 +43,6 @@ def _flag(entry: Any, help: str | None) -> inspect.Parameter:
     text = help or entry.metadata["help"]
     if entry.default not in (None, False, ":"):
         text += f" Default: {entry.default}."
-    option = typer.Option(
-        None, name, help=text, metavar=entry.metadata["metavar"] or None, show_default=False
-    )
+    option = typer.Option(None, name, help=text, metavar=entry.metadata["metavar"] or None, show_default=False)
     annotation = kinds.get(entry.metadata["parse"], str | None)
-    return inspect.Parameter(
-        entry.name, inspect.Parameter.KEYWORD_ONLY, default=option, annotation=annotation
-    )
+    return inspect.Parameter(entry.name, inspect.Parameter.KEYWORD_ONLY, default=option, annotation=annotation)

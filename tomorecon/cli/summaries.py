@@ -34,9 +34,7 @@ def reconstruction(record: Record, output: Path) -> list[str]:
     facts = {"read": _input(record), "geometry": _geometry(record), "method": ", ".join(method)}
     if record["stop_reason"] != "direct":
         ending = _ENDINGS.get(record["stop_reason"], f"the rule {record['stop_reason']}")
-        facts["iterations"] = (
-            f"{_span(counts, 'd')}, ended by {ending}; relative residual {record['residual']:.3g}"
-        )
+        facts["iterations"] = f"{_span(counts, 'd')}, ended by {ending}; relative residual {record['residual']:.3g}"
     if record["bad_rays"]:
         treatment = "interpolated" if record["stop_reason"] == "direct" else "given no weight"
         facts["bad rays"] = f"{record['bad_rays']:,}, {treatment}"
@@ -62,9 +60,7 @@ def information(record: Record, sheet: Path | None) -> list[str]:
 
 
 def matrix(record: Record, output: Path) -> list[str]:
-    return [
-        f"Wrote {output}: {_sizes(record['shape'])}, {record['entries']:,} entries, {record['model']} model."
-    ]
+    return [f"Wrote {output}: {_sizes(record['shape'])}, {record['entries']:,} entries, {record['model']} model."]
 
 
 def study(summary: Sequence[Record], output: Path) -> list[str]:
@@ -115,10 +111,7 @@ def _geometry(record: Record) -> str:
 
 
 def _guesses(record: Record) -> list[str]:
-    lines = [
-        f"  {guess['what']}: {guess['value']} (override with {guess['option']})"
-        for guess in record["guesses"]
-    ]
+    lines = [f"  {guess['what']}: {guess['value']} (override with {guess['option']})" for guess in record["guesses"]]
     return ["assumed", *lines] if lines else []
 
 

@@ -62,9 +62,7 @@ def _numeric_columns(path: Path) -> tuple[list[str], Array] | None:
         return None
     table = [[parse_number(row[index]) if index < len(row) else None for index in columns] for row in rows]
     start = next(index for index, values in enumerate(table) if None not in values)
-    if any(None in values for values in table[start:]) or any(
-        len(row) != len(rows[-1]) for row in rows[start:]
-    ):
+    if any(None in values for values in table[start:]) or any(len(row) != len(rows[-1]) for row in rows[start:]):
         return None
     has_header = start > 0 and len(rows[start - 1]) == len(rows[-1])
     return [rows[start - 1][index] for index in columns] if has_header else [], np.array(table[start:])

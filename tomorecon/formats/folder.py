@@ -128,11 +128,7 @@ def _reference(places: list[Path], views: list[Path], data: Stored, role: str) -
             for path in _entries(place)
             if _folder_role(path, places[0]) == role and path != places[0] and path.is_dir()
         ]
-        files = [
-            file
-            for path in _closest(found, places[0])
-            for file in (images(path) if path.is_dir() else [path])
-        ]
+        files = [file for path in _closest(found, places[0]) for file in (images(path) if path.is_dir() else [path])]
         if place != places[0]:  # what lies outside may belong to another scan
             files = [file for file in files if read_file(file)[1].data.shape[-2:] == data.shape[-2:]]
         if files:

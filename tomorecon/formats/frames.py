@@ -49,9 +49,7 @@ class Oriented:
         n_slices, n_frames, n_rays = self.shape
         wanted = np.arange(n_frames)[frames] if self.picked is None else self.picked[frames]
         shape = len(range(n_slices)[slices]), len(wanted), n_rays
-        require_memory(
-            math.prod(shape) * self.dtype.itemsize, f"Reading {shape} values", "Read fewer slices at once."
-        )
+        require_memory(math.prod(shape) * self.dtype.itemsize, f"Reading {shape} values", "Read fewer slices at once.")
         out = np.empty(shape, self.dtype)
         order = self.axes + tuple(axis for axis in BY_SLICE if axis not in self.axes)
         longest = len(wanted)

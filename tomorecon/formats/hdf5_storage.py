@@ -73,12 +73,8 @@ class Dataset(Stored):
         decoded = (*[1] * (dataset.ndim - 1), *(dataset.chunks or dataset.shape)[-1:])
         if dataset.is_virtual:
             if depth > 8:
-                raise InputError(
-                    f"The virtual data set {dataset.name} in {path} refers to itself. Rebuild it."
-                )
-            for file_name, name in {
-                (item.file_name, item.dset_name): 0 for item in dataset.virtual_sources()
-            }:
+                raise InputError(f"The virtual data set {dataset.name} in {path} refers to itself. Rebuild it.")
+            for file_name, name in {(item.file_name, item.dset_name): 0 for item in dataset.virtual_sources()}:
                 with open_file(_find_source(path, file_name, dataset.name)) as file:
                     inner = self._inspect(require(file, name), files, depth + 1)
                 inner = ((1,) * dataset.ndim + inner)[-dataset.ndim :]
@@ -102,9 +98,7 @@ class Dataset(Stored):
 def _check_written(dataset: h5py.Dataset, path: Path) -> None:
     """Refuse a data set with parts that were never written: HDF5 would read them as zeros."""
     if dataset.chunks:
-        total = math.prod(
-            -(-length // chunk) for length, chunk in zip(dataset.shape, dataset.chunks, strict=True)
-        )
+        total = math.prod(-(-length // chunk) for length, chunk in zip(dataset.shape, dataset.chunks, strict=True))
         written = dataset.id.get_num_chunks()
     else:
         total, written = min(dataset.size, 1), min(dataset.id.get_storage_size(), 1)
@@ -192,8 +186,7 @@ def variables(path: Path, items: dict[str, Any], keep: str | None = None) -> dic
         if numeric and (item not in names or name == keep or item.ndim < 2):
             names[item if item.ndim >= 2 else name] = name
     return {
-        name: Variable(items[name].shape, partial(Dataset, path, name), unit_of(items[name]))
-        for name in names.values()
+        name: Variable(items[name].shape, partial(Dataset, path, name), unit_of(items[name])) for name in names.values()
     }
 
 
@@ -202,9 +195,7 @@ def texts(value: Any) -> list[str]:
     if isinstance(value, h5py.Dataset):
         value = value[()] if value.size and value.size < 100 else None
     items = [] if value is None else np.ravel(value).tolist()
-    return [
-        (item.decode(errors="replace") if isinstance(item, bytes) else str(item)).strip() for item in items
-    ]
+    return [(item.decode(errors="replace") if isinstance(item, bytes) else str(item)).strip() for item in items]
 
 
 def unit_of(dataset: h5py.Dataset) -> str | None:

@@ -72,9 +72,7 @@ def load(
         raise unknown("input kind", input_kind, INPUT_KINDS)
     if flat is not None or dark is not None:
         if input_kind not in (None, "counts"):
-            raise InputError(
-                f"Flats and darks apply to counts, not to {input_kind}. Leave out one or the other."
-            )
+            raise InputError(f"Flats and darks apply to counts, not to {input_kind}. Leave out one or the other.")
         input_kind = "counts"
     place, format_name, contents = open_scan(path, dataset)
     with reading(place):
@@ -137,9 +135,7 @@ def _reference(contents: Contents, views: Oriented, role: str, given: Source | N
     if given is not None:
         reference = open_reference(given, role)
         return fit_frames(reference.stored, views, role, reference.axes)
-    if contents.image_key is not None and len(
-        picked := np.flatnonzero(contents.image_key == _IMAGE_KEYS[role])
-    ):
+    if contents.image_key is not None and len(picked := np.flatnonzero(contents.image_key == _IMAGE_KEYS[role])):
         frames = Oriented(views.stored, views.axes, picked)
     elif found := (contents.flats if role == "flat" else contents.darks)():
         frames = fit_frames(found.stored, views, role, found.axes)

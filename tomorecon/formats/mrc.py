@@ -47,9 +47,7 @@ def read(path: Path, dataset: str | None) -> Contents:
         header = file.header
         mode, shape = int(header.mode), (int(header.nz), int(header.ny), int(header.nx))
         if mode not in _TYPES or min(shape) < 1:
-            raise InputError(
-                f"{path} has MRC mode {mode} and shape {shape}. Save it in mode 0, 1, 2, 6 or 12."
-            )
+            raise InputError(f"{path} has MRC mode {mode} and shape {shape}. Save it in mode 0, 1, 2, 6 or 12.")
         stamp, flags = struct.unpack_from(order + "2i", head, 152)
         unsigned = mode == 0 and stamp == _IMOD_STAMP and not flags & 1
         data = RawBytes(path, offset, shape, "u1" if unsigned else order + _TYPES[mode])
@@ -85,9 +83,7 @@ def _angles(path: Path, tilts: Array | None) -> Angles | None:
         and not path.name[len(file.stem) :][:1].isalnum()
     ]
     if lists:
-        return read_angle_text(
-            max(lists, key=lambda file: (len(file.stem), file.suffix.lower())), guessed=True
-        )
+        return read_angle_text(max(lists, key=lambda file: (len(file.stem), file.suffix.lower())), guessed=True)
     return None if tilts is None else Angles(InMemory(tilts, path), "degrees", "the extended header", True)
 
 

@@ -77,9 +77,7 @@ def _read_header(file: IO[bytes]) -> _Header:
 
 def _member(path: Path, member: zipfile.ZipInfo, header: _Header) -> Stored:
     if header.length + math.prod(header.shape) * header.dtype.itemsize > member.file_size:
-        raise InputError(
-            f"{member.filename} in {path} is truncated: it claims {header.shape}. Save it again."
-        )
+        raise InputError(f"{member.filename} in {path} is truncated: it claims {header.shape}. Save it again.")
     if member.compress_type != zipfile.ZIP_STORED:
         return _stored(path, 0, header, member.filename)
     with path.open("rb") as file:
@@ -95,6 +93,4 @@ def _stored(path: Path, start: int, header: _Header, member: str | None = None) 
 
 
 def _pickled(path: Path) -> InputError:
-    return InputError(
-        f"{path} holds pickled Python objects, which are never loaded. Save an array of numbers."
-    )
+    return InputError(f"{path} holds pickled Python objects, which are never loaded. Save an array of numbers.")

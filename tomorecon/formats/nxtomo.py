@@ -23,9 +23,7 @@ def read(path: Path, dataset: str | None) -> Contents | None:
         entries = list(_entries(file, "", 0))
         if dataset is not None:
             wanted = dataset.strip("/")
-            entries = [
-                entry for entry in entries if wanted in (entry[:-1], *(entry + name for name in _FRAMES))
-            ]
+            entries = [entry for entry in entries if wanted in (entry[:-1], *(entry + name for name in _FRAMES))]
         if not entries:
             return None
         if len(entries) > 1:

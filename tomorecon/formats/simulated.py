@@ -104,9 +104,7 @@ def write_scan(
         "unit": unit,
         "settings": dict(settings or {}),
     }
-    write(
-        path, _Scan(itertools.chain([first], slabs), shape, first.dtype, geometry.angles_deg, extras, record)
-    )
+    write(path, _Scan(itertools.chain([first], slabs), shape, first.dtype, geometry.angles_deg, extras, record))
     return (path, sidecar(path)) if write is _write_npy else (path,)
 
 

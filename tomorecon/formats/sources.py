@@ -46,9 +46,7 @@ def open_reference(source: Source, role: str) -> Reference:
             own = contents.flats() if role == "flat" else contents.darks()
             return Reference(own.stored, own.axes) if own else Reference(contents.data)
         if not files:
-            raise InputError(
-                f"{path} holds no TIFF or PNG files. Give --{role} a file, a folder or a pattern."
-            )
+            raise InputError(f"{path} holds no TIFF or PNG files. Give --{role} a file, a folder or a pattern.")
         return Reference(folder.stack(folder.by_role(files)[role] or files))
 
 

@@ -33,9 +33,7 @@ class Variable(NamedTuple):
 Variables = Mapping[str, Variable]
 
 
-def find_scan(
-    path: Path, variables: Variables, dataset: str | None, default_axes: Axes
-) -> tuple[str, Contents]:
+def find_scan(path: Path, variables: Variables, dataset: str | None, default_axes: Axes) -> tuple[str, Contents]:
     """Return the name of the data, which is `dataset` or the one candidate, and all that goes with it."""
     name, guesses = _choose(path, variables, dataset)
     others = {other: variable for other, variable in variables.items() if other != name}
@@ -61,9 +59,7 @@ def candidates(variables: Variables) -> list[str]:
     arrays = [name for name, item in variables.items() if len(item.shape) in (2, 3) and item.rank]
     arrays = [name for name in arrays if variables[name].rank > 1] or arrays
     plain = [name for name in arrays if not _reference_role(name)] or arrays
-    return [
-        name for name in plain if "image" not in roles(_leaf(name)) or len(variables[name].shape) > 2
-    ] or plain
+    return [name for name in plain if "image" not in roles(_leaf(name)) or len(variables[name].shape) > 2] or plain
 
 
 def _choose(path: Path, variables: Variables, dataset: str | None) -> tuple[str, list[Guess]]:
@@ -75,17 +71,11 @@ def _choose(path: Path, variables: Variables, dataset: str | None) -> tuple[str,
                 return name, []
             if len(inside := [other for other in found if other.startswith(name + "/")]) == 1:
                 return inside[0], []
-        raise InputError(
-            f"{path} has no array of numbers named {dataset!r}. --dataset can be: {choices or 'none'}."
-        )
+        raise InputError(f"{path} has no array of numbers named {dataset!r}. --dataset can be: {choices or 'none'}.")
     if not found:
-        raise InputError(
-            f"{path} holds no 2-D or 3-D array of real numbers. Check that it is the right file."
-        )
+        raise InputError(f"{path} holds no 2-D or 3-D array of real numbers. Check that it is the right file.")
     if len(found) > 1:
-        raise InputError(
-            f"{path} holds several arrays that could be the scan. Choose with --dataset: {choices}."
-        )
+        raise InputError(f"{path} holds several arrays that could be the scan. Choose with --dataset: {choices}.")
     return found[0], [Guess("data", f"{found[0]}, the only array that could be a scan", "--dataset")]
 
 
@@ -96,8 +86,7 @@ def _find_angles(
     named = [
         name
         for name in vectors
-        if not _reference_role(name)
-        and ("angle" in roles(_leaf(name)) or unit_in_name(variables[name].unit or ""))
+        if not _reference_role(name) and ("angle" in roles(_leaf(name)) or unit_in_name(variables[name].unit or ""))
     ]
     names = _nearest([name for name in named if vectors[name] in shape] or named, data)
     if not named:
@@ -114,9 +103,7 @@ def _find_angles(
     for other in (values[name] for name in names[1:]):
         scales = (1, math.pi / 180, 180 / math.pi)
         if len(other) != len(first) or not any(np.allclose(other * scale, first) for scale in scales):
-            raise InputError(
-                f"{path} holds several lists of angles: {listing(names)}. Give one with --angles."
-            )
+            raise InputError(f"{path} holds several lists of angles: {listing(names)}. Give one with --angles.")
     name = names[0]
     return Angles(lists[name], variables[name].unit or unit_in_name(_leaf(name)), name, guessed=True)
 

@@ -34,9 +34,7 @@ def find_views(
     """Return the views, their angles in degrees and the angles' files. Guesses are added to `contents`."""
     shape = contents.data.shape
     if len(shape) not in (2, 3) or min(shape) < 1:
-        raise InputError(
-            f"{path} holds an array of shape {shape}. Give a sinogram (2 axes) or a stack (3 axes)."
-        )
+        raise InputError(f"{path} holds an array of shape {shape}. Give a sinogram (2 axes) or a stack (3 axes).")
     ends = parse_range(angles) if isinstance(angles, str) else None
     listed = None if ends else _own_angles(contents) if angles is None else open_angles(angles)
     values = None if listed is None else angle_values(listed)
@@ -45,9 +43,7 @@ def find_views(
 
     if axes is None and contents.record is not None:
         axes = contents.record.get("axes")
-    order = (
-        parse_axes(axes, shape) if axes is not None else contents.axes or _guess_axes(path, contents, values)
-    )
+    order = parse_axes(axes, shape) if axes is not None else contents.axes or _guess_axes(path, contents, values)
     views = Oriented(contents.data, order, _view_frames(path, contents, shape[order.index("angle")]))
     _, n_views, n_rays = views.shape
     require_memory(n_views * (4 * n_rays + 8), f"One slice of {path}", "Check the file's header and --axes.")
@@ -94,14 +90,10 @@ def _guess_axes(path: Path, contents: Contents, angles: Array | None) -> Axes:
     if angles is not None and contents.image_key is None and without_end_repeats(angles, n_views) is None:
         fitting = [position for position, length in enumerate(shape) if length == len(angles)]
         if len(fitting) > 1 and len(angles) != n_views:
-            raise InputError(
-                f"{path} has shape {shape}, so two axes fit the {len(angles)} angles. Choose with --axes."
-            )
+            raise InputError(f"{path} has shape {shape}, so two axes fit the {len(angles)} angles. Choose with --axes.")
         if len(fitting) == 1 and (len(angles) != n_views or len(shape) == 2):
             axes, reason = with_angle_at(fitting[0], shape), f"there are {len(angles)} angles"
-    contents.guesses.append(
-        Guess("axes", f"{','.join(axes)} for the shape {shape}, because {reason}", "--axes")
-    )
+    contents.guesses.append(Guess("axes", f"{','.join(axes)} for the shape {shape}, because {reason}", "--axes"))
     return axes
 
 
@@ -116,9 +108,7 @@ def _view_frames(path: Path, contents: Contents, n_frames: int) -> Array | None:
         )
     picked = np.flatnonzero(contents.image_key == 0)
     if not len(picked):
-        raise InputError(
-            f"The image keys of {path} mark no frame as a view. Name the file of the scan itself."
-        )
+        raise InputError(f"The image keys of {path} mark no frame as a view. Name the file of the scan itself.")
     return picked
 
 

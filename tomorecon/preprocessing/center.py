@@ -169,9 +169,7 @@ def _fan_center(views: Array, angles: Array, geometry: FanBeam) -> _Candidate:
     # A wrong trial turns all the parallel views by nearly the same angle, so few rounds are needed.
     for _ in range(3):
         trial = found.center
-        fan = np.arctan(
-            (np.arange(geometry.n_rays) - trial) * geometry.ray_spacing / geometry.detector_distance
-        )
+        fan = np.arctan((np.arange(geometry.n_rays) - trial) * geometry.ray_spacing / geometry.detector_distance)
         positions = np.sin(fan) * geometry.detector_distance / geometry.ray_spacing
         fan = np.rad2deg(fan)
         if _closes(angles):
@@ -219,11 +217,7 @@ def _match_views(views: Array, angles: Array) -> _Candidate:
     # A weak likeness is worth reporting, but never without a doubt.
     penalty = 0 if best.mismatch <= 0.5 else max(1, n_rays / 200) if best.mismatch <= 0.9 else np.inf
     # The smallest of several errors is partly luck, so matches that are about as good have a say.
-    peers = [
-        m.center
-        for m in matches
-        if m.error <= 2 * best.error and abs(m.center - best.center) <= 3 * best.error
-    ]
+    peers = [m.center for m in matches if m.error <= 2 * best.error and abs(m.center - best.center) <= 3 * best.error]
     return _Candidate(float(np.mean(peers or [best.center])), max(best.error, penalty), "opposite views")
 
 

@@ -66,9 +66,7 @@ def guess_input_kind(sinograms: Array) -> tuple[str, str]:
     rim, middle = (dim_level + bright_level) / 2, np.median(views[:, third:-third])
     calm = max(dim_unrest, bright_unrest) < 0.08
     if low >= -0.02 * high:
-        if (calm and low < dim_level - 0.25 * span - 3 * noise_level(views)) or (
-            whole and middle < rim - 0.4 * span
-        ):
+        if (calm and low < dim_level - 0.25 * span - 3 * noise_level(views)) or (whole and middle < rim - 0.4 * span):
             return _intensity(bright_level, high, "the object is darker than the edges", air=False)
         if middle < rim - 0.4 * span:  # the counts of a wide rod, or the line integrals of a wide tube
             raise _ambiguous("the middle is darker than the edges, but no air is in view")

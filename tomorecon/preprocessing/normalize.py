@@ -111,8 +111,7 @@ def air_offset(sinograms: Array) -> float:
         height > 2 * noise
         and abs(level) > max(0.05 * height, 6 * noise / np.sqrt(bands.size * half))
         and abs(left - right) < min(0.05 * height, 0.2 * abs(level))
-        and abs(inner - outer)
-        < min(0.015 * height, 0.02 * abs(level)) + 6 * noise / np.sqrt(bands.size * half)
+        and abs(inner - outer) < min(0.015 * height, 0.02 * abs(level)) + 6 * noise / np.sqrt(bands.size * half)
         and bands.std() < min(0.05 * height, 0.1 * abs(level)) + 1.5 * noise / np.sqrt(half)
         and level - low < 0.15 * height + 3 * noise
     )

@@ -63,9 +63,7 @@ class BandedProjector:
 
     def project(self, images: Array, sinograms: Array, lanes: int, power: int = 1) -> None:
         """Overwrite `sinograms` with the projection of `images`."""
-        packed = (
-            sinograms.reshape(-1) if lanes == 1 else aligned_empty(sinograms[0].size * lanes, images.dtype)
-        )
+        packed = sinograms.reshape(-1) if lanes == 1 else aligned_empty(sinograms[0].size * lanes, images.dtype)
         work = COPY_COST * packed.size
         spread(lambda start, stop: packed[start:stop].fill(0), packed.size, self._threads, work)
         for frame in self._frames:
@@ -77,9 +75,7 @@ class BandedProjector:
 
             spread(unpack, sinograms[0].size, self._threads, work, BAND)
 
-    def backproject(
-        self, sinograms: Array, images: Array, lanes: int, power: int = 1, add: bool = False
-    ) -> None:
+    def backproject(self, sinograms: Array, images: Array, lanes: int, power: int = 1, add: bool = False) -> None:
         """Overwrite `images` with the back-projection of `sinograms`, or add it to them."""
         packed = interleave(sinograms, lanes, self._threads)
         if not self._frames and not add:

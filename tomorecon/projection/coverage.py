@@ -39,9 +39,7 @@ def ray_coverage(geometry: Geometry) -> Array:
 
 def _arc(angles: Array, period: float) -> tuple[Array, float | None]:
     """Return the degrees that each view stands for, and where the arc begins if it is not closed."""
-    distinct, which, repeats = np.unique(
-        np.round(angles % period, 6) % period, return_inverse=True, return_counts=True
-    )
+    distinct, which, repeats = np.unique(np.round(angles % period, 6) % period, return_inverse=True, return_counts=True)
     gaps = np.diff(distinct, append=distinct[0] + period)
     begin = None
     if len(gaps) > 1:

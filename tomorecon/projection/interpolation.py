@@ -58,9 +58,7 @@ class Interpolator:
                 bottom = min(top + _TILE, stop)
                 sums.fill(0)
                 window = (top, bottom, rows, columns)
-                accumulate(
-                    sums, window, packed, n_views, self._length, self._directions, self._constants, *scratch
-                )
+                accumulate(sums, window, packed, n_views, self._length, self._directions, self._constants, *scratch)
                 deinterleave(sums, lanes, images, top * columns, bottom * columns)
 
         spread(task, rows, self._threads, n_views * rows * columns * max(lanes, 4), _TILE)

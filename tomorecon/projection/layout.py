@@ -16,9 +16,7 @@ Walk: TypeAlias = tuple[int, int, int]  # first element, step between blocks, st
 
 
 @kernel
-def transpose(
-    target: Array, to: Walk, source: Array, at: Walk, shape: tuple[int, int, int], add: bool
-) -> None:
+def transpose(target: Array, to: Walk, source: Array, at: Walk, shape: tuple[int, int, int], add: bool) -> None:
     """Transpose ``shape = (blocks, rows, columns)`` from flat `source` into flat `target`, or add them to it.
 
     ``target[to[0] + b * to[1] + i * to[2] + j] = source[at[0] + b * at[1] + j * at[2] + i]``

@@ -65,9 +65,7 @@ def system_matrix(geometry: Geometry, model: str = "line", *, threads: int | Non
 
 def estimate_entries(geometry: Geometry, rays: Rays) -> float:
     """Return the number of non-zeros to a few percent, from the chords of a sample of the rays."""
-    sample = geometry.select_views(
-        np.linspace(0, geometry.n_angles - 1, min(geometry.n_angles, 45)).astype(int)
-    )
+    sample = geometry.select_views(np.linspace(0, geometry.n_angles - 1, min(geometry.n_angles, 45)).astype(int))
     cos, sin, _ = (abs(part) for part in sample._lines())
     per_length = {LINE: cos + sin, LINEAR: 2 * np.maximum(cos, sin), STRIP: cos + sin + rays.bin_width}
     return float(np.mean(sample._chords() * per_length[rays.model])) * geometry.n_angles * geometry.n_rays

@@ -47,9 +47,7 @@ class Projector(LinearOperator):
     ) -> None:
         self.geometry, self.model, self.threads = check_geometry(geometry), model, thread_count(threads)
         self._rays = describe(geometry, model)
-        super().__init__(
-            check_precision(dtype), (math.prod(geometry.sinogram_shape), math.prod(geometry.shape))
-        )
+        super().__init__(check_precision(dtype), (math.prod(geometry.sinogram_shape), math.prod(geometry.shape)))
 
     def __reduce__(self) -> tuple[Callable[..., "Projector"], tuple[object, ...]]:
         # Kernel tables suit this CPU alone, so a copy on another machine builds its own.
@@ -117,9 +115,7 @@ class Projector(LinearOperator):
         # A read-only array is another type to Numba, and would compile every kernel a second time.
         source = np.require(given, requirements=("A", "W")).reshape(-1, *source_shape)
         size = len(source) * math.prod(target_shape) * self.dtype.itemsize
-        require_memory(
-            size, f"A result of shape {(len(source), *target_shape)}", "Use fewer slices at a time."
-        )
+        require_memory(size, f"A result of shape {(len(source), *target_shape)}", "Use fewer slices at a time.")
         target = np.empty((len(source), *target_shape), self.dtype)
         single = self._resampling if power == 1 else None
         # Part-filled lanes cost as much as full ones, so a short rest is faster slice by slice.

@@ -46,9 +46,7 @@ def describe(geometry: Geometry, model: str) -> Rays:
     """Return the kernels' view of `geometry`."""
     code = choose("model", model, MODELS)
     if code == STRIP and not isinstance(geometry, ParallelBeam):
-        raise InputError(
-            "The strip model is exact only for a parallel beam. Use the model 'line' or 'linear'."
-        )
+        raise InputError("The strip model is exact only for a parallel beam. Use the model 'line' or 'linear'.")
     views, view = np.column_stack(geometry._directions()), geometry._view()
     bins = np.column_stack([view.cos, view.sin, view.offset / geometry.pixel_size])
     bin_width = geometry.ray_spacing / geometry.pixel_size
@@ -63,9 +61,7 @@ def describe(geometry: Geometry, model: str) -> Rays:
 def normal(rays: Rays, view: int, ray: int) -> tuple[float, float]:
     """Return the unit normal of one ray."""
     cos, sin = rays.views[view, 0], rays.views[view, 1]
-    return cos * rays.bins[ray, 0] - sin * rays.bins[ray, 1], sin * rays.bins[ray, 0] + cos * rays.bins[
-        ray, 1
-    ]
+    return cos * rays.bins[ray, 0] - sin * rays.bins[ray, 1], sin * rays.bins[ray, 0] + cos * rays.bins[ray, 1]
 
 
 @inlined

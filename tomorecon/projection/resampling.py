@@ -75,9 +75,7 @@ class Resampler:
         """Return the outputs from `start` to `stop`. Only their first `n_outputs` columns have meaning."""
         stride = _odd_lines(n_outputs)
         sums = aligned_empty((stop - start) * stride, np.float32).reshape(stop - start, stride)
-        self._kernel(
-            sums, start, n_outputs, lines, self.margin, length, self._courses, self._footprints, self._offsets
-        )
+        self._kernel(sums, start, n_outputs, lines, self.margin, length, self._courses, self._footprints, self._offsets)
         return sums
 
     def backproject(self, views: Array, image: Array, transposed: bool, add: bool, threads: int) -> None:
@@ -212,9 +210,7 @@ def _resample_kernel(forward: bool, taps: int, windows: int, flat_top: bool) -> 
                         total = load(sums, at, WIDTH)
                         for tap in range(taps):
                             signed = rate if tap > before else -rate
-                            weight = maximum(
-                                one_plus * signed + (peak - signed * np.float32(tap - before + 1)), 0.0
-                            )
+                            weight = maximum(one_plus * signed + (peak - signed * np.float32(tap - before + 1)), 0.0)
                             if flat_top:
                                 weight = minimum(weight, height)
                             if windows == 2:  # shift the index, so that the taps share their two loads

@@ -96,9 +96,7 @@ def _lanewise(function: Callable[..., Any], floats: Any = None, integers: Any = 
 
     def lowering(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         vector = signature.return_type
-        sides = [
-            _broadcast(context, builder, *side, vector) for side in zip(values, signature.args, strict=True)
-        ]
+        sides = [_broadcast(context, builder, *side, vector) for side in zip(values, signature.args, strict=True)]
         return (floats if isinstance(vector.dtype, types.Float) else integers)(builder, *sides)
 
     for operands in ((Vector, Vector), (Vector, types.Number), (types.Number, Vector)):
@@ -127,9 +125,7 @@ _lanewise(operator.add, _fusable("fadd"), ir.IRBuilder.add)
 _lanewise(operator.sub, _fusable("fsub"), ir.IRBuilder.sub)
 _lanewise(operator.mul, _fusable("fmul"), ir.IRBuilder.mul)
 _lanewise(operator.truediv, ir.IRBuilder.fdiv)
-_lanewise(
-    operator.gt, lambda builder, a, b: builder.uitofp(builder.fcmp_ordered(">", a, b), a.type)
-)  # 0 or 1
+_lanewise(operator.gt, lambda builder, a, b: builder.uitofp(builder.fcmp_ordered(">", a, b), a.type))  # 0 or 1
 _lanewise(operator.and_, integers=ir.IRBuilder.and_)
 _lanewise(operator.or_, integers=ir.IRBuilder.or_)
 _lanewise(operator.rshift, integers=ir.IRBuilder.lshr)
@@ -164,9 +160,7 @@ def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
         value, target = values[2], context.get_value_type(Vector(array.dtype, vector.width))
         if vector.dtype != array.dtype:
-            value = (builder.fptrunc if isinstance(array.dtype, types.Float) else builder.fptosi)(
-                value, target
-            )
+            value = (builder.fptrunc if isinstance(array.dtype, types.Float) else builder.fptosi)(value, target)
         _store(context, builder, array, values[0], values[1], value)
 
     return types.void(array, types.intp, vector), emit
@@ -240,9 +234,7 @@ def lookup(_: Any, array: Any, base: Any, index: Any, windows: Any) -> Any:
 
 
 @intrinsic
-def transpose_tile(
-    _: Any, target: Any, to: Any, to_step: Any, source: Any, at: Any, at_step: Any, add: Any
-) -> Any:
+def transpose_tile(_: Any, target: Any, to: Any, to_step: Any, source: Any, at: Any, at_step: Any, add: Any) -> Any:
     """Set ``target[to + i * to_step + j] = source[at + j * at_step + i]`` for i, j below `TILE`, or add it."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:

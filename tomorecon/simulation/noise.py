@@ -17,9 +17,7 @@ def add_gaussian_noise(sinogram: Array, level: float, rng: np.random.Generator) 
 def count_photons(sinogram: Array, photons: float, rng: np.random.Generator) -> Array:
     """Return Poisson counts whose mean is ``photons * exp(-b)``."""
     if np.log(photons) - sinogram.min() > np.log(1e15):
-        raise InputError(
-            "A ray would count over 1e15 photons. Lower photons, or check for negative densities."
-        )
+        raise InputError("A ray would count over 1e15 photons. Lower photons, or check for negative densities.")
     return rng.poisson(photons * np.exp(-sinogram))
 
 

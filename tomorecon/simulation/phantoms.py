@@ -156,9 +156,7 @@ def _read_shapes(path: Path) -> tuple[Shape, ...]:
             raise InputError(f"{path}, line {row.line}: the header must name once: {', '.join(wrong)}.")
         if shapes := tuple(_parse_shape(path, below, names) for below in rows[index + 1 :]):
             return shapes
-    raise InputError(
-        f"{path} is no phantom table. It needs the header {','.join(_COLUMNS)} and a row per shape."
-    )
+    raise InputError(f"{path} is no phantom table. It needs the header {','.join(_COLUMNS)} and a row per shape.")
 
 
 def _parse_shape(path: Path, row: Row, names: list[str]) -> Shape:
@@ -168,9 +166,7 @@ def _parse_shape(path: Path, row: Row, names: list[str]) -> Shape:
     cells = dict(zip(names, row.cells, strict=False))
     kind = cells.get("type", "").strip().upper()
     if kind not in KINDS:
-        raise InputError(
-            f"{where}: unknown shape {cells.get('type', '')!r}. Choose from: {', '.join(KINDS)}."
-        )
+        raise InputError(f"{where}: unknown shape {cells.get('type', '')!r}. Choose from: {', '.join(KINDS)}.")
     numbers = {}
     for name in _COLUMNS[1:]:
         number = parse_number(cells.get(name, ""))

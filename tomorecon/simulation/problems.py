@@ -44,9 +44,7 @@ class Problem:
 def head_geometry() -> ParallelBeam:
     """Return 63² pixels of 0.29 cm, 16 angles from 0° to 174°, and 99 rays that span the grid's diagonal."""
     spacing = 63 * 0.29 * math.sqrt(2) / 98
-    return ParallelBeam(
-        angles_deg=np.linspace(0, 174, 16), n_rays=99, shape=63, ray_spacing=spacing, pixel_size=0.29
-    )
+    return ParallelBeam(angles_deg=np.linspace(0, 174, 16), n_rays=99, shape=63, ray_spacing=spacing, pixel_size=0.29)
 
 
 def head_problem(noise: float = 0.0, seed: int = 0) -> Problem:

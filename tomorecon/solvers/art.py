@@ -87,9 +87,7 @@ def _steps(system: System, order: _Order, relaxation: float, rng: np.random.Gene
         x = x.copy()
         for rays in np.array_split(order(np.arange(n_rays), sweep, rng), blocks):
             rows = system.operator.rows(rays)
-            task = partial(
-                _sweep, x, system.b, steps, lower, upper, rays, rows.indptr, rows.indices, rows.data
-            )
+            task = partial(_sweep, x, system.b, steps, lower, upper, rays, rows.indptr, rows.indices, rows.data)
             spread(task, system.count, system.threads, system.count * rows.nnz * 20)
         system.feasible.apply_functions(x)
         yield Step(x, system.residual(x), {"relaxation": np.array(relaxation)})

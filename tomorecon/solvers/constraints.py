@@ -27,21 +27,13 @@ class Box:
         try:
             crossed = (self.lower > self.upper).any()
         except ValueError:
-            raise InputError(
-                f"The bounds have different shapes, {self.lower.shape} and {self.upper.shape}."
-            ) from None
+            raise InputError(f"The bounds have different shapes, {self.lower.shape} and {self.upper.shape}.") from None
         if crossed:
-            where = (
-                "for some pixels"
-                if self.lower.ndim or self.upper.ndim
-                else f"({self.lower:g} > {self.upper:g})"
-            )
+            where = "for some pixels" if self.lower.ndim or self.upper.ndim else f"({self.lower:g} > {self.upper:g})"
             raise InputError(f"The lower bound is above the upper bound {where}. Give the lower one first.")
 
     def __repr__(self) -> str:
-        lower, upper = (
-            f"<array {side.shape}>" if side.ndim else f"{side:g}" for side in (self.lower, self.upper)
-        )
+        lower, upper = (f"<array {side.shape}>" if side.ndim else f"{side:g}" for side in (self.lower, self.upper))
         return f"Box({lower}, {upper})"
 
 
@@ -85,12 +77,8 @@ class Feasible:
         lower, upper, inside = np.full((1, 1), -np.inf), np.full((1, 1), np.inf), np.ones((1, 1), bool)
         for part in parts:
             if isinstance(part, Box):
-                lower = np.maximum(
-                    lower, as_batch("lower bound", part.lower) if part.lower.ndim else part.lower
-                )
-                upper = np.minimum(
-                    upper, as_batch("upper bound", part.upper) if part.upper.ndim else part.upper
-                )
+                lower = np.maximum(lower, as_batch("lower bound", part.lower) if part.lower.ndim else part.lower)
+                upper = np.minimum(upper, as_batch("upper bound", part.upper) if part.upper.ndim else part.upper)
             elif isinstance(part, Support):
                 inside = inside & (as_batch("support mask", part.mask) != 0)
             elif callable(part) and not isinstance(part, type):
@@ -120,9 +108,7 @@ class Feasible:
 
     def project_slice(self, index: int, image: Array) -> Array:
         """Like `project`, for the flat image of slice `index` alone."""
-        lower, upper = (
-            None if side is None else side[index % len(side)] for side in (self.lower, self.upper)
-        )
+        lower, upper = (None if side is None else side[index % len(side)] for side in (self.lower, self.upper))
         if lower is not None:
             np.maximum(image, lower, out=image)
         if upper is not None:
@@ -133,12 +119,8 @@ class Feasible:
         """Like `project`, for rows that already keep the bounds."""
         for function in self.functions:
             for row in images:
-                projected = real_array(
-                    "The constraint's result", function(row.reshape(self._shape)), row.dtype
-                )
+                projected = real_array("The constraint's result", function(row.reshape(self._shape)), row.dtype)
                 if projected.size != row.size:
-                    raise InputError(
-                        f"The constraint returned shape {projected.shape} for an image of {self._shape}."
-                    )
+                    raise InputError(f"The constraint returned shape {projected.shape} for an image of {self._shape}.")
                 row[:] = projected.reshape(-1)
         return images

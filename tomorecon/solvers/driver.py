@@ -141,9 +141,7 @@ class _Run:
             slice_iterations=tuple(self._chosen.tolist()),
             slice_stop_reasons=reasons,
             parameters={
-                name: np.broadcast_to(values, self.active.shape).copy()
-                if self._system.stacked
-                else values[0].item()
+                name: np.broadcast_to(values, self.active.shape).copy() if self._system.stacked else values[0].item()
                 for name, values in parameters.items()
             },
         )

@@ -51,9 +51,7 @@ def mlem(
     """
     system = System(operator, data, x0=x0, ray_weights=ray_weights, constraint=constraint)
     if negative := np.count_nonzero(system.weighted(system.b) < 0):
-        raise InputError(
-            f"MLEM needs data >= 0, but {negative} values are negative. Clip them to zero first."
-        )
+        raise InputError(f"MLEM needs data >= 0, but {negative} values are negative. Clip them to zero first.")
     upper = system.feasible.upper
     if (system.warm and system.start()[0].min() < 0) or (upper is not None and upper.min() < 0):
         raise InputError("MLEM cannot have negative pixels, so x0 and the upper bound must be >= 0.")
@@ -71,10 +69,7 @@ def _steps(system: System, count: int) -> Iterator[Step]:
     x = system.start()[0]
     if not system.warm:
         x += np.logical_or.reduce([scale > 0 for _, scale in parts])
-        totals = (
-            system.weighted(values).sum(axis=1, dtype=float)
-            for values in (system.b, system.operator.forward(x))
-        )
+        totals = (system.weighted(values).sum(axis=1, dtype=float) for values in (system.b, system.operator.forward(x)))
         x *= column(ratio(*totals), x)
     expected = system.operator.forward(x)
     while True:

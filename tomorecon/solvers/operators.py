@@ -96,13 +96,9 @@ class Operator:
             return entries
         blocks, n_rays = [], self.shape[0]
         for first in range(0, n_rays, 64):
-            blocks.append(
-                sparse.csr_array(self.adjoint(np.eye(min(64, n_rays - first), n_rays, first, self.dtype)))
-            )
+            blocks.append(sparse.csr_array(self.adjoint(np.eye(min(64, n_rays - first), n_rays, first, self.dtype))))
             cure = "Use the weighting 'landweber' or 'sart', which need only products."
-            require_memory(
-                24 * blocks[-1].nnz * (n_rays - first) / 64, "Reading the operator's entries", cure
-            )
+            require_memory(24 * blocks[-1].nnz * (n_rays - first) / 64, "Reading the operator's entries", cure)
         return sparse.vstack(blocks, format="csr")
 
     def _product(self, matrix: Any, batch: Array) -> Array:

@@ -47,9 +47,7 @@ def zeta(k: int) -> float:
     With ``z = exp(-t)`` and the geometric series summed, the root solves
     ``(k - 1) t = log(1 + (2k - 1)(1 - exp(-t)))``. Nothing cancels there, and the cost does not grow with k.
     """
-    t = 2 / (
-        k - 1
-    )  # right of the root; the difference of the two sides is convex, so Newton's method descends
+    t = 2 / (k - 1)  # right of the root; the difference of the two sides is convex, so Newton's method descends
     for _ in range(12):
         inner = -(2 * k - 1) * math.expm1(-t)
         t -= ((k - 1) * t - math.log1p(inner)) / (k - 1 - (2 * k - 1) * math.exp(-t) / (1 + inner))

@@ -135,9 +135,7 @@ def _steps(
             beta = nesterov.next(misfit)
 
 
-def _line_step(
-    system: System, weights: Weights, residuals: tuple[Array, Array, Array], gradient: Array
-) -> Array:
+def _line_step(system: System, weights: Weights, residuals: tuple[Array, Array, Array], gradient: Array) -> Array:
     residual = vectors.extrapolate(*residuals, None, system.threads) if residuals[2].any() else residuals[0]
     return ratio(weights.rays.squares(system, residual), weights.pixels.squares(system, gradient))
 
@@ -145,7 +143,5 @@ def _line_step(
 def _step_lengths(given: ArrayLike, count: int) -> Array:
     steps = np.asarray(given)
     if steps.dtype.kind not in "iuf" or steps.size not in (1, count) or (steps < 0).any():
-        raise InputError(
-            f"A relaxation rule must return one step >= 0, or one for each slice, not {given!r}."
-        )
+        raise InputError(f"A relaxation rule must return one step >= 0, or one for each slice, not {given!r}.")
     return np.broadcast_to(steps.astype(float).reshape(-1), count)

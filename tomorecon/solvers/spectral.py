@@ -18,9 +18,7 @@ def largest_eigenvalue(normal: Map, start: Array, metric: Map | None = None) -> 
     tomographic operators, where the power method needs dozens. The estimate is from below, to about 1e-4.
     """
     count = len(start)
-    tolerance = (
-        1e-3 if start.dtype == np.float32 else 1e-5
-    )  # on the residual; the value's error is about its square
+    tolerance = 1e-3 if start.dtype == np.float32 else 1e-5  # on the residual; the value's error is about its square
     estimates, done = np.zeros(count), np.zeros(count, bool)
     diagonal: list[Array] = []
     beside: list[Array] = []

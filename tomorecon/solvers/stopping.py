@@ -161,9 +161,7 @@ class _HeldOut(_Minimum):
 
     def withhold(self, system: System) -> System:
         self._rays = held_out_rays(system, self._value)
-        weights = (
-            np.ones((1, system.b.shape[1]), system.dtype) if system.weights is None else system.weights.copy()
-        )
+        weights = np.ones((1, system.b.shape[1]), system.dtype) if system.weights is None else system.weights.copy()
         self._weights = np.ascontiguousarray(weights[:, self._rays])
         weights[:, self._rays] = 0
         return system.with_weights(weights)

@@ -146,9 +146,7 @@ class System:
         return None if self.weights is None else hashlib.sha256(self.weights.data).digest()
 
     def _ray_weights(self, values: ArrayLike) -> Array:
-        weights = self._batch(
-            "ray_weights", finite_array("ray_weights", values, self.dtype), self.operator.data_shape
-        )
+        weights = self._batch("ray_weights", finite_array("ray_weights", values, self.dtype), self.operator.data_shape)
         if weights.min() < 0:
             raise InputError(f"ray_weights must not be negative, but the smallest is {weights.min():g}.")
         return weights[:1].copy() if len(weights) > 1 and (weights == weights[0]).all() else weights
@@ -160,9 +158,7 @@ class System:
             stack = f" or {(self.count, *shape)}" if self.stacked else ""
             swapped = values.ndim > 1 and values.shape[-2:] == shape[::-1] != shape
             hint = " Its last two axes seem to be swapped." if swapped else ""
-            raise InputError(
-                f"The {name} has shape {values.shape}, but the operator needs {shape}{stack}.{hint}"
-            )
+            raise InputError(f"The {name} has shape {values.shape}, but the operator needs {shape}{stack}.{hint}")
         # A read-only array is another type to Numba, and would compile every kernel a second time.
         return np.require(values, self.dtype, ("C", "A", "W")).reshape(-1, size)
 

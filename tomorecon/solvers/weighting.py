@@ -100,9 +100,7 @@ def make_weights(system: System, weighting: Weighting) -> Weights:
     """Return the weights of a named method, or the caller's own pair ``(M, S)``."""
     if not isinstance(weighting, tuple | list):
         choose("weighting", weighting, WEIGHTINGS)
-        return system.remember(
-            "weights", weighting, lambda: named_weights(system.operator, system.weights, weighting)
-        )
+        return system.remember("weights", weighting, lambda: named_weights(system.operator, system.weights, weighting))
     if len(weighting) != 2:
         raise InputError("weighting must be a name or a pair (M, S).")
     operator = system.operator
@@ -121,9 +119,7 @@ def named_weights(operator: Operator, ray_weights: Array | None, name: str) -> W
     diagonals, radius = WEIGHTINGS[name]
     everywhere = np.ones((1, operator.shape[0]), operator.dtype)
     rays, pixels = diagonals(operator, everywhere if ray_weights is None else ray_weights)
-    return Weights(
-        Weight(_times(rays, ray_weights)), Weight(pixels), None if radius is None else np.array([radius])
-    )
+    return Weights(Weight(_times(rays, ray_weights)), Weight(pixels), None if radius is None else np.array([radius]))
 
 
 def _times(diagonal: Array | None, weights: Array | None) -> Array | None:
@@ -146,9 +142,7 @@ def _own(name: str, given: Any, shape: tuple[int, ...], system: System) -> Weigh
         return weight
     diagonal = finite_array(name, given, system.dtype)
     if diagonal.size not in (1, size):
-        raise InputError(
-            f"{name} has shape {diagonal.shape}. It must be {size} diagonal values or {size} × {size}."
-        )
+        raise InputError(f"{name} has shape {diagonal.shape}. It must be {size} diagonal values or {size} × {size}.")
     if diagonal.min() < 0:
         raise InputError(f"The diagonal of {name} must not be negative.")
     return Weight(np.broadcast_to(diagonal.reshape(1, -1), (1, size)).copy())

@@ -32,9 +32,7 @@ class Cluster:
         for worker, version in client.run(_version, on_error="return").items():
             if not isinstance(version, OSError) and version != __version__:
                 found = version if isinstance(version, str) else "no working copy"
-                raise InputError(
-                    f"The worker {worker} has {found} of tomorecon. Install {__version__} there."
-                )
+                raise InputError(f"The worker {worker} has {found} of tomorecon. Install {__version__} there.")
 
     def memory_per_task(self) -> int | None:
         """Return the memory that the most cramped worker has for each of its threads."""

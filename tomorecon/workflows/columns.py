@@ -22,9 +22,7 @@ def tabulate(rows: Sequence[Mapping[str, Any]]) -> tuple[list[str], list[list[st
     if all(row.get("stop_reason") != "diverged" for row in rows) and "stop_reason" in names:
         names.remove("stop_reason")
     styles = [_COLUMNS.get(name, (name.replace("_", " "), "")) for name in names]
-    cells = [
-        [_cell(row.get(name), spec) for name, (_, spec) in zip(names, styles, strict=True)] for row in rows
-    ]
+    cells = [[_cell(row.get(name), spec) for name, (_, spec) in zip(names, styles, strict=True)] for row in rows]
     numeric = [all(not isinstance(row.get(name), str) for row in rows) for name in names]
     return [heading for heading, _ in styles], cells, numeric
 

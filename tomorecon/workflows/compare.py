@@ -84,18 +84,14 @@ def compare(input: Any = None, output: PathLike | None = None, **options: Any) -
                 "facts": subject.facts,
             }
             with staged(Path(output), "report.html") as scratch:
-                report.write(
-                    scratch, chosen.name or "Comparison of methods", entries, rows, subject.truth, record
-                )
+                report.write(scratch, chosen.name or "Comparison of methods", entries, rows, subject.truth, record)
     return rows
 
 
 def _run(names: dict[str, str], solver: Solver, subject: _Subject) -> report.Entry:
     trial = run_trial(solver, subject.sinogram, subject.bad, subject.error_of)
     # A method with a prior has no need of an early stop, so its automatic result is where it ended.
-    stopped = (
-        quietly(solver, subject.sinogram, subject.bad, stop="auto") if solver.method.cap else trial.result
-    )
+    stopped = quietly(solver, subject.sinogram, subject.bad, stop="auto") if solver.method.cap else trial.result
     error = "error" if subject.truth is not None else "held_out_error"
     row: dict[str, Any] = {**names, error: trial.best_error, "best_iteration": trial.best_iteration}
     if subject.truth is not None:
@@ -170,13 +166,7 @@ def _phantom_subject(given: Mapping[str, Any]) -> _Subject:
     standard = is_head and not any(group.pick(given).changed() for group in groups.LAYOUT)
     problem = Simulation(given, head_geometry() if standard else None).problem()
     noise = f"Poisson, {chosen.photons:g} photons" if chosen.photons else f"Gaussian, {chosen.noise:.1%}"
-    name = (
-        "head"
-        if is_head
-        else Path(chosen.phantom).name
-        if isinstance(chosen.phantom, str | Path)
-        else "an array"
-    )
+    name = "head" if is_head else Path(chosen.phantom).name if isinstance(chosen.phantom, str | Path) else "an array"
     facts = [f"Phantom: {name}", f"Data: {problem.note}", f"Noise: {noise}, seed {chosen.seed}"]
     return _Subject(
         problem.geometry,

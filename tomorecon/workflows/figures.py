@@ -26,9 +26,7 @@ def image_grid(
 ) -> Figure:
     """Draw captioned images on one scale, with one colour bar."""
     rows, columns = math.ceil(len(images) / columns), min(columns, len(images))
-    figure = Figure(
-        (columns * inches + 1.1, rows * (inches + 0.45) + 0.3 * bool(title)), DPI, layout="constrained"
-    )
+    figure = Figure((columns * inches + 1.1, rows * (inches + 0.45) + 0.3 * bool(title)), DPI, layout="constrained")
     panels = figure.subplots(rows, columns, squeeze=False)
     low, high = window or grey_window(np.array([image for _, image in images]))
     for panel in panels.flat:
@@ -63,8 +61,6 @@ def plain_log_ticks(axis: Any) -> None:
 
 def legend(figure: Figure, handles: Sequence[Any], labels: Sequence[str], columns: int) -> None:
     """Put one legend below all the panels."""
-    drawn = figure.legend(
-        handles, ["x"] * len(labels), loc="outside lower center", ncols=columns, frameon=False
-    )
+    drawn = figure.legend(handles, ["x"] * len(labels), loc="outside lower center", ncols=columns, frameon=False)
     for text, label in zip(drawn.get_texts(), labels, strict=True):  # set late, or "_name" would be dropped
         text.set(text=label, **LITERAL)

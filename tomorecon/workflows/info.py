@@ -24,9 +24,7 @@ def info(source: Any, given: Mapping[str, Any], center_sheet: Path | None = None
     solver = slabs.PlanSolver(plan, {"grazing": 0})
     if center_sheet is not None:
         if center_sheet.suffix.lower() != ".png":
-            raise InputError(
-                f"The sheet of trial centres is a PNG file, so end the name {center_sheet} in .png."
-            )
+            raise InputError(f"The sheet of trial centres is a PNG file, so end the name {center_sheet} in .png.")
         check_output(center_sheet, bool(given.get("overwrite")), scan.files)
         with staged(center_sheet.parent, center_sheet.name) as scratch:
             _draw_trial_centers(plan, scratch / center_sheet.name)

@@ -45,9 +45,7 @@ def make_geometry(options: GeometryOptions, **arguments: Any) -> Geometry:
     """Return a fan beam if `options` hold its distances, and else a parallel beam."""
     if options.source_distance is None or options.detector_distance is None:
         return ParallelBeam(**arguments)
-    return FanBeam(
-        source_distance=options.source_distance, detector_distance=options.detector_distance, **arguments
-    )
+    return FanBeam(source_distance=options.source_distance, detector_distance=options.detector_distance, **arguments)
 
 
 def planned_geometry(given: Mapping[str, Any], width: float | None = None, corners: bool = False) -> Geometry:
@@ -59,16 +57,10 @@ def planned_geometry(given: Mapping[str, Any], width: float | None = None, corne
     options, detector = GeometryOptions.pick(given), DetectorOptions.pick(given)
     size = options.size or 128
     pixel, spacing = lengths(options, None if width is None else width / size)
-    angles = _planned_angles(
-        AngleOptions.pick(given), detector.views, 180 if options.source_distance is None else 360
-    )
+    angles = _planned_angles(AngleOptions.pick(given), detector.views, 180 if options.source_distance is None else 360)
     if options.center == "auto":
-        raise InputError(
-            "A simulated scan has no centre to find. Give --center as a number, or leave it out."
-        )
-    geometry = make_geometry(
-        options, angles_deg=angles, n_rays=1, shape=size, pixel_size=pixel, ray_spacing=spacing
-    )
+        raise InputError("A simulated scan has no centre to find. Give --center as a number, or leave it out.")
+    geometry = make_geometry(options, angles_deg=angles, n_rays=1, shape=size, pixel_size=pixel, ray_spacing=spacing)
     reach = size * pixel * (math.sqrt(0.5) if corners else 0.5)
     if isinstance(geometry, FanBeam):
         reach *= geometry.magnification / math.sqrt(1 - (reach / geometry.source_distance) ** 2)

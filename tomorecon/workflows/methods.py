@@ -49,9 +49,7 @@ class Method:
     def takes(self, option: str) -> bool:
         if option in ("method", "model", "grazing"):
             return {"method": True, "model": self.iterative, "grazing": self.grazing}[option]
-        return {"nonneg": "constraint", "box": "constraint", **self.renamed}.get(
-            option, option
-        ) in self.parameters
+        return {"nonneg": "constraint", "box": "constraint", **self.renamed}.get(option, option) in self.parameters
 
 
 def _sirt(weighting: str) -> Method:
@@ -85,9 +83,7 @@ class Solver:
         for name, value in given.items():
             if not self.method.takes(name) and (name, value) not in (("momentum", False), ("stop", "none")):
                 able = [other for other, method in METHODS.items() if method.takes(name)]
-                raise InputError(
-                    f"The method {self.name} cannot honour {flag(name)}. These can: {', '.join(able)}."
-                )
+                raise InputError(f"The method {self.name} cannot honour {flag(name)}. These can: {', '.join(able)}.")
         self.settings = self._defaults(chosen.method is not None, "iterations" in given) | {
             name: value for name, value in given.items() if self.method.takes(name)
         }
@@ -134,17 +130,13 @@ class Solver:
         if self.name == "mlem":
             sinograms = np.maximum(sinograms, 0)
         arguments = self._arguments | changes
-        return self.method.function(
-            self.projector, sinograms, ray_weights=weights, callback=callback, **arguments
-        )
+        return self.method.function(self.projector, sinograms, ray_weights=weights, callback=callback, **arguments)
 
     def _defaults(self, named: bool, counted: bool) -> dict[str, Any]:
         method, parameters = self.method, self.method.parameters
         names = [*MethodOptions.names(), *TuningOptions.names()]
         defaults = {name: parameters[name].default for name in names if name in parameters}
-        defaults = {"method": self.name} | {
-            name: value for name, value in defaults.items() if value is not None
-        }
+        defaults = {"method": self.name} | {name: value for name, value in defaults.items() if value is not None}
         if method.iterative:
             defaults["model"] = "linear"
         if method.cap:

@@ -18,7 +18,5 @@ def image_metrics(image: Array, truth: Array) -> dict[str, float | None]:
     window = min(7, min(truth.shape) - 1 | 1)
     with np.errstate(divide="ignore"):  # a perfect image has an infinite PSNR
         psnr = float(peak_signal_noise_ratio(truth, image, data_range=span))
-    ssim = (
-        float(structural_similarity(truth, image, data_range=span, win_size=window)) if window >= 3 else None
-    )
+    ssim = float(structural_similarity(truth, image, data_range=span, win_size=window)) if window >= 3 else None
     return {"error": relative_error(image, truth), "psnr": psnr, "ssim": ssim}

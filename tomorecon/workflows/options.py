@@ -28,9 +28,7 @@ class TuningOptions(Options):
 
     momentum: bool | None = switch("Nesterov momentum, for the SIRT family. On if no method is named.", None)
     iterations: int | None = option(whole(), "The most passes over the data.", "N")
-    weight: float | str | None = option(
-        auto_or(number(minimum=0)), "Weight of the prior: tv, and τ of iwgp.", "auto|X"
-    )
+    weight: float | str | None = option(auto_or(number(minimum=0)), "Weight of the prior: tv, and τ of iwgp.", "auto|X")
     sparsity: int | None = option(whole(), "Coefficients that siht keeps. Default: from the data.", "N")
     basis: Any = option(anything, "For siht and iwgp: pixels, dct or a wavelet such as db2.", "NAME")
     filter: str | None = option(text, "For fbp: ramp (default), shepp-logan, cosine, hamming, hann.", "NAME")
@@ -70,9 +68,7 @@ class MethodOptions(Options):
 class ComparisonOptions(Options):
     """What to compare"""
 
-    method: tuple[str, ...] = option(
-        several, "Methods, with commas.", "LIST", "landweber,cimmino,cav,drop,sart"
-    )
+    method: tuple[str, ...] = option(several, "Methods, with commas.", "LIST", "landweber,cimmino,cav,drop,sart")
     relaxation: tuple[Any, ...] | None = option(several, "Relaxation rules. Default: psi2,optimal.", "LIST")
     constraint: tuple[str, ...] = option(several, "Any of none, nonneg and box:LO:HI.", "LIST", "none,nonneg")
     name: str | None = option(text, "The report's title.", "TEXT")
@@ -82,9 +78,7 @@ class ComparisonOptions(Options):
 class AngleOptions(Options):
     """Angles"""
 
-    angles: Any = option(
-        anything, "An evenly spaced range of degrees, or a file of angles.", "START:STOP|FILE"
-    )
+    angles: Any = option(anything, "An evenly spaced range of degrees, or a file of angles.", "START:STOP|FILE")
     endpoint: bool = switch("The last view is at STOP.")
     radians: bool = switch("The angles are in radians.")
     reverse: bool = switch("The stage turns the other way.")
@@ -110,9 +104,7 @@ class GeometryOptions(Options):
     pixel_size: float | None = option(number(above=0), "Images are attenuation per this length's unit.", "X")
     ray_spacing: float | None = option(number(above=0), "The width of a detector bin.", "X")
     source_distance: float | None = option(number(above=0), "Fan beam: from the source to the axis.", "X")
-    detector_distance: float | None = option(
-        number(above=0), "Fan beam: from the source to the detector.", "X"
-    )
+    detector_distance: float | None = option(number(above=0), "Fan beam: from the source to the detector.", "X")
 
 
 @dataclass(frozen=True)
@@ -179,9 +171,7 @@ class RunOptions(Options):
 class MemoryOptions(Options):
     """Memory"""
 
-    memory: Any = option(
-        anything, "The most memory to use, such as 2G. Default: half of what is free.", "SIZE"
-    )
+    memory: Any = option(anything, "The most memory to use, such as 2G. Default: half of what is free.", "SIZE")
 
 
 Groups = tuple[type[Options], ...]

@@ -58,9 +58,9 @@ class Plan:
     def geometry(self) -> Geometry:
         """The selected views, binned, on the grid that is solved for."""
         found = self.decisions
-        return _binned(
-            self.detector, self.options.bin, found.center, found.size + 2 * found.margin
-        ).select_views(self.options.views)
+        return _binned(self.detector, self.options.bin, found.center, found.size + 2 * found.margin).select_views(
+            self.options.views
+        )
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -70,17 +70,13 @@ class Plan:
     def prepare(self, start: int, stop: int) -> tuple[Array, Array, int]:
         """Return line integrals for slices of the volume, which of them are bad, and the bad rays read."""
         rows, options = self.rows[start:stop], self.options
-        sinograms, bad = _line_integrals(
-            self.scan, slice(rows.start, rows.stop, rows.step), self.decisions.air_level
-        )
+        sinograms, bad = _line_integrals(self.scan, slice(rows.start, rows.stop, rows.step), self.decisions.air_level)
         sinograms -= np.float32(self.decisions.air_offset)
         for one, lost in zip(sinograms[:, None], bad[:, None], strict=True):
             if options.remove_zingers:
                 lost |= find_zingers(one, self.scan.angles_deg)
                 fill_bad(one, lost)
-            if (
-                options.remove_stripes
-            ):  # before views are dropped: more views tell stripes from the object better
+            if options.remove_stripes:  # before views are dropped: more views tell stripes from the object better
                 one[...] = remove_stripes(one, self.scan.angles_deg)
         sinograms, bad = (np.ascontiguousarray(values[:, options.views]) for values in (sinograms, bad))
         count = int(np.count_nonzero(bad))
@@ -98,9 +94,7 @@ def open_scan(source: Any, given: Mapping[str, Any]) -> Scan:
     if isinstance(reading.get("flat"), float):  # an air level, which the plan applies
         del reading["flat"]
         if reading.setdefault("input_kind", "counts") != "counts":
-            raise InputError(
-                f"--flat applies to counts, not to {reading['input_kind']}. Leave out one of them."
-            )
+            raise InputError(f"--flat applies to counts, not to {reading['input_kind']}. Leave out one of them.")
     if not isinstance(source, Scan):
         return load(source, **reading)
     if reading:
@@ -143,13 +137,9 @@ class _Planner:
         for name, count in zip(("slices", "views"), scan.shape, strict=False):
             if not range(count)[getattr(options, name)]:
                 chosen = plain(getattr(options, name)).removesuffix(":")
-                raise InputError(
-                    f"--{name} {chosen} selects none of the scan's {count} {name}, counted from 0."
-                )
+                raise InputError(f"--{name} {chosen} selects none of the scan's {count} {name}, counted from 0.")
         if options.bin > scan.shape[2]:
-            raise InputError(
-                f"Cannot bin {scan.shape[2]} rays in groups of {options.bin}. Use a smaller --bin."
-            )
+            raise InputError(f"Cannot bin {scan.shape[2]} rays in groups of {options.bin}. Use a smaller --bin.")
         detector = self._detector()
         sample, level, digest = self._sample()
         offset = self._air_offset(sample)
@@ -171,9 +161,7 @@ class _Planner:
     def _detector(self) -> Geometry:
         scan, asked = self.scan, self.asked
         names = ["ray_spacing", "source_distance", "detector_distance"]
-        stated = replace(
-            asked, **{name: getattr(scan, name) for name in names if getattr(asked, name) is None}
-        )
+        stated = replace(asked, **{name: getattr(scan, name) for name in names if getattr(asked, name) is None})
         if asked.pixel_size is None and scan.pixel_size and scan.ray_spacing and stated.ray_spacing:
             stated = replace(stated, pixel_size=scan.pixel_size * (stated.ray_spacing / scan.ray_spacing))
         pixel, spacing = lengths(stated)
@@ -192,9 +180,7 @@ class _Planner:
         scan, (n_slices, n_angles, n_rays) = self.scan, self.scan.shape
         step = math.ceil(n_slices / min(max(_SAMPLE_VALUES // (n_angles * n_rays), 2), 7))
         rows = slice((n_slices - 1) % step // 2 if step < 3 else step // 2, None, step)
-        require_memory(
-            40 * n_angles * n_rays * len(range(n_slices)[rows]), "Looking at the scan", "Bin it first."
-        )
+        require_memory(40 * n_angles * n_rays * len(range(n_slices)[rows]), "Looking at the scan", "Bin it first.")
         raw, flat, dark = scan.read(rows), scan.read_flat(rows), scan.read_dark(rows)
         level = ReadOptions.pick(self.given).flat
         level = level if isinstance(level, float) else None
@@ -203,9 +189,7 @@ class _Planner:
             self.guesses.append(Guess("air level", f"{level:.6g} counts, since there is no flat", "--flat"))
         sample, bad = to_line_integrals(raw, scan.input_kind, flat if level is None else level, dark)
         if bad.all():
-            self.doubts.append(
-                "No ray in the sampled slices is usable. Check --input-kind, --flat and --dark."
-            )
+            self.doubts.append("No ray in the sampled slices is usable. Check --input-kind, --flat and --dark.")
         digest = hashlib.sha256(scan.angles_deg.tobytes())
         for values in (raw, flat, dark):
             digest.update(b"" if values is None else np.ascontiguousarray(values).data)
@@ -231,9 +215,7 @@ class _Planner:
         center = self.asked.center
         if isinstance(center, float):
             if not -0.5 <= center <= detector.n_rays - 0.5:
-                self.doubts.append(
-                    f"The centre {center:g} lies outside the detector's {detector.n_rays} columns."
-                )
+                self.doubts.append(f"The centre {center:g} lies outside the detector's {detector.n_rays} columns.")
             return center
         if center is None and self.scan.center is not None:
             self.guesses.append(Guess("centre", f"{self.scan.center:g}, from the file", "--center"))
@@ -257,9 +239,7 @@ class _Planner:
             text = f"{size}, since a full turn with the axis off centre sees a wider field"
             self.guesses.append(Guess("size", text, "--size"))
         size = size or n_rays // factor
-        if self.options.margin is not None or (
-            scan.size and size * factor >= scan.size and not self.asked.pixel_size
-        ):
+        if self.options.margin is not None or (scan.size and size * factor >= scan.size and not self.asked.pixel_size):
             return size, self.options.margin or 0  # a simulated object lies within its grid
         cut = extent.is_truncated(sample)
         if cut[detector.center < n_rays / 2] if offset_axis else any(cut):

@@ -57,9 +57,7 @@ class _Bar(_Log):
             progress.TaskProgressColumn(),
             "{task.fields[left]}",
         )
-        self._bar = stack.enter_context(
-            progress.Progress(*columns, console=Console(stderr=True), transient=True)
-        )
+        self._bar = stack.enter_context(progress.Progress(*columns, console=Console(stderr=True), transient=True))
         self._id = self._bar.add_task("Starting", total=1, left="")
 
     def show(self, task: str, share: float, left: str, due: bool) -> None:
@@ -75,9 +73,7 @@ class _CompileNotice(event.Listener):
 
     def on_start(self, _: Any) -> None:
         if self._progress:
-            self._progress.say(
-                "Compiling kernels for this CPU. This takes some seconds, the first time only."
-            )
+            self._progress.say("Compiling kernels for this CPU. This takes some seconds, the first time only.")
             self._progress = None
 
     def on_end(self, _: Any) -> None:

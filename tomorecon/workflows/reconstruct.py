@@ -74,9 +74,7 @@ def reconstruct(input: Any, output: PathLike | None = None, **options: Any) -> R
 
 
 class _Run:
-    def __init__(
-        self, scan: Any, given: Mapping[str, Any], cluster: Cluster | None, progress: Progress
-    ) -> None:
+    def __init__(self, scan: Any, given: Mapping[str, Any], cluster: Cluster | None, progress: Progress) -> None:
         self._began = time.perf_counter()
         self._given, self._cluster, self._progress = given, cluster, progress
         if cluster and (problem := cluster.unseen(scan.files)):
@@ -90,9 +88,7 @@ class _Run:
 
     def in_memory(self) -> Result:
         shape = self._plan.shape
-        require_memory(
-            math.prod(shape) * PIXEL.itemsize, f"A volume of shape {shape}", "Give an output file."
-        )
+        require_memory(math.prod(shape) * PIXEL.itemsize, f"A volume of shape {shape}", "Give an output file.")
         volume, outcomes = np.empty(shape, np.float32), []
 
         def keep(images: Array, outcome: slabs.Outcome) -> None:
@@ -112,9 +108,7 @@ class _Run:
             self._solver = slabs.PlanSolver(self._plan, self._given)
             self._slab = min(self._slab, stage.run["slab"])
             check_output(stage.output, overwrite or stage.run["overwrite"])
-        elif (
-            resume and stored and stage.output.exists() and (stored["identity"] == identity or not overwrite)
-        ):
+        elif resume and stored and stage.output.exists() and (stored["identity"] == identity or not overwrite):
             records.check_same_run(stored["identity"], identity, f"the finished {stage.output}")
             return _finished(stage.output, stored)
         elif stage.outcomes and not overwrite:
@@ -147,9 +141,7 @@ class _Run:
         self._done, self._expected = total - sum(stop - start for start, stop in spans), None
         self._progress.update("Reconstructing", self._done, total)
         with closing(job):
-            for images, outcome in (
-                cluster.map(job, spans) if cluster else (self._here(job, span) for span in spans)
-            ):
+            for images, outcome in cluster.map(job, spans) if cluster else (self._here(job, span) for span in spans):
                 keep(images, outcome)
                 del images  # or it would last through the next slab
                 self._done, self._expected = (
@@ -163,9 +155,7 @@ class _Run:
 
         def report(iteration: int, _: Array) -> None:
             share = min(iteration / expected, 0.99)
-            self._progress.update(
-                "Reconstructing", self._done + share * (span[1] - span[0]), len(job.plan.rows)
-            )
+            self._progress.update("Reconstructing", self._done + share * (span[1] - span[0]), len(job.plan.rows))
 
         return job(span, report)
 

@@ -36,9 +36,7 @@ def describe_geometry(geometry: Geometry) -> dict[str, Any]:
 def describe_plan(plan: Plan, solver: Solver, given: Mapping[str, Any]) -> dict[str, Any]:
     """Return all that is known of a reconstruction before it runs."""
     scan, geometry = plan.scan, plan.geometry
-    settings = {
-        name: plain(value) for group in (*SOLVER, *SCAN) for name, value in vars(group.pick(given)).items()
-    }
+    settings = {name: plain(value) for group in (*SOLVER, *SCAN) for name, value in vars(group.pick(given)).items()}
     return {
         "input": scan.path.name,
         "input_format": scan.format,
@@ -61,9 +59,7 @@ def identity(plan: Plan, given: Mapping[str, Any]) -> dict[str, Any]:
 
     Only options that differ from their default are listed, so a release that adds one can still resume.
     """
-    changed = {
-        name: value for group in (*SOLVER, *SCAN) for name, value in group.pick(given).changed().items()
-    }
+    changed = {name: value for group in (*SOLVER, *SCAN) for name, value in group.pick(given).changed().items()}
     # Files of flats, darks and angles may be named by another path; the fingerprint covers their content.
     options = {name: plain(value) for name, value in changed.items() if not _names_a_file(name, value)}
     return {"options": options, "files": _files_digest(plan.scan), "sample": plan.digest}
@@ -77,9 +73,7 @@ def check_same_run(then: Mapping[str, Any], now: Mapping[str, Any], what: str) -
         if old != new:
             raise InputError(f"Cannot resume {what}: {flag(name)} was {old}, and is now {new}. {cure}")
     if then["sample"] != now["sample"]:
-        raise InputError(
-            f"Cannot resume {what}: the input's data, flats, darks or angles have changed. {cure}"
-        )
+        raise InputError(f"Cannot resume {what}: the input's data, flats, darks or angles have changed. {cure}")
     if then["files"] != now["files"]:
         raise InputError(f"Cannot resume {what}: an input file has changed in name, size or time. {cure}")
 

@@ -59,15 +59,11 @@ def write(
     measure = "relative error" if truth is not None else "held-out error"
     best = next(entry for entry in entries if entry.row is ranked[0])
     baseline = best.trial.best_image if truth is None else truth
-    order = {
-        setting: index for index, setting in enumerate(dict.fromkeys(entry.setting for entry in entries))
-    }
+    order = {setting: index for index, setting in enumerate(dict.fromkeys(entry.setting for entry in entries))}
     entries = sorted(entries, key=lambda entry: order[entry.setting])
     columns = min(max(len({entry.row["method"] for entry in entries}), 4), 6)
 
-    images = [
-        (f"{e.row['method']}: {e.trial.best_error:.3f}\n{e.setting}", e.trial.best_image) for e in entries
-    ]
+    images = [(f"{e.row['method']}: {e.trial.best_error:.3f}\n{e.setting}", e.trial.best_image) for e in entries]
     shown = images if truth is None else [*images, ("true image", truth)]
     figures.image_grid(shown, columns=columns, window=grey_window(baseline)).savefig(folder / "images.png")
     differences = [(caption, image - baseline) for caption, image in images]
@@ -85,8 +81,7 @@ def _curves(entries: Sequence[Entry], measure: str) -> Figure:
     figure = Figure((12, 2.6 * len(settings) + 0.7), figures.DPI, layout="constrained")
     panels = figure.subplots(len(settings), 3, squeeze=False, sharey="col")
     looks: dict[str, Any] = {
-        name: {"color": f"C{i % 10}", "linestyle": ["-", "--", "-.", ":"][i % 4]}
-        for i, name in enumerate(methods)
+        name: {"color": f"C{i % 10}", "linestyle": ["-", "--", "-.", ":"][i % 4]} for i, name in enumerate(methods)
     }
     for entry in (entry for entry in entries if len(entry.trial.errors)):
         row, look, history = (
@@ -94,9 +89,7 @@ def _curves(entries: Sequence[Entry], measure: str) -> Figure:
             looks[entry.row["method"]],
             entry.trial.result.history,
         )
-        for panel, values in zip(
-            row, (entry.trial.errors, history.residual, history.relaxation), strict=True
-        ):
+        for panel, values in zip(row, (entry.trial.errors, history.residual, history.relaxation), strict=True):
             if values is None:
                 continue
             # A diverging run would squeeze every other curve flat.
@@ -139,11 +132,7 @@ def _page(
 
     def line(tag: str, texts: Sequence[str]) -> str:
         classes = (' class="number"' if right else "" for right in numeric)
-        return (
-            "<tr>"
-            + "".join(f"<{tag}{c}>{escape(t)}</{tag}>" for c, t in zip(classes, texts, strict=True))
-            + "</tr>"
-        )
+        return "<tr>" + "".join(f"<{tag}{c}>{escape(t)}</{tag}>" for c, t in zip(classes, texts, strict=True)) + "</tr>"
 
     headings, cells, numeric = tabulate(rows)
     geometry = record["geometry"]

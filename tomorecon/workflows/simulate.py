@@ -74,9 +74,7 @@ def simulate(output: PathLike | None = None, *, geometry: Geometry | None = None
 
         def views() -> Iterator[Array]:
             for index in range(stored.slices):
-                yield (simulation.counts if stored.raw else simulation.line_integrals)(index).astype(
-                    np.float32
-                )
+                yield (simulation.counts if stored.raw else simulation.line_integrals)(index).astype(np.float32)
                 progress.update("Simulating", index + 1, stored.slices)
 
         write_scan(
@@ -119,9 +117,7 @@ class Simulation:
             self._check_dose()
 
     def problem(self) -> Problem:
-        return Problem(
-            self.geometry, self.line_integrals(0), self._phantom.image(self.geometry), self._phantom.note
-        )
+        return Problem(self.geometry, self.line_integrals(0), self._phantom.image(self.geometry), self._phantom.note)
 
     def line_integrals(self, index: int) -> Array:
         if self._options.photons:
@@ -140,9 +136,7 @@ class Simulation:
         flats = np.full(shape, self._photons, np.float32)
         if self._options.photons:
             for index in range(n_slices):
-                flats[:, index] = noise.count_photons(
-                    np.zeros(shape[::2]), self._photons, self._rng(index, 1)
-                )
+                flats[:, index] = noise.count_photons(np.zeros(shape[::2]), self._photons, self._rng(index, 1))
         return flats + _DARK_COUNT, np.full(shape, _DARK_COUNT, np.float32)
 
     def _rng(self, *stream: int) -> np.random.Generator:

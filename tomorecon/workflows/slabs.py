@@ -42,9 +42,7 @@ class PlanSolver(Solver):
             measured_opposite = is_full_turn(geometry.angles_deg) & (sides < 0.6 * sides.max())
             before, after = np.where(measured_opposite, 0, np.ceil(np.maximum(reach - sides, 0))).astype(int)
             self._extension = (int(before), int(after))
-            self.geometry = geometry.replace(
-                n_rays=geometry.n_rays + before + after, center=geometry.center + before
-            )
+            self.geometry = geometry.replace(n_rays=geometry.n_rays + before + after, center=geometry.center + before)
 
     def solve(
         self, sinograms: Array, bad: Array | None = None, callback: Callback | None = None, **changes: Any
@@ -71,9 +69,7 @@ class SlabJob:
             result = self._solver().solve(sinograms, bad, callback)
         if result.stop_reason == "diverged":
             row = self.plan.rows[span[0] + result.slice_stop_reasons.index("diverged")]
-            raise InputError(
-                f"The iteration diverged in slice {row}. Use a smaller --relaxation, or leave it out."
-            )
+            raise InputError(f"The iteration diverged in slice {row}. Use a smaller --relaxation, or leave it out.")
         outcome = {
             "span": list(span),
             "bad_rays": n_bad,
@@ -81,10 +77,7 @@ class SlabJob:
             "stop_reasons": list(result.slice_stop_reasons),
             "parameters": {name: np.asarray(values).tolist() for name, values in result.parameters.items()},
             "history": {
-                name: [
-                    column[:count].tolist()
-                    for column, count in zip(series.T, result.slice_iterations, strict=True)
-                ]
+                name: [column[:count].tolist() for column, count in zip(series.T, result.slice_iterations, strict=True)]
                 for name, series in vars(result.history).items()
                 if series is not None
             },
@@ -146,8 +139,7 @@ def merge(outcomes: list[Outcome], x: Array, record: dict[str, Any]) -> Result:
             table[: len(values), index] = values
         history[name] = table[:, 0] if single else table
     chosen = {
-        name: [value for each in outcomes for value in each["parameters"][name]]
-        for name in outcomes[0]["parameters"]
+        name: [value for each in outcomes for value in each["parameters"][name]] for name in outcomes[0]["parameters"]
     }
     summary = {
         "iterations": max(iterations),
@@ -156,9 +148,7 @@ def merge(outcomes: list[Outcome], x: Array, record: dict[str, Any]) -> Result:
         "slice_stop_reasons": tuple(reasons),
     }
     final = [values[-1] for each in outcomes for values in each["history"]["residual"] if values]
-    record = record | {
-        name: list(value) if isinstance(value, tuple) else value for name, value in summary.items()
-    }
+    record = record | {name: list(value) if isinstance(value, tuple) else value for name, value in summary.items()}
     record |= {
         "residual": float(np.median(final)) if final else None,
         "bad_rays": sum(each["bad_rays"] for each in outcomes),

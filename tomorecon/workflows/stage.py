@@ -55,9 +55,7 @@ class Stage:
         with writing(self.output):
             self.folder.mkdir(parents=True, exist_ok=True)
             if strangers := sorted({file.name for file in self.folder.iterdir()} - _OWN_FILES):
-                raise InputError(
-                    f"{self.folder} holds {strangers[0]}, which tomorecon did not write. Move it away."
-                )
+                raise InputError(f"{self.folder} holds {strangers[0]}, which tomorecon did not write. Move it away.")
             with exclusive(self.folder / "lock", self.output):
                 self._read()
                 try:

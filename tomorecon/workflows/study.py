@@ -112,11 +112,7 @@ class _Job:
         solver = Solver(run.reconstruct, problem.geometry, self._threads)
         trial = run_trial(solver, problem.sinogram, None, lambda image: relative_error(image, problem.image))
         result = trial.result
-        metrics = (
-            dict.fromkeys(("error", "psnr", "ssim"))
-            if trial.diverged
-            else image_metrics(result.x, problem.image)
-        )
+        metrics = dict.fromkeys(("error", "psnr", "ssim")) if trial.diverged else image_metrics(result.x, problem.image)
         measured = metrics | {
             "best_error": trial.best_error if np.isfinite(trial.best_error) else None,
             "best_iteration": trial.best_iteration,
@@ -197,9 +193,7 @@ def _plot(plan: Study, summary: list[Row]) -> Figure:
     cases = list(itertools.islice(itertools.product(*map(distinct, others)), _LARGEST_PLOT))
     columns, labels = min(len(cases), 3), distinct("label")
     rows = -(-len(cases) // columns)
-    figure = Figure(
-        (max(4.3 * columns, 7), 3.6 * rows + 0.8 + 0.1 * len(labels)), figures.DPI, layout="constrained"
-    )
+    figure = Figure((max(4.3 * columns, 7), 3.6 * rows + 0.8 + 0.1 * len(labels)), figures.DPI, layout="constrained")
     panels = list(figure.subplots(rows, columns, squeeze=False, sharey=True).flat)
     for panel in panels[len(cases) :]:
         panel.set_visible(False)

@@ -62,20 +62,14 @@ def _expand(content: Mapping[str, Any], folder: Path, where: str) -> Study:
             raise unknown("key", key, _TOP_KEYS)
     problem, tables = content.get("simulate", {}), content.get("reconstruct", [{}])
     tables = [tables] if isinstance(tables, Mapping) else tables
-    if (
-        not content
-        or not isinstance(tables, list)
-        or not all(isinstance(t, Mapping) for t in [problem, *tables])
-    ):
+    if not content or not isinstance(tables, list) or not all(isinstance(t, Mapping) for t in [problem, *tables]):
         raise InputError(f"{where} needs one [simulate] table and one or more [[reconstruct]] tables.")
     check_names(problem, *groups.PROBLEM, what="key under [simulate]:")
     problems = _combinations(problem, groups.PROBLEM)
     methods = [method for table in tables for method in _methods(table)]
     labels = [label for label, _ in methods]
     if not methods or len(set(labels)) < len(labels):
-        raise InputError(
-            f"Each [[reconstruct]] in {where} needs its own label, but they are: {', '.join(labels)}."
-        )
+        raise InputError(f"Each [[reconstruct]] in {where} needs its own label, but they are: {', '.join(labels)}.")
     runs = []
     for settings in problems:
         located, contents = _locate(settings, folder)

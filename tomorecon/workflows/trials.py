@@ -37,9 +37,7 @@ def quietly(solver: Solver, *arguments: Any, **changes: Any) -> Result:
         return solver.solve(*arguments, **changes)
 
 
-def run_trial(
-    solver: Solver, sinogram: Array, bad: Array | None, error_of: Callable[[Array], float]
-) -> Trial:
+def run_trial(solver: Solver, sinogram: Array, bad: Array | None, error_of: Callable[[Array], float]) -> Trial:
     """Run `solver`, and measure each iterate with `error_of`."""
     errors: list[float] = []
     best, measuring = (0, np.inf, np.zeros(solver.geometry.shape)), 0.0

@@ -150,9 +150,7 @@ def selection(name: str, value: Any) -> slice:
 
 def several(name: str, value: Any) -> tuple[Any, ...]:
     """Return the items of a list, or of text with commas between them."""
-    items = (
-        value.split(",") if isinstance(value, str) else value if isinstance(value, tuple | list) else [value]
-    )
+    items = value.split(",") if isinstance(value, str) else value if isinstance(value, tuple | list) else [value]
     if not items:
         raise InputError(f"{name} must not be empty.")
     return tuple(item.strip() if isinstance(item, str) else item for item in items)

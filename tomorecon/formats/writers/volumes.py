@@ -20,17 +20,13 @@ DATASET = "reconstruction"
 
 
 class VolumeFormat(NamedTuple):
-    create: Callable[
-        [Path, tuple[int, ...], float, str | None], int
-    ]  # (path, shape, pixel size, unit) to offset
+    create: Callable[[Path, tuple[int, ...], float, str | None], int]  # (path, shape, pixel size, unit) to offset
     embed: Callable[[Path, str], None]  # may change the bytes before the block, and add bytes at the end
 
 
 def _create_npy(path: Path, shape: tuple[int, ...], pixel_size: float, unit: str | None) -> int:
     with path.open("wb") as file:
-        np.lib.format.write_array_header_1_0(
-            file, {"descr": PIXEL.str, "fortran_order": False, "shape": shape}
-        )
+        np.lib.format.write_array_header_1_0(file, {"descr": PIXEL.str, "fortran_order": False, "shape": shape})
         offset = file.tell()
         file.truncate(offset + math.prod(shape) * PIXEL.itemsize)
     return offset
@@ -78,18 +74,13 @@ def _create_tiff(path: Path, shape: tuple[int, ...], pixel_size: float, unit: st
 def _embed_tiff(path: Path, record: str) -> None:
     import tifffile
 
-    line = (
-        f"{RECORD_KEY}=" + record.replace("=", "\\u003d") + "\n"
-    )  # ImageJ's description is lines of key=value
+    line = f"{RECORD_KEY}=" + record.replace("=", "\\u003d") + "\n"  # ImageJ's description is lines of key=value
     if path.stat().st_size + 2 * len(line) + 2**12 < 2**32:  # else it would lie beyond the reach of an offset
         tifffile.tiffcomment(path, tifffile.tiffcomment(path).rstrip() + "\n" + line)
 
 
 def _ascii(unit: str) -> str:
-    return (
-        "".join(letter for letter in unit.replace("µ", "u") if letter.isascii() and letter.isalnum())
-        or "unit"
-    )
+    return "".join(letter for letter in unit.replace("µ", "u") if letter.isascii() and letter.isalnum()) or "unit"
 
 
 _HDF5, _TIFF = VolumeFormat(_create_hdf5, _embed_hdf5), VolumeFormat(_create_tiff, _embed_tiff)
@@ -105,7 +96,5 @@ _FORMATS = {
 def volume_format(path: Path) -> VolumeFormat:
     """Return the format that the suffix of `path` names."""
     if path.suffix.lower() not in _FORMATS:
-        raise InputError(
-            f"Cannot tell the format of the output {path}. End its name in {', '.join(_FORMATS)}."
-        )
+        raise InputError(f"Cannot tell the format of the output {path}. End its name in {', '.join(_FORMATS)}.")
     return _FORMATS[path.suffix.lower()]
