@@ -8,14 +8,14 @@ import numpy as np
 from tomorecon.arrays import Array
 from tomorecon.compiled import kernel
 from tomorecon.geometry import FanBeam, Geometry
-from tomorecon.projection.banded import gather
 from tomorecon.projection.layout import deinterleave, interleave
-from tomorecon.projection.rays import BAND
-from tomorecon.projection.resampling import LARGEST_RATIO, Resampler
-from tomorecon.projection.simd import aligned_empty, floor, load, maximum, minimum, ramp, store
+from tomorecon.projection.rays import BUNDLE
+from tomorecon.projection.resampling import LARGEST_RATIO, Course, Resampler
+from tomorecon.projection.simd import aligned_empty, convert, floor, load, maximum, minimum, ramp, store
+from tomorecon.projection.sweep import BAND, gather, interpolate
 from tomorecon.threads import spread
 
-_TILE = 16  # pixels each way whose shadows in `BAND` views fit the first-level cache
+_TILE = BUNDLE  # pixels each way whose shadows in `BAND` views fit the first-level cache
 
 
 class Interpolator:
@@ -32,12 +32,12 @@ class Interpolator:
             scale, depth = scale * geometry.magnification, geometry.pixel_size / geometry.source_distance
         # The shadow of pixel (x, y) is at center + (x cos + y sin) * scale / (1 + (y cos - x sin) * depth).
         self._constants = (center, scale, depth)
-        self._directions = np.pad([cos, sin], ((0, 0), (0, -len(cos) % BAND)))
+        self._directions = np.column_stack([cos, sin])
         self._resampler = None
         if not self._fan and scale <= LARGEST_RATIO and abs(center) < 1e6:
             start = center + scale * ((rows - 1) * sin - (columns - 1) * cos) / 2
             one = np.ones_like(cos)
-            self._resampler = Resampler(start, -scale * sin, scale * cos, one, one, one, forward=False)
+            self._resampler = Resampler(Course(start, -scale * sin, scale * cos), one, one, one, forward=False)
         # Part-filled lanes cost as much as full ones, so a short rest is faster slice by slice.
         self.fewest = 8 if self._resampler else 3
 
@@ -58,7 +58,7 @@ class Interpolator:
                 bottom = min(top + _TILE, stop)
                 sums.fill(0)
                 window = (top, bottom, rows, columns)
-                accumulate(sums, window, packed, n_views, self._length, self._directions, self._constants, *scratch)
+                accumulate(sums, window, packed, self._length, self._directions, self._constants, *scratch)
                 deinterleave(sums, lanes, images, top * columns, bottom * columns)
 
         spread(task, rows, self._threads, n_views * rows * columns * max(lanes, 4), _TILE)
@@ -71,7 +71,6 @@ def _interpolation_kernel(lanes: int, fan: bool) -> Callable[..., None]:
         sums: Array,
         window: tuple[int, int, int, int],
         views: Array,
-        n_views: int,
         length: int,
         directions: Array,
         constants: tuple[float, float, float],
@@ -80,32 +79,35 @@ def _interpolation_kernel(lanes: int, fan: bool) -> Callable[..., None]:
     ) -> None:
         top, bottom, rows, columns = window
         center, scale, depth = constants
-        one = ramp(BAND) * 0.0 + 1.0
-        for first in range(0, n_views, BAND):
-            # The lanes of these vectors are views. Spare lanes point at the last view's first bin, a zero.
-            cos, sin = load(directions, first, BAND), load(directions, directions.shape[1] + first, BAND)
-            view = ramp(BAND) + first
-            origin = minimum(view, n_views - 1) * length
-            limit = (n_views > view) * (length - 1)
+        for first in range(0, len(directions), BAND):
             for left in range(0, columns, _TILE):
-                count = min(_TILE, columns - left)
+                x = ramp(_TILE) + (left - (columns - 1) / 2)
                 for row in range(top, bottom):
                     y = (rows - 1) / 2 - row
-                    for pixel in range(count):
-                        x = left + pixel - (columns - 1) / 2
-                        zoom = 1.0 / (1.0 + (y * cos - x * sin) * depth) if fan else one
-                        shadow = minimum(maximum(center + (x * cos + y * sin) * scale * zoom, 0.0), limit)
+                    for member in range(BAND):
+                        view = min(first + member, len(directions) - 1)
+                        cos, sin = directions[view, 0], directions[view, 1]
+                        shadow = x * (cos * scale) + y * sin * scale
+                        if fan:
+                            zoom = 1.0 / (x * (-sin * depth) + (1.0 + y * cos * depth))
+                            shadow = shadow * zoom
+                        # Beyond the last view, every pixel looks at a first bin, which is zero.
+                        shadow = minimum(maximum(shadow + center, 0.0), length - 1 if view == first + member else 0)
                         below = minimum(floor(shadow), length - 2)
-                        upper = (shadow - below) * (zoom * zoom)
-                        store(weights, 2 * pixel * BAND, zoom * zoom - upper)
-                        store(weights, (2 * pixel + 1) * BAND, upper)
-                        store(places, pixel * BAND, (origin + below) * lanes)
-                    for pixel in range(count):
+                        share = convert(shadow - below, weights)
+                        if fan:
+                            weight = convert(zoom * zoom, weights)
+                            store(weights, 2 * member * _TILE, weight - weight * share)
+                            store(weights, (2 * member + 1) * _TILE, weight * share)
+                        else:
+                            store(weights, member * _TILE, share)
+                        store(places, member * _TILE, (convert(below, places) + view * length) * lanes)
+                    for pixel in range(min(_TILE, columns - left)):
                         at = ((row - top) * columns + left + pixel) * lanes
-                        store(
-                            sums,
-                            at,
-                            load(sums, at, lanes) + gather(views, lanes, places, weights, pixel, 2, lanes),
-                        )
+                        if fan:
+                            found = gather(views, lanes, places, weights, pixel, 2, lanes)
+                        else:
+                            found = interpolate(views, lanes, places, weights, pixel, lanes)
+                        store(sums, at, load(sums, at, lanes) + found)
 
     return accumulate

@@ -12,18 +12,19 @@ from tomorecon.compiled import inlined, kernel
 from tomorecon.geometry import Geometry, check_geometry
 from tomorecon.memory import require_memory
 from tomorecon.projection.rays import (
-    BAND,
+    BUNDLE,
     LINE,
     LINEAR,
     NEGLIGIBLE,
     STRIP,
     Rays,
-    course,
+    courses,
     describe,
-    footprint,
-    normal,
+    footprints,
+    normals,
+    store_weights,
 )
-from tomorecon.projection.simd import item, store
+from tomorecon.projection.simd import convert, item, lane, ramp, store
 from tomorecon.threads import spread, thread_count
 
 _ENTRY_COST = 50  # in pixel updates
@@ -79,7 +80,7 @@ def matrix_rows(rays: Rays, wanted: Array, threads: int) -> csr_array:
 
     def run(indices: Array, values: Array, counting: bool) -> None:
         def task(start: int, stop: int) -> None:
-            room = longest + BAND
+            room = longest + BUNDLE
             scratch = (np.empty(room, np.int64), np.empty(room * rays.taps))
             fill(rays, wanted[start:stop], starts[start : stop + 1], indices, values, counting, *scratch)
 
@@ -100,8 +101,8 @@ def _index_type(largest: float) -> type:
 
 @inlined
 def _entry(weights: Array, taps: int, line: int, tap: int) -> float:
-    """Return a weight from the tables that `footprint` filled, band after band."""
-    return item(weights, (line & -BAND) * taps + tap * BAND + (line & (BAND - 1)))
+    """Return a weight from the tables that `store_weights` filled, `BUNDLE` lines at a time."""
+    return item(weights, (line & -BUNDLE) * taps + tap * BUNDLE + (line & (BUNDLE - 1)))
 
 
 @cache
@@ -119,20 +120,25 @@ def _rows_kernel(strip: bool) -> Callable[..., None]:
     ) -> None:
         taps, columns = rays.taps if strip else 2, rays.shape[1]
         for row in range(len(wanted)):
-            view, ray = divmod(wanted[row], len(rays.bins))
-            x, y = normal(rays, view, ray)
-            steep = abs(x) >= abs(y)
+            view, ray = divmod(wanted[row], rays.n_rays)
+            x, y = normals(rays, view, ray)
+            steep = abs(lane(x, 0)) >= abs(lane(y, 0))
             lines, width = rays.shape if steep else (rays.shape[1], rays.shape[0])
-            start, slope, secant = course(rays, view, ray, steep)
+            found = courses(rays, view, ray, steep)
+            start, slope, secant = lane(found[0], 0), lane(found[1], 0), lane(found[2], 0)
+            # From here on the lanes are lines of this one ray.
+            every = ramp(BUNDLE) * 0.0
+            footprint = footprints(rays, strip, every + slope, every + secant)
             # Only the lines from `low` to `high` have the ray within reach of the grid.
             per_slope = 1 / slope if slope else 1e12
             one, other = (-taps - start) * per_slope, (width + taps - start) * per_slope
             low = int(min(max(min(one, other), 0.0), lines))
             high = int(min(max(max(one, other) + 1, 0.0), lines))
             n = max(high - low, 0)
-            for line in range(0, n, BAND):
-                position = start + (low + line) * slope
-                store(firsts, line, footprint(rays, strip, position, slope, secant, 1, weights, line * taps))
+            for line in range(0, n, BUNDLE):
+                position = (ramp(BUNDLE) + (low + line)) * slope + start
+                first = store_weights(rays, strip, position, footprint, 1, weights, line * taps)
+                store(firsts, line, convert(first, firsts))
             least = NEGLIGIBLE * secant * rays.pixel_size
             at = 0 if counting else starts[row]
             if counting:

@@ -9,6 +9,7 @@ needs one load and a permute, where other projectors gather.
 import math
 from collections.abc import Callable
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,7 +18,7 @@ from tomorecon.compiled import kernel
 from tomorecon.projection import simd
 from tomorecon.projection.banded import BandedProjector
 from tomorecon.projection.layout import COPY_COST, transpose
-from tomorecon.projection.rays import LINE, STRIP, Rays
+from tomorecon.projection.rays import LINE, LINEAR, STRIP, Rays, trapezoid_share
 from tomorecon.projection.simd import aligned_empty, bits_as_float, load, lookup, maximum, minimum, store
 from tomorecon.threads import spread
 
@@ -29,38 +30,48 @@ LARGEST_RATIO = 4  # of ray spacing to pixel size, or the reverse; beyond it foo
 _BITS = 23
 _FRACTION = 2**_BITS - 1
 _ONE = 0x3F800000
+_TRIANGLE, _TRAPEZOID, _SMEARED = range(3)
 _GROUP = 4  # outputs that share an input line while it is in the first-level cache
-_STEEPEST_EDGE = 1000  # a sharper footprint would magnify the rounding of those 23 bits too much
+_STEEPEST_EDGE = 100  # a sharper footprint would magnify the rounding of those 23 bits too much
+
+
+class Course(NamedTuple):
+    """Output n reads line `row` about the position ``start + row * slope + n * step``. One value for each view."""
+
+    start: Array
+    slope: Array
+    step: Array
 
 
 class Resampler:
-    """Adds up resampled lines: ``output[n] += Σ_k φ(start + row * slope + n * step - k) * line[k]``.
+    """Adds up resampled lines: ``output[n] += height * Σ_k φ(position - k) * line[k]``.
 
-    ``φ(d) = height * clip((radius - |d|) * sharpness, 0, 1)``, a triangle or a trapezoid. Each argument
-    holds one value for each view. The views are the outputs if `forward`, and otherwise the input lines.
+    φ is a box of width `wide` and height 1, smeared over the width `narrow`: a triangle or a trapezoid. If
+    `smeared`, it is instead that shape with area 1, summed over the width of a sample. Each argument holds one
+    value for each view. The views are the outputs if `forward`, and otherwise the input lines.
     """
 
     def __init__(
-        self,
-        start: Array,
-        slope: Array,
-        step: Array,
-        radius: Array,
-        sharpness: Array,
-        height: Array,
-        forward: bool,
+        self, course: Course, wide: Array, narrow: Array, height: Array, forward: bool, smeared: bool = False
     ) -> None:
+        start, slope, step = course
         offsets = np.rint(np.outer(step, np.arange(WIDTH)) * 2**_BITS)
         lowest = offsets.min(axis=1)  # of the last lane, where the step is negative
         self._offsets = (offsets - lowest[:, None]).astype(np.int32)
+        narrow, radius = np.maximum(narrow, 1e-12), (wide + narrow) / 2
+        if smeared:
+            shape, taps = _SMEARED, math.ceil(2 * radius.max() - 1e-9) + 1
+            start, footprints = start + 0.5 - radius, [wide, narrow, height / wide, 0.5 / narrow]
+        else:
+            shape, taps = _TRIANGLE if (wide == narrow).all() else _TRAPEZOID, 2 * math.ceil(radius.max() - 1e-9)
+            start, footprints = start - (taps // 2 - 1), [height * radius / narrow, height / narrow, height, height]
+        # From here on a position is that of the first tap, rounded down.
         per_step = 1 / np.where(abs(step) < 1e-12, 1e-12, step)
         self._courses = np.column_stack([start, slope, step, per_step, lowest / 2**_BITS])
-        rate = height * sharpness
-        self._footprints = np.column_stack([rate * radius, rate, height]).astype(np.float32)
-        taps = 2 * math.ceil(radius.max() - 1e-9)
+        self._footprints = np.column_stack(footprints).astype(np.float32)
         span = (int(self._offsets.max()) + _FRACTION) >> _BITS
         windows = 0 if not simd.PERMUTE_WIDTH else 1 if span < WIDTH else 2 if span + taps <= 2 * WIDTH else 0
-        self._kernel = _resample_kernel(forward, taps, windows, bool((radius * sharpness).max() > 1 + 1e-9))
+        self._kernel = _resample_kernel(forward, taps, windows, shape)
         # Zeros beside each input line spare the inner loop every test for its ends.
         self.margin = -(-(span + taps + 2 * WIDTH + 2) // 16) * 16
 
@@ -99,12 +110,12 @@ class Resampler:
 
 
 class ResamplingProjector:
-    """Applies the line or linear model of a parallel beam to one float32 slice."""
+    """Applies any model of a parallel beam to one float32 slice."""
 
     @staticmethod
     def suits(rays: Rays) -> bool:
         """Say whether this projector can stand in for the general one on parallel `rays`."""
-        return rays.model != STRIP and 1 / LARGEST_RATIO <= rays.bin_width <= LARGEST_RATIO
+        return 1 / LARGEST_RATIO <= rays.bin_width <= LARGEST_RATIO
 
     def __init__(self, rays: Rays, threads: int) -> None:
         self._threads = threads
@@ -113,21 +124,17 @@ class ResamplingProjector:
         across, along = np.where(steep, cos, -sin), np.where(steep, sin, -cos)
         lines, width = np.where(steep[:, None], rays.shape, rays.shape[::-1]).T
         slope, step, length = along / across, rays.bin_width / across, rays.pixel_size / abs(across)
-        start = (width - 1) / 2 + rays.bins[0, 2] / across - (lines - 1) / 2 * slope
-        spread_width = abs(slope) if rays.model == LINE else np.ones_like(slope)
-        self._axial = spread_width < 1 / _STEEPEST_EDGE
+        start = (width - 1) / 2 + rays.bins[2, 0] / across - (lines - 1) / 2 * slope
+        narrow = np.ones_like(slope) if rays.model == LINEAR else abs(slope)
+        self._axial = (narrow < 1 / _STEEPEST_EDGE) & (rays.model == LINE)
         self._general = BandedProjector(rays, threads, self._axial) if self._axial.any() else None
-        radius, sharpness = (1 + spread_width) / 2, 1 / np.maximum(spread_width, 1 / _STEEPEST_EDGE)
-        forward = (start, slope, step, radius, sharpness, length)
-        # The same footprint, with positions and distances counted in bins instead of pixels.
-        backward = (-start / step, -slope / step, 1 / step, radius / abs(step), sharpness * abs(step), length)
         self._passes = []
         for transposed in (False, True):
             views = np.flatnonzero((steep != transposed) & ~self._axial)
             if len(views):
-                there = Resampler(*(column[views] for column in forward), forward=True)  # type: ignore[misc]
-                back = Resampler(*(column[views] for column in backward), forward=False)  # type: ignore[misc]
-                self._passes.append((transposed, views, there, back))
+                course = Course(start[views], slope[views], step[views])
+                pair = _resamplers(course, narrow[views], length[views], rays.model == STRIP)
+                self._passes.append((transposed, views, *pair))
 
     def project(self, image: Array, sinogram: Array) -> None:
         """Overwrite `sinogram` [angle, ray] with the projection of `image` [row, column]."""
@@ -161,15 +168,30 @@ class ResamplingProjector:
         spread(task, len(views), self._threads, len(views) * image.size)
 
 
+def _resamplers(course: Course, narrow: Array, length: Array, strip: bool) -> tuple[Resampler, Resampler]:
+    """Return the two directions. In the second, positions and widths are counted in bins instead of pixels."""
+    start, slope, step = course
+    back, one, pixel = Course(-start / step, -slope / step, 1 / step), np.ones_like(step), 1 / abs(step)
+    if not strip:
+        return Resampler(course, one, narrow, length, True), Resampler(back, pixel, narrow * pixel, length, False)
+    # A strip's footprint is three boxes smeared over each other: the pixel, the bin and the ray's slope.
+    # Each direction sums over the box of its own samples, and is left with the other two.
+    widths = np.maximum(abs(step), narrow), np.minimum(abs(step), narrow)
+    return (
+        Resampler(course, *widths, length, True, smeared=True),
+        Resampler(back, pixel, narrow * pixel, length * pixel, False, smeared=True),
+    )
+
+
 def _odd_lines(length: int) -> int:
     """Round up to an odd number of cache lines. Rows a power of two apart would evict each other."""
     return (-(-length // 16) | 1) * 16
 
 
 @cache
-def _resample_kernel(forward: bool, taps: int, windows: int, flat_top: bool) -> Callable[..., None]:
+def _resample_kernel(forward: bool, taps: int, windows: int, shape: int) -> Callable[..., None]:
     """Return the kernel for one combination. The arguments are constants in its machine code."""
-    before = taps // 2 - 1  # taps that lie before the sample just below the position
+    before = taps // 2 - 1  # taps that lie before the one just below the footprint's middle
 
     @kernel
     def resample(
@@ -192,27 +214,31 @@ def _resample_kernel(forward: bool, taps: int, windows: int, flat_top: bool) -> 
                     row = line if forward else first_output + output
                     start, step = courses[view, 0] + row * courses[view, 1], courses[view, 2]
                     # Skip the outputs whose footprint misses the line altogether.
-                    one = (-taps / 2 - start) * courses[view, 3]
-                    other = (length - 1 + taps / 2 - start) * courses[view, 3]
+                    one = (1 - taps - start) * courses[view, 3]
+                    other = (length - start) * courses[view, 3]
                     low, high = max(min(one, other), 0.0), min(max(one, other), n_outputs - 1.0)
                     if low > high:
                         continue
                     first = int(low) & -WIDTH
-                    position = int((start + first * step + courses[view, 4] + (margin - before)) * 2.0**32)
+                    position = int((start + first * step + courses[view, 4] + margin) * 2.0**32)
                     advance = int(step * (WIDTH * 2.0**32))
                     lane_offsets = load(offsets, view * WIDTH, WIDTH)
-                    peak, rate, height = footprints[view, 0], footprints[view, 1], footprints[view, 2]
+                    a, b, c, d = footprints[view, 0], footprints[view, 1], footprints[view, 2], footprints[view, 3]
                     base = output * sums.shape[1]
                     for at in range(base + first, base + int(high) + 1, WIDTH):
                         window = line * lines.shape[1] + (position >> 32)
                         fixed = lane_offsets + ((position >> (32 - _BITS)) & _FRACTION)
                         index, one_plus = fixed >> _BITS, bits_as_float((fixed & _FRACTION) | _ONE)
-                        total = load(sums, at, WIDTH)
+                        total, covered = load(sums, at, WIDTH), simd.zeros(sums, WIDTH)
                         for tap in range(taps):
-                            signed = rate if tap > before else -rate
-                            weight = maximum(one_plus * signed + (peak - signed * np.float32(tap - before + 1)), 0.0)
-                            if flat_top:
-                                weight = minimum(weight, height)
+                            if shape == _SMEARED:  # a, b, c, d: the two widths, height / a and 0.5 / b
+                                upto = trapezoid_share((tap + 2) - one_plus, a, b, c, d)
+                                weight, covered = upto - covered, upto
+                            else:  # a, b, c: where the two flanks would meet, their steepness, and the height
+                                signed = b if tap > before else -b
+                                weight = maximum(one_plus * signed + (a - signed * np.float32(tap - before + 1)), 0.0)
+                                if shape == _TRAPEZOID:
+                                    weight = minimum(weight, c)
                             if windows == 2:  # shift the index, so that the taps share their two loads
                                 total = total + weight * lookup(lines, window, index + tap, windows)
                             else:

@@ -154,16 +154,44 @@ def item(_: Any, array: Any, index: Any) -> Any:
 
 
 @intrinsic
+def convert(_: Any, vector: Any, like: Any) -> Any:
+    """Return float lanes in the number type of the array `like`, which is no wider."""
+    result = Vector(like.dtype, vector.width)
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        cast = builder.fptrunc if isinstance(like.dtype, types.Float) else builder.fptosi
+        return values[0] if result == vector else cast(values[0], context.get_value_type(result))
+
+    return result(vector, like), emit
+
+
+@intrinsic
 def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
-    """Write `vector` to ``array[index:]``, converted to the array's number type."""
+    """Write `vector` to ``array[index:]``, which must have the same number type."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        value, target = values[2], context.get_value_type(Vector(array.dtype, vector.width))
-        if vector.dtype != array.dtype:
-            value = (builder.fptrunc if isinstance(array.dtype, types.Float) else builder.fptosi)(value, target)
-        _store(context, builder, array, values[0], values[1], value)
+        _store(context, builder, array, *values)
 
-    return types.void(array, types.intp, vector), emit
+    return (types.void(array, types.intp, vector), emit) if vector.dtype == array.dtype else None
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, index: Any) -> Any:
+    """Start bringing ``array[index]`` into the cache. It is only a hint, so any index is safe."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        place = builder.gep(context.make_array(array)(context, builder, values[0]).data, [values[1]])
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _I32, _I32, _I32])
+        hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(hint, [builder.bitcast(place, cgutils.voidptr_t), _I32(0), _I32(2), _I32(1)])
+
+    return types.void(array, types.intp), emit
+
+
+@intrinsic
+def lane(_: Any, vector: Any, index: Any) -> Any:
+    """Return one lane as a number."""
+    return vector.dtype(vector, types.intp), lambda context, builder, _, values: builder.extract_element(*values)
 
 
 @intrinsic(prefer_literal=True)
@@ -177,7 +205,7 @@ def zeros(_: Any, like: Any, width: Any) -> Any:
 def ramp(_: Any, width: Any) -> Any:
     """Return 0.0, 1.0, ... as `width` float64 lanes."""
     vector = Vector(types.float64, width.literal_value)
-    steps = [float(lane) for lane in range(vector.width)]
+    steps = [float(step) for step in range(vector.width)]
     return vector(width), lambda context, *_: context.get_value_type(vector)(steps)
 
 
@@ -217,9 +245,9 @@ def lookup(_: Any, array: Any, base: Any, index: Any, windows: Any) -> Any:
 
         if count == 0:
             found = ir.Constant(context.get_value_type(result), ir.Undefined)
-            for lane in map(_I32, range(width)):
-                one = read(builder.zext(builder.extract_element(lanes, lane), start.type), 1)
-                found = builder.insert_element(found, builder.extract_element(one, _I32(0)), lane)
+            for place in map(_I32, range(width)):
+                one = read(builder.zext(builder.extract_element(lanes, place), start.type), 1)
+                found = builder.insert_element(found, builder.extract_element(one, _I32(0)), place)
             return found
         loaded = [read(start.type(window * width), width) for window in range(count)]
         if width == 16 and count == 2:
@@ -243,7 +271,7 @@ def transpose_tile(_: Any, target: Any, to: Any, to_step: Any, source: Any, at: 
 
         rows = [_load(context, builder, source, values[3], start, TILE) for start in starts(*values[4:6])]
         half = TILE // 2
-        zips = [[side * TILE + part + lane for lane in range(half) for side in (0, 1)] for part in (0, half)]
+        zips = [[side * TILE + part + i for i in range(half) for side in (0, 1)] for part in (0, half)]
         for _ in range(TILE.bit_length() - 1):  # log2(TILE) perfect shuffles make a transpose
             rows = [_shuffle(builder, rows[i], rows[i + half], order) for i in range(half) for order in zips]
         places = list(zip(starts(*values[1:3]), rows, strict=True))
