@@ -73,11 +73,13 @@ def sirt() -> None:
     cases = [("linear", False, False), ("linear", True, False), ("line", False, False), ("line", True, False)]
     for model, uneven, fan in [*cases, ("strip", False, False), ("line", False, True)]:
         geometry, sinogram = scan(uneven=uneven, fan=fan)
-        theirs = best_time(
-            partial(peers.astra_algorithm("SIRT", peers.astra_projector(geometry, model), sinogram), 1), 2
-        )
-        for data, count in ((sinogram, 30), (np.array([sinogram] * STACK), 5)):
-            ours, alone = (iteration_time(tr.Projector(geometry, model, threads=n), data, count) for n in (None, 1))
+        astra_iteration = partial(peers.astra_algorithm("SIRT", peers.astra_projector(geometry, model), sinogram), 1)
+        theirs = best_time(astra_iteration, 2)
+        slow = fan or model == "strip"
+        for data, count in ((sinogram, 4 if slow else 15), (np.array([sinogram] * STACK), 1 if slow else 2)):
+            # Taking turns gives both thread counts the same share of a busy host's quiet moments.
+            projectors = [tr.Projector(geometry, model, threads=threads) for threads in (None, 1)]
+            ours, alone = np.min([[iteration_time(each, data, count) for each in projectors] for _ in range(3)], axis=0)
             name = "fan, " * fan + model + ", uneven" * uneven + (f", stack of {STACK}" if data.ndim == 3 else "")
             ratios = f"{theirs / ours:.0f}×", f"{theirs / alone:.0f}×", f"{alone / ours:.2f}"
             row(
@@ -118,7 +120,7 @@ def matrix() -> None:
         geometry = scan(256, 180, uneven)[0]
         build = partial(tr.system_matrix, geometry, model)
         theirs, ours = (
-            best_time(partial(peers.astra_matrix, peers.astra_projector(geometry, model))),
+            best_time(partial(peers.astra_matrix, peers.astra_projector(geometry, model)), 1),
             best_time(build, 5),
         )
         built = build()
@@ -148,7 +150,7 @@ def setup() -> None:
 def memory() -> None:
     methods = {
         "sirt": partial(tr.sirt, iterations=3),
-        "default": partial(tr.sirt, momentum=True, stop="auto", iterations=30),
+        "default": partial(tr.sirt, momentum=True, stop="auto", iterations=8),
         "cav": partial(tr.sirt, weighting="cav", iterations=3),
         "cgls": partial(tr.cgls, iterations=3),
         "tv": partial(tr.tv, iterations=3),

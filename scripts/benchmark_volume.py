@@ -45,9 +45,7 @@ def kills(folder: Path, trials: int) -> None:
                 killed += 1
         same += np.load(output).tobytes() == whole.tobytes()
         output.unlink()
-    print(
-        f"\nKilled {killed} times in {trials} runs; {same} of the {trials} volumes are bit for bit the uninterrupted one."
-    )
+    print(f"\nKilled {killed} times in {trials} runs. {same} of their volumes are bit for bit the uninterrupted one.")
 
 
 def main() -> None:

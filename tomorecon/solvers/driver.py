@@ -125,7 +125,7 @@ class _Run:
         reasons, iterations = tuple(map(str, self._reasons)), int(self._chosen.max())
         if diverged := reasons.count("diverged"):
             which = f" in {diverged} of {len(reasons)} slices" if self._system.stacked else ""
-            message = f"The iteration diverged{which}, so x is no solution. Use a smaller relaxation."
+            message = f"The iteration diverged{which}, so x is no solution. If you chose the step length, shorten it."
             warnings.warn(message, TomoreconWarning, stacklevel=4)
         past = np.arange(iterations)[:, None] >= self._chosen
         column = slice(None) if self._system.stacked else 0

@@ -19,6 +19,7 @@ from tomorecon.solvers.driver import Callback
 from tomorecon.solvers.result import History, Result
 from tomorecon.solvers.stopping import parse_stop
 from tomorecon.solvers.weighting import WEIGHTINGS
+from tomorecon.threads import thread_count
 from tomorecon.workflows.options import MethodOptions, TuningOptions
 from tomorecon.workflows.values import flag, plain
 
@@ -33,6 +34,7 @@ class Method:
     grazing: bool = False  # whether it divides by a ray's length, and so magnifies the noise of short rays
     fixed: Mapping[str, Any] = field(default_factory=dict)
     renamed: Mapping[str, str] = field(default_factory=dict)
+    scratch: int = 0  # more copies of one slice, for each thread
 
     @property
     def function(self) -> Callable[..., Any]:
@@ -59,9 +61,9 @@ def _sirt(weighting: str) -> Method:
 METHODS: dict[str, Method] = {
     **{name: _sirt(name) for name in WEIGHTINGS},
     "sirt": _sirt("sart"),
-    "siht": Method("solvers.siht", 14),
-    "iwgp": Method("solvers.iwgp", 16, renamed={"weight": "tau"}),
-    "tv": Method("solvers.tv", 12),
+    "siht": Method("solvers.siht", 4, scratch=12),
+    "iwgp": Method("solvers.iwgp", 5, scratch=12, renamed={"weight": "tau"}),
+    "tv": Method("solvers.tv", 7, scratch=12),
     "fbp": Method("projection.fbp", 3),
     "cgls": Method("solvers.cgls", 7, 100),
     "art": Method("solvers.art", 5, 30, grazing=True),
@@ -78,7 +80,7 @@ class Solver:
         given = chosen.changed() | TuningOptions.pick(options).changed()
         self.name = chosen.method or "sart"
         self.method = choose("method", self.name, METHODS)
-        self.geometry, self._threads = geometry, threads
+        self.geometry, self.threads = geometry, thread_count(threads)
         self.guesses: list[Guess] = []
         for name, value in given.items():
             if not self.method.takes(name) and (name, value) not in (("momentum", False), ("stop", "none")):
@@ -92,7 +94,7 @@ class Solver:
 
     @cached_property
     def projector(self) -> Projector:
-        return Projector(self.geometry, self.settings.get("model", "linear"), threads=self._threads)
+        return Projector(self.geometry, self.settings.get("model", "linear"), threads=self.threads)
 
     @cached_property
     def long_rays(self) -> Array | None:
@@ -122,7 +124,7 @@ class Solver:
     ) -> Result:
         """Reconstruct a sinogram or a stack. Rays marked `bad` must hold a finite stand-in."""
         if not self.method.iterative:
-            x = self.method.function(self.geometry, sinograms, threads=self._threads, **self._arguments)
+            x = self.method.function(self.geometry, sinograms, threads=self.threads, **self._arguments)
             return direct_result(x)
         weights = self.long_rays
         if bad is not None and bad.any():

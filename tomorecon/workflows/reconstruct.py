@@ -79,9 +79,10 @@ class _Run:
         self._given, self._cluster, self._progress = given, cluster, progress
         if cluster and (problem := cluster.unseen(scan.files)):
             raise InputError(problem)
+        self._threads = 1 if cluster else groups.RunOptions.pick(given).threads
         self._budget, cure = memory_budget(given, cluster)
         self._plan = make_plan(scan, given)
-        self._solver = slabs.PlanSolver(self._plan, given)
+        self._solver = slabs.PlanSolver(self._plan, given, self._threads)
         self._slab = slabs.slab_size(self._plan, self._solver, self._budget, cure)
         for doubt in self._plan.doubts:
             warnings.warn(doubt, TomoreconWarning, stacklevel=3)
@@ -137,7 +138,7 @@ class _Run:
         if spans and needs_spool(plan, self._slab) and not (cluster and cluster.unseen([scratch.resolve()])):
             plan = spool(plan, scratch, min(self._budget - slabs.PROCESS_BYTES, 2**30), self._progress)
         method = {name: self._given.get(name) for group in groups.SOLVER for name in group.names()}
-        job = slabs.SlabJob(plan, method, 1 if cluster else groups.RunOptions.pick(self._given).threads)
+        job = slabs.SlabJob(plan, method, self._threads)
         self._done, self._expected = total - sum(stop - start for start, stop in spans), None
         self._progress.update("Reconstructing", self._done, total)
         with closing(job):

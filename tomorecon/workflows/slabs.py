@@ -107,6 +107,7 @@ def slab_bytes(plan: Plan, solver: Solver, count: int) -> int:
     preparing = count * read * (plan.scan.dtype.itemsize + 10) + 40 * read
     # Bad rays give each slice its own weights; the stack kernels always pack all their lanes.
     copies = count * (solver.method.copies + 2) + 4 + (1.25 * LANES if count >= 3 else 2)
+    copies += solver.method.scratch * min(count, solver.threads)
     subsets = solver.settings.get("subsets", 8 if solver.name == "os-sart" else 0)
     return PROCESS_BYTES + int(max(preparing, 4 * (copies * (pixels + rays) + subsets * count * pixels)))
 
