@@ -17,7 +17,7 @@ bench: $(VENV)/.installed-bench
 	$(BIN)/python scripts/benchmark.py
 
 samples: $(VENV)/.installed
-	$(BIN)/tomorecon simulate -o data/head.h5 --overwrite --size 192 --views 120 --raw --photons 1e5 --center 97.25
+	$(BIN)/tomorecon simulate -o data/head.h5 --overwrite --size 160 --views 120 --raw --photons 1e5 --center 81.25
 	$(BIN)/tomorecon simulate -o data/discs.npz --overwrite --phantom discs --size 64 --views 24 --noise 0.02 --slices 4
 	$(BIN)/tomorecon simulate -o data/fan.tif --overwrite --phantom modified-shepp-logan --size 96 --views 120 \
 		--noise 0.01 --source-distance 5 --detector-distance 10

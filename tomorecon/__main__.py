@@ -1,3 +1,3 @@
-from tomorecon.cli import main
+from tomorecon.cli import run
 
-raise SystemExit(main())
+run()

@@ -11,8 +11,9 @@ from functools import cache
 
 from tomorecon.errors import check_integer
 
-# Waking a thread takes about as long as this many pixel updates, so a smaller share is not worth it.
-_SMALLEST_SHARE = 500_000
+# Work is counted in pixel updates, of which a core does a few thousand in a microsecond.
+_SMALLEST_SHARE = 3_000_000  # on a virtual machine, waking a thread can take as long as this
+_SMALLEST_PIECE = 500_000  # keeps the time spent in Python, under the GIL, to a few percent
 
 
 def thread_count(threads: int | None = None) -> int:
@@ -35,7 +36,7 @@ def spread(task: Callable[[int, int], object], count: int, threads: int, work: f
         task(0, count)
         return
     # Pieces shrink towards the end, so that the threads finish together even if one is held up.
-    cuts, smallest = [0], max(1, int(steps * _SMALLEST_SHARE / work))
+    cuts, smallest = [0], max(1, int(steps * _SMALLEST_PIECE / work))
     while cuts[-1] < steps:
         cuts.append(cuts[-1] + max(smallest, (steps - cuts[-1]) // (2 * threads)))
     pieces = iter([(cuts[i] * step, min(cuts[i + 1] * step, count)) for i in range(len(cuts) - 1)])

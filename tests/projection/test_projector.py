@@ -71,7 +71,7 @@ def test_the_fast_paths_give_the_plain_result_at_full_size(model):
 
 @pytest.mark.parametrize("slices", [1, 17])
 def test_threads_change_nothing(slices):
-    geometry = tr.ParallelBeam(angles_deg=np.arange(0, 180, 2.5), n_rays=250, shape=(230, 240))
+    geometry = tr.ParallelBeam(angles_deg=np.arange(0, 180, 0.7), n_rays=250, shape=(230, 240))
     x = np.random.default_rng(0).random((slices, *geometry.shape))
 
     def run(projector):

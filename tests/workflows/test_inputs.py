@@ -185,7 +185,7 @@ def test_negatives_survive_unless_bounded():
 
 
 def test_threads():
-    sinogram = tr.simulate(size=200, views=60, noise=0.02).sinogram
+    sinogram = tr.simulate(size=300, views=150, noise=0.02).sinogram
     one, *others = (run(sinogram, threads=count).x for count in (1, 2, 64))
     np.testing.assert_array_equal(others, [one, one])
 

@@ -1,13 +1,23 @@
 """The command line: parse, call one workflow, print."""
 
+import gc
 import signal
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NoReturn
 
 from tomorecon.cli.commands import app
 from tomorecon.errors import InputError, TomoreconWarning
+
+
+def run() -> NoReturn:
+    """Be the ``tomorecon`` program."""
+    # Importing makes many objects and no garbage. Searching them, then and at exit, is a fifth of a short run.
+    gc.set_threshold(100_000)
+    status = main()
+    gc.freeze()
+    sys.exit(status)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -76,14 +76,14 @@ def courses(rays: Rays, view: int, first: int, steep: bool) -> tuple[Lanes, Lane
     across, along = (x, y) if steep else (0.0 - y, 0.0 - x)
     lines, width = rays.shape if steep else (rays.shape[1], rays.shape[0])
     secant = 1.0 / across
-    axial = _TINY > _magnitude(along)
+    axial = _magnitude(along) < _TINY
     slope = along * secant * (1.0 - axial)
     start = (
         load(rays.bins, 2 * rays.bins.shape[1] + first, BUNDLE) * secant + (width - 1) / 2 - slope * ((lines - 1) / 2)
     )
     # Along a pixel edge, rounding would pick the side. Put the ray on the edge: each side gets half.
     miss = start - floor(start) - 0.5
-    return start - miss * axial * (1e-9 > _magnitude(miss)), slope, _magnitude(secant)
+    return start - miss * axial * (_magnitude(miss) < 1e-9), slope, _magnitude(secant)
 
 
 @inlined

@@ -111,6 +111,11 @@ def _pick(comparison: str) -> Any:
     return lambda builder, a, b: builder.select(builder.fcmp_ordered(comparison, a, b), a, b)
 
 
+def _indicator(comparison: str) -> Any:
+    """Comparisons give 0.0 or 1.0, ready to be multiplied with."""
+    return lambda builder, a, b: builder.uitofp(builder.fcmp_ordered(comparison, a, b), a.type)
+
+
 def maximum(left: Lanes, right: Lanes) -> Lanes:
     """Return the larger value in each lane."""
     raise TypeError("for compiled kernels only")
@@ -125,7 +130,8 @@ _lanewise(operator.add, _fusable("fadd"), ir.IRBuilder.add)
 _lanewise(operator.sub, _fusable("fsub"), ir.IRBuilder.sub)
 _lanewise(operator.mul, _fusable("fmul"), ir.IRBuilder.mul)
 _lanewise(operator.truediv, ir.IRBuilder.fdiv)
-_lanewise(operator.gt, lambda builder, a, b: builder.uitofp(builder.fcmp_ordered(">", a, b), a.type))  # 0 or 1
+_lanewise(operator.gt, _indicator(">"))
+_lanewise(operator.lt, _indicator("<"))
 _lanewise(operator.and_, integers=ir.IRBuilder.and_)
 _lanewise(operator.or_, integers=ir.IRBuilder.or_)
 _lanewise(operator.rshift, integers=ir.IRBuilder.lshr)
