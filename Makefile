@@ -21,6 +21,9 @@ samples: $(VENV)/.installed
 	$(BIN)/tomorecon simulate -o data/discs.npz --overwrite --phantom discs --size 64 --views 24 --noise 0.02 --slices 4
 	$(BIN)/tomorecon simulate -o data/fan.tif --overwrite --phantom modified-shepp-logan --size 96 --views 120 \
 		--noise 0.01 --source-distance 5 --detector-distance 10
+	$(BIN)/tomorecon compare -o out/picture --overwrite --size 192 --views 32 --noise 0.02 --iterations 100 \
+		--method fbp,sart,tv --relaxation optimal --constraint nonneg
+	cp out/picture/images.png docs/comparison.png
 
 clean:
 	rm -rf $(VENV) out

@@ -179,10 +179,8 @@ def process() -> None:
 
 def tooth(path: Path) -> None:
     """Time the way to the held-out error of ASTRA's 200 iterations, on every eighth view of slice 0."""
-    scan = tr.load(path)
-    flat, dark = scan.read_flat()[0], scan.read_dark()[0]
-    sinogram = -np.log((scan.read()[0] - dark) / (flat - dark))
-    geometry = tr.ParallelBeam(angles_deg=scan.angles_deg, n_rays=scan.shape[2], shape=593, center=296)
+    scan = tr.prepare(path, center=296, size=593, slices=0)
+    geometry, sinogram = scan.geometry, scan.sinograms[0]
     used = np.arange(geometry.n_angles) % 8 == 0
     few, predictor, unseen = (
         geometry.select_views(used),

@@ -26,6 +26,7 @@ from .solvers.siht import siht as siht
 from .solvers.sirt import sirt as sirt
 from .solvers.tv import tv as tv
 from .workflows.compare import compare as compare
+from .workflows.prepare import prepare as prepare
 from .workflows.reconstruct import reconstruct as reconstruct
 from .workflows.simulate import simulate as simulate
 from .workflows.study import study as study

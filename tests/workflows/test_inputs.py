@@ -184,6 +184,17 @@ def test_negatives_survive_unless_bounded():
         run(sinogram, box=(1, 0))
 
 
+def test_prepare_is_the_first_half_of_reconstruct():
+    counts = 500 * np.exp(-disc(evenly(40), 48, 15, center=25.25, x=3, density=0.05))
+    counts[4, 20] = 0
+    scan = tr.prepare(counts, views="::2")
+    assert scan.geometry.center == pytest.approx(25.25, abs=0.1) and np.argwhere(~scan.ray_weights).tolist() == [
+        [0, 2, 20]
+    ]
+    ours = tr.cgls(tr.Projector(scan.geometry), scan.sinograms, ray_weights=scan.ray_weights, iterations=5).x[0]
+    np.testing.assert_array_equal(ours, tr.reconstruct(counts, views="::2", method="cgls", iterations=5).x)
+
+
 def test_threads():
     sinogram = tr.simulate(size=300, views=150, noise=0.02).sinogram
     one, *others = (run(sinogram, threads=count).x for count in (1, 2, 64))

@@ -102,7 +102,7 @@ def test_slab_size_changes_only_the_rounding(scan, monkeypatch, method):
 
 def test_the_budget_sets_the_slab_or_is_refused(tmp_path):
     tr.simulate(tmp_path / "scan.h5", size=64, views=8, slices=20)
-    with pytest.raises(tr.InputError, match=r"needs 3\d\d\.\d MiB.*--memory"):
+    with pytest.raises(tr.InputError, match=r"needs 2\d\d\.\d MiB.*--memory"):
         tr.reconstruct(tmp_path / "scan.h5", memory="10M")
     with pytest.raises(tr.InputError, match="TiB of memory"):
         tr.reconstruct(tmp_path / "scan.h5", size=10**6)

@@ -158,6 +158,8 @@ class Solver:
         arguments = {method.renamed.get(name, name): value for name, value in settings.items()}
         if arguments.get("tau") == "auto":
             del arguments["tau"]
+        if not method.cap and arguments.get("stop") == "auto":  # a prior's automatic stop is its convergence test
+            del arguments["stop"]
         constraints: list[Box] = [NonNegative()] * settings.get("nonneg", False)
         if "box" in settings:
             constraints.append(Box(*settings["box"]))

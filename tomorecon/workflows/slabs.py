@@ -22,7 +22,7 @@ from tomorecon.workflows.methods import Solver
 from tomorecon.workflows.plan import Plan
 
 # Python, the libraries and the compiler. It is a constant so that a budget always gives the same slabs.
-PROCESS_BYTES = 320 * 2**20
+PROCESS_BYTES = 280 * 2**20
 
 Outcome = dict[str, Any]  # a slab's `Result` without its images, as JSON can hold it
 

@@ -1,0 +1,95 @@
+"""The promises: what is public, and which way imports point."""
+
+import ast
+import dataclasses
+import graphlib
+import inspect
+from pathlib import Path
+
+import typer
+
+import tomorecon as tr
+from tomorecon.cli.commands import app
+from tomorecon.formats.scan import Guess
+from tomorecon.solvers.relaxation import RULES
+from tomorecon.solvers.result import History
+from tomorecon.solvers.stopping import STOP_RULES
+from tomorecon.workflows.methods import METHODS
+from tomorecon.workflows.prepare import Prepared
+
+ROOT = Path(__file__).parents[1]
+LAYERS = ["cli", "workflows", "formats", "preprocessing", "simulation", "solvers", "projection"]
+
+
+def signature(function):
+    full = inspect.signature(function)
+    bare = [each.replace(annotation=each.empty) for each in full.parameters.values() if each.name != "self"]
+    return str(full.replace(parameters=bare, return_annotation=full.empty))
+
+
+def surface():
+    returned = [History, Guess, Prepared]
+    for thing in [getattr(tr, name) for name in tr.__all__ if name != "__version__"] + returned:
+        name = thing.__name__
+        if not inspect.isclass(thing):
+            yield name + signature(thing)
+        elif issubclass(thing, BaseException):
+            yield f"{name}: {thing.__base__.__name__}"
+        else:
+            if thing in (tr.Result, tr.Scan, tr.Problem, *returned):  # users read these, and never build them
+                yield from (f"{name}.{field.name}" for field in dataclasses.fields(thing) if field.name[0] != "_")
+            else:
+                yield name + signature(thing)
+            own = {
+                key: value
+                for base in thing.__mro__
+                if "tomorecon" in base.__module__
+                for key, value in vars(base).items()
+            }
+            for key in sorted(
+                key for key in own if key[0] != "_" and key not in getattr(thing, "__dataclass_fields__", ())
+            ):
+                yield f"{name}.{key}" + (signature(own[key]) if inspect.isfunction(own[key]) else "")
+    for name, command in typer.main.get_command(app).commands.items():
+        yield from (
+            f"tomorecon {name} {flag}"
+            for option in command.params
+            for flag in option.opts + option.secondary_opts
+            if flag[0] == "-"
+        )
+    for option, table in {"method": METHODS, "relaxation": RULES, "stop": STOP_RULES}.items():
+        yield from (f"{option}={name}" for name in table)
+
+
+def test_the_public_surface_is_pinned():
+    assert sorted(surface()) == Path(__file__).with_name("public_surface.txt").read_text().splitlines()
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield node.module
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+def test_imports_point_down_and_form_no_cycle():
+    files = {
+        ".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in (ROOT / "tomorecon").rglob("*.py")
+    }
+    del files["tomorecon.__main__"]
+    graph = {name: set(imports(path)) & set(files) for name, path in files.items()}
+    graphlib.TopologicalSorter(graph).prepare()
+
+    def depth(module):
+        return LAYERS.index(layer) if (layer := module.split(".")[1]) in LAYERS else len(LAYERS)
+
+    assert [(user, used) for user in graph for used in graph[user] if depth(used) < depth(user)] == []
+    assert [user for user in graph if ".solvers." in user and "tomorecon.geometry" in graph[user]] == []
+
+
+def test_scripts_use_the_public_api_alone():
+    assert [
+        name for path in (ROOT / "scripts").glob("*.py") for name in imports(path) if name.startswith("tomorecon.")
+    ] == []
