@@ -59,6 +59,10 @@ class Geometry(ABC):
             raise AttributeError(f"A geometry cannot be changed. Use geometry.replace({name}=...).")
         super().__setattr__(name, value)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        self.angles_deg.flags.writeable = False
+
     def __repr__(self) -> str:
         rest = ", ".join(f"{name}={value}" for name, value in vars(self).items() if name != "angles_deg")
         first, last = self.angles_deg[[0, -1]]

@@ -24,6 +24,18 @@ def test_cgls_stops_once_it_has_converged():
     np.testing.assert_allclose(result.x, np.linalg.solve(A.T @ A + 25 * np.eye(100), A.T @ B), atol=1e-10)
 
 
+def test_none_runs_every_iteration():
+    result = tr.cgls(A.astype(np.float32), B, damping=5, iterations=300, stop="none")
+    assert result.iterations == 300
+    np.testing.assert_allclose(result.x, tr.cgls(A, B, damping=5, iterations=300).x, atol=1e-5)
+
+
+@pytest.mark.parametrize("solver", [tr.art, tr.os_sart])
+def test_a_step_that_must_diverge_is_refused(solver):
+    with pytest.raises(tr.InputError, match="below 2"):
+        solver(P, B, relaxation=2)
+
+
 @pytest.mark.parametrize("order", ["cyclic", "symmetric", "random"])
 @pytest.mark.parametrize("operator", [A, P])
 def test_art_is_the_written_formula(order, operator):

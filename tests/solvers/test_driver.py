@@ -85,10 +85,7 @@ def test_each_rule_stops_where_its_formula_says():
     }
     for rule, holds in formulas.items():
         result = tr.sirt(P, B, stop=rule, iterations=200, relaxation=1)
-        assert (result.iterations, result.stop_reason) == (
-            next(filter(holds, range(1, 200))),
-            rule.split(":")[0],
-        )
+        assert (result.iterations, result.stop_reason) == (next(filter(holds, range(1, 200))), rule.split(":")[0])
 
 
 @pytest.mark.parametrize("stop", ["auto", "ncp"])

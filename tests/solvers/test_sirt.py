@@ -62,11 +62,7 @@ def test_every_kind_of_operator_steps_the_written_formula(name):
         np.testing.assert_allclose(result.x, x, atol=1e-7)
     assert result.history.residual[-1] == pytest.approx(np.linalg.norm(B - A @ x) / np.linalg.norm(B))
     single = tr.sirt(
-        tr.Projector(SMALL.geometry, "line"),
-        SMALL.sinogram,
-        weighting=name,
-        constraint=tr.Box(0),
-        iterations=5,
+        tr.Projector(SMALL.geometry, "line"), SMALL.sinogram, weighting=name, constraint=tr.Box(0), iterations=5
     )
     np.testing.assert_allclose(single.x, x.reshape(12, 12), atol=1e-4)
 
@@ -149,6 +145,36 @@ def test_divergence_is_never_a_success(relaxation, iterations):
     with pytest.warns(tr.TomoreconWarning, match="diverged"):
         result = tr.sirt(A, B, relaxation=relaxation, iterations=iterations, stop="change")
     assert result.stop_reason == "diverged" and np.isfinite(result.x).all()
+
+
+@pytest.mark.parametrize("iterations", [2, 5, 40])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"relaxation": 5, "constraint": tr.NonNegative()},
+        {"relaxation": 50, "constraint": tr.Box(0, 1), "stop": "auto"},
+        {"relaxation": lambda state: 9, "constraint": tr.NonNegative()},
+        {"relaxation": 2.5, "momentum": True, "stop": "auto"},
+    ],
+)
+def test_divergence_that_a_constraint_or_a_stop_would_hide(options, iterations):
+    with pytest.warns(tr.TomoreconWarning, match="diverged"):
+        assert tr.sirt(A, B, iterations=iterations, **options).stop_reason == "diverged"
+
+
+def test_momentum_halves_the_safe_step():
+    with pytest.warns(tr.TomoreconWarning, match="diverged"):
+        tr.sirt(A, B, relaxation=1.9, momentum=True, stop="auto")
+
+
+@pytest.mark.parametrize("stop", ["auto", "ncp", "discrepancy:0.05", "monotone-error:0.05"])
+def test_no_rule_is_fooled_by_the_oscillation_of_the_default_step(stop):
+    problem = tr.head_problem(noise=0.05)
+    errors = [
+        tr.sirt(problem.matrix, problem.sinogram, stop=each, reference=problem.image).history.error
+        for each in (stop, None)
+    ]
+    assert errors[0][-1] < 1.1 * errors[1].min()
 
 
 def test_a_constraint_far_from_the_data_is_no_divergence():

@@ -48,10 +48,7 @@ def test_a_cluster_gives_the_local_result(running, tmp_path, monkeypatch):
     local = tr.reconstruct(scan).x
     np.testing.assert_array_equal(tr.reconstruct(scan, scheduler=client).x, local)
 
-    sweep = {
-        "simulate": {"size": 16, "views": [4, 8], "noise": 0.01},
-        "reconstruct": {"method": ["fbp", "cgls"]},
-    }
+    sweep = {"simulate": {"size": 16, "views": [4, 8], "noise": 0.01}, "reconstruct": {"method": ["fbp", "cgls"]}}
     assert [row["error"] for row in tr.study(sweep, scheduler=address)] == [row["error"] for row in tr.study(sweep)]
 
     # To each worker, this name means something in its own process.

@@ -14,10 +14,7 @@ def test_the_default_problem_is_the_head_problem():
         {"weighting": "cav", "relaxation": "optimal", "constraint": tr.Box(0)},
     )
     errors = tr.sirt(problem.matrix, problem.sinogram, iterations=40, reference=problem.image, **settings).history.error
-    assert (row["error"], row["best_iteration"]) == (
-        pytest.approx(errors.min(), rel=1e-4),
-        errors.argmin() + 1,
-    )
+    assert (row["error"], row["best_iteration"]) == (pytest.approx(errors.min(), rel=1e-4), errors.argmin() + 1)
     assert row["auto_error"] == pytest.approx(errors[row["auto_iteration"] - 1], rel=1e-4)
     best = tr.sirt(problem.matrix, problem.sinogram, iterations=row["best_iteration"], **settings).x.reshape(63, 63)
     span = np.ptp(problem.image)
@@ -27,14 +24,7 @@ def test_the_default_problem_is_the_head_problem():
 
 @pytest.mark.parametrize("name", ["<b>x</b>", "=1+1 $\\bad$"])
 def test_the_report_is_whole_and_text_stays_text(tmp_path, name):
-    options = {
-        "size": 20,
-        "views": 6,
-        "method": "sart,fbp",
-        "relaxation": "psi2,9",
-        "constraint": "none",
-        "name": name,
-    }
+    options = {"size": 20, "views": 6, "method": "sart,fbp", "relaxation": "psi2,9", "constraint": "none", "name": name}
     rows = tr.compare(output=tmp_path, **options)
     assert [row["stop_reason"] for row in rows] == ["iterations", "direct", "diverged"]
     page = (tmp_path / "report.html").read_text()
@@ -50,10 +40,7 @@ def test_the_report_is_whole_and_text_stays_text(tmp_path, name):
 def test_a_scan_is_ranked_on_views_that_the_solver_never_saw():
     problem = tr.simulate(size=32, views=30, noise=0.02)
     (row,) = tr.compare(problem.sinogram, method="fbp", views="::3", center=15.5)
-    geometry, used = (
-        tr.ParallelBeam(angles_deg=problem.geometry.angles_deg, n_rays=32),
-        np.arange(30) % 3 == 0,
-    )
+    geometry, used = (tr.ParallelBeam(angles_deg=problem.geometry.angles_deg, n_rays=32), np.arange(30) % 3 == 0)
     predicted = tr.Projector(geometry.select_views(~used)).project(
         tr.fbp(geometry.select_views(used), problem.sinogram[used])
     )
@@ -78,11 +65,7 @@ def test_every_family_runs_on_a_fan_beam():
 
 @pytest.mark.parametrize(
     ("options", "message"),
-    [
-        ({"weight": 1}, "None of the methods"),
-        ({"constraint": "noneg"}, "nonneg"),
-        ({"bin": 2}, "measured scan"),
-    ],
+    [({"weight": 1}, "None of the methods"), ({"constraint": "noneg"}, "nonneg"), ({"bin": 2}, "measured scan")],
 )
 def test_bad_options(options, message):
     with pytest.raises(tr.InputError, match=message):

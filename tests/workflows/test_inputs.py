@@ -147,11 +147,33 @@ def test_an_object_wider_than_the_view_has_no_bright_rim(method):
     assert result.x[distance < 16].mean() == pytest.approx(0.5, rel=0.15)
 
 
+@pytest.mark.parametrize("size", [65, 200])
+def test_a_square_picture_whose_corners_leave_the_view_needs_no_margin(size):
+    picture = np.kron(np.random.default_rng(0).uniform(0.3, 1, (5, 5)), np.ones((size // 5,) * 2))
+    result = run(
+        tr.Projector(tr.ParallelBeam(angles_deg=evenly(120), n_rays=size)).project(picture), center=(size - 1) / 2
+    )
+    assert result.record["margin"] == 0 and result.x.mean() == pytest.approx(picture.mean(), rel=0.01)
+
+
+def test_a_geometry_that_cannot_explain_the_data_is_noticed():
+    sinogram = disc(evenly(90, 110), 64, 8, x=12, y=9) + disc(evenly(90, 110), 64, 5, x=-14)
+    with pytest.warns(tr.TomoreconWarning, match="misses the data"):
+        assert "Check the angles" in run(sinogram, center=31.5).record["warnings"][0]
+
+
+def test_the_centre_is_found_when_few_slices_hold_the_object():
+    stack = np.zeros((40, 60, 48))
+    stack[1] = disc(evenly(60), 48, 9, center=25.25, x=5)
+    assert run(stack, method="fbp").record["center"] == pytest.approx(25.25, abs=0.1)
+
+
 def test_a_grid_smaller_than_the_object_is_a_crop():
     sinogram = disc(evenly(90), 64, 26)
     result = run(sinogram, size=24)
     assert "--margin" in guessed(result) and abs(result.x - 0.5).max() < 0.03
-    assert abs(run(sinogram, size=24, margin=0).x - 0.5).max() > 0.2
+    with pytest.warns(tr.TomoreconWarning, match="misses the data"):
+        assert abs(run(sinogram, size=24, margin=0).x - 0.5).max() > 0.2
 
 
 @pytest.mark.parametrize("method", [None, "fbp"])
@@ -177,8 +199,9 @@ def test_data_scale(method):
 def test_negatives_survive_unless_bounded():
     sinogram = disc(evenly(60), 48, 18) - disc(evenly(60), 48, 6, density=1.5)
     assert run(sinogram).x[24, 24] == pytest.approx(-1, abs=0.1)
-    assert run(sinogram, nonneg=True).x.min() == 0
-    boxed = run(sinogram, box=(-0.25, 0.375)).x
+    with pytest.warns(tr.TomoreconWarning, match="any bounds"):
+        assert run(sinogram, nonneg=True).x.min() == 0
+        boxed = run(sinogram, box=(-0.25, 0.375)).x
     assert (boxed.min(), boxed.max()) == (-0.25, 0.375)
     with pytest.raises(tr.InputError, match="above the upper"):
         run(sinogram, box=(1, 0))

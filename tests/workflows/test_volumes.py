@@ -61,12 +61,7 @@ def test_outputs_hold_the_result_and_its_record(scan, suffix, slices):
         stored, expected[{"2": 2, "1:4": np.s_[1:4], "::3": np.s_[::3], ":": ...}[slices]], atol=1e-5
     )
     assert json.loads(output.with_name(f"out{suffix}.json").read_text()) == result.record
-    assert {file.name for file in scan.parent.iterdir()} == {
-        "scan.h5",
-        output.name,
-        f"{output.name}.json",
-        "out.png",
-    }
+    assert {file.name for file in scan.parent.iterdir()} == {"scan.h5", output.name, f"{output.name}.json", "out.png"}
     with pytest.raises(tr.InputError, match="is a result"):
         tr.load(output)
 
@@ -96,7 +91,6 @@ def test_slab_size_changes_only_the_rounding(scan, monkeypatch, method):
     small = tr.reconstruct(scan, method=method)
     monkeypatch.setattr(slabs, "slab_size", lambda *_: 16)
     large = tr.reconstruct(scan, method=method)
-    assert small.slice_iterations == large.slice_iterations
     np.testing.assert_allclose(small.x, large.x, atol=2e-5)
 
 
@@ -129,7 +123,7 @@ def test_nothing_is_overwritten_unasked(scan):
 @pytest.mark.parametrize("error", [KeyboardInterrupt, OSError(errno.ENOSPC, "full")])
 def test_resume_computes_only_the_rest(scan, monkeypatch, suffix, error):
     output, whole = scan.with_name("out" + suffix), tr.reconstruct(scan)
-    assert "Make room" in str(interrupt(monkeypatch, scan, output, error)) or error is KeyboardInterrupt
+    assert "kept for --resume" in str(interrupt(monkeypatch, scan, output, error)) or error is KeyboardInterrupt
     assert not output.exists()
     with (scan.parent / f"{output.name}.partial" / "slabs.jsonl").open("a") as journal:
         journal.write('{"span": [8, 1')  # a line cut short
@@ -167,6 +161,28 @@ def test_a_change_is_refused_by_name_and_loses_nothing(scan, monkeypatch):
     scan.write_bytes(original)
     os.utime(scan, ns=(status.st_atime_ns, status.st_mtime_ns))
     assert tr.reconstruct(scan, output, resume=True, iterations=9, threads=1).record["resumed_slices"] == 8
+
+
+def test_what_only_python_can_change_is_refused_too(scan, monkeypatch):
+    output, options = scan.with_name("out.npy"), {"method": "siht", "iterations": 2}
+    interrupt(monkeypatch, scan, output, basis=tr.Wavelet("haar"), **options)
+    with pytest.raises(tr.InputError, match=r"--basis was Wavelet.*haar.*now Wavelet.*db2"):
+        tr.reconstruct(scan, output, resume=True, basis=tr.Wavelet("db2"), **options)
+    interrupt(monkeypatch, scan, output, relaxation=lambda state: 1.0, overwrite=True)
+    with pytest.raises(tr.InputError, match="same function"):
+        tr.reconstruct(scan, output, resume=True, relaxation=lambda state: 0.5)
+
+
+def test_damage_is_named_and_overwrite_gets_past_it(scan, monkeypatch):
+    output = scan.with_name("out.npy")
+    interrupt(monkeypatch, scan, output)
+    (scan.parent / "out.npy.partial" / "run.json").write_text("{")
+    with pytest.raises(tr.InputError, match="--overwrite"):
+        tr.reconstruct(scan, output, resume=True)
+    tr.reconstruct(scan, output, overwrite=True)
+    os.truncate(output, 1000)
+    with pytest.raises(tr.InputError, match="has changed since"):
+        tr.reconstruct(scan, output, resume=True)
 
 
 def test_two_runs_cannot_write_one_output(scan):

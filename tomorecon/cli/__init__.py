@@ -32,7 +32,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             app(arguments, prog_name="tomorecon")
     except SystemExit as stop:
         if stop.code == 130:
-            print("Interrupted. Finished slabs and study runs are kept for --resume.", file=sys.stderr)
+            print("Interrupted. With reconstruct and study, --resume keeps what was finished.", file=sys.stderr)
         return int(stop.code or 0)
     except InputError as error:
         return _fail(str(error))

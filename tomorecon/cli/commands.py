@@ -40,8 +40,7 @@ def _passed(options: dict[str, Any]) -> dict[str, Any]:
 @app.callback()
 def tomorecon(
     version: Annotated[
-        bool,
-        typer.Option("--version", help="Show the version and exit.", callback=_show_version, is_eager=True),
+        bool, typer.Option("--version", help="Show the version and exit.", callback=_show_version, is_eager=True)
     ] = False,
 ) -> None:
     """Fast iterative tomographic reconstruction on a CPU."""

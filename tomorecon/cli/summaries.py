@@ -97,14 +97,14 @@ def table(rows: Sequence[Record]) -> list[str]:
 
 def _input(record: Record) -> str:
     slices, angles, rays = record["input_shape"]
-    shape = f"{slices} slice{'s' * (slices != 1)} × {angles} angles × {rays} rays"
+    shape = " × ".join([_count(slices, "slice"), _count(angles, "angle"), _count(rays, "ray")])
     return f"{record['input']} ({record['input_format']}): {record['input_kind']}, {shape}"
 
 
 def _geometry(record: Record) -> str:
     geometry = record["geometry"]
     return (
-        f"{geometry['type'].replace('Beam', ' beam').lower()}, {geometry['n_angles']} views from "
+        f"{geometry['type'].replace('Beam', ' beam').lower()}, {_count(geometry['n_angles'], 'view')} from "
         f"{geometry['first_angle_deg']:.5g}° to {geometry['last_angle_deg']:.5g}°, centre {record['center']:g}, "
         f"pixel size {record['pixel_size']:.5g} {record['unit'] or ''}"
     ).rstrip()
@@ -117,6 +117,10 @@ def _guesses(record: Record) -> list[str]:
 
 def _facts(facts: Mapping[str, str]) -> list[str]:
     return [f"{name:<11} {text}" for name, text in facts.items()]
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number} {noun}{'s' * (number != 1)}"
 
 
 def _sizes(shape: Sequence[int]) -> str:

@@ -10,9 +10,10 @@ from numpy.typing import ArrayLike
 
 from tomorecon.arrays import Array
 from tomorecon.compiled import kernel
-from tomorecon.errors import check_integer, check_number, choose
+from tomorecon.errors import check_integer, choose
 from tomorecon.solvers.constraints import Constraint
 from tomorecon.solvers.driver import Callback, Step, iterate
+from tomorecon.solvers.relaxation import check_unit_relaxation
 from tomorecon.solvers.result import Result
 from tomorecon.solvers.stopping import Stop
 from tomorecon.solvers.system import System, ratio
@@ -67,7 +68,7 @@ def art(
     steps = partial(
         _steps,
         order=choose("order", order, ORDERS),
-        relaxation=check_number("relaxation", relaxation, above=0),
+        relaxation=check_unit_relaxation(relaxation),
         rng=np.random.default_rng(check_integer("seed", seed, 0)),
     )
     return iterate(system, steps, iterations=iterations, stop=stop, reference=reference, callback=callback)

@@ -43,25 +43,25 @@ def cgls(
     """
     system = System(operator, data, x0=x0, ray_weights=ray_weights)
     steps = partial(_steps, shift=check_number("damping", damping, minimum=0) ** 2)
-    return iterate(system, steps, iterations=iterations, stop=stop, reference=reference, callback=callback)
+    return iterate(
+        system, steps, iterations=iterations, stop=stop, reference=reference, callback=callback, accelerated=True
+    )
 
 
 def _steps(system: System, shift: float) -> Iterator[Step]:
     operator, threads = system.operator, system.threads
     x, residual = system.start()
     direction = operator.adjoint(system.weighted(residual)) - shift * x
-    slope = first_slope = system.dots(direction, direction)
+    slope = system.dots(direction, direction)
+    floor = np.finfo(system.dtype).eps ** 2 * slope
     while True:
         seen = operator.forward(direction)
         curvature = system.dots(seen, seen, system.weights) + shift * system.dots(direction, direction)
-        step = ratio(slope, curvature)
-        x, residual = (
-            add_scaled(x, step, direction.copy(), threads),
-            add_scaled(residual, -step, seen, threads),
-        )
+        step = ratio(slope, curvature) * (slope > floor)  # steps on rounding error alone would drift away
+        x, residual = (add_scaled(x, step, direction.copy(), threads), add_scaled(residual, -step, seen, threads))
         gradient = operator.adjoint(system.weighted(residual))
         if shift:
             gradient -= shift * x
         slope, previous = system.dots(gradient, gradient), slope
-        yield Step(x, residual, converged=slope <= np.finfo(system.dtype).eps ** 2 * first_slope)
-        direction = add_scaled(gradient, ratio(slope, previous), direction, threads)
+        yield Step(x, residual, converged=slope <= floor)
+        direction = add_scaled(gradient, ratio(slope, previous) * (slope > floor), direction, threads)

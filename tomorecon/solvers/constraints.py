@@ -65,11 +65,7 @@ class Feasible:
     """Constraints made ready for batches: all bounds merged into one pair, then the caller's functions."""
 
     def __init__(
-        self,
-        constraint: Constraint,
-        as_batch: Callable[[str, Array], Array],
-        shape: tuple[int, ...],
-        dtype: np.dtype,
+        self, constraint: Constraint, as_batch: Callable[[str, Array], Array], shape: tuple[int, ...], dtype: np.dtype
     ) -> None:
         parts = [] if constraint is None else constraint if isinstance(constraint, Sequence) else [constraint]
         self.functions: list[Callable[[Array], ArrayLike]] = []

@@ -10,13 +10,12 @@ from numpy.typing import ArrayLike
 
 from tomorecon.arrays import Array, finite_array
 from tomorecon.errors import TomoreconWarning, check_integer
+from tomorecon.solvers.divergence import Watch
 from tomorecon.solvers.result import History, Result, overall_reason
 from tomorecon.solvers.stopping import Stop, StopRule, make_stop_rules
 from tomorecon.solvers.system import System, ratio
 
 Callback: TypeAlias = Callable[[int, Array], object]
-
-_EXPLODED = 1e3  # times the starting misfit
 
 
 @dataclass
@@ -28,6 +27,7 @@ class Step:
     series: dict[str, Array] = field(default_factory=dict)  # values for `History`, one for each slice
     converged: Array | bool = False  # by the method's own test
     misfit: Array | None = None  # the residual in the norm that the method reduces, relative to that of b
+    overstepping: Array | bool = False  # the step is longer than the method's theory allows
 
 
 def iterate(
@@ -39,20 +39,21 @@ def iterate(
     reference: ArrayLike | None,
     callback: Callback | None,
     parameters: dict[str, Array] | None = None,
+    accelerated: bool = False,
 ) -> Result:
     """Draw from the endless ``steps(system)`` until every slice has stopped.
 
     A slice that has stopped keeps its result while the others go on. `parameters`, one value for each slice,
-    are read at the end, so `steps` may fill them in.
+    are read at the end, so `steps` may fill them in. An `accelerated` method gets as far in k steps as another in k².
     """
     iterations = check_integer("iterations", iterations, 0)
-    rules = make_stop_rules(stop, system)
+    rules = make_stop_rules(stop, system, accelerated)
     for rule in rules:
         system = rule.withhold(system)
     truth = None if reference is None else system.as_images("reference", finite_array("reference", reference))
     size = system.data_norms(system.b)
     size[size == 0] = 1
-    run = _Run(system, rules)
+    run = _Run(system, rules, Watch(system, size))
     stream = steps(system)
     with np.errstate(over="ignore", invalid="ignore"):  # divergence is reported below, in words
         for k in range(1, iterations + 1):
@@ -60,6 +61,7 @@ def iterate(
             series = {"residual": system.data_norms(step.residual) / size, **step.series}
             if truth is not None:
                 series["error"] = _relative_error(system, step.x, truth)
+            step.converged = step.converged & (stop != "none")
             run.advance(k, step, series)
             del step  # so that the solver can free it
             answer = None if callback is None else callback(k, run.current())
@@ -79,39 +81,32 @@ def _relative_error(system: System, x: Array, truth: Array) -> Array:
 class _Run:
     """Each slice's state: whether it goes on, and which iterate it will return."""
 
-    def __init__(self, system: System, rules: list[StopRule]) -> None:
-        self._system, self._rules = system, rules
+    def __init__(self, system: System, rules: list[StopRule], watch: Watch) -> None:
+        self._system, self._rules, self._watch = system, rules, watch
         self.active = np.ones(system.count, bool)
         self._reasons = np.full(system.count, "iterations", object)
         self._chosen = np.zeros(system.count, int)  # the iteration that each slice would return now
         self._kept: dict[int, Array] = {}  # that iterate, for slices where it is not the latest
         self._latest: Array | None = None
         self._series: dict[str, list[Array]] = {"residual": []}
-        self._limit, self._rising = np.ones(system.count), np.zeros(system.count, bool)
-        self._misfit = np.zeros(system.count)
 
     def advance(self, k: int, step: Step, series: dict[str, Array]) -> None:
         for name, values in series.items():
             self._series.setdefault(name, []).append(np.broadcast_to(values, self.active.shape))
-        misfit = series["residual"] if step.misfit is None else step.misfit
-        if k == 1 and (self._system.warm or not self._system.feasible.free):
-            self._limit = np.fmax(misfit, 1)  # the start or the constraint may itself be far from the data
-        exploded = self.active & ~(np.isfinite(misfit) & (misfit <= _EXPLODED * self._limit))
-        self._rising, self._misfit = (misfit > 1.001 * self._limit) & (misfit > self._misfit), misfit
+        self._watch.update(k, series["residual"], step.misfit, step.overstepping)
         verdicts = [rule.judge(k, step.x, step.residual, series["residual"]) for rule in self._rules]
-        taken = self.active & np.isfinite(misfit)
+        taken = self.active & np.isfinite(series["residual"])
         for verdict in verdicts:
             taken &= verdict.best
         self._take(k, step.x, taken)
-        self.finish(exploded, "diverged")
+        self.finish(self._watch.exploded, "diverged")
         self.finish(np.broadcast_to(step.converged, self.active.shape), "converged")
         for rule, verdict in zip(self._rules, verdicts, strict=True):
             self.finish(verdict.stop, rule.name)
 
     def finish(self, slices: Array, reason: str) -> None:
         ending = self.active & slices
-        # A misfit that is worse than no image at all, and still growing, is divergence caught early.
-        self._reasons[ending] = np.where(self._rising[ending], "diverged", reason)
+        self._reasons[ending] = np.where(self._watch.unsound[ending], "diverged", reason)
         self.active = self.active & ~ending
 
     def current(self) -> Array:

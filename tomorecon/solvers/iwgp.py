@@ -93,13 +93,7 @@ def iwgp(
     refitting = np.zeros(system.count, bool)
     steps = partial(_steps, chosen=chosen, options=options, refitting=refitting)
     result = iterate(
-        system,
-        steps,
-        iterations=iterations,
-        stop=stop,
-        reference=reference,
-        callback=callback,
-        parameters=chosen,
+        system, steps, iterations=iterations, stop=stop, reference=reference, callback=callback, parameters=chosen
     )
     if debias and not refitting.all():
         message = "The run stopped before it converged, so x is not debiased. Allow more iterations."

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tomorecon.errors import check_number
 from tomorecon.solvers import vectors
 from tomorecon.solvers.constraints import Constraint
 from tomorecon.solvers.driver import Callback, Step, iterate
+from tomorecon.solvers.relaxation import check_unit_relaxation
 from tomorecon.solvers.result import Result
 from tomorecon.solvers.stopping import Stop
 from tomorecon.solvers.system import System
@@ -49,7 +49,7 @@ def os_sart(
     """
     system = System(operator, data, x0=x0, ray_weights=ray_weights, constraint=constraint)
     count = min(8, max(1, system.operator.data_shape[0] // 4)) if subsets is None else subsets
-    steps = partial(_steps, count=count, relaxation=check_number("relaxation", relaxation, above=0))
+    steps = partial(_steps, count=count, relaxation=check_unit_relaxation(relaxation))
     return iterate(system, steps, iterations=iterations, stop=stop, reference=reference, callback=callback)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tomorecon.arrays import Array
-from tomorecon.errors import check_number, choose
+from tomorecon.errors import InputError, check_number, choose
 
 
 class RelaxationState:
@@ -74,6 +74,13 @@ RULES: dict[str, Rule] = {
     "psi1mod": _psi(second=False, boost=2),
     "psi2mod": _psi(second=True, boost=1.5),
 }
+
+
+def check_unit_relaxation(relaxation: float) -> float:
+    """Return λ for a method whose steps are normalised, and which therefore converges for 0 < λ < 2 alone."""
+    if check_number("relaxation", relaxation, above=0) >= 2:
+        raise InputError(f"relaxation must be below 2, or the iteration diverges. It is {relaxation:g}.")
+    return float(relaxation)
 
 
 def make_rule(relaxation: str | float | Rule, momentum: bool) -> Rule:

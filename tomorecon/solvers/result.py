@@ -1,6 +1,7 @@
 """What every iterative solver returns."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 from tomorecon.arrays import Array
 
@@ -61,7 +62,7 @@ class Result:
     slice_iterations: tuple[int, ...] = field(repr=False)
     slice_stop_reasons: tuple[str, ...] = field(repr=False)
     parameters: dict[str, float | Array] = field(default_factory=dict)
-    record: dict[str, object] = field(default_factory=dict, repr=False)
+    record: dict[str, Any] = field(default_factory=dict, repr=False)
 
 
 def overall_reason(reasons: tuple[str, ...]) -> str:

@@ -86,13 +86,7 @@ def siht(
         tolerance=check_number("tolerance", tolerance, minimum=0),
     )
     return iterate(
-        system,
-        steps,
-        iterations=iterations,
-        stop=stop,
-        reference=reference,
-        callback=callback,
-        parameters=chosen,
+        system, steps, iterations=iterations, stop=stop, reference=reference, callback=callback, parameters=chosen
     )
 
 

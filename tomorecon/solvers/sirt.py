@@ -61,6 +61,7 @@ def sirt(
     stop : str or list of str, optional
         ``"auto"``, ``"held-out[:share]"``, ``"ncp"``, ``"residual[:tolerance]"``, ``"change[:tolerance]"``,
         ``"discrepancy:noise"`` or ``"monotone-error:noise"``. Values are relative. The default is no rule.
+        ``"none"`` also turns off the convergence test of a solver that has one.
     x0 : array_like, optional
         The starting image. The default is zero.
     ray_weights : array_like, optional
@@ -78,26 +79,34 @@ def sirt(
     """
     system = System(operator, data, x0=x0, ray_weights=ray_weights, constraint=constraint)
     rule = make_rule(relaxation, momentum)
+    fixed = not isinstance(relaxation, str) and not callable(relaxation)
     radius = None if spectral_radius is None else check_number("spectral_radius", spectral_radius, above=0)
-    steps = partial(_steps, weighting=weighting, rule=rule, momentum=momentum, known_radius=radius)
-    return iterate(system, steps, iterations=iterations, stop=stop, reference=reference, callback=callback)
+    steps = partial(_steps, weighting=weighting, rule=rule, fixed=fixed, momentum=momentum, known_radius=radius)
+    return iterate(
+        system, steps, iterations=iterations, stop=stop, reference=reference, callback=callback, accelerated=momentum
+    )
 
 
 class Momentum:
     """Nesterov's factors ``β = (t_k - 1) / t_(k+1)``, started afresh in each slice whose merit has risen."""
 
-    def __init__(self, count: int) -> None:
-        self._t, self._merit = np.ones(count), np.full(count, np.inf)
+    def __init__(self, system: System) -> None:
+        self._t, self._merit = np.ones(system.count), np.full(system.count, np.inf)
+        self._slack = 1 + 10 * np.finfo(system.dtype).eps.item()  # or rounding would decide when to restart
+
+    def has_risen(self, merit: Array) -> Array:
+        """Say in which slices `merit` is above the last one."""
+        return merit > self._slack * self._merit
 
     def next(self, merit: Array) -> Array:
         """Return β for the step after the one that reached `merit`."""
-        t = np.where(merit > self._merit, 1, self._t)
+        t = np.where(self.has_risen(merit), 1, self._t)
         self._t, self._merit = (1 + np.sqrt(1 + 4 * t * t)) / 2, merit
         return (t - 1) / self._t
 
 
 def _steps(
-    system: System, weighting: Weighting, rule: Rule, momentum: bool, known_radius: float | None
+    system: System, weighting: Weighting, rule: Rule, fixed: bool, momentum: bool, known_radius: float | None
 ) -> Iterator[Step]:
     weights = make_weights(system, weighting)
     rays, pixels, threads = weights.rays, weights.pixels, system.threads
@@ -109,7 +118,7 @@ def _steps(
     x, residual = x_before, residual_before = system.start()
     size = rays.squares(system, system.b)
     size[size == 0] = 1
-    nesterov, beta, k = Momentum(system.count), np.zeros(system.count), 0
+    nesterov, beta, k = Momentum(system), np.zeros(system.count), 0
     while True:
         # A is linear, so the residual at the extrapolated point needs no projection of its own.
         pull = vectors.extrapolate(residual, residual_before, beta, rays.diagonal, threads)
@@ -120,16 +129,14 @@ def _steps(
         del line_step, residual_before
         direction = pixels.full(gradient) if pixels.full else gradient
         bounds = (system.feasible.lower, system.feasible.upper)
-        x_before, x = (
-            x,
-            vectors.advance(direction, step, pixels.diagonal, (x, x_before, beta), bounds, threads),
-        )
+        x_before, x = (x, vectors.advance(direction, step, pixels.diagonal, (x, x_before, beta), bounds, threads))
         system.feasible.apply_functions(x)
         residual_before, residual = residual, system.residual(x)
         if not momentum:
             x_before, residual_before = x, residual
         misfit = np.sqrt(rays.squares(system, residual) / size)
-        yield Step(x, residual, {"relaxation": step}, misfit=misfit)
+        overstepping = fixed and step * radius() > (4 / 3 if momentum else 2)
+        yield Step(x, residual, {"relaxation": step}, misfit=misfit, overstepping=overstepping)
         k += 1
         if momentum:
             beta = nesterov.next(misfit)

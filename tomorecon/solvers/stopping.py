@@ -25,10 +25,10 @@ class StopRule:
     """A rule, with the state of one run. It is written ``name`` or ``name:value``."""
 
     name: ClassVar[str]
-    default: ClassVar[float | None]  # of the value; None if it must be given
+    default: ClassVar[float | None]  # of the value; None if it must be given, and 0 if the rule takes none
 
-    def __init__(self, value: float, system: System) -> None:
-        self._value, self._system = value, system
+    def __init__(self, value: float, system: System, accelerated: bool) -> None:
+        self._value, self._system, self._accelerated = value, system, accelerated
 
     def withhold(self, system: System) -> System:
         """Return the equations that the solver may use."""
@@ -80,22 +80,30 @@ class _MonotoneError(StopRule):
         self._previous = residual
         size = system.data_norms(previous)
         measure = (size + ratio(system.dots(previous, residual, system.weights), size)) / 2
-        return Verdict(measure <= _SAFETY * self._value * system.data_norms(system.b))
+        # With a step near 2 / ρ the residual flips its sign, and the measure vanishes while both are still large.
+        level = _SAFETY * self._value
+        return Verdict((measure <= level * system.data_norms(system.b)) & (relative_residual <= 1.25 * level))
 
 
 class _Minimum(StopRule):
     """Return the iterate at which a score was lowest, once a while has passed without a lower one."""
 
-    def __init__(self, value: float, system: System) -> None:
-        super().__init__(value, system)
+    def __init__(self, value: float, system: System, accelerated: bool) -> None:
+        super().__init__(value, system, accelerated)
+        self._previous: Array | None = None
         self._lowest, self._lowest_at = np.full(system.count, np.inf), np.zeros(system.count, int)
 
-    def score(self, k: int, residual: Array) -> Array:
+    def score(self, k: int, residual: Array, previous: Array) -> Array:
+        """Judge a residual. Its sum with the `previous` one is free of the mode that flips its sign."""
         raise NotImplementedError
 
     def judge(self, k: int, x: Array, residual: Array, relative_residual: Array) -> Verdict:
-        score, exact = self.score(k, residual), relative_residual == 0
-        best = (score < self._lowest) | exact | (k == 1)
+        system = self._system
+        previous, self._previous = system.start()[1] if self._previous is None else self._previous, residual
+        score, exact = self.score(k, residual, previous), relative_residual == 0
+        # A step near 2 / ρ makes the image's mean overshoot and undershoot in turn. Wait until that is minor.
+        swinging = system.dots(residual, previous, system.weights) < -0.2 * system.data_norms(residual) ** 2
+        best = (score < self._lowest) | exact | swinging | (k == 1)
         self._lowest[best], self._lowest_at[best] = score[best], k
         return Verdict((k - self._lowest_at >= 3 + self._lowest_at // 4) | exact, best)
 
@@ -104,25 +112,27 @@ class _Roughness(_Minimum):
     """The residual has stopped getting rougher, by the Durbin-Watson statistic along the detector.
 
     While the iteration removes signal, which is smooth, what is left gets rougher. Once it starts to fit
-    noise, or the pixel model's own error, that trend ends. `value` is the least growth that still counts,
-    as ``d log(roughness) / d log(k)``.
+    noise, or the pixel model's own error, that trend ends. The constants are empirical.
     """
 
-    name, default = "auto", 0.03
-    _previous: Array
+    name, default = "auto", 0
+    _toll: Array | float = 0.0
 
-    def score(self, k: int, residual: Array) -> Array:
+    def score(self, k: int, residual: Array, previous: Array) -> Array:
         system = self._system
-        if k == 1:
-            self._previous, self._toll = system.start()[1], np.zeros(system.count)
-        # Adding the last residual cancels the sign-flipping mode that a step near 2 / ρ leaves behind.
-        sums = piecewise(_roughness, system.threads, residual, self._previous, system.weights)
-        self._previous = residual
+        sums = piecewise(_roughness, system.threads, residual, previous, system.weights)
         differences, squares = np.reshape(sums, (system.count, -1, 2)).sum(axis=1).T
         roughness = ratio(differences, squares)
-        # White noise has roughness 2. Beyond it, only the grid's aliasing is left, so ask for more growth.
-        self._toll += np.log(k / max(k - 1, 1)) * (self._value + np.maximum(roughness - 2, 0) / 4)
-        return self._toll - np.log(roughness + 1e-30)
+        # The least growth that counts, in d log(roughness) / d log(k). White noise has roughness 2, and beyond
+        # that only the grid's aliasing is left to fit. A constraint keeps noise out for longer, so with one, and
+        # enough rays, a residual that still falls counts as progress too.
+        if system.feasible.free:
+            least, credit = 0.03 + 0.25 * np.maximum(roughness - 2, 0), 0.0
+        else:
+            least = 0.1 + 0.6 * np.maximum(roughness - 2.1, 0)
+            credit = 0.25 * min(np.divide(*system.operator.shape), 1) ** 2
+        self._toll = self._toll + least * np.log(k / max(k - 1, 1)) * (1 if self._accelerated else 0.5)
+        return self._toll - np.log(roughness + 1e-30) + credit * np.log(squares + 1e-300)
 
 
 @summing_kernel
@@ -139,10 +149,10 @@ def _roughness(new: Array, old: Array, weights: Array) -> tuple[float, float]:
 class _Periodogram(_Minimum):
     """The residual is nearest to white noise, by its normalised cumulative periodogram along each view."""
 
-    name, default = "ncp", 0.0
+    name, default = "ncp", 0
 
-    def score(self, k: int, residual: Array) -> Array:
-        system = self._system
+    def score(self, k: int, residual: Array, previous: Array) -> Array:
+        system, residual = self._system, residual + previous
         views = (residual if system.weights is None else residual * np.sqrt(system.weights)).reshape(
             system.count, -1, system.operator.data_shape[-1]
         )
@@ -166,7 +176,7 @@ class _HeldOut(_Minimum):
         weights[:, self._rays] = 0
         return system.with_weights(weights)
 
-    def score(self, k: int, residual: Array) -> Array:
+    def score(self, k: int, residual: Array, previous: Array) -> Array:
         missed = np.take(residual, self._rays, axis=1)
         return np.sqrt(self._system.dots(missed, missed, self._weights))
 
@@ -201,6 +211,8 @@ def parse_stop(stop: Stop) -> list[tuple[type[StopRule], float]]:
         rule = choose("stopping rule", name, STOP_RULES)
         if rule is None:
             continue
+        if given and rule.default == 0:
+            raise InputError(f"The stopping rule {name} takes no value.")
         try:
             value = float(given) if given else rule.default
         except ValueError:
@@ -211,6 +223,6 @@ def parse_stop(stop: Stop) -> list[tuple[type[StopRule], float]]:
     return parsed
 
 
-def make_stop_rules(stop: Stop, system: System) -> list[StopRule]:
+def make_stop_rules(stop: Stop, system: System, accelerated: bool) -> list[StopRule]:
     """Return fresh rules for one run."""
-    return [rule(value, system) for rule, value in parse_stop(stop)]
+    return [rule(value, system, accelerated) for rule, value in parse_stop(stop)]

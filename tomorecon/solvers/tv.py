@@ -71,13 +71,7 @@ def tv(
     tolerance = check_number("tolerance", tolerance, minimum=0)
     steps = partial(_steps, chosen=chosen, shape=image_shape(system, shape), tolerance=tolerance)
     return iterate(
-        system,
-        steps,
-        iterations=iterations,
-        stop=stop,
-        reference=reference,
-        callback=callback,
-        parameters=chosen,
+        system, steps, iterations=iterations, stop=stop, reference=reference, callback=callback, parameters=chosen
     )
 
 
@@ -90,7 +84,7 @@ def _steps(system: System, chosen: dict[str, Array], shape: tuple[int, ...], tol
     step = np.broadcast_to(1 / np.where(norm > 0, norm, 1), system.count)
     denoiser = _Denoiser(system, shape, step * weight)
     x, residual = x_before, residual_before = system.start()
-    nesterov, beta, objective = Momentum(system.count), np.zeros(system.count), np.full(system.count, np.inf)
+    nesterov, beta = Momentum(system), np.zeros(system.count)
     while True:
         gradient = system.operator.adjoint(
             vectors.extrapolate(residual, residual_before, beta, system.weights, threads)
@@ -99,14 +93,11 @@ def _steps(system: System, chosen: dict[str, Array], shape: tuple[int, ...], tol
         new = vectors.advance(gradient, step, None, (x, x_before, beta), (None, None), threads)
         variation, moved = denoiser.apply(new, x, x_before, beta)
         x_before, x, residual_before, residual = x, new, residual, system.residual(new)
-        before, objective = (
-            objective,
-            system.dots(residual, residual, system.weights) / 2 + weight * variation,
-        )
+        objective = system.dots(residual, residual, system.weights) / 2 + weight * variation
         optimality = np.sqrt(ratio(moved, np.maximum(system.dots(x, x), moved)))
         series = {"objective": objective, "optimality": optimality}
         yield Step(x, residual, series, converged=optimality <= tolerance)
-        denoiser.refine(objective > before)
+        denoiser.refine(nesterov.has_risen(objective))
         beta = nesterov.next(objective)
 
 
@@ -139,10 +130,7 @@ class _Denoiser:
                 _add_divergence(clean, noisy, down, right, radius)
                 system.feasible.project_slice(index, clean.reshape(-1))
             noisy[...] = clean
-            sums[:, index] = (
-                _variation(clean),
-                _distance(images[index], x[index], x_before[index], beta[index]),
-            )
+            sums[:, index] = (_variation(clean), _distance(images[index], x[index], x_before[index], beta[index]))
 
         system.each_slice(task, cost=100)
         return sums

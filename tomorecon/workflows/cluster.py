@@ -34,10 +34,11 @@ class Cluster:
                 found = version if isinstance(version, str) else "no working copy"
                 raise InputError(f"The worker {worker} has {found} of tomorecon. Install {__version__} there.")
 
-    def memory_per_task(self) -> int | None:
-        """Return the memory that the most cramped worker has for each of its threads."""
-        shares = self._client.run(_memory_per_thread, on_error="ignore").values()
-        return min((share for share in shares if share), default=None)
+    def memory_per_task(self, overhead: int) -> int | None:
+        """Return the memory that the most cramped worker has for each thread, beyond a process's `overhead`."""
+        workers = self._client.run(_limits, on_error="ignore").values()
+        # Dask pauses a worker at 80% of its limit.
+        return min((int(0.75 * limit - overhead) // threads for limit, threads in workers if limit), default=None)
 
     def unseen(self, paths: Sequence[Path]) -> str | None:
         """Return a sentence about the first of `paths` that some worker cannot see."""
@@ -80,7 +81,7 @@ class Cluster:
                 "Workers keep dying on one task, most likely for lack of memory. Give them more, or lower --memory."
             ) from error
         except (OSError, distributed.CancelledError) as error:
-            raise InputError("The connection to the scheduler was lost. Continue with --resume.") from error
+            raise InputError(f"The cluster failed ({error!r}). Check it, and continue with --resume.") from error
         finally:
             for future in (*flying, shared):
                 future.release()
@@ -131,9 +132,8 @@ def _version() -> str:
     return __version__
 
 
-def _memory_per_thread(dask_worker: Any) -> int:
-    # Dask pauses a worker at 80% of its limit.
-    return int(0.75 * (dask_worker.memory_manager.memory_limit or 0) / dask_worker.state.nthreads)
+def _limits(dask_worker: Any) -> tuple[int | None, int]:
+    return dask_worker.memory_manager.memory_limit, dask_worker.state.nthreads
 
 
 def _first_unseen(sizes: dict[str, int | None]) -> str | None:

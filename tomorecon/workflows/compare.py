@@ -13,7 +13,7 @@ from tomorecon.errors import InputError, choose, unknown
 from tomorecon.geometry import Geometry
 from tomorecon.projection.projector import Projector
 from tomorecon.simulation.problems import head_geometry
-from tomorecon.solvers.relaxation import RULES
+from tomorecon.solvers.weighting import WEIGHTINGS
 from tomorecon.workflows import options as groups
 from tomorecon.workflows import report
 from tomorecon.workflows.files import PathLike, check_output, staged
@@ -70,6 +70,10 @@ def compare(input: Any = None, output: PathLike | None = None, **options: Any) -
     with showing(writing.quiet) as progress:
         subject = _phantom_subject(options) if input is None else _scan_subject(input, options)
         variants = list(_variants(chosen, groups.TuningOptions.pick(options).changed(), subject))
+        notes = dict.fromkeys(f"Assumed {note}" for _, solver in variants for note in solver.notes())
+        facts = [*subject.facts, *notes]
+        for fact in facts:
+            progress.say(fact)
         entries = []
         for done, (names, solver) in enumerate(variants):
             progress.update("Comparing", done, len(variants))
@@ -81,7 +85,7 @@ def compare(input: Any = None, output: PathLike | None = None, **options: Any) -
             record = stamp("comparison") | {
                 "settings": {name: plain(value) for name, value in options.items() if value is not None},
                 "geometry": describe_geometry(subject.geometry),
-                "facts": subject.facts,
+                "facts": facts,
             }
             with staged(Path(output), "report.html") as scratch:
                 report.write(scratch, chosen.name or "Comparison of methods", entries, rows, subject.truth, record)
@@ -90,8 +94,9 @@ def compare(input: Any = None, output: PathLike | None = None, **options: Any) -
 
 def _run(names: dict[str, str], solver: Solver, subject: _Subject) -> report.Entry:
     trial = run_trial(solver, subject.sinogram, subject.bad, subject.error_of)
-    # A method with a prior has no need of an early stop, so its automatic result is where it ended.
-    stopped = quietly(solver, subject.sinogram, subject.bad, stop="auto") if solver.method.cap else trial.result
+    stopped = trial.result  # a method with a prior needs no early stop
+    if cap := solver.method.cap:
+        stopped = quietly(solver, subject.sinogram, subject.bad, stop="auto", iterations=cap)
     error = "error" if subject.truth is not None else "held_out_error"
     row: dict[str, Any] = {**names, error: trial.best_error, "best_iteration": trial.best_iteration}
     if subject.truth is not None:
@@ -109,38 +114,29 @@ def _variants(
     chosen: groups.ComparisonOptions, tuning: dict[str, Any], subject: _Subject
 ) -> Iterator[tuple[dict[str, str], Solver]]:
     """Yield each combination once. A method gets the rules, constraints and settings that it can honour."""
-    methods = {name: choose("method", name, METHODS) for name in chosen.method}
+    listed = chosen.method or (*["default"] * (subject.truth is None), *WEIGHTINGS)
+    methods = {name: choose("method", name, {**METHODS, "default": METHODS["sart"]}) for name in listed}
     rules = [number_or_other("relaxation", rule) for rule in chosen.relaxation or ("psi2", "optimal")]
-    for rule in rules:
-        if not isinstance(rule, float):
-            choose("relaxation", rule, RULES)
-    constraints = {name: _constraint(name) for name in chosen.constraint}
-    for name in [*tuning, *(["relaxation"] if chosen.relaxation else [])]:
-        if not any(method.takes(name) for method in methods.values()):
+    constraints = {name: _constraint(name) for name in chosen.constraint or ("none", "nonneg")}
+    asked = {name: name for name in tuning} | ({"relaxation": "relaxation"} if chosen.relaxation else {})
+    if chosen.constraint and set(constraints) != {"none"}:
+        asked["constraint"] = "nonneg"
+    for name, ability in asked.items():
+        if not any(method.takes(ability) for method in methods.values()):
             raise InputError(f"None of the methods {', '.join(methods)} can honour {flag(name)}.")
     for name, method in methods.items():
         # Rules by name are SIRT's. Other methods that have a λ take only numbers.
-        usable = [
-            rule
-            for rule in rules
-            if method.takes("relaxation") and (method.takes("momentum") or isinstance(rule, float))
-        ]
-        defaults = {"model": subject.model, "stop": "none", "iterations": _ITERATIONS if method.cap else None}
+        usable = [rule for rule in rules if method.takes("momentum" if isinstance(rule, str) else "relaxation")]
+        defaults = {"model": subject.model} | ({"stop": "none", "iterations": _ITERATIONS} if method.cap else {})
         settings = {key: value for key, value in (defaults | tuning).items() if method.takes(key)}
-        if not method.cap:
-            settings.pop("stop", None)
+        if name == "default":
+            usable = []
+        else:
+            settings["method"] = name
         limits = constraints if method.takes("nonneg") else {"none": {}}
         for rule, (label, limit) in itertools.product(dict.fromkeys(usable) or [None], limits.items()):
-            solver = Solver({"method": name, "relaxation": rule, **settings, **limit}, subject.geometry)
-            used = solver.settings.get("relaxation", "")
-            yield (
-                {
-                    "method": name,
-                    "relaxation": used if isinstance(used, str) else f"{used:g}",
-                    "constraint": label,
-                },
-                solver,
-            )
+            names = {"method": name, "relaxation": f"{rule:g}" if isinstance(rule, float) else rule or ""}
+            yield names | {"constraint": label}, Solver({"relaxation": rule, **settings, **limit}, subject.geometry)
 
 
 def _constraint(name: Any) -> dict[str, Any]:

@@ -59,8 +59,9 @@ def plain_log_ticks(axis: Any) -> None:
     axis.set_minor_locator(ticker.NullLocator())
 
 
-def legend(figure: Figure, handles: Sequence[Any], labels: Sequence[str], columns: int) -> None:
+def legend(figure: Figure, handles: Sequence[Any], labels: Sequence[str]) -> None:
     """Put one legend below all the panels."""
+    columns = max(1, int(figure.get_figwidth() / (0.8 + 0.08 * max(map(len, labels)))))
     drawn = figure.legend(handles, ["x"] * len(labels), loc="outside lower center", ncols=columns, frameon=False)
     for text, label in zip(drawn.get_texts(), labels, strict=True):  # set late, or "_name" would be dropped
         text.set(text=label, **LITERAL)

@@ -45,7 +45,9 @@ def writing(path: Path) -> Iterator[None]:
         full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
         reason = os.strerror(error.errno) if error.errno else str(error)
         cure = "Make room on the disk." if full else "Choose a place where you may write."
-        raise InputError(f"Cannot write {path}: {reason}. {cure}") from error
+        raise InputError(
+            " ".join([f"Cannot write {path}: {reason}.", cure, *getattr(error, "__notes__", ())])
+        ) from error
 
 
 @contextmanager

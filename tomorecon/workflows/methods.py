@@ -14,8 +14,10 @@ from tomorecon.errors import InputError, choose
 from tomorecon.formats.scan import Guess
 from tomorecon.geometry import Geometry
 from tomorecon.projection.projector import Projector
+from tomorecon.projection.rays import MODELS
 from tomorecon.solvers.constraints import Box, NonNegative
 from tomorecon.solvers.driver import Callback
+from tomorecon.solvers.relaxation import make_rule
 from tomorecon.solvers.result import History, Result
 from tomorecon.solvers.stopping import parse_stop
 from tomorecon.solvers.weighting import WEIGHTINGS
@@ -90,7 +92,11 @@ class Solver:
             name: value for name, value in given.items() if self.method.takes(name)
         }
         self._arguments = self._make_arguments()
+        # Find a misspelt name now, before any long work.
         parse_stop(self.settings.get("stop"))
+        choose("model", self.settings.get("model", "linear"), MODELS)
+        if self.method.takes("momentum"):
+            make_rule(self.settings["relaxation"], momentum=False)
 
     @cached_property
     def projector(self) -> Projector:
@@ -116,7 +122,7 @@ class Solver:
         """Return what the method assumes or does to the data."""
         if self.long_rays is None:
             return self.guesses
-        text = f"{np.count_nonzero(~self.long_rays)} rays that graze or miss the grid get no weight"
+        text = f"no weight for those that graze or miss the grid, {np.count_nonzero(~self.long_rays)} in all"
         return [*self.guesses, Guess("short rays", text, "--grazing")]
 
     def solve(

@@ -16,6 +16,7 @@ from tomorecon.workflows.values import (
     option,
     selection,
     several,
+    several_views,
     switch,
     text,
     whole,
@@ -68,9 +69,11 @@ class MethodOptions(Options):
 class ComparisonOptions(Options):
     """What to compare"""
 
-    method: tuple[str, ...] = option(several, "Methods, with commas.", "LIST", "landweber,cimmino,cav,drop,sart")
+    method: tuple[str, ...] | None = option(
+        several, "Methods, with commas; 'default' is reconstruct's. Default: the five SIRT weightings.", "LIST"
+    )
     relaxation: tuple[Any, ...] | None = option(several, "Relaxation rules. Default: psi2,optimal.", "LIST")
-    constraint: tuple[str, ...] = option(several, "Any of none, nonneg and box:LO:HI.", "LIST", "none,nonneg")
+    constraint: tuple[str, ...] | None = option(several, "none, nonneg, box:LO:HI. Default: none,nonneg.", "LIST")
     name: str | None = option(text, "The report's title.", "TEXT")
 
 
@@ -112,7 +115,7 @@ class PrepareOptions(Options):
     """Selecting and cleaning"""
 
     slices: slice = option(selection, "The slices to use, as in Python.", "A:B", ":")
-    views: slice = option(selection, "The views to use, as in Python.", "A:B:STEP", ":")
+    views: slice = option(several_views, "The views to use, as in Python.", "A:B:STEP", ":")
     bin: int = option(whole(), "Average groups of K rays. Pixels grow K times too.", "K", 1)
     remove_stripes: bool = switch("Remove the stripes that cause rings.")
     remove_zingers: bool = switch("Give isolated spikes no weight.")
@@ -133,9 +136,7 @@ class PhantomOptions(Options):
     """Phantom and noise"""
 
     phantom: Any = option(
-        anything,
-        "head (default), shepp-logan, modified-shepp-logan, discs, a table or an image.",
-        "NAME|FILE",
+        anything, "head (default), shepp-logan, modified-shepp-logan, discs, a table or an image.", "NAME|FILE"
     )
     noise: float | None = option(number(minimum=0), "Gaussian noise relative to the data, such as 0.05.", "X")
     photons: float | None = option(number(above=0), "Poisson noise, at this count through air.", "N")
@@ -162,7 +163,7 @@ class OutputOptions(Options):
 class RunOptions(Options):
     """Running"""
 
-    threads: int | None = option(whole(), "Default: every core that the process may use.", "N")
+    threads: int | None = option(whole(), "The most threads to use. Default: every core that the process may use.", "N")
     scheduler: Any = option(anything, "Run on the Dask cluster with this scheduler.", "ADDRESS")
     resume: bool = switch("Keep what an interrupted run finished, and compute the rest.")
 

@@ -22,6 +22,8 @@ from tomorecon.preprocessing.normalize import air_level, air_offset, to_line_int
 from tomorecon.preprocessing.stripes import remove_stripes
 from tomorecon.preprocessing.zingers import find_zingers
 from tomorecon.projection.coverage import is_full_turn
+from tomorecon.projection.projector import Projector
+from tomorecon.solvers.sirt import sirt
 from tomorecon.workflows.layout import lengths, magnification, make_geometry
 from tomorecon.workflows.options import AngleOptions, GeometryOptions, PrepareOptions, ReadOptions
 from tomorecon.workflows.values import flag, plain
@@ -122,6 +124,23 @@ def _binned(detector: Geometry, factor: int, center: float, size: int) -> Geomet
     )
 
 
+def _fits_within(sample: Array, geometry: Geometry, margin: int) -> bool:
+    """Say whether a coarse image explains the data much better without the `margin`.
+
+    That is so for a square picture, whose corners leave the view although nothing lies outside its grid.
+    """
+    factor, views = math.ceil(geometry.n_rays / 96), slice(None, None, math.ceil(geometry.n_angles / 60))
+    busiest = sample[[np.argmax(sample.sum(axis=(1, 2)))], views]
+    sinogram = bin_rays(busiest, np.zeros(busiest.shape, bool), factor)[0][0]
+    residuals = []
+    for size in (geometry.shape[0], geometry.shape[0] + 2 * margin):
+        pixels = math.ceil(size / factor)
+        coarse = _binned(geometry, factor, geometry.center, 1).select_views(views)
+        coarse = coarse.replace(shape=pixels, pixel_size=geometry.pixel_size * size / pixels)
+        residuals.append(sirt(Projector(coarse), sinogram, momentum=True, iterations=20).history.residual[-1])
+    return bool(residuals[0] < 0.7 * residuals[1])
+
+
 class _Planner:
     """Takes the decisions in turn, and notes each guess and doubt on the way."""
 
@@ -144,7 +163,7 @@ class _Planner:
         sample, level, digest = self._sample()
         offset = self._air_offset(sample)
         sample -= np.float32(offset)
-        center = self._center(sample, detector)
+        center = self._center(sample, detector, level)
         size, margin = self._grid(sample, detector.replace(center=center))
         return Plan(
             scan,
@@ -167,12 +186,7 @@ class _Planner:
         pixel, spacing = lengths(stated)
         self.zoom = magnification(stated)
         return make_geometry(
-            stated,
-            angles_deg=scan.angles_deg,
-            n_rays=scan.shape[2],
-            shape=1,
-            pixel_size=pixel,
-            ray_spacing=spacing,
+            stated, angles_deg=scan.angles_deg, n_rays=scan.shape[2], shape=1, pixel_size=pixel, ray_spacing=spacing
         )
 
     def _sample(self) -> tuple[Array, float | None, str]:
@@ -189,7 +203,7 @@ class _Planner:
             self.guesses.append(Guess("air level", f"{level:.6g} counts, since there is no flat", "--flat"))
         sample, bad = to_line_integrals(raw, scan.input_kind, flat if level is None else level, dark)
         if bad.all():
-            self.doubts.append("No ray in the sampled slices is usable. Check --input-kind, --flat and --dark.")
+            raise InputError("No ray in the sampled slices is usable. Check --input-kind, --flat and --dark.")
         digest = hashlib.sha256(scan.angles_deg.tobytes())
         for values in (raw, flat, dark):
             digest.update(b"" if values is None else np.ascontiguousarray(values).data)
@@ -205,7 +219,7 @@ class _Planner:
             self.guesses.append(Guess("air offset", text, "--air-offset"))
         return offset
 
-    def _center(self, sample: Array, detector: Geometry) -> float:
+    def _center(self, sample: Array, detector: Geometry, level: float | None) -> float:
         assumed = any(guess.option == "--angles" and "even" in guess.value for guess in self.guesses)
         if assumed and looks_like_full_turn(sample):
             self.doubts.append(
@@ -221,10 +235,21 @@ class _Planner:
             self.guesses.append(Guess("centre", f"{self.scan.center:g}, from the file", "--center"))
             return self.scan.center
         found = find_center(sample, detector)
+        if found.doubt and len(sample) < self.scan.shape[0]:  # the object may lie between the sampled slices
+            other = find_center(self._busiest_slice(level), detector)
+            found = found if other.doubt else other
         self.guesses.append(Guess("centre", f"{found.center:g}, by {found.method}", "--center"))
         if found.doubt:
             self.doubts.append(f"{found.doubt} `tomorecon info --center-sheet` draws trial centres.")
         return found.center
+
+    def _busiest_slice(self, level: float | None) -> Array:
+        """Return the line integrals of the slice that varies most along the first view."""
+        scan = self.scan
+        flat = scan.read_flat() if level is None else level
+        view = to_line_integrals(scan.read(views=slice(1)), scan.input_kind, flat, scan.read_dark())[0]
+        row = int(view.std(axis=(1, 2)).argmax())
+        return _line_integrals(scan, slice(row, row + 1), level)[0]
 
     def _grid(self, sample: Array, detector: Geometry) -> tuple[int, int]:
         scan, factor, n_rays = self.scan, self.options.bin, detector.n_rays
@@ -251,7 +276,13 @@ class _Planner:
         if isinstance(detector, FanBeam):  # the grid's corners must stay clear of the source
             solved = min(solved, 1.35 * detector.source_distance / (detector.pixel_size * factor) - 2)
         margin = max(0, math.ceil((solved - size) / 2))
+        if (
+            margin
+            and why == "the detector"
+            and _fits_within(sample, _binned(detector, 1, detector.center, size * factor), margin * factor)
+        ):
+            margin = 0
         if margin:
-            text = f"{margin} pixels are solved for and cropped, since the object is wider than {why}"
+            text = f"{margin} beyond each edge is solved for and cropped, since the object is wider than {why}"
             self.guesses.append(Guess("margin", text, "--margin"))
         return size, margin

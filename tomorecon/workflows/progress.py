@@ -51,12 +51,7 @@ class _Bar(_Log):
         from rich.console import Console
 
         super().__init__()
-        columns = (
-            "{task.description}",
-            progress.BarColumn(),
-            progress.TaskProgressColumn(),
-            "{task.fields[left]}",
-        )
+        columns = ("{task.description}", progress.BarColumn(), progress.TaskProgressColumn(), "{task.fields[left]}")
         self._bar = stack.enter_context(progress.Progress(*columns, console=Console(stderr=True), transient=True))
         self._id = self._bar.add_task("Starting", total=1, left="")
 

@@ -26,7 +26,7 @@ from tomorecon.workflows.files import PathLike, check_output
 from tomorecon.workflows.plan import Decisions, make_plan, open_scan
 from tomorecon.workflows.progress import Progress, showing
 from tomorecon.workflows.spool import needs_spool, spool
-from tomorecon.workflows.stage import Stage
+from tomorecon.workflows.stage import Stage, checksum
 from tomorecon.workflows.values import check_names
 
 
@@ -65,11 +65,12 @@ def reconstruct(input: Any, output: PathLike | None = None, **options: Any) -> R
     scan = open_scan(input, options)
     if stage is not None:
         check_output(stage.output, writing.overwrite or running.resume, scan.files)
+        check_output(sidecar(stage.output), True, scan.files)
     with showing(writing.quiet) as progress, connect(running.scheduler) as cluster:
         run = _Run(scan, options, cluster, progress)
         if stage is None:
             return run.in_memory()
-        with stage.held():
+        with stage.held(discard=writing.overwrite and not running.resume):
             return run.on_disk(stage, running.resume, writing.overwrite)
 
 
@@ -98,11 +99,11 @@ class _Run:
 
         with tempfile.TemporaryDirectory(prefix="tomorecon-") as scratch:
             self._compute([], Path(scratch), keep)
-        return slabs.merge(outcomes, volume, self._record())
+        return self._judged(slabs.merge(outcomes, volume, self._record()), outcomes)
 
     def on_disk(self, stage: Stage, resume: bool, overwrite: bool) -> Result:
         identity = records.identity(self._plan, self._given)
-        stored = _stored_record(stage.output, overwrite)
+        stored = _stored_record(stage.output, resume, overwrite)
         if resume and stage.outcomes:
             records.check_same_run(stage.run["identity"], identity, str(stage.output))
             self._plan = replace(self._plan, decisions=Decisions(**stage.run["decisions"]))
@@ -111,8 +112,12 @@ class _Run:
             check_output(stage.output, overwrite or stage.run["overwrite"])
         elif resume and stored and stage.output.exists() and (stored["identity"] == identity or not overwrite):
             records.check_same_run(stored["identity"], identity, f"the finished {stage.output}")
+            if checksum(stage.output, stored["data_offset"], stored["shape"]) != stored["checksum"]:
+                raise InputError(
+                    f"{stage.output} has changed since it was written. Give --overwrite, without --resume."
+                )
             return _finished(stage.output, stored)
-        elif stage.outcomes and not overwrite:
+        elif stage.outcomes:
             raise InputError(
                 f"{stage.folder} holds an unfinished run. Give --resume to continue it, or --overwrite to start again."
             )
@@ -123,10 +128,21 @@ class _Run:
             stage.begin(run, self._plan.shape, self._plan.geometry.pixel_size, self._plan.unit)
         resumed = sum(len(outcome["iterations"]) for outcome in stage.outcomes)
         self._compute(list(stage.outcomes), stage.folder, stage.add)
-        extra = {"resumed_slices": resumed, "identity": identity, "data_offset": stage.run["offset"]}
+        extra = {"resumed_slices": resumed, "identity": identity, **stage.seal()}
         result = slabs.merge(stage.outcomes, np.broadcast_to(0, self._plan.shape), self._record() | extra)
-        stage.finish(result.record)
+        stage.finish(self._judged(result, stage.outcomes).record)
         return replace(result, x=_mapped(stage.output, result.record))
+
+    def _judged(self, result: Result, outcomes: list[slabs.Outcome]) -> Result:
+        """Warn, and note in the record, if most slices ended by themselves and still fit their data badly."""
+        if 2 * sum(outcome["poor_fits"] for outcome in outcomes) > len(self._plan.rows):
+            doubt = (
+                f"The image misses the data by {result.record['residual']:.0%}, which is far more than their noise. "
+                "Check the angles, --axes, --center, any bounds and, for a fan beam, --reverse."
+            )
+            result.record["warnings"].append(doubt)
+            warnings.warn(doubt, TomoreconWarning, stacklevel=4)
+        return result
 
     def _record(self) -> dict[str, Any]:
         described = records.describe_plan(self._plan, self._solver, self._given)
@@ -145,10 +161,7 @@ class _Run:
             for images, outcome in cluster.map(job, spans) if cluster else (self._here(job, span) for span in spans):
                 keep(images, outcome)
                 del images  # or it would last through the next slab
-                self._done, self._expected = (
-                    self._done + len(outcome["iterations"]),
-                    max(outcome["iterations"]),
-                )
+                self._done, self._expected = (self._done + len(outcome["iterations"]), max(outcome["iterations"]))
                 self._progress.update("Reconstructing", self._done, total)
 
     def _here(self, job: slabs.SlabJob, span: tuple[int, int]) -> tuple[Array, slabs.Outcome]:
@@ -164,11 +177,11 @@ class _Run:
 def memory_budget(given: Mapping[str, Any], cluster: Cluster | None = None) -> tuple[int, str]:
     """Return the bytes that a process may use, and what to do if they are too few."""
     asked, smaller = groups.MemoryOptions.pick(given).memory, "a smaller --size, or --bin"
-    shared = cluster.memory_per_task() if cluster else None
-    free = (shared or available_memory()) + slabs.PROCESS_BYTES
+    shared = cluster.memory_per_task(slabs.PROCESS_BYTES) if cluster else None
+    free = (available_memory() if shared is None else shared) + slabs.PROCESS_BYTES
     if asked is not None and parse_bytes(asked) <= free:
         return parse_bytes(asked), f"Use a larger --memory, {smaller}."
-    if asked is not None or shared:
+    if asked is not None or shared is not None:
         return free, f"That is all that is free. Use {smaller}."
     return free // 2, f"That is half of what is free. Use --memory for more, {smaller}."
 
@@ -180,17 +193,13 @@ def _missing_spans(total: int, slab: int, finished: list[slabs.Outcome]) -> Iter
         start = end
 
 
-def _stored_record(output: Path, overwrite: bool) -> dict[str, Any] | None:
+def _stored_record(output: Path, resume: bool, overwrite: bool) -> dict[str, Any] | None:
     """Return the record beside `output`. A file of that name that is no such record is the user's own."""
     path = sidecar(output)
     if not path.exists():
         return None
-    try:
-        record = parse_record(path.read_bytes(), path)
-    except InputError:
-        record = {}
-    if record.get("kind") == "result" and "identity" in record:
-        return record
+    if (resume or not overwrite) and b'"data_offset"' in (content := path.read_bytes()):
+        return parse_record(content, path)
     check_output(path, overwrite)
     return None
 

@@ -24,11 +24,7 @@ def stamp(kind: str) -> dict[str, Any]:
 def describe_geometry(geometry: Geometry) -> dict[str, Any]:
     """Return a geometry as JSON can hold it, with its angles in brief."""
     angles = geometry.angles_deg
-    brief = {
-        "n_angles": len(angles),
-        "first_angle_deg": float(angles[0]),
-        "last_angle_deg": float(angles[-1]),
-    }
+    brief = {"n_angles": len(angles), "first_angle_deg": float(angles[0]), "last_angle_deg": float(angles[-1])}
     rest = {name: plain(value) for name, value in vars(geometry).items() if name != "angles_deg"}
     return {"type": type(geometry).__name__, **brief, **rest}
 
@@ -62,6 +58,7 @@ def identity(plan: Plan, given: Mapping[str, Any]) -> dict[str, Any]:
     changed = {name: value for group in (*SOLVER, *SCAN) for name, value in group.pick(given).changed().items()}
     # Files of flats, darks and angles may be named by another path; the fingerprint covers their content.
     options = {name: plain(value) for name, value in changed.items() if not _names_a_file(name, value)}
+    options["input_kind"] = plan.scan.input_kind
     return {"options": options, "files": _files_digest(plan.scan), "sample": plan.digest}
 
 
@@ -70,6 +67,8 @@ def check_same_run(then: Mapping[str, Any], now: Mapping[str, Any], what: str) -
     cure = "Use the same input and options, or give --overwrite instead of --resume to start again."
     for name in sorted({*then["options"], *now["options"]}):
         old, new = (side["options"].get(name, "not given") for side in (then, now))
+        if new == "<function>":
+            raise InputError(f"Cannot resume {what}: there is no telling whether {name} is the same function.")
         if old != new:
             raise InputError(f"Cannot resume {what}: {flag(name)} was {old}, and is now {new}. {cure}")
     if then["sample"] != now["sample"]:

@@ -1,6 +1,7 @@
 """What a comparison writes: a table, figures, and one page that holds them all."""
 
 import base64
+import itertools
 from collections.abc import Mapping, Sequence
 from html import escape
 from pathlib import Path
@@ -60,7 +61,7 @@ def write(
     best = next(entry for entry in entries if entry.row is ranked[0])
     baseline = best.trial.best_image if truth is None else truth
     order = {setting: index for index, setting in enumerate(dict.fromkeys(entry.setting for entry in entries))}
-    entries = sorted(entries, key=lambda entry: order[entry.setting])
+    entries = sorted(entries, key=lambda entry: (not entry.row["relaxation"], order[entry.setting]))
     columns = min(max(len({entry.row["method"] for entry in entries}), 4), 6)
 
     images = [(f"{e.row['method']}: {e.trial.best_error:.3f}\n{e.setting}", e.trial.best_image) for e in entries]
@@ -76,31 +77,22 @@ def write(
 
 
 def _curves(entries: Sequence[Entry], measure: str) -> Figure:
-    methods = list(dict.fromkeys(entry.row["method"] for entry in entries if len(entry.trial.errors)))
-    settings = list(dict.fromkeys(entry.setting for entry in entries if len(entry.trial.errors))) or [""]
+    """Draw a row of panels for each rule and constraint. A method with no rule joins the rows of its constraint."""
+    methods = list(dict.fromkeys(entry.row["method"] for entry in entries))
+    ruled = {entry.row["constraint"] for entry in entries if entry.row["relaxation"]}
+    hosts = [e for e in entries if e.row["relaxation"] or (e.row["constraint"] not in ruled and len(e.trial.errors))]
+    settings = {entry.setting: entry.row["constraint"] for entry in hosts or entries}
     figure = Figure((12, 2.6 * len(settings) + 0.7), figures.DPI, layout="constrained")
     panels = figure.subplots(len(settings), 3, squeeze=False, sharey="col")
+    dashes = ["-", "--", "-.", ":"]
     looks: dict[str, Any] = {
-        name: {"color": f"C{i % 10}", "linestyle": ["-", "--", "-.", ":"][i % 4]} for i, name in enumerate(methods)
+        name: {"color": f"C{i % 10}", "linestyle": dashes[i % 4]} for i, name in enumerate(methods)
     }
-    for entry in (entry for entry in entries if len(entry.trial.errors)):
-        row, look, history = (
-            panels[settings.index(entry.setting)],
-            looks[entry.row["method"]],
-            entry.trial.result.history,
-        )
-        for panel, values in zip(row, (entry.trial.errors, history.residual, history.relaxation), strict=True):
-            if values is None:
-                continue
-            # A diverging run would squeeze every other curve flat.
-            values = np.where((values > 0) & ((values < 3) | (panel is row[2])), values, np.nan)
-            panel.plot(np.arange(1, len(values) + 1), values, linewidth=1.4, **look)
-            for mark, iteration in (
-                (_BEST, entry.trial.best_iteration),
-                (_AUTO, entry.row["auto_iteration"]),
-            ):
-                if iteration and iteration <= len(values):
-                    panel.plot(iteration, values[iteration - 1], color=look["color"], **mark)
+    for entry, (row, (setting, constraint)) in itertools.product(entries, zip(panels, settings.items(), strict=True)):
+        if not len(entry.trial.errors):
+            row[0].axhline(entry.trial.best_error, linewidth=1.4, **looks[entry.row["method"]])
+        elif entry.setting == setting or (not entry.row["relaxation"] and entry.row["constraint"] == constraint):
+            _draw_run(row, entry, looks[entry.row["method"]])
     for setting, row in zip(settings, panels, strict=True):
         for panel, name in zip(row, (measure, "relative residual", "λ"), strict=True):
             panel.set_title(f"{name}: {setting}", fontsize=10, loc="left", **figures.LITERAL)
@@ -114,17 +106,25 @@ def _curves(entries: Sequence[Entry], measure: str) -> Figure:
             figures.plain_log_ticks(visible[-1].yaxis)
     handles = [Line2D([], [], **look) for look in looks.values()]
     handles += [Line2D([], [], color="black", **mark) for mark in (_BEST, _AUTO)]
-    figures.legend(figure, handles, [*methods, "best iterate", "automatic stop"], 8)
+    figures.legend(figure, handles, [*methods, "best iterate", "automatic stop"])
     return figure
 
 
+def _draw_run(panels: Sequence[Any], entry: Entry, look: Mapping[str, Any]) -> None:
+    history, marks = entry.trial.result.history, ((_BEST, "best_iteration"), (_AUTO, "auto_iteration"))
+    for panel, values in zip(panels, (entry.trial.errors, history.residual, history.relaxation), strict=True):
+        if values is None:
+            continue
+        # A diverging run would squeeze every other curve flat.
+        values = np.where((values > 0) & ((values < 3) | (panel is panels[2])), values, np.nan)
+        panel.plot(np.arange(1, len(values) + 1), values, linewidth=1.4, **look)
+        for mark, column in marks:
+            if 0 < (entry.row[column] or 0) <= len(values):
+                panel.plot(entry.row[column], values[entry.row[column] - 1], color=look["color"], **mark)
+
+
 def _page(
-    folder: Path,
-    title: str,
-    rows: Sequence[Mapping[str, Any]],
-    best: Entry,
-    measure: str,
-    record: Mapping[str, Any],
+    folder: Path, title: str, rows: Sequence[Mapping[str, Any]], best: Entry, measure: str, record: Mapping[str, Any]
 ) -> str:
     def picture(name: str, description: str) -> str:
         data = base64.b64encode((folder / name).read_bytes()).decode()
@@ -148,7 +148,8 @@ def _page(
 <ul>{facts}</ul>
 <h2>Ranking</h2>
 <p>Runs are ranked by the {measure} of their best iterate, and “at” is its iteration. Picking that iterate takes
-knowledge that a real reconstruction lacks, so “auto stop” gives the error where the run would end by itself.</p>
+knowledge that a real reconstruction lacks, so “auto stop” gives the error where the run would end by itself,
+which may be later than the curves go.</p>
 <div class="scroll"><table><thead>{line("th", headings)}</thead>
 <tbody>{"".join(line("td", row) for row in cells)}</tbody></table></div>
 <h2>Images</h2>{picture("images.png", f"The best iterate of each run and its {measure}, on one grey scale.")}

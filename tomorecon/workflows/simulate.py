@@ -15,14 +15,7 @@ from tomorecon.formats.writers.matrices import MATRIX_FORMATS
 from tomorecon.geometry import Geometry, check_geometry
 from tomorecon.projection.matrix import system_matrix
 from tomorecon.simulation import noise
-from tomorecon.simulation.phantoms import (
-    PHANTOMS,
-    ImagePhantom,
-    Phantom,
-    is_shape_table,
-    named_phantom,
-    table_phantom,
-)
+from tomorecon.simulation.phantoms import PHANTOMS, ImagePhantom, Phantom, is_shape_table, named_phantom, table_phantom
 from tomorecon.simulation.problems import Problem
 from tomorecon.text import read_numbers
 from tomorecon.workflows import options as groups
@@ -185,9 +178,4 @@ def write_matrix(output: PathLike, model: str, given: Mapping[str, Any]) -> dict
     with showing(writing.quiet), staged(path.parent, path.name) as scratch:
         matrix = system_matrix(geometry, model)
         write(scratch / path.name, matrix)
-    return {
-        "shape": list(matrix.shape),
-        "entries": matrix.nnz,
-        "model": model,
-        "geometry": describe_geometry(geometry),
-    }
+    return {"shape": list(matrix.shape), "entries": matrix.nnz, "model": model, "geometry": describe_geometry(geometry)}

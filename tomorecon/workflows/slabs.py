@@ -14,6 +14,7 @@ from tomorecon.errors import InputError, TomoreconWarning
 from tomorecon.geometry import FanBeam
 from tomorecon.memory import format_bytes
 from tomorecon.preprocessing.extent import extend_views
+from tomorecon.preprocessing.profiles import noise_level
 from tomorecon.projection.coverage import is_full_turn
 from tomorecon.projection.layout import LANES
 from tomorecon.solvers.driver import Callback
@@ -68,11 +69,14 @@ class SlabJob:
             warnings.filterwarnings("ignore", "The iteration diverged", TomoreconWarning)
             result = self._solver().solve(sinograms, bad, callback)
         if result.stop_reason == "diverged":
-            row = self.plan.rows[span[0] + result.slice_stop_reasons.index("diverged")]
-            raise InputError(f"The iteration diverged in slice {row}. Use a smaller --relaxation, or leave it out.")
+            row = span[0] + result.slice_stop_reasons.index("diverged")
+            raise InputError(
+                f"The iteration diverged in slice {row} of the result. Use a smaller --relaxation, or leave it out."
+            )
         outcome = {
             "span": list(span),
             "bad_rays": n_bad,
+            "poor_fits": _count_poor_fits(sinograms, result),
             "iterations": list(result.slice_iterations),
             "stop_reasons": list(result.slice_stop_reasons),
             "parameters": {name: np.asarray(values).tolist() for name, values in result.parameters.items()},
@@ -98,6 +102,16 @@ class SlabJob:
 
 
 _SOLVERS: dict[str, Solver] = {}
+
+
+def _count_poor_fits(sinograms: Array, result: Result) -> int:
+    """Count the slices whose residual at the automatic stop is too large for noise or the pixel model."""
+    count = 0
+    for index, sinogram in enumerate(sinograms):
+        if result.slice_stop_reasons[index] == "auto" and sinogram.shape[1] >= 32:
+            residual = result.history.residual[result.slice_iterations[index] - 1, index]
+            count += bool(residual > 0.08 and residual * np.sqrt(np.mean(sinogram**2)) > 4 * noise_level(sinogram))
+    return count
 
 
 def slab_bytes(plan: Plan, solver: Solver, count: int) -> int:

@@ -11,6 +11,7 @@
 import json
 import math
 import shutil
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -27,16 +28,16 @@ from tomorecon.formats.writers.volumes import PIXEL, volume_format
 from tomorecon.workflows.files import Journal, exclusive, require_space, sync, write_json, writing
 from tomorecon.workflows.slabs import Outcome
 
-_OWN_FILES = {
-    "lock",
-    "run.json",
-    "run.json.draft",
-    "volume.part",
-    "header.bin",
-    "slabs.jsonl",
-    "preview.part",
-}
+_OWN_FILES = {"lock", "run.json", "run.json.draft", "volume.part", "header.bin", "slabs.jsonl", "preview.part"}
 _OWN_FILES |= {"record.part", "record.part.draft", "views.raw", "views.unfinished", "flat.raw", "dark.raw"}
+
+
+def checksum(path: Path, offset: int, shape: list[int]) -> int:
+    """Return the CRC-32 of a volume's last slice, which also shows a file that was cut short."""
+    size = math.prod(shape[-2:]) * PIXEL.itemsize
+    with path.open("rb") as file:
+        file.seek(offset + math.prod(shape) * PIXEL.itemsize - size)
+        return zlib.crc32(file.read(size))
 
 
 class Stage:
@@ -50,18 +51,26 @@ class Stage:
         self.outcomes: list[Outcome] = []
 
     @contextmanager
-    def held(self) -> Iterator[None]:
-        """Lock the output and read what an earlier run left. At the end, keep the folder only if it holds work."""
+    def held(self, discard: bool = False) -> Iterator[None]:
+        """Lock the output and read what an earlier run left, unless it is to be discarded.
+
+        At the end, the folder is kept only if it holds work.
+        """
         with writing(self.output):
             self.folder.mkdir(parents=True, exist_ok=True)
             if strangers := sorted({file.name for file in self.folder.iterdir()} - _OWN_FILES):
                 raise InputError(f"{self.folder} holds {strangers[0]}, which tomorecon did not write. Move it away.")
             with exclusive(self.folder / "lock", self.output):
-                self._read()
+                if not discard:
+                    self._read()
                 try:
                     yield
+                except OSError as error:
+                    if self.outcomes:
+                        error.add_note("Finished slabs are kept for --resume.")
+                    raise
                 finally:
-                    if not self.outcomes:
+                    if not self.outcomes and (self.run or not (self.folder / "slabs.jsonl").exists()):
                         shutil.rmtree(self.folder, ignore_errors=True)
 
     def begin(self, run: dict[str, Any], shape: tuple[int, ...], pixel_size: float, unit: str | None) -> None:
@@ -88,6 +97,11 @@ class Stage:
         self._journal.append(outcome)
         self.outcomes.append(outcome)
 
+    def seal(self) -> dict[str, int]:
+        """Return the entries of the record that locate the pixels, and that tell this volume from another."""
+        offset = self.run["offset"]
+        return {"data_offset": offset, "checksum": checksum(self._volume, offset, self.run["shape"])}
+
     def finish(self, record: dict[str, Any]) -> None:
         """Add the record and the preview, and then give the volume its name. It can be done again after a crash."""
         with self._volume.open("rb+") as file:
@@ -98,9 +112,7 @@ class Stage:
             sync(file)
         images = np.memmap(self._volume, PIXEL, "r", self.run["offset"], tuple(self.run["shape"]))
         write_preview(
-            self.folder / "preview.part",
-            images[len(images) // 2] if images.ndim == 3 else images,
-            self.output,
+            self.folder / "preview.part", images[len(images) // 2] if images.ndim == 3 else images, self.output
         )
         del images
         write_json(self.folder / "record.part", record)
@@ -114,6 +126,9 @@ class Stage:
     def _read(self) -> None:
         path = self.folder / "run.json"
         if path.exists() and self._volume.exists():
-            self.run = parse_record(path.read_bytes(), path)
+            try:
+                self.run = parse_record(path.read_bytes(), path)
+            except InputError as error:
+                raise InputError(f"{error} Or give --overwrite, without --resume, to start again.") from None
             if self._volume.stat().st_size >= self.run.get("length", math.inf):
                 self.outcomes = self._journal.read()

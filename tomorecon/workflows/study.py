@@ -193,7 +193,7 @@ def _plot(plan: Study, summary: list[Row]) -> Figure:
     cases = list(itertools.islice(itertools.product(*map(distinct, others)), _LARGEST_PLOT))
     columns, labels = min(len(cases), 3), distinct("label")
     rows = -(-len(cases) // columns)
-    figure = Figure((max(4.3 * columns, 7), 3.6 * rows + 0.8 + 0.1 * len(labels)), figures.DPI, layout="constrained")
+    figure = Figure((max(4.3 * columns, 7), 3.6 * rows + 0.8 + 0.2 * len(labels)), figures.DPI, layout="constrained")
     panels = list(figure.subplots(rows, columns, squeeze=False, sharey=True).flat)
     for panel in panels[len(cases) :]:
         panel.set_visible(False)
@@ -225,5 +225,6 @@ def _plot(plan: Study, summary: list[Row]) -> Figure:
     panels[0].set_ylim(bottom=0)
     figure.supylabel("relative error (mean ± deviation over seeds)", fontsize=10)
     figure.suptitle(plan.name, **figures.LITERAL)
-    figures.legend(figure, handles, labels, 2 * columns)
+    unsound = {line["label"] for line in summary if line["diverged"]}
+    figures.legend(figure, handles, [label + " (diverged runs left out)" * (label in unsound) for label in labels])
     return figure

@@ -76,12 +76,7 @@ def _expand(content: Mapping[str, Any], folder: Path, where: str) -> Study:
         for label, method in methods:
             same = {name: plain(value) for name, value in (settings | method | contents).items()}
             runs.append(
-                Run(
-                    located,
-                    method,
-                    label,
-                    hashlib.sha256(json.dumps(same, sort_keys=True).encode()).hexdigest(),
-                )
+                Run(located, method, label, hashlib.sha256(json.dumps(same, sort_keys=True).encode()).hexdigest())
             )
     swept = [name for name in problem if name != "seed" and len(_values(name, problem[name])) > 1]
     return Study(text("name", content.get("name", "Study")), runs, swept)

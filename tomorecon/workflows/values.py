@@ -3,7 +3,7 @@
 import numbers
 import os
 from collections.abc import Callable, Mapping
-from dataclasses import field, fields
+from dataclasses import field, fields, is_dataclass
 from typing import Any, Self, TypeAlias
 
 from tomorecon.errors import InputError, check_integer, check_number, unknown
@@ -73,7 +73,7 @@ def plain(value: Any) -> Any:
         return str(value)
     if value is None or isinstance(value, str | bool | int | float):
         return value
-    return f"<{type(value).__name__}>"
+    return repr(value) if is_dataclass(value) else f"<{type(value).__name__}>"
 
 
 def _as_number(value: Any) -> Any:
@@ -146,6 +146,13 @@ def selection(name: str, value: Any) -> slice:
     if step < 1:
         raise InputError(f"{name} must be like 5, 10:20 or ::8, with a positive step, not {value!r}.")
     return chosen
+
+
+def several_views(name: str, value: Any) -> slice:
+    """Like `selection`. A single number is refused, since elsewhere it means how many views there are."""
+    if isinstance(_as_number(value), numbers.Integral):
+        raise InputError(f"{name} selects from a scan by A:B:STEP, such as ::8 for every eighth, not by a count.")
+    return selection(name, value)
 
 
 def several(name: str, value: Any) -> tuple[Any, ...]:
