@@ -1,4 +1,4 @@
-"""How does the error fall with dose, and do statistical ray weights help? A loop of your own over the solvers."""
+"""How does the error fall with dose? A loop of your own over the solvers."""
 
 import sys
 from pathlib import Path
@@ -14,12 +14,10 @@ errors: dict[str, list[float]] = {}
 for photons in doses:
     problem = tr.simulate(phantom="head", size=64, views=60, photons=photons)
     projector, data = tr.Projector(problem.geometry), problem.sinogram
-    counted = np.exp(-data)  # the variance of a line integral is about 1 / counts
     images = {
         "FBP": tr.fbp(problem.geometry, data),
         "SIRT": tr.sirt(projector, data, momentum=True, stop="auto", constraint=tr.NonNegative()).x,
         "TV": tr.tv(projector, data, constraint=tr.NonNegative()).x,
-        "TV, weighted": tr.tv(projector, data, constraint=tr.NonNegative(), ray_weights=counted).x,
     }
     for name, image in images.items():
         errors.setdefault(name, []).append(np.linalg.norm(image - problem.image) / np.linalg.norm(problem.image))

@@ -110,7 +110,7 @@ def matrix(
     groups.COMPARE,
     views="For a phantom, the number of views. For a scan, A:B:STEP: those to solve with; the rest are held out.",
     noise="Gaussian noise relative to the data. Default: 0.05.",
-    iterations="Passes over the data. Default: 40, but siht, iwgp and tv run until they converge.",
+    iterations="Passes over the data. Default: 40, or 100 for a scan, but siht, iwgp and tv run until they converge.",
     momentum="Nesterov momentum, for the SIRT family.",
     model="Projection model. Default: line for the head problem, and else linear.",
 )

@@ -26,7 +26,6 @@ from tomorecon.workflows.simulate import Simulation
 from tomorecon.workflows.trials import quietly, run_trial
 from tomorecon.workflows.values import check_names, flag, number_or_other, plain
 
-_ITERATIONS = 40  # as in the paper; methods with a prior keep their own cap
 _HOLD_OUT_EVERY = 5
 
 
@@ -42,6 +41,7 @@ class _Subject:
     facts: list[str]
     crop: Callable[[Array], Array] = np.asarray
     model: str = "linear"
+    iterations: int = 40  # as in the paper; methods with a prior keep their own cap
 
 
 def compare(input: Any = None, output: PathLike | None = None, **options: Any) -> list[dict[str, Any]]:
@@ -127,7 +127,7 @@ def _variants(
     for name, method in methods.items():
         # Rules by name are SIRT's. Other methods that have a λ take only numbers.
         usable = [rule for rule in rules if method.takes("momentum" if isinstance(rule, str) else "relaxation")]
-        defaults = {"model": subject.model} | ({"stop": "none", "iterations": _ITERATIONS} if method.cap else {})
+        defaults = {"model": subject.model} | ({"stop": "none", "iterations": subject.iterations} if method.cap else {})
         settings = {key: value for key, value in (defaults | tuning).items() if method.takes(key)}
         if name == "default":
             usable = []
@@ -204,4 +204,5 @@ def _scan_subject(source: Any, given: Mapping[str, Any]) -> _Subject:
         None,
         facts,
         plan.crop,
+        iterations=100,
     )

@@ -204,6 +204,7 @@ class _Planner:
         sample, bad = to_line_integrals(raw, scan.input_kind, flat if level is None else level, dark)
         if bad.all():
             raise InputError("No ray in the sampled slices is usable. Check --input-kind, --flat and --dark.")
+        # Unfinished runs store this digest, so a change to it or to the sample needs a new format version.
         digest = hashlib.sha256(scan.angles_deg.tobytes())
         for values in (raw, flat, dark):
             digest.update(b"" if values is None else np.ascontiguousarray(values).data)

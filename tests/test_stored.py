@@ -1,0 +1,70 @@
+"""What users stored with an earlier release opens, whole. The files in stored/ are never written again."""
+
+import json
+import os
+import shutil
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+import tifffile
+
+import tomorecon as tr
+
+OPTIONS = {"method": "cav", "iterations": 5}
+
+
+@pytest.fixture(autouse=True, params=sorted((Path(__file__).parent / "stored").iterdir()), ids=lambda path: path.name)
+def stored(request, tmp_path, monkeypatch):
+    shutil.copytree(request.param, tmp_path, dirs_exist_ok=True)
+    monkeypatch.chdir(tmp_path)
+    os.utime("scan.h5", ns=(10**18, 10**18))  # as when the runs began; git does not keep it
+
+
+@pytest.mark.parametrize("suffix", ["h5", "npz", "npy", "tif"])
+def test_simulated_scans(suffix):
+    scan, expected = tr.prepare(f"scan.{suffix}"), tr.simulate(size=12, views=10, center=5.75)
+    assert repr(scan.geometry) == repr(expected.geometry) and tr.load(f"scan.{suffix}").unit == "cm"
+    np.testing.assert_allclose(scan.sinograms, [expected.sinogram] * 3, atol=1e-5)
+
+
+@pytest.mark.parametrize("suffix", ["tif", "h5", "npy"])
+def test_results(suffix):
+    result = tr.reconstruct("scan.h5", f"result.{suffix}", resume=True, **OPTIONS)
+    assert result.record == json.loads(Path(f"result.{suffix}.json").read_text())
+    with h5py.File("result.h5") as file:
+        np.testing.assert_array_equal(result.x, file["reconstruction"])
+    np.testing.assert_allclose(result.x, tr.reconstruct("scan.h5", **OPTIONS).x, atol=1e-5)
+
+
+def test_an_unfinished_volume():
+    assert tr.reconstruct("scan.h5", "unfinished.tif", resume=True, **OPTIONS).record["resumed_slices"] == 2
+    np.testing.assert_allclose(tifffile.imread("unfinished.tif"), np.load("result.npy"), atol=1e-5)
+
+
+def test_a_study_file_and_an_unfinished_study():
+    finished = json.loads(Path("study/runs.jsonl").read_text().splitlines()[1])["measured"]
+    rows = tr.study("study.toml", "study", resume=True)
+    assert len(rows) == 2 and rows[0]["seconds"] == finished["seconds"]
+    assert tr.study("study.toml")[0]["error"] == pytest.approx(finished["error"], rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("name", "use"),
+    [
+        ("scan.npy.json", lambda: tr.load("scan.npy")),
+        ("result.npy.json", lambda: tr.reconstruct("scan.h5", "result.npy", resume=True, **OPTIONS)),
+        (
+            "unfinished.tif.partial/run.json",
+            lambda: tr.reconstruct("scan.h5", "unfinished.tif", resume=True, **OPTIONS),
+        ),
+        ("study/runs.jsonl", lambda: tr.study("study.toml", "study", resume=True)),
+    ],
+)
+def test_a_newer_format_is_refused_and_left_alone(name, use):
+    newer = Path(name).read_text().replace('"format_version": ', '"format_version": 99')
+    Path(name).write_text(newer)
+    with pytest.raises(tr.InputError, match="Upgrade tomorecon"):
+        use()
+    assert Path(name).read_text() == newer
