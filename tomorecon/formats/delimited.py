@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
+from tomorecon.arrays import Array
 from tomorecon.formats.angles import unit_in_name
 from tomorecon.formats.contents import Angles, Contents
 from tomorecon.formats.names import roles
@@ -20,6 +21,9 @@ def is_text(head: bytes) -> bool:
 def read(path: Path, dataset: str | None) -> Contents:
     """Read the table. A header can mark the first column as the angles, or as row numbers."""
     header, table = read_table(path)
+    if not header and _numbers_columns(table):
+        guess = Guess("first row", "column numbers, which are left out", "a header of names above it")
+        return Contents(InMemory(table[1:], path), guesses=[guess])
     if len(header) < 2:
         return Contents(InMemory(table, path))
     first, rest = table[:, 0], InMemory(table[:, 1:], path)
@@ -33,3 +37,11 @@ def read(path: Path, dataset: str | None) -> Contents:
         angles = Angles(InMemory(first, path), unit_in_name(header[0]), "the first column", guessed=True)
         return Contents(rest, axes=("angle", "ray"), angles=lambda: angles)
     return Contents(InMemory(table, path))
+
+
+def _numbers_columns(table: Array) -> bool:
+    """Tell whether the first row counts the columns from 0 or 1, and the next is not just such a ramp."""
+    if len(table) < 2 or table.shape[1] < 4 or table[0, 0] not in (0, 1):
+        return False
+    first, second = (np.array_equal(row, row[0] + np.arange(len(row))) for row in table[:2])
+    return first and not second

@@ -66,7 +66,7 @@ def _angles(path: Path, name: str) -> Angles | None:
     with open_file(path) as file:
         if not _is_filled(file, name):
             return None
-        return Angles(Dataset(path, name), unit_of(file[name]) or "degrees", name)
+        return Angles(Dataset(path, name), unit_of(file[name]), name)
 
 
 def _reference(path: Path, name: str) -> Reference | None:

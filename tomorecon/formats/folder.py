@@ -10,7 +10,7 @@ import numpy as np
 from tomorecon.errors import InputError
 from tomorecon.formats.angles import TILT_SUFFIXES
 from tomorecon.formats.contents import Angles, Contents, Reference
-from tomorecon.formats.names import listing, natural_key, roles, words
+from tomorecon.formats.names import listing, natural_order, roles, series_pattern, words
 from tomorecon.formats.registry import read_angle_file, read_file
 from tomorecon.formats.scan import Guess
 from tomorecon.formats.storage import Stack, Stored
@@ -30,10 +30,13 @@ def read(folder: Path, matches: list[Path] | None = None) -> Contents:
         inner = [path for path in subfolders if own < 3 and len(images(path)) > own]
         if len(inner) > 1:
             raise InputError(f"{folder} holds several folders of images. Name one: {listing(inner)}.")
-        if not inner and not own:
-            raise InputError(f"{folder} holds no TIFF or PNG projections. Name a scan's own file or folder.")
+        if not inner and not _projections(folder):
+            raise InputError(
+                f"{folder} holds no TIFF or PNG projections, other than any named as flats or darks. "
+                "Name a scan's own file or folder, or give a pattern in quotes."
+            )
         places = [inner[0], folder] if inner else places
-    files, guesses = (matches, []) if matches else _one_series(by_role(images(places[0]))[None])
+    files, guesses = (matches, []) if matches else _one_series(_projections(places[0]))
     contents = read_file(files[0])[1]
     if len(files) > 1:
         contents = Contents(stack(files), pixel_widths=contents.pixel_widths)
@@ -61,7 +64,7 @@ def _entries(folder: Path) -> list[Path]:
         paths = [path for path in folder.iterdir() if not path.name.startswith(".")]
     except PermissionError:  # a neighbour that is none of our business
         return []
-    return sorted(paths, key=lambda path: natural_key(path.name))
+    return natural_order(paths)
 
 
 def _role(path: Path, ignore: frozenset[str] = frozenset()) -> str | None:
@@ -76,23 +79,44 @@ def by_role(files: list[Path]) -> dict[str | None, list[Path]]:
     return {role: [file for file in files if _role(file, shared) == role] for role in ("flat", "dark", None)}
 
 
+def _projections(folder: Path) -> list[Path]:
+    """Return the images that are no flats or darks, or else a series such as ``white_oak_*`` beside ``flat_*``."""
+    files = images(folder)
+    plain = by_role(files)[None]
+    if len(plain) >= 3 or not files:
+        return plain
+    main = Counter(map(series_pattern, files)).most_common(1)[0][0]
+    series = [file for file in files if series_pattern(file) == main]
+    others = {word for file in set(files).difference(series) for word in words(file.stem)}
+    if len(series) < 3 or not _subjects(words(series[0].stem) - others):
+        return plain
+    return [file for file in files if series_pattern(file) == main or file in plain]
+
+
+def _subjects(found: set[str]) -> set[str]:
+    """Return the words that are not part of the usual names for flats and darks."""
+    return {word for word in found - _FOLDER_WORDS if not _role(Path(word))}
+
+
 def _one_series(files: list[Path]) -> tuple[list[Path], list[Guess]]:
     """Leave out strays such as a preview, and refuse two series of like size."""
-
-    def pattern(file: Path) -> str:
-        return re.sub(r"-?\d[\d.]*", "*", file.stem) + file.suffix
-
-    (main, count), *others = Counter(map(pattern, files)).most_common()
+    (main, count), *others = Counter(map(series_pattern, files)).most_common()
     if count == 1 or not others:
         return files, []
     if 2 * others[0][1] > count:
         raise InputError(
             f"{files[0].parent} holds several series of images: {listing([main, *dict(others)])}. "
-            f"Name one with a pattern in quotes, such as '{files[0].parent / main}'."
+            f"Name one with a pattern in quotes, such as '{files[0].parent / main}', and flats and darks likewise "
+            "with --flat and --dark."
         )
-    strays = listing((file.name for file in files if pattern(file) != main), 3)
-    guess = Guess("projections", f"the {count} files {main}, without {strays}", "a pattern as the input")
-    return [file for file in files if pattern(file) == main], [guess]
+    strays = listing((file.name for file in files if series_pattern(file) != main), 3)
+    text = f"the {count} files {main}, without {strays}"
+    if numbered := [f"'{files[0].parent / name}'" for name, _ in others if "*" in name]:
+        text += f"; if any are flats or darks, give --flat or --dark their pattern: {listing(numbered, 4)}"
+    else:
+        text += "; if any is a flat or a dark, name it with --flat or --dark"
+    guess = Guess("projections", text, "a pattern as the input")
+    return [file for file in files if series_pattern(file) == main], [guess]
 
 
 def _gaps(files: list[Path]) -> list[Guess]:
@@ -109,8 +133,7 @@ def _gaps(files: list[Path]) -> list[Guess]:
 
 def _folder_role(path: Path, scan: Path) -> str | None:
     """Take ``flats`` and ``oak_flats_after`` beside ``oak`` for flats, but not ``white_pine``."""
-    others = {word for word in words(path.name) - words(scan.name) - _FOLDER_WORDS if not _role(Path(word))}
-    return None if others else _role(path)
+    return None if _subjects(words(path.name) - words(scan.name)) else _role(path)
 
 
 def _closest(paths: list[Path], scan: Path) -> list[Path]:
@@ -121,8 +144,15 @@ def _closest(paths: list[Path], scan: Path) -> list[Path]:
 
 def _reference(places: list[Path], views: list[Path], data: Stored, role: str) -> Reference | None:
     used, shared = set(views), frozenset.intersection(*(frozenset(words(file.stem)) for file in views))
+
+    def role_of(file: Path) -> str | None:
+        # Beside dark_oak_1, dark_1 is still a dark.
+        return _role(file, shared) or (
+            _role(file) if not _subjects(words(file.stem)) and not shared <= words(file.stem) else None
+        )
+
     for place in places:
-        found = [file for file in images(place) if file not in used and _role(file, shared) == role]
+        found = [file for file in images(place) if file not in used and role_of(file) == role]
         found += [
             path
             for path in _entries(place)

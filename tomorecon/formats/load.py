@@ -52,7 +52,7 @@ def load(
     angles : str, path or array_like, optional
         ``"START:STOP"`` for even spacing, a text or .npy file, or one value for each view.
     endpoint : bool
-        Whether the last view of a range is at STOP.
+        Whether the last view of a range is at STOP. With a list of angles it is an error.
     radians : bool
         Whether `angles`, or else the angles in the file, are radians rather than degrees.
     reverse : bool

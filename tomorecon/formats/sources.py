@@ -12,7 +12,7 @@ from tomorecon.errors import InputError
 from tomorecon.formats import folder
 from tomorecon.formats.contents import Angles, Contents, Reference
 from tomorecon.formats.frames import BY_SLICE
-from tomorecon.formats.names import natural_key
+from tomorecon.formats.names import natural_order
 from tomorecon.formats.registry import read_angle_file, read_file
 from tomorecon.formats.storage import InMemory, reading
 
@@ -71,10 +71,10 @@ def _matches(path: Path) -> list[Path] | None:
     if path.exists() or not any(mark in path.name for mark in "*?["):
         return None
     folders = glob.escape(str(path.parent)) if path.parent.exists() else str(path.parent)
-    names = sorted(glob.glob(f"{folders}{os.sep}{path.name}"), key=natural_key)  # noqa: PTH207
+    names = glob.glob(f"{folders}{os.sep}{path.name}")  # noqa: PTH207
     if not names:
         raise InputError(f"No file matches {path}. Check the pattern.")
-    return [Path(name) for name in names]
+    return natural_order(map(Path, names))
 
 
 def _array(what: str, values: Source) -> InMemory:

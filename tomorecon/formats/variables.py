@@ -75,6 +75,11 @@ def _choose(path: Path, variables: Variables, dataset: str | None) -> tuple[str,
     if not found:
         raise InputError(f"{path} holds no 2-D or 3-D array of real numbers. Check that it is the right file.")
     if len(found) > 1:
+        lengths = {math.prod(variables[name].shape) for name in _named_angles(variables)}
+        fitting = [name for name in found if lengths & set(variables[name].shape)]
+        if len(fitting) == 1:
+            text = f"{fitting[0]}, the only array with an axis as long as the list of angles"
+            return fitting[0], [Guess("data", text, "--dataset")]
         raise InputError(f"{path} holds several arrays that could be the scan. Choose with --dataset: {choices}.")
     return found[0], [Guess("data", f"{found[0]}, the only array that could be a scan", "--dataset")]
 
@@ -83,11 +88,7 @@ def _find_angles(
     path: Path, variables: Variables, data: str, shape: tuple[int, ...], default_axes: Axes
 ) -> Angles | None:
     vectors = {name: math.prod(item.shape) for name, item in variables.items() if item.rank == 1}
-    named = [
-        name
-        for name in vectors
-        if not _reference_role(name) and ("angle" in roles(_leaf(name)) or unit_in_name(variables[name].unit or ""))
-    ]
+    named = _named_angles(variables)
     names = _nearest([name for name in named if vectors[name] in shape] or named, data)
     if not named:
         axes = default_axes if len(shape) == 3 else ("angle", "ray")
@@ -106,6 +107,12 @@ def _find_angles(
             raise InputError(f"{path} holds several lists of angles: {listing(names)}. Give one with --angles.")
     name = names[0]
     return Angles(lists[name], variables[name].unit or unit_in_name(_leaf(name)), name, guessed=True)
+
+
+def _named_angles(variables: Variables) -> list[str]:
+    """Return the lists whose name or unit marks them as angles."""
+    lists = (name for name, item in variables.items() if item.rank == 1 and not _reference_role(name))
+    return [name for name in lists if "angle" in roles(_leaf(name)) or unit_in_name(variables[name].unit or "")]
 
 
 def _could_be_angles(name: str, variable: Variable) -> bool:

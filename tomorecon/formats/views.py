@@ -17,6 +17,7 @@ from tomorecon.formats.angles import (
 )
 from tomorecon.formats.contents import Angles, Contents
 from tomorecon.formats.frames import Axes, Oriented, parse_axes, with_angle_at
+from tomorecon.formats.sampling import axes_from_values
 from tomorecon.formats.scan import Guess
 from tomorecon.formats.sources import Source, open_angles
 from tomorecon.formats.storage import InMemory
@@ -40,6 +41,11 @@ def find_views(
     values = None if listed is None else angle_values(listed)
     if angles is None and values is not None and contents.record is None and _is_placeholder(values, shape):
         listed = values = None
+    if endpoint and listed is not None:
+        raise InputError(
+            f"--endpoint applies to a range of angles, but these come from {listed.source}. "
+            "Leave it out, or give --angles START:STOP."
+        )
 
     if axes is None and contents.record is not None:
         axes = contents.record.get("axes")
@@ -85,7 +91,9 @@ def _guess_axes(path: Path, contents: Contents, angles: Array | None) -> Axes:
     if angles is None:  # a list that a range replaces still shows which axis is the angle
         with suppress(InputError):
             angles = angle_values(own) if (own := contents.angles()) else None
-    axes, reason = contents.guess_axes() or (default, "that is the default")
+    by_format = contents.guess_axes()
+    axes, reason = by_format or (default, "that is the default")
+    fitting = []
     n_views = shape[axes.index("angle")]
     if angles is not None and contents.image_key is None and without_end_repeats(angles, n_views) is None:
         fitting = [position for position, length in enumerate(shape) if length == len(angles)]
@@ -93,6 +101,10 @@ def _guess_axes(path: Path, contents: Contents, angles: Array | None) -> Axes:
             raise InputError(f"{path} has shape {shape}, so two axes fit the {len(angles)} angles. Choose with --axes.")
         if len(fitting) == 1 and (len(angles) != n_views or len(shape) == 2):
             axes, reason = with_angle_at(fitting[0], shape), f"there are {len(angles)} angles"
+    if by_format is None and contents.image_key is None:
+        # A list that fits no axis, or only once its ends are dropped, is no reason to move the angle.
+        positions = range(len(shape)) if angles is None else fitting or [axes.index("angle")]
+        axes, reason = axes_from_values(contents.data, axes, positions) or (axes, reason)
     contents.guesses.append(Guess("axes", f"{','.join(axes)} for the shape {shape}, because {reason}", "--axes"))
     return axes
 

@@ -5,7 +5,7 @@ import numpy as np
 from tomorecon.arrays import Array
 from tomorecon.errors import InputError
 from tomorecon.preprocessing.bad_pixels import fill_bad
-from tomorecon.preprocessing.profiles import noise_level, some_views, windows
+from tomorecon.preprocessing.profiles import block_means, noise_level, some_views, windows
 
 _FEWEST_RAYS = 8
 
@@ -79,6 +79,11 @@ def _coarse(sinogram: Array) -> Array:
     """Return up to 128 views of about 128 bins in float64, without dead pixels and with less noise."""
     views = some_views(sinogram)
     fill_bad(views[None], ~np.isfinite(views[None]))
+    # At a few photons a ray, the noise would pass for the object's contrast.
+    noise = min(noise_level(views), noise_level(views.T))
+    span = np.ptp(np.percentile(views, [1, 99]))
+    if noise > 0.04 * span > 0 and views.min() >= 0:
+        views = block_means(views, max(1, min(int(min(noise / (0.015 * span), 100) ** 2), len(views) // 2)), axis=0)
     if views.shape[1] < 48:
         return views
     step = max(1, views.shape[1] // 128)

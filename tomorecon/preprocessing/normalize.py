@@ -5,7 +5,7 @@ import numpy as np
 from tomorecon.arrays import Array
 from tomorecon.errors import InputError, unknown
 from tomorecon.preprocessing.bad_pixels import fill_bad
-from tomorecon.preprocessing.profiles import noise_level, running_median, some_views
+from tomorecon.preprocessing.profiles import block_means, noise_level, running_median, some_views
 
 KINDS = ("counts", "transmission", "line-integrals")
 
@@ -64,7 +64,7 @@ def air_level(counts: Array, dark: Array | float | None = None) -> float:
     float
         The level with the mean dark included, so that it serves as the `flat` of `to_line_integrals`.
     """
-    views = some_views(np.asarray(counts))
+    views = some_views(np.asarray(counts), 256)
     floor = _field("dark", 0.0 if dark is None else dark, views.shape)
     floor = np.where(np.isfinite(floor), floor, np.nan)
     views -= floor
@@ -72,15 +72,28 @@ def air_level(counts: Array, dark: Array | float | None = None) -> float:
     if bad.all():
         return 0.0
     fill_bad(views, bad)
-    # The median keeps hot pixels and columns from setting the starting point.
-    level = np.percentile(running_median(views, 1)[..., 1:-1] if views.shape[-1] >= 32 else views, 99)
-    bright = np.abs(np.diff(views, 2))[views[..., 1:-1] > 0.7 * level]
-    reach = max(1.5 * np.median(bright) if bright.size and views.shape[-1] >= 32 else 0, 0.01 * abs(level))
+    level, reach = _brightest(views), 0.0
     values = views[~bad]
+    if views.shape[-1] >= 32 and level > 0:
+        bright = np.abs(np.diff(views, 2))[views[..., 1:-1] > 0.7 * level]
+        reach = 1.5 * np.median(bright) if bright.size else 0.0
+        if reach > 0.08 * level:
+            # Noise merges the air with the object's plateau. Air stays air from view to view, so average those first.
+            wanted = int(min(reach / (0.03 * level), 100) ** 2)
+            calm = block_means(views, wanted, axis=1)
+            rays = min(-(-wanted // views.shape[1]), max(1, views.shape[2] // 64))
+            calm = block_means(calm, rays, axis=2)
+            values, level, reach = calm.ravel(), _brightest(calm), reach * np.sqrt(calm.size / views.size)
+    reach = max(reach, 0.01 * abs(level))
     for _ in range(8):  # climb to the nearest mode; `reach` is about 2.5 standard deviations of the noise
         near = values[np.abs(values - level) <= reach]
         level = np.median(near) if near.size else level
     return float(level + np.nanmean(floor))
+
+
+def _brightest(views: Array) -> float:
+    """Return a value near the top. The median keeps hot pixels and columns from setting it."""
+    return float(np.percentile(running_median(views, 1)[..., 1:-1] if views.shape[-1] >= 32 else views, 99))
 
 
 def air_offset(sinograms: Array) -> float:
@@ -95,23 +108,33 @@ def air_offset(sinograms: Array) -> float:
         Finite line integrals of a few slices.
     """
     views = some_views(sinograms)
-    half = views.shape[-1] // 24
-    if half == 0:
+    widest = views.shape[-1] // 24
+    if widest == 0:
         return 0.0
+    noise = noise_level(views)
+    low, high = np.percentile(views, [1, 99.5])
+    # An object that nearly fills the detector leaves only narrow bands of air.
+    halves = dict.fromkeys(max(1, widest // divisor) for divisor in (1, 2, 4))
+    return next(filter(None, (_edge_level(views, half, half / widest, noise, low, high) for half in halves)), 0.0)
+
+
+def _edge_level(views: Array, half: int, share: float, noise: float, low: float, high: float) -> float:
+    """Return the level of the outer ``2 * half`` rays, which are `share` of the widest band, if it is plainly air."""
     # bands[side, slice, view, outer or inner half]
     bands = np.stack([views[..., : 2 * half], views[..., : -2 * half - 1 : -1]])
     bands = bands.reshape(*bands.shape[:-1], 2, half).mean(axis=-1)
     level = float(np.median(bands))
-    noise = noise_level(views)
-    low, high = np.percentile(views, [1, 99.5])
+    error = noise / np.sqrt(bands.size * half)
+    # A narrow band must be shown to be flat: noise must not hide the slope of a truncated object.
+    allowance = 6 * error if share == 1 else -4 * min(error, bands.std() / np.sqrt(bands.size))
     height = high - level - 2 * noise
     left, right = bands.mean(axis=(1, 2, 3))
     outer, inner = bands.mean(axis=(0, 1, 2))
     plain = (
-        height > 2 * noise
-        and abs(level) > max(0.05 * height, 6 * noise / np.sqrt(bands.size * half))
+        height > 3 * noise
+        and abs(level) > max(0.05 * height, 6 * error)
         and abs(left - right) < min(0.05 * height, 0.2 * abs(level))
-        and abs(inner - outer) < min(0.015 * height, 0.02 * abs(level)) + 6 * noise / np.sqrt(bands.size * half)
+        and abs(inner - outer) < share**2 * min(0.015 * height, 0.02 * abs(level)) + allowance
         and bands.std() < min(0.05 * height, 0.1 * abs(level)) + 1.5 * noise / np.sqrt(half)
         and level - low < 0.15 * height + 3 * noise
     )

@@ -37,3 +37,9 @@ def blur(values: Array, sigma: float) -> Array:
     half = int(4 * sigma + 1)
     kernel = np.exp(-0.5 * (np.arange(-half, half + 1) / sigma) ** 2)
     return np.einsum("...k,k->...", windows(values, half), kernel / kernel.sum())
+
+
+def block_means(values: Array, length: int, axis: int) -> Array:
+    """Return the means of consecutive blocks along `axis`, each of at least `length` places if there are as many."""
+    blocks = np.array_split(values, max(1, values.shape[axis] // length), axis=axis)
+    return np.stack([block.mean(axis=axis) for block in blocks], axis=axis)
