@@ -124,6 +124,21 @@ def test_bad_input_gets_status_2_one_message_and_no_output(run, tmp_path, line, 
     assert sorted(file.name for file in tmp_path.iterdir()) == ["empty.h5", "scan.h5", "short.h5"]
 
 
+@pytest.mark.parametrize(
+    "line", ["simulate --size 200 -o a.h5", "reconstruct scan.h5 --size 200 -o a.h5", "matrix --size 40 -o a.npz"]
+)
+def test_a_disk_that_takes_no_more(run, tmp_path, line):
+    resource = pytest.importorskip("resource")
+    assert run(line.replace("a.", "b."))[0] == 0  # compiles, while the cache can still be written
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (100_000, limits[1]))
+    try:
+        status, _, errors = run(line)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert status == 2 and "Make room" in errors and not list(tmp_path.glob("a.*"))
+
+
 def test_the_help_names_every_choice(run):
     words = set(
         run("reconstruct --help")[1].replace("-\n" + " " * 30, "-").translate(str.maketrans(",.:()", "     ")).split()

@@ -29,11 +29,14 @@ def check_output(path: Path, overwrite: bool, inputs: Iterable[Path] = ()) -> No
 
 
 def require_space(folder: Path, n_bytes: int, what: str) -> None:
-    """Refuse at the start what the disk could not hold at the end."""
+    """Refuse at the start what the disk could not hold at the end. HDF5 can crash if it meets a full disk."""
+    n_bytes += 2**16  # for headers
     if n_bytes > (free := shutil.disk_usage(folder).free):
         raise InputError(
             f"{what} needs {format_bytes(n_bytes)} of disk space in {folder}, but {format_bytes(free)} is free."
         )
+    with tempfile.TemporaryFile(dir=folder) as probe:
+        probe.truncate(n_bytes)  # fails if there is a limit on one file's size
 
 
 @contextmanager

@@ -80,6 +80,8 @@ def _planned_angles(options: AngleOptions, count: int | None, turn: float) -> Ar
     if ends is not None:
         require_memory(100 * (count or 0), f"A scan of {count} views", "Use fewer --views.")
         values = np.linspace(*ends, count or 180, endpoint=options.endpoint)
+    elif options.endpoint:
+        raise InputError("--endpoint applies to a range, but --angles is a list. Leave it out.")
     else:
         values = angle_values(open_angles(options.angles))
         if count not in (None, len(values)):

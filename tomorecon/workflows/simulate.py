@@ -62,7 +62,8 @@ def simulate(output: PathLike | None = None, *, geometry: Geometry | None = None
     settings = {name: plain(value) for name, value in vars(chosen).items()} | {"note": problem.note}
 
     with showing(writing.quiet) as progress, staged(path.parent, path.name) as scratch:
-        require_space(scratch, 4 * stored.slices * problem.sinogram.size, "The scan")
+        frames = geometry.n_angles + 2 * _REFERENCE_FRAMES * stored.raw
+        require_space(scratch, 4 * (stored.slices * frames * geometry.n_rays + problem.image.size), "The scan")
         flats, darks = simulation.references(stored.slices) if stored.raw else (None, None)
 
         def views() -> Iterator[Array]:

@@ -107,7 +107,9 @@ class Stage:
         with self._volume.open("rb+") as file:
             file.write((self.folder / "header.bin").read_bytes())
             file.truncate(self.run["length"])
-        self._format.embed(self._volume, json.dumps(record))
+        text = json.dumps(record)
+        require_space(self.folder, 2 * len(text), "Finishing the volume, which --resume can do later,")
+        self._format.embed(self._volume, text)
         with self._volume.open("rb+") as file:
             sync(file)
         images = np.memmap(self._volume, PIXEL, "r", self.run["offset"], tuple(self.run["shape"]))
