@@ -74,12 +74,16 @@ def sirt() -> None:
     for model, uneven, fan in [*cases, ("strip", False, False), ("line", False, True)]:
         geometry, sinogram = scan(uneven=uneven, fan=fan)
         astra_iteration = partial(peers.astra_algorithm("SIRT", peers.astra_projector(geometry, model), sinogram), 1)
-        theirs = best_time(astra_iteration, 2)
-        slow = fan or model == "strip"
-        for data, count in ((sinogram, 4 if slow else 15), (np.array([sinogram] * STACK), 1 if slow else 2)):
-            # Taking turns gives both thread counts the same share of a busy host's quiet moments.
+        for data in (sinogram, np.array([sinogram] * STACK)):
+            count, rounds = (2, 4) if data.ndim == 3 else (2, 6) if fan or model == "strip" else (4, 24)
+            # Taking turns gives every contender the same share of a busy host's quiet moments.
             projectors = [tr.Projector(geometry, model, threads=threads) for threads in (None, 1)]
-            ours, alone = np.min([[iteration_time(each, data, count) for each in projectors] for _ in range(3)], axis=0)
+            peer, own = [], []
+            for turn in range(rounds):
+                own.append([iteration_time(each, data, count) for each in projectors])
+                if turn % (rounds // 2) == 0:
+                    peer.append(once(astra_iteration))
+            theirs, (ours, alone) = min(peer), np.min(own, axis=0)
             name = "fan, " * fan + model + ", uneven" * uneven + (f", stack of {STACK}" if data.ndim == 3 else "")
             ratios = f"{theirs / ours:.0f}×", f"{theirs / alone:.0f}×", f"{alone / ours:.2f}"
             row(
@@ -144,7 +148,7 @@ def setup() -> None:
             lambda w=w, g=geometry, b=sinogram: tr.sirt(tr.Projector(g), b, weighting=w, iterations=1)
             for w in weightings
         ]
-        row("uneven" if uneven else "even", *(f"{best_time(run) / one - 1:.1f}" for run in runs))
+        row("uneven" if uneven else "even", *(f"{best_time(run, 10) / one - 1:.1f}" for run in runs))
 
 
 def memory() -> None:

@@ -13,7 +13,7 @@ from tomorecon.errors import check_integer
 
 # Work is counted in pixel updates, of which a core does a few thousand in a microsecond.
 _SMALLEST_SHARE = 3_000_000  # on a virtual machine, waking a thread can take as long as this
-_SMALLEST_PIECE = 500_000  # keeps the time spent in Python, under the GIL, to a few percent
+_SMALLEST_PIECE = 2_000_000  # keeps the time spent in Python, under the GIL, to a few percent
 
 
 def thread_count(threads: int | None = None) -> int:

@@ -97,16 +97,19 @@ class BandedProjector:
         self, frame: _Frame, packed: Array, images: Array, lanes: int, power: int, add: bool
     ) -> None:
         def task(start: int, stop: int) -> None:
-            sums = aligned_empty(frame.band_size(lanes), images.dtype)
-            for band in range(start, stop):
+            # One band of a stack fills the cache. Those of one slice are small, and cheaper in a single call.
+            together = 1 if lanes > 1 else stop - start
+            sums = aligned_empty(together * frame.band_size(lanes), images.dtype)
+            for first in range(start, stop, together):
                 sums.fill(0)
-                self._sweep(frame, frame.runs, sums, band, packed, lanes, power, adjoint=True)
-                _move_band(frame, band, images, sums, lanes, add)
+                self._sweep(frame, frame.runs, sums, first, packed, lanes, power, adjoint=True)
+                for band, part in enumerate(sums.reshape(together, -1), first):
+                    _move_band(frame, band, images, part, lanes, add)
 
         spread(task, frame.bands, self._threads, self._work(frame, lanes))
 
     def _work(self, frame: _Frame, lanes: int) -> int:
-        return len(frame.runs) * frame.lines * frame.width * max(lanes, 4)
+        return (len(frame.runs) * max(lanes, 8) + COPY_COST * lanes) * frame.lines * frame.width
 
     def _sweep(
         self, frame: _Frame, runs: Array, bands: Array, first: int, rays: Array, lanes: int, power: int, adjoint: bool
@@ -125,12 +128,16 @@ def _move_band(frame: _Frame, band: int, images: Array, packed: Array, lanes: in
     count, lines, plane = len(images), min(BAND, frame.lines - band * BAND), images[0].size
     margin, columns = 2 * frame.reach * BAND * lanes, images.shape[2]
     # Each block is [slice, a stretch of one image row], transposed so that the slices become lanes.
-    if frame.steep:
+    corner = band * BAND * (columns if frame.steep else 1)
+    if frame.steep and lanes == 1:  # the lines take the place of the slices, which makes whole tiles
+        blocks, stretch, count = 1, frame.width, lines
+        inside, outside = (margin, 0, BAND), (corner, 0, columns)
+    elif frame.steep:
         blocks, stretch = lines, frame.width
-        inside, outside = (margin, lanes, BAND * lanes), (band * BAND * columns, columns, plane)
+        inside, outside = (margin, lanes, BAND * lanes), (corner, columns, plane)
     else:
         blocks, stretch = frame.width, lines
-        inside, outside = (margin, BAND * lanes, lanes), (band * BAND, columns, plane)
+        inside, outside = (margin, BAND * lanes, lanes), (corner, columns, plane)
     if add is None:
         transpose(packed, inside, images.reshape(-1), outside, (blocks, stretch, count), False)
     else:

@@ -165,7 +165,7 @@ class ResamplingProjector:
         def task(start: int, stop: int) -> None:
             sinogram[views[start:stop]] = resampler.sums(lines, length, start, stop, n_rays)[:, :n_rays]
 
-        spread(task, len(views), self._threads, len(views) * image.size)
+        spread(task, len(views), self._threads, len(views) * image.size, _GROUP)
 
 
 def _resamplers(course: Course, narrow: Array, length: Array, strip: bool) -> tuple[Resampler, Resampler]:
