@@ -101,6 +101,7 @@ def test_compare_and_study_print_tables(run, tmp_path):
         ("reconstruct scan.h5 -o a.tif --views 30", "not by a count"),
         ("reconstruct scan.h5 -o a.tif --flat 1", "No ray"),
         ("compare --method cgls --constraint nonneg", "can honour --constraint"),
+        ("reconstruct scan.h5 -o a.tif --center 1e9", "from 0 to 31"),
         ("reconstruct scan.h5 -o a.tif --center nan", "finite"),
         ("reconstruct scan.h5 -o a.tif --size 9999999", "memory"),
         ("reconstruct scan.h5 -o a.tif --source-distance 50", "--detector-distance"),

@@ -147,6 +147,11 @@ def test_an_object_wider_than_the_view_has_no_bright_rim(method):
     assert result.x[distance < 16].mean() == pytest.approx(0.5, rel=0.15)
 
 
+@pytest.mark.parametrize("nonneg", [False, True])
+def test_smooth_exact_data_are_not_stopped_at_once(nonneg):
+    assert run(disc(evenly(90), 32, 24), center=15.5, nonneg=nonneg).record["residual"] < 0.005
+
+
 @pytest.mark.parametrize("size", [65, 200])
 def test_a_square_picture_whose_corners_leave_the_view_needs_no_margin(size):
     picture = np.kron(np.random.default_rng(0).uniform(0.3, 1, (5, 5)), np.ones((size // 5,) * 2))

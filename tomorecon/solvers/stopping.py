@@ -117,12 +117,16 @@ class _Roughness(_Minimum):
 
     name, default = "auto", 0
     _toll: Array | float = 0.0
+    _squares: Array | float = np.inf
 
     def score(self, k: int, residual: Array, previous: Array) -> Array:
         system = self._system
         sums = piecewise(_roughness, system.threads, residual, previous, system.weights)
         differences, squares = np.reshape(sums, (system.count, -1, 2)).sum(axis=1).T
         roughness = ratio(differences, squares)
+        # A residual that is plainly smooth and still falls fast is signal, whichever way its roughness goes.
+        self._lowest[(roughness < 0.5) & (squares * k < self._squares * (k - 1 or 1))] = np.inf
+        self._squares = squares
         # The least growth that counts, in d log(roughness) / d log(k). White noise has roughness 2, and beyond
         # that only the grid's aliasing is left to fit. A constraint keeps noise out for longer, so with one, and
         # enough rays, a residual that still falls counts as progress too.

@@ -230,7 +230,9 @@ class _Planner:
         center = self.asked.center
         if isinstance(center, float):
             if not -0.5 <= center <= detector.n_rays - 0.5:
-                self.doubts.append(f"The centre {center:g} lies outside the detector's {detector.n_rays} columns.")
+                raise InputError(
+                    f"--center {center:g} lies outside the detector. Give a column from 0 to {detector.n_rays - 1}."
+                )
             return center
         if center is None and self.scan.center is not None:
             self.guesses.append(Guess("centre", f"{self.scan.center:g}, from the file", "--center"))
