@@ -10,11 +10,12 @@ from tomorecon.arrays import Array
 from tomorecon.errors import InputError, check_integer, check_number, unknown
 from tomorecon.formats.contents import Contents
 from tomorecon.formats.frames import Oriented, fit_frames
-from tomorecon.formats.scan import INPUT_KINDS, Frames, Guess, Scan
+from tomorecon.formats.scan import Frames, Guess, Scan
 from tomorecon.formats.sources import Source, open_reference, open_scan
 from tomorecon.formats.storage import reading
 from tomorecon.formats.views import find_views
 from tomorecon.preprocessing.kind import guess_input_kind
+from tomorecon.preprocessing.normalize import KINDS
 
 _LENGTHS = ("ray_spacing", "pixel_size", "source_distance", "detector_distance")
 _IMAGE_KEYS = {"flat": 1, "dark": 2}
@@ -68,8 +69,8 @@ def load(
     InputError
         If the file is damaged or ambiguous, or does not fit the options.
     """
-    if input_kind is not None and input_kind not in INPUT_KINDS:
-        raise unknown("input kind", input_kind, INPUT_KINDS)
+    if input_kind is not None and input_kind not in KINDS:
+        raise unknown("input kind", input_kind, KINDS)
     if flat is not None or dark is not None:
         if input_kind not in (None, "counts"):
             raise InputError(f"Flats and darks apply to counts, not to {input_kind}. Leave out one or the other.")
@@ -114,7 +115,7 @@ def _recorded_geometry(path: Path, contents: Contents) -> dict[str, Any]:
         return {}
     if record.get("kind") != "scan":
         raise InputError(f"{path} is a result that tomorecon wrote, not a scan. Name the scan itself.")
-    if record.get("shape") != list(contents.data.shape) or record.get("input_kind") not in INPUT_KINDS:
+    if record.get("shape") != list(contents.data.shape) or record.get("input_kind") not in KINDS:
         raise InputError(
             f"The record of {path} describes {record.get('input_kind')} of shape {record.get('shape')}, but "
             f"the data has shape {list(contents.data.shape)}. Remove the record, or write the file again."

@@ -8,7 +8,6 @@ import numpy as np
 
 from tomorecon.arrays import Array
 
-INPUT_KINDS = ("counts", "transmission", "line-integrals")
 _ALL = slice(None)
 _BLOCK_VALUES = 2**21
 

@@ -17,8 +17,8 @@ from tomorecon.arrays import Array
 from tomorecon.errors import InputError, check_integer, choose, unknown
 from tomorecon.formats.npy import sidecar
 from tomorecon.formats.record import FORMAT_VERSION, RECORD_KEY
-from tomorecon.formats.scan import INPUT_KINDS
 from tomorecon.geometry import Geometry
+from tomorecon.preprocessing.normalize import KINDS
 
 
 class _Scan(NamedTuple):
@@ -76,8 +76,8 @@ def write_scan(
     """
     path = Path(path)
     write = choose("scan format", path.suffix.lower(), _WRITERS)
-    if input_kind not in INPUT_KINDS:
-        raise unknown("input kind", input_kind, INPUT_KINDS)
+    if input_kind not in KINDS:
+        raise unknown("input kind", input_kind, KINDS)
     if (flats is not None or darks is not None) and write not in (_write_exchange, _write_npz):
         raise InputError(f"A {path.suffix} file has no room for flats and darks. Write .h5 or .npz.")
     if isinstance(views, np.ndarray):

@@ -6,9 +6,15 @@ from tomorecon.arrays import Array
 from tomorecon.geometry import FanBeam, Geometry
 
 
-def is_full_turn(angles_deg: Array) -> bool:
-    """Say whether the views go all the way round, with no missing wedge."""
-    return _arc(angles_deg, 360)[1] is None
+def detector_sides(geometry: Geometry) -> Array:
+    """Return how many bins the detector reaches to the left and to the right of the axis."""
+    return np.array([geometry.center + 0.5, geometry.n_rays - 0.5 - geometry.center])
+
+
+def mirrored_sides(geometry: Geometry) -> Array:
+    """Say which side is so short that opposite views must fill it in: a full turn with the axis near the edge."""
+    sides = detector_sides(geometry)
+    return (sides < 0.6 * sides.max()) & (_arc(geometry.angles_deg, 360)[1] is None)
 
 
 def ray_coverage(geometry: Geometry) -> Array:
@@ -58,7 +64,7 @@ def _arc(angles: Array, period: float) -> tuple[Array, float | None]:
 def _detector_windows(geometry: Geometry) -> tuple[Array, Array]:
     """Return a window that fades at the detector's edges, at each bin and at its mirror image in the axis."""
     bins = np.arange(geometry.n_rays)
-    short, long = sorted([geometry.center + 0.5, geometry.n_rays - 0.5 - geometry.center])
+    short, long = sorted(detector_sides(geometry))
     taper = max(min(2 * short, long - short), 1)
 
     def window(position: Array) -> Array:

@@ -21,7 +21,7 @@ from tomorecon.preprocessing.center import find_center, looks_like_full_turn
 from tomorecon.preprocessing.normalize import air_level, air_offset, to_line_integrals
 from tomorecon.preprocessing.stripes import remove_stripes
 from tomorecon.preprocessing.zingers import find_zingers
-from tomorecon.projection.coverage import is_full_turn
+from tomorecon.projection.coverage import detector_sides, mirrored_sides
 from tomorecon.projection.projector import Projector
 from tomorecon.solvers.sirt import sirt
 from tomorecon.workflows.layout import lengths, magnification, make_geometry
@@ -257,8 +257,7 @@ class _Planner:
     def _grid(self, sample: Array, detector: Geometry) -> tuple[int, int]:
         scan, factor, n_rays = self.scan, self.options.bin, detector.n_rays
         per_bin = detector.ray_spacing / self.zoom / (detector.pixel_size * factor)  # in the image's pixels
-        short, long = sorted([detector.center + 0.5, n_rays - 0.5 - detector.center])
-        offset_axis = is_full_turn(scan.angles_deg) and 0 < short < 0.6 * long
+        long, offset_axis = detector_sides(detector).max(), mirrored_sides(detector).any()
         size = self.asked.size
         if size is None and scan.size and self.asked.pixel_size is None:
             size = math.ceil(scan.size / factor)

@@ -15,7 +15,7 @@ from tomorecon.geometry import FanBeam
 from tomorecon.memory import format_bytes
 from tomorecon.preprocessing.extent import extend_views
 from tomorecon.preprocessing.profiles import noise_level
-from tomorecon.projection.coverage import is_full_turn
+from tomorecon.projection.coverage import detector_sides, mirrored_sides
 from tomorecon.projection.layout import LANES
 from tomorecon.solvers.driver import Callback
 from tomorecon.solvers.result import History, Result, overall_reason
@@ -39,9 +39,8 @@ class PlanSolver(Solver):
             geometry = self.geometry
             zoom = geometry.magnification if isinstance(geometry, FanBeam) else 1
             reach = geometry.shape[0] / 2 * geometry.pixel_size * zoom / geometry.ray_spacing
-            sides = np.array([geometry.center + 0.5, geometry.n_rays - 0.5 - geometry.center])
-            measured_opposite = is_full_turn(geometry.angles_deg) & (sides < 0.6 * sides.max())
-            before, after = np.where(measured_opposite, 0, np.ceil(np.maximum(reach - sides, 0))).astype(int)
+            missing = np.ceil(np.maximum(reach - detector_sides(geometry), 0))
+            before, after = np.where(mirrored_sides(geometry), 0, missing).astype(int)
             self._extension = (int(before), int(after))
             self.geometry = geometry.replace(n_rays=geometry.n_rays + before + after, center=geometry.center + before)
 
