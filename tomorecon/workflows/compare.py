@@ -23,7 +23,7 @@ from tomorecon.workflows.plan import make_plan, open_scan
 from tomorecon.workflows.progress import showing
 from tomorecon.workflows.records import describe_geometry, stamp
 from tomorecon.workflows.simulate import Simulation
-from tomorecon.workflows.trials import quietly, run_trial
+from tomorecon.workflows.trials import run_trial
 from tomorecon.workflows.values import check_names, flag, number_or_other, plain
 
 _HOLD_OUT_EVERY = 5
@@ -96,7 +96,7 @@ def _run(names: dict[str, str], solver: Solver, subject: _Subject) -> report.Ent
     trial = run_trial(solver, subject.sinogram, subject.bad, subject.error_of)
     stopped = trial.result  # a method with a prior needs no early stop
     if cap := solver.method.cap:
-        stopped = quietly(solver, subject.sinogram, subject.bad, stop="auto", iterations=cap)
+        stopped = solver.solve(subject.sinogram, subject.bad, stop="auto", iterations=cap)
     error = "error" if subject.truth is not None else "held_out_error"
     row: dict[str, Any] = {**names, error: trial.best_error, "best_iteration": trial.best_iteration}
     if subject.truth is not None:

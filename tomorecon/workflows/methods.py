@@ -2,6 +2,7 @@
 
 import importlib
 import inspect
+import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -10,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from tomorecon.arrays import Array
-from tomorecon.errors import InputError, choose
+from tomorecon.errors import InputError, TomoreconWarning, choose
 from tomorecon.formats.scan import Guess
 from tomorecon.geometry import Geometry
 from tomorecon.projection.projector import Projector
@@ -128,7 +129,10 @@ class Solver:
     def solve(
         self, sinograms: Array, bad: Array | None = None, callback: Callback | None = None, **changes: Any
     ) -> Result:
-        """Reconstruct a sinogram or a stack. Rays marked `bad` must hold a finite stand-in."""
+        """Reconstruct a sinogram or a stack. Rays marked `bad` must hold a finite stand-in.
+
+        Divergence shows in the stop reason alone: each workflow reports it in its own way.
+        """
         if not self.method.iterative:
             x = self.method.function(self.geometry, sinograms, threads=self.threads, **self._arguments)
             return direct_result(x)
@@ -138,7 +142,9 @@ class Solver:
         if self.name == "mlem":
             sinograms = np.maximum(sinograms, 0)
         arguments = self._arguments | changes
-        return self.method.function(self.projector, sinograms, ray_weights=weights, callback=callback, **arguments)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "The iteration diverged", TomoreconWarning)
+            return self.method.function(self.projector, sinograms, ray_weights=weights, callback=callback, **arguments)
 
     def _defaults(self, named: bool, counted: bool) -> dict[str, Any]:
         method, parameters = self.method, self.method.parameters

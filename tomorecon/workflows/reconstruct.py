@@ -107,7 +107,7 @@ class _Run:
         if resume and stage.outcomes:
             records.check_same_run(stage.run["identity"], identity, str(stage.output))
             self._plan = replace(self._plan, decisions=Decisions(**stage.run["decisions"]))
-            self._solver = slabs.PlanSolver(self._plan, self._given)
+            self._solver = slabs.PlanSolver(self._plan, self._given, self._threads)
             self._slab = min(self._slab, stage.run["slab"])
             check_output(stage.output, overwrite or stage.run["overwrite"])
         elif resume and stored and stage.output.exists() and (stored["identity"] == identity or not overwrite):

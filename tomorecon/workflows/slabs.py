@@ -2,7 +2,6 @@
 
 import math
 import uuid
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -10,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from tomorecon.arrays import Array
-from tomorecon.errors import InputError, TomoreconWarning
+from tomorecon.errors import InputError
 from tomorecon.geometry import FanBeam
 from tomorecon.memory import format_bytes
 from tomorecon.preprocessing.extent import extend_views
@@ -64,9 +63,7 @@ class SlabJob:
     def __call__(self, span: tuple[int, int], callback: Callback | None = None) -> tuple[Array, Outcome]:
         """Return the images of the slices from ``span[0]`` to ``span[1]``, and how they came about."""
         sinograms, bad, n_bad = self.plan.prepare(*span)
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "The iteration diverged", TomoreconWarning)
-            result = self._solver().solve(sinograms, bad, callback)
+        result = self._solver().solve(sinograms, bad, callback)
         if result.stop_reason == "diverged":
             row = span[0] + result.slice_stop_reasons.index("diverged")
             raise InputError(

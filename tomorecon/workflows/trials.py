@@ -1,15 +1,12 @@
 """One method on one problem, watched at every iteration."""
 
 import time
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from tomorecon.arrays import Array
-from tomorecon.errors import TomoreconWarning
 from tomorecon.solvers.result import Result
 from tomorecon.workflows.methods import Solver
 
@@ -30,13 +27,6 @@ class Trial:
         return self.result.stop_reason == "diverged"
 
 
-def quietly(solver: Solver, *arguments: Any, **changes: Any) -> Result:
-    """Solve, and leave it to the stop reason to tell of divergence."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The iteration diverged", TomoreconWarning)
-        return solver.solve(*arguments, **changes)
-
-
 def run_trial(solver: Solver, sinogram: Array, bad: Array | None, error_of: Callable[[Array], float]) -> Trial:
     """Run `solver`, and measure each iterate with `error_of`."""
     errors: list[float] = []
@@ -50,9 +40,9 @@ def run_trial(solver: Solver, sinogram: Array, bad: Array | None, error_of: Call
             best = (iteration, errors[-1], x)
         measuring += time.perf_counter() - began
 
-    quietly(solver, sinogram, bad, iterations=1)  # so that compiling is not timed
+    solver.solve(sinogram, bad, iterations=1)  # so that compiling is not timed
     began = time.perf_counter()
-    result = quietly(solver, sinogram, bad, watch)
+    result = solver.solve(sinogram, bad, watch)
     seconds = time.perf_counter() - began - measuring
     if not solver.method.iterative:
         best = (0, error_of(result.x), result.x)
