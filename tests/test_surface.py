@@ -4,6 +4,7 @@ import ast
 import dataclasses
 import graphlib
 import inspect
+import re
 from pathlib import Path
 
 import typer
@@ -11,14 +12,15 @@ import typer
 import tomorecon as tr
 from tomorecon.cli.commands import app
 from tomorecon.formats.scan import Guess
-from tomorecon.solvers.relaxation import RULES
+from tomorecon.planning.methods import METHODS
 from tomorecon.solvers.result import History
-from tomorecon.solvers.stopping import STOP_RULES
-from tomorecon.workflows.methods import METHODS
+from tomorecon.solvers.rules.relaxation import RULES
+from tomorecon.solvers.rules.stopping import STOP_RULES
 from tomorecon.workflows.prepare import Prepared
 
 ROOT = Path(__file__).parents[1]
-LAYERS = ["cli", "workflows", "formats", "preprocessing", "simulation", "solvers", "projection"]
+LAYERS = ["cli", "studies", "workflows", "running", "planning", "calibration", "corrections", "formats", "signals"]
+LAYERS += ["simulation", "solvers", "projection", "geometry", "settings"]
 
 
 def signature(function):
@@ -66,7 +68,9 @@ def test_the_public_surface_is_pinned():
 
 
 def imports(path):
-    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+    tree = ast.parse(path.read_text("utf-8"))
+    tree.body = [node for node in tree.body if not ast.unparse(node).startswith("if TYPE_CHECKING")]
+    for node in ast.walk(tree):
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
@@ -76,17 +80,36 @@ def imports(path):
 
 def test_imports_point_down_and_form_no_cycle():
     files = {
-        ".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in (ROOT / "tomorecon").rglob("*.py")
+        ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+        for path in (ROOT / "tomorecon").rglob("*.py")
     }
-    del files["tomorecon.__main__"]
-    graph = {name: set(imports(path)) & set(files) for name, path in files.items()}
+    del files["tomorecon.__main__"], files["tomorecon"]
+    graph = {
+        name: {used for used in imports(path) if used in files and not f"{name}.".startswith(f"{used}.")}
+        for name, path in files.items()
+    }
     graphlib.TopologicalSorter(graph).prepare()
 
     def depth(module):
         return LAYERS.index(layer) if (layer := module.split(".")[1]) in LAYERS else len(LAYERS)
 
     assert [(user, used) for user in graph for used in graph[user] if depth(used) < depth(user)] == []
-    assert [user for user in graph if ".solvers." in user and "tomorecon.geometry" in graph[user]] == []
+    assert [user for user in graph if ".solvers." in user and "tomorecon.geometry" in str(graph[user])] == []
+    assert {path.parent.name for path in ROOT.glob("tomorecon/*/__init__.py")} == set(LAYERS)
+
+
+def test_no_folder_is_crowded():
+    for folder in (path.parent for path in (ROOT / "tomorecon").rglob("__init__.py")):
+        assert sum(path.is_file() for path in folder.iterdir()) <= 15, folder
+
+
+def test_only_a_module_that_defines_a_private_name_uses_it():
+    for path in (ROOT / "tomorecon").rglob("*.py"):
+        source = path.read_text("utf-8")
+        for node in ast.walk(ast.parse(source)):
+            if isinstance(node, ast.Attribute) and re.match("_[a-z]", node.attr) and ast.unparse(node.value) != "self":
+                own = re.search(rf"(def |self\.|^    ){node.attr}\b", source, re.MULTILINE)
+                assert own or node.attr in ("_replace", "_cache"), f"{path}: {node.attr}"  # a tuple's and Numba's
 
 
 def test_scripts_use_the_public_api_alone():

@@ -12,9 +12,9 @@ from scipy import sparse
 
 import tomorecon as tr
 from tomorecon.cli import main
-from tomorecon.solvers.relaxation import RULES
-from tomorecon.solvers.stopping import STOP_RULES
-from tomorecon.workflows.methods import METHODS
+from tomorecon.planning.methods import METHODS
+from tomorecon.solvers.rules.relaxation import RULES
+from tomorecon.solvers.rules.stopping import STOP_RULES
 
 
 @pytest.fixture

@@ -5,8 +5,8 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 import tomorecon as tr
+from tomorecon.projection.kernels.rays import describe
 from tomorecon.projection.matrix import estimate_entries
-from tomorecon.projection.rays import describe
 
 MODELS = ["line", "linear", "strip"]
 

@@ -113,6 +113,6 @@ def test_kernels_stay_in_bounds_and_are_right_on_any_cpu(cpu, tmp_path):
     environment = {"NUMBA_BOUNDSCHECK": "1", "NUMBA_CACHE_DIR": str(tmp_path)} | (
         {"NUMBA_CPU_NAME": cpu} if cpu else {}
     )
-    script = Path(__file__).with_name("extremes.py")
+    script = Path(__file__).parent / "kernels" / "extremes.py"
     done = subprocess.run([sys.executable, script], env=os.environ | environment, capture_output=True, text=True)
     assert done.stdout.strip() == "ok", done.stderr

@@ -3,7 +3,7 @@ import pytest
 from scipy.sparse.linalg import lsqr
 
 import tomorecon as tr
-from tomorecon.solvers.system import System
+from tomorecon.solvers.engine.system import System
 
 PROBLEM = tr.simulate(size=10, views=8, n_rays=13)
 A, B = PROBLEM.matrix.toarray(), PROBLEM.sinogram.ravel()

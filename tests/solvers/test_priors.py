@@ -7,8 +7,8 @@ from scipy.sparse.linalg import LinearOperator
 import tomorecon as tr
 from tomorecon.simulation.phantoms import ShapePhantom
 from tomorecon.simulation.shapes import Shape
-from tomorecon.solvers.noise import column_norm, noise_level
-from tomorecon.solvers.system import System
+from tomorecon.solvers.engine.system import System
+from tomorecon.solvers.rules.noise import column_norm, noise_level
 
 HEAD = tr.head_problem(noise=0.05)
 EXACT = tr.Projector(HEAD.geometry, dtype=np.float64)

@@ -8,8 +8,8 @@ from scipy import sparse
 from scipy.sparse.linalg import aslinearoperator
 
 import tomorecon as tr
-from tomorecon.solvers.relaxation import zeta
-from tomorecon.solvers.weighting import WEIGHTINGS
+from tomorecon.solvers.rules.relaxation import zeta
+from tomorecon.solvers.rules.weighting import WEIGHTINGS
 
 SMALL = tr.simulate(size=12, views=7, n_rays=19, noise=0.02)
 A, B = SMALL.matrix.toarray(), SMALL.sinogram.ravel()

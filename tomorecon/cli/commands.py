@@ -8,7 +8,7 @@ import typer
 from tomorecon._version import __version__
 from tomorecon.cli import summaries
 from tomorecon.cli.flags import with_options
-from tomorecon.workflows import options as groups
+from tomorecon.settings import options as groups
 
 app = typer.Typer(
     add_completion=False,
@@ -47,7 +47,7 @@ def tomorecon(
 
 
 @app.command()
-@with_options(groups.RECONSTRUCT, center="The axis's detector column, from 0. Default: the file's, or auto.")
+@with_options(groups.ReconstructSettings, center="The axis's detector column, from 0. Default: the file's, or auto.")
 def reconstruct(
     input: Input,
     output: Annotated[Path, _output("A .tif, .h5 or .npy file. A PNG preview and the record go beside it.")],
@@ -62,7 +62,7 @@ def reconstruct(
 
 
 @app.command()
-@with_options(groups.SCAN)
+@with_options(groups.ScanSettings)
 def info(
     input: Input,
     center_sheet: Annotated[
@@ -75,12 +75,12 @@ def info(
     """Say what a scan holds and how it would be read."""
     from tomorecon.workflows.info import info
 
-    record = info(input, options | {"overwrite": overwrite}, center_sheet)
+    record = info(input, groups.ScanSettings.parse(options), center_sheet, overwrite)
     summaries.show(record, json, False, lambda: summaries.information(record, center_sheet))
 
 
 @app.command()
-@with_options(groups.SIMULATE, size="Pixels along the image's side. Default: 128.")
+@with_options(groups.SimulateSettings, size="Pixels along the image's side. Default: 128.")
 def simulate(output: Annotated[Path, _output("A .h5, .npz, .npy or .tif file.")], **options: Any) -> None:
     """Write a phantom's sinogram or raw scan."""
     from tomorecon.workflows.simulate import simulate
@@ -91,7 +91,7 @@ def simulate(output: Annotated[Path, _output("A .h5, .npz, .npy or .tif file.")]
 
 
 @app.command()
-@with_options((*groups.LAYOUT, groups.OutputOptions), size="Pixels along the image's side. Default: 128.")
+@with_options(groups.MatrixSettings, size="Pixels along the image's side. Default: 128.")
 def matrix(
     output: Annotated[Path, _output("A .npz (SciPy), .mtx (Matrix Market) or .mat (MATLAB) file.")],
     model: Annotated[str, typer.Option(metavar="NAME", help="line, linear or strip.")] = "line",
@@ -101,13 +101,15 @@ def matrix(
     """Write the system matrix of a geometry."""
     from tomorecon.workflows.simulate import write_matrix
 
-    record = write_matrix(output, model, _passed(options))
+    record = write_matrix(output, model, groups.MatrixSettings.parse(_passed(options)))
     summaries.show(record, json, options["quiet"], lambda: summaries.matrix(record, output))
 
 
 @app.command()
 @with_options(
-    groups.COMPARE,
+    groups.CompareSettings,
+    groups.ProblemSettings,
+    groups.ScanSettings,
     views="For a phantom, the number of views. For a scan, A:B:STEP: those to solve with; the rest are held out.",
     noise="Gaussian noise relative to the data. Default: 0.05.",
     iterations="Passes over the data. Default: 40, or 100 for a scan, but siht, iwgp and tv run until they converge.",
@@ -123,7 +125,7 @@ def compare(
     **options: Any,
 ) -> None:
     """Run methods side by side, on a phantom or a scan."""
-    from tomorecon.workflows.compare import compare
+    from tomorecon.studies.compare import compare
 
     rows = compare(input, output, **_passed(options))
     ending = f"Open {output / 'report.html'}" if output else "Give -o DIR for a report with pictures."
@@ -131,7 +133,7 @@ def compare(
 
 
 @app.command()
-@with_options(groups.STUDY)
+@with_options(groups.StudySettings)
 def study(
     input: Annotated[Path, typer.Argument(metavar="STUDY.toml", help="The study's file.")],
     output: Annotated[Path, _output("A folder for the tables and the plot.", "DIR")],
@@ -139,9 +141,9 @@ def study(
     **options: Any,
 ) -> None:
     """Run a sweep that is written down in a file."""
-    from tomorecon.workflows.study import run_study, summarize
-    from tomorecon.workflows.study_file import read_study
+    from tomorecon.studies.study import run_study, summarize
+    from tomorecon.studies.study_file import read_study
 
     plan = read_study(input)
-    rows = run_study(plan, output, _passed(options))
+    rows = run_study(plan, output, groups.StudySettings.parse(_passed(options)))
     summaries.show(rows, json, options["quiet"], lambda: summaries.study(summarize(plan, rows), output))

@@ -2,18 +2,16 @@
 
 import inspect
 from collections.abc import Callable
-from dataclasses import fields
 from typing import Any
 
 import typer
 
-from tomorecon.workflows import values
-from tomorecon.workflows.options import Groups
+from tomorecon.settings import values
 
 Command = Callable[..., None]
 
 
-def with_options(groups: Groups, **helps: str) -> Callable[[Command], Command]:
+def with_options(*groups: type[values.Options], **helps: str) -> Callable[[Command], Command]:
     """Give a command that takes ``**options`` a flag for each option, with its own text for those in `helps`.
 
     Values reach it as typed, and None if absent: the workflow checks them, as it does for Python callers.
@@ -26,7 +24,7 @@ def with_options(groups: Groups, **helps: str) -> Callable[[Command], Command]:
             if parameter.kind is not parameter.VAR_KEYWORD
         }
         for group in groups:
-            for entry in fields(group):  # type: ignore[arg-type]
+            for entry in group.declared().values():
                 parameters.setdefault(entry.name, _flag(entry, helps.get(entry.name)))
         command.__signature__ = inspect.Signature(list(parameters.values()))  # type: ignore[attr-defined]
         command.__annotations__ = {name: parameter.annotation for name, parameter in parameters.items()}

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from tomorecon.memory import format_bytes
-from tomorecon.workflows.columns import tabulate
+from tomorecon.studies.columns import tabulate
 
 Record = Mapping[str, Any]
 
@@ -22,7 +22,7 @@ def show(record: Any, as_json: bool, quiet: bool | None, summary: Callable[[], l
 
 
 def reconstruction(record: Record, output: Path) -> list[str]:
-    from tomorecon.formats.npy import sidecar
+    from tomorecon.formats.readers.npy import sidecar
     from tomorecon.formats.writers.preview import preview_path
 
     settings, counts = record["settings"], record["slice_iterations"]

@@ -10,12 +10,11 @@ from tomorecon.arrays import Array
 from tomorecon.errors import InputError, check_integer, check_number, unknown
 from tomorecon.formats.contents import Contents
 from tomorecon.formats.frames import Oriented, fit_frames
-from tomorecon.formats.scan import Frames, Guess, Scan
-from tomorecon.formats.sources import Source, open_reference, open_scan
+from tomorecon.formats.inference.kind import guess_input_kind
+from tomorecon.formats.inference.views import find_views
+from tomorecon.formats.readers.sources import Source, open_reference, open_scan
+from tomorecon.formats.scan import KINDS, Frames, Guess, Scan
 from tomorecon.formats.storage import reading
-from tomorecon.formats.views import find_views
-from tomorecon.preprocessing.kind import guess_input_kind
-from tomorecon.preprocessing.normalize import KINDS
 
 _LENGTHS = ("ray_spacing", "pixel_size", "source_distance", "detector_distance")
 _IMAGE_KEYS = {"flat": 1, "dark": 2}

@@ -1,13 +1,14 @@
 """A scan as the rest of the package sees it, whatever file it came from."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from tomorecon.arrays import Array
 
+KINDS = ("counts", "transmission", "line-integrals")
 _ALL = slice(None)
 _BLOCK_VALUES = 2**21
 
@@ -98,14 +99,33 @@ class Scan:
 
     def read_flat(self, slices: slice = _ALL) -> Array | None:
         """Return the mean of the flat frames as float32 ``[slice, ray]``, or None if there are none."""
-        return _mean(self._flats, slices)
+        return mean_frame(self._flats, slices)
 
     def read_dark(self, slices: slice = _ALL) -> Array | None:
         """Return the mean of the dark frames as float32 ``[slice, ray]``, or None if there are none."""
-        return _mean(self._darks, slices)
+        return mean_frame(self._darks, slices)
 
 
-def _mean(frames: Frames | None, slices: slice) -> Array | None:
+class Exposures(NamedTuple):
+    """A scan's frames. They are kept off `Scan`, where each name is a promise."""
+
+    views: Frames
+    flats: Frames | None
+    darks: Frames | None
+
+
+def exposures(scan: Scan) -> Exposures:
+    """Return the frames of `scan`."""
+    return Exposures(scan._views, scan._flats, scan._darks)
+
+
+def with_exposures(scan: Scan, *frames: Any) -> Scan:
+    """Return `scan` with other views, flats and darks."""
+    return replace(scan, **dict(zip(("_views", "_flats", "_darks"), frames, strict=True)))
+
+
+def mean_frame(frames: Frames | None, slices: slice) -> Array | None:
+    """Return the mean of `frames` as float32 [slice, ray]."""
     if frames is None:
         return None
     count = frames.shape[1]

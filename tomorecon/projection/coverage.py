@@ -3,7 +3,7 @@
 import numpy as np
 
 from tomorecon.arrays import Array
-from tomorecon.geometry import FanBeam, Geometry
+from tomorecon.geometry.base import Geometry, beam_of
 
 
 def detector_sides(geometry: Geometry) -> Array:
@@ -28,9 +28,10 @@ def ray_coverage(geometry: Geometry) -> Array:
     widths, wedge = _arc(angles, 360)
     if wedge is None:
         return np.deg2rad(widths)[:, None] * _share(*_detector_windows(geometry))
-    if not isinstance(geometry, FanBeam):
+    beam = beam_of(geometry)
+    if beam.parallel:
         return np.deg2rad(_arc(angles, 180)[0])[:, None]  # opposite parallel views are the same view
-    fan = np.rad2deg(np.arctan(geometry._detector_positions() / geometry.detector_distance))
+    fan = np.rad2deg(beam.fan_angles())
     span = widths.sum()
     taper = min(span / 2, max(np.ptp(fan), 20))
 

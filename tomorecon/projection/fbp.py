@@ -9,11 +9,11 @@ from scipy import fft
 
 from tomorecon.arrays import Array, finite_array
 from tomorecon.errors import choose
-from tomorecon.geometry import FanBeam, Geometry, check_geometry
+from tomorecon.geometry.base import Geometry, beam_of, check_geometry
 from tomorecon.memory import require_memory
 from tomorecon.projection.coverage import ray_coverage
-from tomorecon.projection.interpolation import Interpolator
-from tomorecon.projection.layout import batches
+from tomorecon.projection.kernels.interpolation import Interpolator
+from tomorecon.projection.kernels.layout import batches
 from tomorecon.projection.projector import check_precision, check_stack
 from tomorecon.threads import spread, thread_count
 
@@ -81,11 +81,10 @@ class _RampFilter:
     """
 
     def __init__(self, geometry: Geometry, window: Callable[[Array], Array], dtype: np.dtype) -> None:
-        n_rays, spacing, weights = geometry.n_rays, geometry.ray_spacing, ray_coverage(geometry)
-        reach = math.hypot(*geometry.shape) * geometry.pixel_size / 2
-        if isinstance(geometry, FanBeam):  # work on a detector moved to the axis
-            spacing, weights = spacing / geometry.magnification, weights * geometry._view().cos
-            reach /= math.sqrt(1 - (reach / geometry.source_distance) ** 2)
+        beam, n_rays = beam_of(geometry), geometry.n_rays
+        spacing = geometry.ray_spacing / beam.magnification  # work on a detector moved to the axis
+        weights = ray_coverage(geometry) * beam.view().cos
+        reach = beam.shadow(math.hypot(*geometry.shape) * geometry.pixel_size / 2)
         beyond = reach / spacing + np.array([-geometry.center, geometry.center - n_rays + 1])
         self.before, after = (int(side) + 2 for side in np.clip(beyond, 0, 4 * n_rays))
         self.length = self.before + n_rays + after

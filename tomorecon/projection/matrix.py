@@ -9,9 +9,9 @@ from scipy.sparse import csr_array
 
 from tomorecon.arrays import Array
 from tomorecon.compiled import inlined, kernel
-from tomorecon.geometry import Geometry, check_geometry
+from tomorecon.geometry.base import Geometry, beam_of, check_geometry
 from tomorecon.memory import require_memory
-from tomorecon.projection.rays import (
+from tomorecon.projection.kernels.rays import (
     BUNDLE,
     LINE,
     LINEAR,
@@ -24,7 +24,7 @@ from tomorecon.projection.rays import (
     normals,
     store_weights,
 )
-from tomorecon.projection.simd import convert, item, lane, ramp, store
+from tomorecon.projection.kernels.simd import convert, item, lane, ramp, store
 from tomorecon.threads import spread, thread_count
 
 _ENTRY_COST = 50  # in pixel updates
@@ -67,9 +67,9 @@ def system_matrix(geometry: Geometry, model: str = "line", *, threads: int | Non
 def estimate_entries(geometry: Geometry, rays: Rays) -> float:
     """Return the number of non-zeros to a few percent, from the chords of a sample of the rays."""
     sample = geometry.select_views(np.linspace(0, geometry.n_angles - 1, min(geometry.n_angles, 45)).astype(int))
-    cos, sin, _ = (abs(part) for part in sample._lines())
+    cos, sin, _ = (abs(part) for part in beam_of(sample).lines())
     per_length = {LINE: cos + sin, LINEAR: 2 * np.maximum(cos, sin), STRIP: cos + sin + rays.bin_width}
-    return float(np.mean(sample._chords() * per_length[rays.model])) * geometry.n_angles * geometry.n_rays
+    return float(np.mean(beam_of(sample).chords() * per_length[rays.model])) * geometry.n_angles * geometry.n_rays
 
 
 def matrix_rows(rays: Rays, wanted: Array, threads: int) -> csr_array:

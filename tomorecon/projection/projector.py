@@ -11,13 +11,13 @@ from scipy.sparse.linalg import LinearOperator
 
 from tomorecon.arrays import Array, real_array
 from tomorecon.errors import InputError
-from tomorecon.geometry import Geometry, ParallelBeam, check_geometry
+from tomorecon.geometry.base import Geometry, beam_of, check_geometry
 from tomorecon.memory import require_memory
-from tomorecon.projection.banded import BandedProjector
-from tomorecon.projection.layout import batches
+from tomorecon.projection.kernels.banded import BandedProjector
+from tomorecon.projection.kernels.layout import batches
+from tomorecon.projection.kernels.rays import describe
+from tomorecon.projection.kernels.resampling import ResamplingProjector
 from tomorecon.projection.matrix import matrix_rows
-from tomorecon.projection.rays import describe
-from tomorecon.projection.resampling import ResamplingProjector
 from tomorecon.threads import thread_count
 
 
@@ -90,21 +90,13 @@ class Projector(LinearOperator):
         mask = np.ones(self.geometry.sinogram_shape, self.dtype) if rays is None else rays
         return self._apply("rays", mask, adjoint=True, power=0)
 
-    def _rows(self, indices: Array) -> csr_array:
-        """Return some rows of the matrix, for methods that take one ray at a time."""
-        return matrix_rows(self._rays, indices, self.threads)
-
-    def _select_views(self, views: Array) -> "Projector":
-        return _rebuild(self.geometry.select_views(views), self.model, self.dtype, self.threads)
-
     @cached_property
     def _banded(self) -> BandedProjector:
         return BandedProjector(self._rays, self.threads)
 
     @cached_property
     def _resampling(self) -> ResamplingProjector | None:
-        parallel = isinstance(self.geometry, ParallelBeam)
-        if parallel and self.dtype == np.float32 and ResamplingProjector.suits(self._rays):
+        if beam_of(self.geometry).parallel and self.dtype == np.float32 and ResamplingProjector.suits(self._rays):
             return ResamplingProjector(self._rays, self.threads)
         return None
 
@@ -138,6 +130,16 @@ class Projector(LinearOperator):
 
     def _rmatvec(self, vector: Array) -> Array:
         return self._rmatmat(vector.reshape(-1, 1))
+
+
+def projector_rows(projector: Projector, indices: Array) -> csr_array:
+    """Return some rows of the matrix, for methods that take one ray at a time."""
+    return matrix_rows(projector._rays, indices, projector.threads)
+
+
+def select_views(projector: Projector, views: Array) -> Projector:
+    """Return the projector of ``sinogram[views]``."""
+    return _rebuild(projector.geometry.select_views(views), projector.model, projector.dtype, projector.threads)
 
 
 def check_precision(dtype: DTypeLike) -> np.dtype:

@@ -9,7 +9,7 @@ import numpy as np
 
 from tomorecon.arrays import Array
 from tomorecon.errors import InputError, unknown
-from tomorecon.geometry import Geometry
+from tomorecon.geometry.base import Geometry, beam_of
 from tomorecon.projection.projector import Projector
 from tomorecon.simulation.shapes import KINDS, Shape
 from tomorecon.text import Row, parse_number, read_rows
@@ -64,7 +64,7 @@ class ShapePhantom:
         return image
 
     def sinogram(self, geometry: Geometry) -> Array:
-        lines = geometry._lines()
+        lines = beam_of(geometry).lines()
         return np.asarray(sum(shape.density * shape.chords(lines) for shape in self._placed(geometry)))
 
     def _placed(self, geometry: Geometry) -> list[Shape]:

@@ -9,7 +9,8 @@ from scipy.sparse import csr_array
 
 from tomorecon.arrays import Array
 from tomorecon.errors import check_integer, check_number
-from tomorecon.geometry import Geometry, ParallelBeam
+from tomorecon.geometry import ParallelBeam
+from tomorecon.geometry.base import Geometry
 from tomorecon.projection.matrix import system_matrix
 from tomorecon.simulation.noise import add_gaussian_noise
 from tomorecon.simulation.phantoms import named_phantom

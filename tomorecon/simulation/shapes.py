@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tomorecon.arrays import Array
-from tomorecon.geometry import Lines
+from tomorecon.geometry.base import Lines
 
 
 class _Region(NamedTuple):

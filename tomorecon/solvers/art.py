@@ -11,12 +11,12 @@ from numpy.typing import ArrayLike
 from tomorecon.arrays import Array
 from tomorecon.compiled import kernel
 from tomorecon.errors import check_integer, choose
-from tomorecon.solvers.constraints import Constraint
-from tomorecon.solvers.driver import Callback, Step, iterate
-from tomorecon.solvers.relaxation import check_unit_relaxation
+from tomorecon.solvers.engine.driver import Callback, Step, iterate
+from tomorecon.solvers.engine.system import System, ratio
 from tomorecon.solvers.result import Result
-from tomorecon.solvers.stopping import Stop
-from tomorecon.solvers.system import System, ratio
+from tomorecon.solvers.rules.constraints import Constraint
+from tomorecon.solvers.rules.relaxation import check_unit_relaxation
+from tomorecon.solvers.rules.stopping import Stop
 from tomorecon.threads import spread
 
 _Order = Callable[[Array, int, np.random.Generator], Array]  # (rays, sweep from 0, generator) to rays

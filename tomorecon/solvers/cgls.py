@@ -8,11 +8,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tomorecon.errors import check_number
-from tomorecon.solvers.driver import Callback, Step, iterate
+from tomorecon.solvers.engine.driver import Callback, Step, iterate
+from tomorecon.solvers.engine.system import System, ratio
+from tomorecon.solvers.engine.vectors import add_scaled
 from tomorecon.solvers.result import Result
-from tomorecon.solvers.stopping import Stop
-from tomorecon.solvers.system import System, ratio
-from tomorecon.solvers.vectors import add_scaled
+from tomorecon.solvers.rules.stopping import Stop
 
 
 def cgls(

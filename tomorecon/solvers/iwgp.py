@@ -13,15 +13,15 @@ from numpy.typing import ArrayLike
 
 from tomorecon.arrays import Array
 from tomorecon.errors import InputError, TomoreconWarning, check_number, choose
-from tomorecon.solvers import vectors
-from tomorecon.solvers.bases import Basis, Transform
-from tomorecon.solvers.constraints import Constraint
-from tomorecon.solvers.driver import Callback, Step, iterate
-from tomorecon.solvers.noise import column_norm, noise_level
+from tomorecon.solvers.engine import vectors
+from tomorecon.solvers.engine.driver import Callback, Step, iterate
+from tomorecon.solvers.engine.spectral import squared_norm
+from tomorecon.solvers.engine.system import System
 from tomorecon.solvers.result import Result
-from tomorecon.solvers.spectral import squared_norm
-from tomorecon.solvers.stopping import Stop
-from tomorecon.solvers.system import System
+from tomorecon.solvers.rules.bases import Basis, Transform
+from tomorecon.solvers.rules.constraints import Constraint
+from tomorecon.solvers.rules.noise import column_norm, noise_level
+from tomorecon.solvers.rules.stopping import Stop
 
 _THRESHOLDS = {"weak": 0.75, "stomp": 2.5}  # each rule's default level
 _PAPER_TAU = 0.005  # of ‖Aᵀ b‖∞

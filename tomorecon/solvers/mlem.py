@@ -9,12 +9,12 @@ from numpy.typing import ArrayLike
 
 from tomorecon.arrays import Array
 from tomorecon.errors import InputError
-from tomorecon.solvers.constraints import Constraint
-from tomorecon.solvers.driver import Callback, Step, iterate
+from tomorecon.solvers.engine.driver import Callback, Step, iterate
+from tomorecon.solvers.engine.system import System, ratio, reciprocal
+from tomorecon.solvers.engine.vectors import column
 from tomorecon.solvers.result import Result
-from tomorecon.solvers.stopping import Stop
-from tomorecon.solvers.system import System, ratio, reciprocal
-from tomorecon.solvers.vectors import column
+from tomorecon.solvers.rules.constraints import Constraint
+from tomorecon.solvers.rules.stopping import Stop
 
 
 def mlem(

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tomorecon.solvers import vectors
-from tomorecon.solvers.constraints import Constraint
-from tomorecon.solvers.driver import Callback, Step, iterate
-from tomorecon.solvers.relaxation import check_unit_relaxation
+from tomorecon.solvers.engine import vectors
+from tomorecon.solvers.engine.driver import Callback, Step, iterate
+from tomorecon.solvers.engine.system import System
 from tomorecon.solvers.result import Result
-from tomorecon.solvers.stopping import Stop
-from tomorecon.solvers.system import System
-from tomorecon.solvers.weighting import named_weights
+from tomorecon.solvers.rules.constraints import Constraint
+from tomorecon.solvers.rules.relaxation import check_unit_relaxation
+from tomorecon.solvers.rules.stopping import Stop
+from tomorecon.solvers.rules.weighting import named_weights
 
 
 def os_sart(

@@ -10,15 +10,15 @@ from numpy.typing import ArrayLike
 
 from tomorecon.arrays import Array
 from tomorecon.errors import InputError, check_integer, check_number
-from tomorecon.solvers import vectors
-from tomorecon.solvers.bases import Basis, Transform
-from tomorecon.solvers.constraints import Constraint
-from tomorecon.solvers.driver import Callback, Step, iterate
-from tomorecon.solvers.noise import column_norm, noise_level
+from tomorecon.solvers.engine import vectors
+from tomorecon.solvers.engine.driver import Callback, Step, iterate
+from tomorecon.solvers.engine.spectral import squared_norm
+from tomorecon.solvers.engine.system import System, ratio
 from tomorecon.solvers.result import Result
-from tomorecon.solvers.spectral import squared_norm
-from tomorecon.solvers.stopping import Stop
-from tomorecon.solvers.system import System, ratio
+from tomorecon.solvers.rules.bases import Basis, Transform
+from tomorecon.solvers.rules.constraints import Constraint
+from tomorecon.solvers.rules.noise import column_norm, noise_level
+from tomorecon.solvers.rules.stopping import Stop
 
 _PILOT_ITERATIONS = 20
 _UNGUARDED_ITERATIONS = 100  # for a plain vector; a recovery that succeeds seldom takes half as many

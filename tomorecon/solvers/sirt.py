@@ -9,14 +9,14 @@ from numpy.typing import ArrayLike
 
 from tomorecon.arrays import Array
 from tomorecon.errors import InputError, check_number
-from tomorecon.solvers import vectors
-from tomorecon.solvers.constraints import Constraint
-from tomorecon.solvers.driver import Callback, Step, iterate
-from tomorecon.solvers.relaxation import RelaxationState, Rule, make_rule
+from tomorecon.solvers.engine import vectors
+from tomorecon.solvers.engine.driver import Callback, Step, iterate
+from tomorecon.solvers.engine.system import System, ratio
 from tomorecon.solvers.result import Result
-from tomorecon.solvers.stopping import Stop
-from tomorecon.solvers.system import System, ratio
-from tomorecon.solvers.weighting import Weighting, Weights, make_weights
+from tomorecon.solvers.rules.constraints import Constraint
+from tomorecon.solvers.rules.relaxation import RelaxationState, Rule, make_rule
+from tomorecon.solvers.rules.stopping import Stop
+from tomorecon.solvers.rules.weighting import Weighting, Weights, make_weights
 
 
 def sirt(

@@ -10,16 +10,16 @@ from numpy.typing import ArrayLike
 from tomorecon.arrays import Array
 from tomorecon.compiled import kernel, summing_kernel
 from tomorecon.errors import InputError, check_number
-from tomorecon.solvers import vectors
-from tomorecon.solvers.bases import image_shape
-from tomorecon.solvers.constraints import Constraint
-from tomorecon.solvers.driver import Callback, Step, iterate
-from tomorecon.solvers.noise import column_norm, noise_level
+from tomorecon.solvers.engine import vectors
+from tomorecon.solvers.engine.driver import Callback, Step, iterate
+from tomorecon.solvers.engine.spectral import squared_norm
+from tomorecon.solvers.engine.system import System, ratio
 from tomorecon.solvers.result import Result
+from tomorecon.solvers.rules.bases import image_shape
+from tomorecon.solvers.rules.constraints import Constraint
+from tomorecon.solvers.rules.noise import column_norm, noise_level
+from tomorecon.solvers.rules.stopping import Stop
 from tomorecon.solvers.sirt import Momentum
-from tomorecon.solvers.spectral import squared_norm
-from tomorecon.solvers.stopping import Stop
-from tomorecon.solvers.system import System, ratio
 
 _DUAL_STEP = 0.2  # at the limit of 0.25, the finest ripple would never die out
 _FEWEST_SWEEPS, _MOST_SWEEPS = 4, 32

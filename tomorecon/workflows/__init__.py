@@ -1,1 +1,1 @@
-"""Whole jobs, from a file or a phantom to stored results."""
+"""Whole jobs on one scan. Each parses its options once, and hands on typed settings."""

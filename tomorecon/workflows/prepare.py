@@ -7,10 +7,9 @@ from typing import Any
 from tomorecon.arrays import Array
 from tomorecon.errors import TomoreconWarning
 from tomorecon.formats.scan import Guess
-from tomorecon.geometry import Geometry
-from tomorecon.workflows.options import SCAN
-from tomorecon.workflows.plan import make_plan, open_scan
-from tomorecon.workflows.values import check_names
+from tomorecon.geometry.base import Geometry
+from tomorecon.planning.plan import make_plan, open_scan
+from tomorecon.settings.options import ScanSettings
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,9 +47,9 @@ def prepare(input: Any, **options: Any) -> Prepared:
     -------
     Prepared
     """
-    check_names(options, *SCAN)
-    plan = make_plan(open_scan(input, options), options)
+    settings = ScanSettings.parse(options)
+    plan = make_plan(open_scan(input, settings), settings)
     for doubt in plan.doubts:
         warnings.warn(doubt, TomoreconWarning, stacklevel=2)
-    sinograms, bad, _ = plan.prepare(0, len(plan.rows))
+    sinograms, bad, _ = plan.prepare(plan.slices)
     return Prepared(plan.geometry, sinograms, ~bad, plan.guesses)

@@ -1,7 +1,8 @@
 """Simulated scans and system matrices, from options."""
 
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -9,21 +10,21 @@ import numpy as np
 
 from tomorecon.arrays import Array, finite_array
 from tomorecon.errors import InputError, TomoreconWarning, choose, unknown
-from tomorecon.formats.pictures import is_text_file, read_picture
-from tomorecon.formats.simulated import write_scan
+from tomorecon.formats.readers.pictures import is_text_file, read_picture
 from tomorecon.formats.writers.matrices import MATRIX_FORMATS
-from tomorecon.geometry import Geometry, check_geometry
+from tomorecon.formats.writers.simulated import write_scan
+from tomorecon.geometry.base import Geometry, check_geometry
+from tomorecon.planning.layout import planned_geometry
+from tomorecon.planning.records import describe_geometry
 from tomorecon.projection.matrix import system_matrix
+from tomorecon.running.files import PathLike, check_output, require_space, staged
+from tomorecon.running.progress import showing
+from tomorecon.settings import options as groups
+from tomorecon.settings.values import plain
 from tomorecon.simulation import noise
 from tomorecon.simulation.phantoms import PHANTOMS, ImagePhantom, Phantom, is_shape_table, named_phantom, table_phantom
 from tomorecon.simulation.problems import Problem
 from tomorecon.text import read_numbers
-from tomorecon.workflows import options as groups
-from tomorecon.workflows.files import PathLike, check_output, require_space, staged
-from tomorecon.workflows.layout import planned_geometry
-from tomorecon.workflows.progress import showing
-from tomorecon.workflows.records import describe_geometry
-from tomorecon.workflows.values import check_names, plain
 
 _RAW_PHOTONS = 1e5
 _DARK_COUNT = 100
@@ -48,18 +49,17 @@ def simulate(output: PathLike | None = None, *, geometry: Geometry | None = None
     Problem
         The geometry, the noisy line integrals of the first slice, and the true image.
     """
-    check_names(options, *groups.SIMULATE)
-    stored, writing = groups.StoredScanOptions.pick(options), groups.OutputOptions.pick(options)
+    asked = groups.SimulateSettings.parse(options)
+    stored, writing = asked.stored, asked.writing
     if output is None:
         if stored.changed():
             raise InputError("slices and raw describe a stored scan, so they need an output.")
-        return Simulation(options, geometry).problem()
+        return Simulation(asked.problem, geometry).problem()
     path = Path(output)
-    simulation = Simulation(options, geometry)
+    simulation = Simulation(asked.problem, geometry, stored.raw)
     check_output(path, writing.overwrite, simulation.files)
     problem, geometry = simulation.problem(), simulation.geometry
-    chosen = groups.PhantomOptions.pick(options)
-    settings = {name: plain(value) for name, value in vars(chosen).items()} | {"note": problem.note}
+    settings = {name: plain(value) for name, value in asked.problem.content.values().items()} | {"note": problem.note}
 
     with showing(writing.quiet) as progress, staged(path.parent, path.name) as scratch:
         frames = geometry.n_angles + 2 * _REFERENCE_FRAMES * stored.raw
@@ -89,25 +89,26 @@ def simulate(output: PathLike | None = None, *, geometry: Geometry | None = None
 class Simulation:
     """A phantom in a geometry. Slice k always gets the same noise, however many slices there are."""
 
-    def __init__(self, given: Mapping[str, Any], geometry: Geometry | None = None) -> None:
-        self._options = options = groups.PhantomOptions.pick(given)
-        layout = {name for group in groups.LAYOUT for name in group.pick(given).changed()}
-        if geometry is not None and layout:
-            raise InputError(f"Give a geometry or {', '.join(sorted(layout))}, not both.")
+    def __init__(self, settings: groups.ProblemSettings, geometry: Geometry | None = None, raw: bool = False) -> None:
+        options, layout = settings.content, settings.layout
+        self._options = options
+        if geometry is not None and layout.changed():
+            raise InputError(f"Give a geometry or {', '.join(sorted(layout.changed()))}, not both.")
         if options.noise and options.photons:
             raise InputError("Give --noise (Gaussian) or --photons (Poisson), not both.")
         name = "head" if options.phantom is None else options.phantom
         self._phantom, self.files = open_phantom(name, options.seed)
         if geometry is None:
             is_image = isinstance(self._phantom, ImagePhantom)
-            sized = {"size": round(self._phantom.width)} if is_image and "size" not in layout else {}
-            geometry = planned_geometry({**given, **sized}, self._phantom.width, corners=is_image)
+            if is_image and layout.geometry.size is None:
+                layout = replace(layout, geometry=replace(layout.geometry, size=round(self._phantom.width)))
+            geometry = planned_geometry(layout, self._phantom.width, corners=is_image)
         self.geometry = check_geometry(geometry)
         natural = abs(min(geometry.shape) * geometry.pixel_size / self._phantom.width - 1) < 1e-9
         self.unit = "cm" if isinstance(name, str) and name == "head" and natural else None
         self._exact = self._phantom.sinogram(geometry)
         self._photons = options.photons or _RAW_PHOTONS
-        if options.photons or given.get("raw"):
+        if options.photons or raw:
             self._check_dose()
 
     def problem(self) -> Problem:
@@ -169,13 +170,13 @@ def _image_phantom(values: Any, name: str) -> ImagePhantom:
     return ImagePhantom(pixels)
 
 
-def write_matrix(output: PathLike, model: str, given: Mapping[str, Any]) -> dict[str, Any]:
-    """Store the system matrix of the geometry in `given`, and return a description of it."""
+def write_matrix(output: PathLike, model: str, settings: groups.MatrixSettings) -> dict[str, Any]:
+    """Store the system matrix of the geometry in `settings`, and return a description of it."""
     path = Path(output)
     write = choose("matrix format", path.suffix.lower(), MATRIX_FORMATS)
-    writing = groups.OutputOptions.pick(given)
+    writing = settings.writing
     check_output(path, writing.overwrite)
-    geometry = planned_geometry(given)
+    geometry = planned_geometry(settings.layout)
     with showing(writing.quiet), staged(path.parent, path.name) as scratch:
         matrix = system_matrix(geometry, model)
         write(scratch / path.name, matrix)

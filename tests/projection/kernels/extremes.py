@@ -1,0 +1,46 @@
+"""Run every kind of kernel at odd sizes and extreme centres. A test starts this with bounds checking on."""
+
+import itertools
+
+import numba
+import numpy as np
+import pytest
+
+import tomorecon as tr
+from tomorecon.projection.kernels.simd import load, store
+
+
+@numba.njit
+def overrun(values):
+    store(values, 0, load(values, 1, 4))
+
+
+with pytest.raises(IndexError):  # or the rest would prove nothing
+    overrun(np.zeros(4, np.float32))
+
+rng = np.random.default_rng(0)
+angles = [0, 1e-7, 0.2, 44.9, 45, 90, 135, 179.9, 200, 315]
+for (n_rays, shape), center in itertools.product([(1, (1, 1)), (2, (17, 1)), (49, (7, 33))], [None, -20.5, 47.9, 1e12]):
+    settings = {"angles_deg": angles, "n_rays": n_rays, "shape": shape, "center": center}
+    parallel, fan = (
+        tr.ParallelBeam(**settings),
+        tr.FanBeam(**settings, source_distance=17, detector_distance=17),
+    )
+    cases = [
+        (parallel, "linear", 1),
+        (parallel, "strip", 1),
+        (parallel.replace(ray_spacing=0.3), "linear", 1),
+    ]
+    for geometry, model, slices in [*cases, (fan, "line", 1), (fan, "linear", 11)]:
+        matrix, projector = tr.system_matrix(geometry, model), tr.Projector(geometry, model)
+        x, y = rng.random((slices, *shape)), rng.random((slices, len(angles), n_rays))
+        np.testing.assert_allclose(
+            projector.project(x).reshape(slices, -1), x.reshape(slices, -1) @ matrix.T, atol=1e-4
+        )
+        np.testing.assert_allclose(
+            projector.backproject(y).reshape(slices, -1), y.reshape(slices, -1) @ matrix, atol=1e-4
+        )
+    stack = rng.random((9, len(angles), n_rays))
+    np.testing.assert_allclose(tr.fbp(parallel, stack)[8], tr.fbp(parallel, stack[8]), atol=1e-4)
+    assert np.isfinite(tr.fbp(fan, stack)).all()
+print("ok")

@@ -1,0 +1,79 @@
+import socket
+import subprocess
+import sys
+from contextlib import ExitStack
+
+import numpy as np
+import pytest
+
+import tomorecon as tr
+from tomorecon.running import budget, cluster
+from tomorecon.running.stage import Stage
+
+distributed = pytest.importorskip("distributed")
+
+
+def free_address():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return f"tcp://127.0.0.1:{probe.getsockname()[1]}"
+
+
+@pytest.fixture
+def running(tmp_path):
+    """Yield the address of a real scheduler, its two workers' processes, and a client."""
+    address, local = free_address(), ["--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+    with ExitStack() as stack:
+
+        def start(*arguments):
+            process = subprocess.Popen(
+                [sys.executable, "-m", "dask", *arguments, *local], cwd=tmp_path, stderr=subprocess.DEVNULL
+            )
+            stack.callback(process.wait)
+            stack.callback(process.kill)
+            return process
+
+        start("scheduler", "--host", address)
+        workers = [start("worker", address, "--nthreads", "1", "--no-nanny", "--host", "127.0.0.1") for _ in range(2)]
+        client = stack.enter_context(distributed.Client(address, timeout=60, set_as_default=False))
+        client.wait_for_workers(2, timeout=60)
+        yield address, workers, client
+
+
+def test_a_cluster_gives_the_local_result(running, tmp_path, monkeypatch):
+    address, workers, client = running
+    monkeypatch.setattr(budget, "slab_size", lambda *_: 2)
+    scan = tmp_path / "scan.h5"
+    tr.simulate(scan, size=32, views=20, slices=30, raw=True, photons=1e4)
+    local = tr.reconstruct(scan).x
+    np.testing.assert_array_equal(tr.reconstruct(scan, scheduler=client).x, local)
+
+    sweep = {"simulate": {"size": 16, "views": [4, 8], "noise": 0.01}, "reconstruct": {"method": ["fbp", "cgls"]}}
+    assert [row["error"] for row in tr.study(sweep, scheduler=address)] == [row["error"] for row in tr.study(sweep)]
+
+    # To each worker, this name means something in its own process.
+    private = tr.load(scan)
+    with scan.open("rb") as held:
+        object.__setattr__(private, "files", (type(scan)(f"/dev/fd/{held.fileno()}"),))
+        with pytest.raises(tr.InputError, match="cannot see /dev/fd"):
+            tr.reconstruct(private, scheduler=client)
+
+    add, in_flight = Stage.add, []
+
+    def add_and_kill(stage, *slab):
+        in_flight.append(sum("call" in str(key) for key in list(client.futures)))
+        if len(stage.outcomes) == 3:
+            workers[0].kill()
+        add(stage, *slab)
+
+    monkeypatch.setattr(Stage, "add", add_and_kill)
+    np.testing.assert_array_equal(tr.reconstruct(scan, tmp_path / "out.npy", scheduler=client).x, local)
+    assert workers[0].poll() is not None and 1 <= max(in_flight) <= 4
+
+
+def test_an_unreachable_scheduler(tmp_path, monkeypatch):
+    monkeypatch.setattr(cluster, "_CONNECT_SECONDS", 0.5)
+    tr.simulate(tmp_path / "scan.h5", size=16, views=8)
+    with pytest.raises(tr.InputError, match="Cannot reach a scheduler"):
+        tr.reconstruct(tmp_path / "scan.h5", tmp_path / "out.tif", scheduler=free_address())
+    assert [file.name for file in tmp_path.iterdir()] == ["scan.h5"]

@@ -1,0 +1,125 @@
+"""What a correction must answer, and the one way in which rows pass through a list of them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+import numpy as np
+
+from tomorecon.arrays import Array
+from tomorecon.formats.scan import Scan
+from tomorecon.geometry.base import Geometry
+
+if TYPE_CHECKING:
+    from tomorecon.corrections.survey import Survey
+
+_BLOCK_VALUES = 2**22  # the least that is read at a time where a slab needs rows around it
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """Some rows of some views of a scan, on their way from stored values to line integrals."""
+
+    scan: Scan
+    rows: range
+    views: Array  # their numbers in the scan
+    values: Array  # [row, view, ray]
+    bad: Array  # the same shape, or no more than a scalar before the values are normalised
+
+    @property
+    def angles_deg(self) -> Array:
+        return self.scan.angles_deg[self.views]
+
+
+@dataclass(frozen=True)
+class Correction:
+    """One step from stored values to the line integrals that a solver gets. Its fields hold all that was decided."""
+
+    stored: ClassVar[tuple[str, ...]] = ()  # the fields that were estimated, which the record and a resumed run keep
+    joins_views: ClassVar[bool] = False  # it needs every view of a row. Such steps come last, and see no other rows
+
+    @classmethod
+    def estimate(cls, survey: "Survey") -> Self:
+        """Decide, and tell `survey` what the summary should say."""
+        raise NotImplementedError
+
+    @property
+    def active(self) -> bool:
+        """Whether `apply` has anything to do."""
+        return True
+
+    @property
+    def reach(self) -> int:
+        """How many rows it needs on each side of those that it gives."""
+        return 0
+
+    def apply(self, block: Block, rows: range) -> Block:
+        """Return `rows` of `block`, corrected. The arrays of `block` may be overwritten."""
+        raise NotImplementedError
+
+    def adjust(self, detector: Geometry) -> Geometry:
+        """Return the geometry of the corrected views."""
+        return detector
+
+    def decisions(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self.stored}
+
+
+def as_slice(rows: range) -> slice:
+    return slice(rows.start, rows.stop, rows.step)
+
+
+def widened(rows: range, reach: int, count: int) -> range:
+    """Return `rows` with `reach` more on each side, and then with those between them too, out of `count`."""
+    return range(max(rows[0] - reach, 0), min(rows[-1] + 1 + reach, count)) if reach else rows
+
+
+def total_reach(corrections: Sequence[Correction]) -> int:
+    return sum(correction.reach for correction in corrections if correction.active)
+
+
+def views_at_once(scan: Scan, n_rows: int, reach: int) -> int:
+    """Return how many views to correct at a time, so that the rows around a slab cost little memory."""
+    n_slices, n_views, n_rays = scan.shape
+    wide = min(n_rows + 2 * reach, n_slices)
+    return min(max(n_views * n_rows // (8 * wide), _BLOCK_VALUES // (wide * n_rays), 1), n_views) if reach else n_views
+
+
+def corrected(scan: Scan, corrections: Sequence[Correction], rows: range) -> Block:
+    """Read `rows` of every view, with any rows around them that are needed, and apply `corrections`."""
+    on_views = [step for step in corrections if step.active and not step.joins_views]
+    reach, (n_slices, n_views, n_rays) = total_reach(on_views), scan.shape
+    bands = [range(row, row + 1) for row in rows] if reach and rows.step > 1 else [rows]
+    count = views_at_once(scan, len(bands[0]), reach)
+
+    def read(band: range, first: int) -> Block:
+        wide, views = widened(band, reach, n_slices), slice(first, first + count)
+        raw = Block(scan, wide, np.arange(n_views)[views], scan.read(as_slice(wide), views), np.array(False))
+        return apply_all(on_views, raw, band)
+
+    if len(bands) == 1 and count == n_views:
+        block = read(rows, 0)
+    else:
+        shape = (len(rows), n_views, n_rays)
+        block = Block(scan, rows, np.arange(n_views), np.empty(shape, np.float32), np.empty(shape, bool))
+        for index, band in enumerate(bands):
+            for first in range(0, n_views, count):
+                part, place = read(band, first), np.s_[index : index + len(band), first : first + count]
+                block.values[place], block.bad[place] = part.values, part.bad
+    return apply_all([step for step in corrections if step.joins_views], block, rows)
+
+
+def apply_all(corrections: Sequence[Correction], block: Block, rows: range) -> Block:
+    """Return `rows` of `block` after `corrections`. Each gives only the rows that the later ones need."""
+    for index, step in enumerate(corrections):
+        if step.active:
+            block = step.apply(block, widened(rows, total_reach(corrections[index + 1 :]), block.scan.shape[0]))
+    return block
+
+
+def with_views(block: Block, kept: Array) -> Block:
+    """Return the views of `block` where the mask `kept` is true."""
+    if kept.all():
+        return block
+    values, bad = (np.compress(kept, array, axis=1) for array in (block.values, block.bad))
+    return replace(block, views=block.views[kept], values=values, bad=bad)

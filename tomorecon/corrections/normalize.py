@@ -1,0 +1,135 @@
+"""From detector values to line integrals."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from tomorecon.arrays import Array
+from tomorecon.corrections.base import Block, Correction, as_slice
+from tomorecon.corrections.survey import Survey
+from tomorecon.errors import InputError, unknown
+from tomorecon.formats.scan import KINDS, exposures
+from tomorecon.signals.filling import fill_bad
+from tomorecon.signals.profiles import block_means, running_median, some_views
+
+
+@dataclass(frozen=True)
+class Normalization(Correction):
+    """Turns stored values into line integrals, and marks the rays that hold no measurement."""
+
+    stored = ("air_level",)
+    air_level: float | None  # stands in for the flat
+
+    @classmethod
+    def estimate(cls, survey: Survey) -> Self:
+        scan, sample, given = survey.scan, survey.sample, survey.settings.reading.flat
+        level = given if isinstance(given, float) else None
+        if scan.input_kind == "counts" and exposures(scan).flats is None and level is None:
+            level = air_level(sample.values, scan.read_dark(as_slice(sample.rows)))
+            survey.assume("air level", f"{level:.6g} counts, since there is no flat", "--flat")
+        return cls(level)
+
+    def apply(self, block: Block, rows: range) -> Block:
+        scan, part = block.scan, as_slice(rows)
+        flat = scan.read_flat(part) if self.air_level is None else self.air_level
+        values, bad = to_line_integrals(block.values, scan.input_kind, flat, scan.read_dark(part))
+        return replace(block, values=values, bad=bad)
+
+
+def to_line_integrals(
+    raw: Array, kind: str, flat: Array | float | None = None, dark: Array | float | None = None
+) -> tuple[Array, Array]:
+    """Convert stored values to line integrals: ``-log((raw - dark) / (flat - dark))`` for counts.
+
+    Parameters
+    ----------
+    raw : ndarray, shape (n_slices, n_angles, n_rays)
+        Of any number type.
+    kind : {"counts", "transmission", "line-integrals"}
+        Transmission gives ``-log(raw)``, and line integrals stay as they are.
+    flat, dark : float or ndarray, shape (n_slices, n_rays)
+        Used for counts only, which need a `flat`: a measured one, or `air_level`.
+
+    Returns
+    -------
+    sinograms : ndarray of float32, shaped like `raw`
+        Finite everywhere: bad rays are filled by `fill_bad`. Negative values are kept.
+    bad : ndarray of bool, shaped like `raw`
+        Rays that are not finite, or whose count or flat is not above the dark.
+    """
+    if kind not in KINDS:
+        raise unknown("input kind", kind, KINDS)
+    with np.errstate(all="ignore"):  # every fault ends as NaN or infinity, and is marked below
+        sinograms = np.array(raw, dtype=np.float32, order="C")
+        if kind == "counts":
+            if flat is None:
+                raise InputError("Counts need a flat field or an air level. Give one with --flat.")
+            floor = _field("dark", 0.0 if dark is None else dark, sinograms.shape)
+            beam = _field("flat", flat, sinograms.shape) - floor
+            sinograms -= floor
+            sinograms /= np.where(beam > 0, beam, np.float32(np.nan))
+        if kind != "line-integrals":
+            np.negative(np.log(sinograms, out=sinograms), out=sinograms)
+    bad = np.isfinite(sinograms)
+    np.logical_not(bad, out=bad)
+    fill_bad(sinograms, bad)
+    return sinograms, bad
+
+
+def air_level(counts: Array, dark: Array | float | None = None) -> float:
+    """Estimate the count of a ray through air: the middle of the brightest plateau.
+
+    Parameters
+    ----------
+    counts : ndarray, shape (n_slices, n_angles, n_rays)
+        A few slices, of any number type. NaN and infinity are ignored.
+    dark : float or ndarray, shape (n_slices, n_rays), optional
+
+    Returns
+    -------
+    float
+        The level with the mean dark included, so that it serves as the `flat` of `to_line_integrals`.
+    """
+    views = some_views(np.asarray(counts), 256)
+    floor = _field("dark", 0.0 if dark is None else dark, views.shape)
+    floor = np.where(np.isfinite(floor), floor, np.nan)
+    views -= floor
+    bad = ~np.isfinite(views)
+    if bad.all():
+        return 0.0
+    fill_bad(views, bad)
+    level, reach = _brightest(views), 0.0
+    values = views[~bad]
+    if views.shape[-1] >= 32 and level > 0:
+        bright = np.abs(np.diff(views, 2))[views[..., 1:-1] > 0.7 * level]
+        reach = 1.5 * np.median(bright) if bright.size else 0.0
+        if reach > 0.08 * level:
+            # Noise merges the air with the object's plateau. Air stays air from view to view, so average those first.
+            wanted = int(min(reach / (0.03 * level), 100) ** 2)
+            calm = block_means(views, wanted, axis=1)
+            rays = min(-(-wanted // views.shape[1]), max(1, views.shape[2] // 64))
+            calm = block_means(calm, rays, axis=2)
+            values, level, reach = calm.ravel(), _brightest(calm), reach * np.sqrt(calm.size / views.size)
+    reach = max(reach, 0.01 * abs(level))
+    for _ in range(8):  # climb to the nearest mode; `reach` is about 2.5 standard deviations of the noise
+        near = values[np.abs(values - level) <= reach]
+        level = np.median(near) if near.size else level
+    return float(level + np.nanmean(floor))
+
+
+def _brightest(views: Array) -> float:
+    """Return a value near the top. The median keeps hot pixels and columns from setting it."""
+    return float(np.percentile(running_median(views, 1)[..., 1:-1] if views.shape[-1] >= 32 else views, 99))
+
+
+def _field(name: str, values: Array | float, shape: tuple[int, ...]) -> Array:
+    """Return a flat or dark field as float32 of shape (n_slices, 1, n_rays)."""
+    field = np.asarray(values, dtype=np.float32)
+    try:
+        return np.broadcast_to(field, (shape[0], shape[2]))[:, None, :]
+    except ValueError:
+        raise InputError(
+            f"The {name} field has shape {field.shape}, but the views have {shape[0]} rows of {shape[2]} "
+            "rays. Give a field from the same detector region."
+        ) from None

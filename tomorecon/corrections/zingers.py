@@ -1,0 +1,89 @@
+"""Finding zingers: single detector readings spoilt by a stray hit."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from tomorecon.arrays import Array
+from tomorecon.corrections.base import Block, Correction
+from tomorecon.corrections.survey import Survey
+from tomorecon.signals.filling import fill_bad
+from tomorecon.signals.profiles import robust_std, some_views
+
+_AROUND = np.array([(view, ray) for view in (-1, 0, 1) for ray in (-1, 0, 1) if view or ray]).T
+
+
+@dataclass(frozen=True)
+class Zingers(Correction):
+    """Gives isolated spikes no weight, if asked to."""
+
+    joins_views = True
+    wanted: bool
+
+    @classmethod
+    def estimate(cls, survey: Survey) -> Self:
+        return cls(survey.settings.preparing.remove_zingers)
+
+    @property
+    def active(self) -> bool:
+        return self.wanted
+
+    def apply(self, block: Block, rows: range) -> Block:
+        for one, lost in zip(block.values[:, None], block.bad[:, None], strict=True):
+            lost |= find_zingers(one, block.angles_deg)
+            fill_bad(one, lost)
+        return block
+
+
+def find_zingers(sinograms: Array, angles_deg: Array) -> Array:
+    """Mark isolated spikes of either sign.
+
+    A spike lies beyond all its eight neighbours, by more than their range plus five times the noise. It is
+    spared if the views before and after both hold a like spike, as the track of a small object does.
+
+    Parameters
+    ----------
+    sinograms : ndarray, shape (n_slices, n_angles, n_rays)
+        Finite line integrals.
+    angles_deg : ndarray, shape (n_angles,)
+        In any order.
+
+    Returns
+    -------
+    ndarray of bool, shaped like `sinograms`
+        All false with fewer than 3 views or 5 rays.
+    """
+    mask = np.zeros(sinograms.shape, bool)
+    n_angles, n_rays = sinograms.shape[1:]
+    if n_angles < 3 or n_rays < 5:
+        return mask
+    order = np.argsort(angles_deg, kind="stable")
+    step = np.deg2rad(np.percentile(np.diff(np.sort(angles_deg)), 90))
+    travel = int(min(step, 2) * n_rays / 2) + 1  # the most bins that a point moves between views
+    for sinogram, found in zip(sinograms, mask, strict=True):
+        view, ray = _spikes(sinogram[order], travel)
+        found[order[view], ray] = True
+    return mask
+
+
+def _spikes(sinogram: Array, travel: int) -> tuple[Array, Array]:
+    """Return the views and rays of the zingers in one sinogram that is sorted by angle."""
+    sample = some_views(sinogram)
+    noise = np.pad(robust_std(np.diff(sample, 2), axis=0) / np.sqrt(6), 1, mode="edge")
+    least = 5 * np.maximum(noise, np.median(noise)) + 0.005 * np.ptp(np.percentile(sample, [1, 99]))
+    padded = np.pad(sinogram, ((1, 1), (2, 2)), mode="reflect")
+    view, ray = np.nonzero(np.abs(sinogram - padded[1:-1, 1:-3]) > least.astype(sinogram.dtype))
+
+    around = padded[view[:, None] + 1 + _AROUND[0], ray[:, None] + 2 + _AROUND[1]]
+    low, high, value = around.min(axis=1), around.max(axis=1), sinogram[view, ray]
+    excess = np.maximum(value - high, low - value)
+    alone = excess > high - low + least[ray]
+    view, ray, excess, sign = view[alone], ray[alone], excess[alone], np.sign(value - high)[alone, None]
+
+    rays = np.clip(ray[:, None] + np.arange(-travel, travel + 1), 0, sinogram.shape[1] - 1) + 2
+    tracked = np.ones(len(view), bool)
+    for row in (view[:, None], view[:, None] + 2):
+        rise, fall = (sign * (padded[row, rays] - padded[row, rays + side]) for side in (-2, 2))
+        tracked &= np.minimum(rise, fall).max(axis=1) > 0.4 * excess
+    return view[~tracked], ray[~tracked]

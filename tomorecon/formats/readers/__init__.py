@@ -1,0 +1,1 @@
+"""A file for each format. A reader gives what its format says."""

@@ -1,0 +1,110 @@
+"""MATLAB files of version 5 to 7.3, with the fan-beam struct of the University of Helsinki."""
+
+import math
+import posixpath
+import warnings
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from tomorecon.errors import InputError, check_number
+from tomorecon.formats.contents import Contents
+from tomorecon.formats.frames import BY_SLICE
+from tomorecon.formats.inference.variables import Variable, Variables, find_scan
+from tomorecon.formats.readers.hdf5.datasets import Dataset, open_file, texts, variables, walk
+from tomorecon.formats.scan import Guess
+from tomorecon.formats.storage import InMemory, Stored, Transposed
+from tomorecon.memory import require_memory
+
+
+def read_v5(path: Path, dataset: str | None) -> Contents:
+    """Read a file of version 5, 6 or 7. These can only be read whole."""
+    from scipy.io import loadmat, whosmat
+
+    with warnings.catch_warnings(action="ignore"):  # about variables that are not arrays
+        declared = sum(math.prod(shape) for _, shape, kind in whosmat(path) if kind != "sparse")
+        require_memory(8 * declared, f"Reading {path}", "Save it with -v7.3, which is read in parts.")
+        fields = dict(_flatten(loadmat(path), ""))
+    found = {
+        name: Variable(value.shape, partial(InMemory, value, path))
+        for name, value in fields.items()
+        if value.dtype.kind in "biuf"
+    }
+    labels = {name: str(value[0]) for name, value in fields.items() if value.dtype.kind == "U" and value.size}
+    return _contents(path, found, labels, dataset)
+
+
+def read_v73(path: Path, dataset: str | None) -> Contents:
+    """Read a file of version 7.3: HDF5 whose arrays are transposed."""
+    with open_file(path) as file:
+        items = {name: item for name, item in walk(file) if item is not None}
+        sparse = tuple(f"{name}/" for name, item in items.items() if "MATLAB_sparse" in item.attrs)
+        found, labels = {}, {}
+        for name, variable in variables(path, items).items():
+            item = items[name]
+            if "MATLAB_empty" in item.attrs or name.startswith(sparse):
+                continue
+            if texts(item.attrs.get("MATLAB_class")) != ["char"]:
+                found[name] = Variable(variable.shape[::-1], partial(_transposed, path, name))
+            elif item.size < 100:
+                labels[name] = "".join(map(chr, np.ravel(item[()])))
+    return _contents(path, found, labels, dataset)
+
+
+def _transposed(path: Path, name: str) -> Stored:
+    return Transposed(Dataset(path, name))
+
+
+def _flatten(value: Any, name: str) -> Iterator[tuple[str, np.ndarray]]:
+    """Yield the arrays inside structs and cells. Elements are numbered from 1, as in MATLAB."""
+    if isinstance(value, dict):
+        for key in value:
+            if not key.startswith("__"):
+                yield from _flatten(value[key], key)
+    elif isinstance(value, np.ndarray) and not value.dtype.hasobject:
+        yield name, value
+    elif isinstance(value, np.ndarray):
+        for number, element in enumerate(value.ravel(order="F"), start=1):
+            prefix = name if value.size == 1 else f"{name}/{number}"
+            for key in value.dtype.names or ():
+                yield from _flatten(element[key], f"{prefix}/{key}")
+            if value.dtype.names is None:
+                yield from _flatten(element, prefix)
+
+
+def _contents(path: Path, found: Variables, labels: dict[str, str], dataset: str | None) -> Contents:
+    name, contents = find_scan(path, found, dataset, BY_SLICE)
+    prefix = posixpath.join(posixpath.dirname(name), "parameters/")
+
+    def number(*keys: str) -> float | None:
+        for key in keys:
+            if prefix + key in found and math.prod(found[prefix + key].shape) == 1:
+                return check_number(f"{key} in {path}", found[prefix + key].open().read_all().item(), above=0)
+        return None
+
+    source, detector = number("distanceSourceOrigin"), number("distanceSourceDetector")
+    if source is None or detector is None:
+        return contents
+    if len(contents.data.shape) == 3:
+        raise InputError(f"{path} is a cone-beam scan. Save its middle row, which is a fan-beam sinogram.")
+    # pixelSize alone is the pitch before binning. The effective sizes are those at the axis.
+    at_axis = number("effectivePixelSizePost", "effectivePixelSize")
+    spacing = number("pixelSizePost") or (at_axis and at_axis * detector / source)
+    if spacing is None:
+        raise InputError(f"{path} gives fan-beam distances but no pixel size. Add parameters.pixelSizePost.")
+    unit = labels.get(prefix + "distanceUnit", "mm")
+    contents.geometry = {
+        "source_distance": source,
+        "detector_distance": detector,
+        "ray_spacing": spacing,
+        "unit": unit,
+    }
+    text = (
+        f"fan beam with the source {source:g} {unit} from the axis and {detector:g} {unit} from the "
+        f"detector, and rays {spacing:g} {unit} apart, from {prefix[:-1]}"
+    )
+    contents.guesses.append(Guess("geometry", text, "--source-distance, --detector-distance, --ray-spacing"))
+    return contents

@@ -1,0 +1,121 @@
+"""MRC tilt series, with their angles from a .tlt or .rawtlt file or from the extended header."""
+
+import struct
+import warnings
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from tomorecon.arrays import Array
+from tomorecon.errors import InputError
+from tomorecon.formats.contents import Angles, Contents, pixel_width
+from tomorecon.formats.frames import BY_PROJECTION, Axes
+from tomorecon.formats.inference.angles import TILT_SUFFIXES, read_angle_text
+from tomorecon.formats.storage import InMemory, RawBytes, Stored, truncated
+
+_TYPES = {0: "i1", 1: "i2", 2: "f4", 6: "u2", 12: "f2"}
+_HEADER_BYTES = 1024
+_IMOD_STAMP = 1146047817
+
+
+def is_mrc(head: bytes) -> bool:
+    """Look for the format's mark or, as old FEI files lack it, for a plausible size and mode."""
+    if len(head) < _HEADER_BYTES:
+        return False
+    headers = (struct.unpack_from(order + "4i", head) for order in "<>")
+    plausible = any(mode in _TYPES and min(size) > 0 and max(size) < 2**16 for *size, mode in headers)
+    return b"\0" in head[:16] and (head[208:211] == b"MAP" or plausible)
+
+
+def read(path: Path, dataset: str | None) -> Contents:
+    """Read the header, whose sections are the tilts."""
+    import mrcfile
+
+    # mrcfile allocates the extended header unseen. The true byte order gives the smaller sizes.
+    with path.open("rb") as stream:
+        head = stream.read(_HEADER_BYTES)
+    order = min("<>", key=lambda order: max(struct.unpack_from(order + "4I", head)))
+    offset = _HEADER_BYTES + struct.unpack_from(order + "I", head, 92)[0]
+    if offset > path.stat().st_size:
+        raise truncated(path, offset)
+    with (
+        warnings.catch_warnings(action="ignore"),  # permissive mode warns of each liberty that old files take
+        mrcfile.open(path, permissive=True, header_only=True) as file,
+    ):
+        header = file.header
+        mode, shape = int(header.mode), (int(header.nz), int(header.ny), int(header.nx))
+        if mode not in _TYPES or min(shape) < 1:
+            raise InputError(f"{path} has MRC mode {mode} and shape {shape}. Save it in mode 0, 1, 2, 6 or 12.")
+        stamp, flags = struct.unpack_from(order + "2i", head, 152)
+        unsigned = mode == 0 and stamp == _IMOD_STAMP and not flags & 1
+        data = RawBytes(path, offset, shape, "u1" if unsigned else order + _TYPES[mode])
+        tilts = _header_tilts(file, order, shape[0])
+    contents = Contents(data, guess_axes=partial(_tilt_axis, data), angles=partial(_angles, path, tilts))
+    for axis, length, count in ((-1, header.cella.x, header.mx), (-2, header.cella.y, header.my)):
+        if count > 0 and length != count:  # writers that know no size put 1 Å
+            contents.pixel_widths[axis] = pixel_width(float(length) / int(count), "angstrom")
+    return contents
+
+
+def _header_tilts(file: Any, order: str, count: int) -> Array | None:
+    """Return the tilts that FEI's software or SerialEM left in the extended header."""
+    if file.header.exttyp in (b"FEI1", b"FEI2"):
+        sections = file.indexed_extended_header
+        return None if sections is None else np.array(sections["Alpha tilt"][:count])
+    extended = file.extended_header.tobytes()
+    n_int, n_real = struct.unpack_from(order + "2h", file.header.tobytes(), 128)
+    if file.header.exttyp == b"SERI" and n_real & 1 and 2 * count <= n_int * count <= len(extended):
+        return np.ndarray(count, order + "i2", extended, strides=n_int) / 100
+    if (n_int, n_real) == (0, 32) and 128 * count <= len(extended):  # old FEI: the first of 32 floats
+        return np.ndarray(count, order + "f4", extended, strides=128)
+    return None
+
+
+def _angles(path: Path, tilts: Array | None) -> Angles | None:
+    """Prefer the list named most like the series (``a.tlt`` for ``a_ali.mrc``), and refined to raw tilts."""
+    lists = [
+        file
+        for file in path.parent.iterdir()
+        if file.suffix.lower() in TILT_SUFFIXES
+        and path.name.startswith(file.stem)
+        and not path.name[len(file.stem) :][:1].isalnum()
+    ]
+    if lists:
+        return read_angle_text(max(lists, key=lambda file: (len(file.stem), file.suffix.lower())), guessed=True)
+    return None if tilts is None else Angles(InMemory(tilts, path), "degrees", "the extended header", True)
+
+
+def _tilt_axis(data: Stored) -> tuple[Axes, str] | None:
+    """Find the tilt axis: each slice across it keeps its mass from one tilt to the next."""
+    if data.shape[0] < 3 or min(data.shape[1:]) < 4:
+        return None
+    row_sums, column_sums = [], []
+    for tilt in np.unique(np.linspace(0, data.shape[0] - 1, 12).astype(int)):
+        image = data.read((slice(tilt, tilt + 1), slice(None), slice(None)))[0]
+        image = np.nan_to_num(image, posinf=0, neginf=0, copy=False)
+        row_sums.append([image[:, half::2].mean(axis=1, dtype=float) for half in (0, 1)])
+        column_sums.append([image[half::2].mean(axis=0, dtype=float) for half in (0, 1)])
+    (rows, significant), (columns, _) = _unrest(np.array(row_sums)), _unrest(np.array(column_sums))
+    if significant and columns < rows / 2:
+        return (
+            "angle",
+            "ray",
+            "slice",
+        ), "the columns keep their mass from tilt to tilt, so the axis is horizontal"
+    if rows < columns / 2:
+        return BY_PROJECTION, "the rows keep their mass from tilt to tilt, so the axis is vertical"
+    return None
+
+
+def _unrest(profiles: Array) -> tuple[float, bool]:
+    """Return how much profiles [tilt, half, position] vary beyond offset and gain, and if that beats noise.
+
+    The two halves share the signal but not the noise, so the mean of their product holds only signal.
+    """
+    profiles = profiles - profiles.mean(axis=2, keepdims=True)
+    mean = profiles.mean(axis=(0, 1))
+    rest = profiles - (profiles @ mean)[..., None] * mean / (mean @ mean or 1.0)
+    product = rest[:, 0] * rest[:, 1]
+    return float(product.mean()), bool(product.mean() > 4 * np.mean(rest**2) / np.sqrt(product.size))

@@ -1,0 +1,96 @@
+"""The table of input formats. A new format is one module and one row here."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple
+
+from tomorecon.errors import InputError
+from tomorecon.formats.contents import Angles, Contents
+from tomorecon.formats.inference.angles import read_angle_text
+from tomorecon.formats.readers import delimited, matlab, mrc, npy, png, tiff
+from tomorecon.formats.readers.hdf5 import exchange, generic, nxtomo
+from tomorecon.formats.readers.hdf5.datasets import is_hdf5
+from tomorecon.formats.storage import reading
+
+
+class Format(NamedTuple):
+    """A format is chosen by a file's first bytes. Its reader may still pass, by returning None."""
+
+    name: str
+    recognises: Callable[[bytes], bool]
+    read: Callable[[Path, str | None], Contents | None]
+    suffixes: str = ""  # only to explain a mislabelled file
+    has_datasets: bool = False
+
+
+def _starts(*signatures: bytes) -> Callable[[bytes], bool]:
+    return lambda head: head.startswith(signatures)
+
+
+FORMATS = (
+    Format("MATLAB 7.3", lambda head: head[:6] == b"MATLAB" and is_hdf5(head), matlab.read_v73, "", True),
+    Format("Data Exchange", is_hdf5, exchange.read, "", True),
+    Format("NXtomo", is_hdf5, nxtomo.read, "", True),
+    Format("HDF5", is_hdf5, generic.read, ".h5 .hdf5 .hdf .nx .nxs", True),
+    Format("MATLAB", lambda head: head[124:128] in (b"\0\1IM", b"\1\0MI"), matlab.read_v5, ".mat", True),
+    Format("NumPy", _starts(b"\x93NUMPY"), npy.read_npy, ".npy"),
+    Format("NumPy archive", _starts(b"PK\3\4", b"PK\5\6"), npy.read_npz, ".npz", True),
+    Format("TIFF", _starts(*tiff.SIGNATURES), tiff.read, ".tif .tiff"),
+    Format("PNG", _starts(png.SIGNATURE), png.read, ".png"),
+    Format("MRC", mrc.is_mrc, mrc.read, ".mrc .mrcs .st .ali"),
+    Format("text", delimited.is_text, delimited.read),
+)
+
+
+def read_file(path: Path, dataset: str | None = None) -> tuple[str, Contents]:
+    """Return the name of a file's format, and what the file holds."""
+    head = read_head(path)
+    claimed = next((entry.name for entry in FORMATS if path.suffix.lower() in entry.suffixes.split()), None)
+    for entry in FORMATS:
+        if not entry.recognises(head):
+            continue
+        if dataset is not None and not entry.has_datasets:
+            raise InputError(f"{path} is a {entry.name} file, which holds one array. Leave out --dataset.")
+        try:
+            with reading(path):
+                contents = entry.read(path, dataset)
+        except InputError:
+            if claimed and entry.name == "text":
+                break
+            raise
+        if contents is not None:
+            return entry.name, contents
+    if claimed:
+        raise InputError(
+            f"{path} is named like a file in {claimed} format, but does not start like one. "
+            "It is mislabelled or damaged; copy or export it again."
+        )
+    names = ", ".join(entry.name for entry in FORMATS)
+    raise InputError(f"{path} is in no format that tomorecon reads. Convert it to one of: {names}.")
+
+
+def read_angle_file(path: Path) -> Angles:
+    """Read a list of angles from text or from a .npy file."""
+    if delimited.is_text(read_head(path)):
+        return read_angle_text(path)
+    name, contents = read_file(path)
+    if name != "NumPy":
+        with reading(path):
+            if (angles := contents.angles()) is not None:
+                return angles._replace(guessed=False)
+    return Angles(contents.data, None, path.name)
+
+
+def read_head(path: Path) -> bytes:
+    """Return the first bytes of a file, or say why it has none."""
+    if path.is_symlink() and not path.exists():
+        raise InputError(f"{path} is a link to {path.readlink()}, which is missing. Repair the link.")
+    if not path.exists():
+        raise InputError(f"{path} does not exist. Check the path.")
+    if not path.is_file():
+        raise InputError(f"{path} is not an ordinary file. Name a file that holds the data.")
+    with reading(path), path.open("rb") as file:
+        head = file.read(2**16 + 8)
+    if not head:
+        raise InputError(f"{path} is empty. Copy or export it again.")
+    return head

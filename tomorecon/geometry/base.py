@@ -1,0 +1,199 @@
+"""What all geometries share, and what each must answer."""
+
+import copy
+import math
+import warnings
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from tomorecon.arrays import Array, finite_array
+from tomorecon.errors import InputError, TomoreconWarning, check_integer, check_number
+
+
+def doubt_angle_unit(angles: Array, radians: bool) -> str | None:
+    """Return a sentence if `angles` look like the other unit. The span decides, never the size."""
+    span = float(np.ptp(angles))
+    if len(np.unique(angles)) < 3:
+        return None
+    if radians and span > 8 * math.pi:
+        return f"The angles span {span:.4g} radians, or {span / math.tau:.0f} turns: they look like degrees."
+    if not radians and span < 1.02 * math.tau:
+        return f"The angles span only {span:.3g} degrees: they look like radians."
+    return None
+
+
+class Geometry(ABC):
+    """What all geometries share: a pixel grid about the rotation axis, and a row of rays at each angle."""
+
+    def __init__(
+        self,
+        angles_deg: ArrayLike | None,
+        angles_rad: ArrayLike | None,
+        n_rays: int,
+        shape: int | tuple[int, int] | None,
+        ray_spacing: float,
+        pixel_size: float,
+        center: float | None,
+    ) -> None:
+        self.angles_deg = _degrees(angles_deg, angles_rad)
+        self.n_rays = check_integer("n_rays", n_rays)
+        self.shape = _grid_shape(self.n_rays if shape is None else shape)
+        self.ray_spacing = check_number("ray_spacing", ray_spacing, above=0)
+        self.pixel_size = check_number("pixel_size", pixel_size, above=0)
+        self.center = (self.n_rays - 1) / 2 if center is None else check_number("center", center)
+
+    def __setattr__(self, name: str, value: object) -> None:
+        # Projectors keep tables made from these values, so a later change would go unnoticed.
+        if name in self.__dict__:
+            raise AttributeError(f"A geometry cannot be changed. Use geometry.replace({name}=...).")
+        super().__setattr__(name, value)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        self.angles_deg.flags.writeable = False
+
+    def __repr__(self) -> str:
+        rest = ", ".join(f"{name}={value}" for name, value in vars(self).items() if name != "angles_deg")
+        first, last = self.angles_deg[[0, -1]]
+        return f"{type(self).__name__}({self.n_angles} angles from {first:g}° to {last:g}°, {rest})"
+
+    @property
+    def n_angles(self) -> int:
+        """The number of views."""
+        return len(self.angles_deg)
+
+    @property
+    def angles_rad(self) -> Array:
+        """The view angles in radians, shape (n_angles,)."""
+        return np.deg2rad(self.angles_deg)
+
+    @property
+    def sinogram_shape(self) -> tuple[int, int]:
+        """``(n_angles, n_rays)``."""
+        return self.n_angles, self.n_rays
+
+    def replace(self, **changes: Any) -> Self:
+        """Return a copy in which the given constructor arguments differ, such as ``center=296``."""
+        arguments = dict(vars(self))
+        if "angles_rad" in changes:
+            del arguments["angles_deg"]
+        return type(self)(**arguments | changes)
+
+    def select_views(self, views: slice | ArrayLike) -> Self:
+        """Return the geometry of ``sinogram[views]``, for a slice, an index array or a mask."""
+        angles = np.atleast_1d(self.angles_deg[views if isinstance(views, slice) else np.asarray(views)])
+        if angles.size == 0:
+            raise InputError(f"The selection {views!r} holds none of the {self.n_angles} views.")
+        angles.flags.writeable = False
+        subset = copy.copy(self)
+        subset.__dict__["angles_deg"] = angles
+        return subset
+
+    @abstractmethod
+    def _beam(self) -> "Beam": ...
+
+
+class Lines(NamedTuple):
+    """Rays as the lines ``x * cos + y * sin = offset``. (cos, sin) has unit length."""
+
+    cos: Array
+    sin: Array
+    offset: Array
+
+
+class Beam(ABC):
+    """What the package may ask of a geometry. It is kept off the public classes, where each name is a promise."""
+
+    parallel = False  # whether the rays of a view are parallel and evenly spaced
+    magnification = 1.0
+    source_distance = math.inf
+
+    def __init__(self, geometry: Geometry) -> None:
+        self.geometry = geometry
+
+    @abstractmethod
+    def view(self) -> Lines:
+        """Return the rays at θ = 0, each array of shape (n_rays,). Every other view is this one, turned.
+
+        It is all that the matrix, the projector and the phantoms need. Its `cos` is FBP's weight for each ray.
+        """
+
+    def rows(self, slices: range) -> range:
+        """Return the detector rows whose rays cross `slices`."""
+        return slices
+
+    def lines(self, views: slice = slice(None)) -> Lines:
+        """Return the rays of `views`, each array of shape (n_views, n_rays)."""
+        cos, sin = (value[views, None] for value in self.directions())
+        view = self.view()
+        offset = np.broadcast_to(view.offset, (len(cos), self.geometry.n_rays))
+        return Lines(cos * view.cos - sin * view.sin, sin * view.cos + cos * view.sin, offset)
+
+    def chords(self) -> Array:
+        """Return each ray's length within the grid, in pixels, shape (n_angles, n_rays)."""
+        geometry, (rows, columns) = self.geometry, self.geometry.shape
+        chords = np.empty(geometry.sinogram_shape, np.float32)
+        for first in range(0, geometry.n_angles, 64):
+            cos, sin, offset = (abs(part) for part in self.lines(slice(first, first + 64)))
+            cos, sin = np.maximum(cos, 1e-9), np.maximum(sin, 1e-9)
+            across_corner = ((columns * cos + rows * sin) / 2 - offset / geometry.pixel_size) / (cos * sin)
+            chords[first : first + 64] = np.clip(across_corner, 0, np.minimum(rows / cos, columns / sin))
+        return chords
+
+    def positions(self, center: float | None = None) -> Array:
+        """Return each ray's signed distance from the axis's shadow, or from `center`, along the detector."""
+        geometry = self.geometry
+        return (np.arange(geometry.n_rays) - (geometry.center if center is None else center)) * geometry.ray_spacing
+
+    def fan_angles(self, center: float | None = None) -> Array:
+        """Return each ray's angle to the one through the axis, in radians."""
+        return np.arctan(self.positions(center) / (self.source_distance * self.magnification))
+
+    def shadow(self, radius: float) -> float:
+        """Return how far the shadow of a circle about the axis reaches, on a detector moved to the axis."""
+        return radius / math.sqrt(1 - (radius / self.source_distance) ** 2)
+
+    def directions(self) -> tuple[Array, Array]:
+        """Return cos θ and sin θ, exactly zero on the axes so that edge rays stay on pixel edges."""
+        turn = np.deg2rad(self.geometry.angles_deg % 360)
+        cos, sin = (np.where(abs(value) < 1e-13, 0.0, value) for value in (np.cos(turn), np.sin(turn)))
+        return cos, sin
+
+
+def beam_of(geometry: Geometry) -> Beam:
+    """Return the object that answers for `geometry`."""
+    return geometry._beam()
+
+
+def check_geometry(geometry: object) -> Geometry:
+    """Return `geometry` if it is one."""
+    if not isinstance(geometry, Geometry):
+        raise InputError(f"Expected a ParallelBeam or a FanBeam, not {type(geometry).__name__}.")
+    return geometry
+
+
+def _degrees(angles_deg: ArrayLike | None, angles_rad: ArrayLike | None) -> Array:
+    radians = angles_deg is None
+    given = angles_rad if radians else angles_deg
+    if given is None or (not radians and angles_rad is not None):
+        raise InputError("Give exactly one of angles_deg and angles_rad.")
+    name = "angles_rad" if radians else "angles_deg"
+    angles = np.atleast_1d(finite_array(name, given))
+    if angles.ndim != 1 or angles.size == 0:
+        raise InputError(f"{name} must be a list of one or more angles, not an array of shape {angles.shape}.")
+    if doubt := doubt_angle_unit(angles, radians):
+        other = "angles_deg" if radians else "angles_rad"
+        warnings.warn(f"{doubt} If so, pass them as {other}.", TomoreconWarning, stacklevel=4)
+    angles = np.rad2deg(angles) if radians else angles.copy()
+    angles.flags.writeable = False
+    return angles
+
+
+def _grid_shape(shape: Any) -> tuple[int, int]:
+    sides = (shape, shape) if np.ndim(shape) == 0 else tuple(shape)
+    if len(sides) != 2:
+        raise InputError(f"shape must be (rows, columns), not {shape!r}.")
+    return check_integer("The number of rows", sides[0]), check_integer("The number of columns", sides[1])

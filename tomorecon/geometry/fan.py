@@ -1,0 +1,80 @@
+"""A fan of rays in the plane of each slice."""
+
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from tomorecon.errors import InputError, check_number
+from tomorecon.geometry.base import Beam, Geometry, Lines
+
+
+class FanBeam(Geometry):
+    """Rays from a point source to a flat detector.
+
+    At angle θ the source is at ``source_distance * (sin θ, -cos θ)`` and the detector runs along
+    ``(cos θ, sin θ)``. The ray through the axis meets the detector at a right angle, in bin `center`.
+
+    Parameters
+    ----------
+    angles_deg, angles_rad, n_rays, shape, center
+        As for `ParallelBeam`.
+    source_distance, detector_distance : float
+        From the source to the axis, and from the source to the detector.
+    ray_spacing : float
+        The width of a bin on the detector, in the same unit of length.
+    pixel_size : float, optional
+        The default is `ray_spacing` over the magnification ``detector_distance / source_distance``.
+    """
+
+    def __init__(
+        self,
+        *,
+        angles_deg: ArrayLike | None = None,
+        angles_rad: ArrayLike | None = None,
+        n_rays: int,
+        source_distance: float,
+        detector_distance: float,
+        shape: int | tuple[int, int] | None = None,
+        ray_spacing: float = 1.0,
+        pixel_size: float | None = None,
+        center: float | None = None,
+    ) -> None:
+        self.source_distance = check_number("source_distance", source_distance, above=0)
+        self.detector_distance = check_number("detector_distance", detector_distance, above=0)
+        if self.detector_distance < self.source_distance:
+            raise InputError(
+                f"detector_distance ({self.detector_distance:g}) is less than source_distance "
+                f"({self.source_distance:g}). Measure it from the source, not from the axis."
+            )
+        if pixel_size is None:
+            pixel_size = check_number("ray_spacing", ray_spacing, above=0) / self.magnification
+        super().__init__(angles_deg, angles_rad, n_rays, shape, ray_spacing, pixel_size, center)
+        corner = math.hypot(*self.shape) * self.pixel_size / 2
+        if self.source_distance <= corner:
+            raise InputError(
+                f"The source passes inside the grid: source_distance is {self.source_distance:g}, and the "
+                f"grid's corners are {corner:g} from the axis. Use a smaller grid, or check the units."
+            )
+
+    @property
+    def magnification(self) -> float:
+        """``detector_distance / source_distance``."""
+        return self.detector_distance / self.source_distance
+
+    def _beam(self) -> Beam:
+        return _Fan(self)
+
+
+class _Fan(Beam):
+    def __init__(self, geometry: FanBeam) -> None:
+        super().__init__(geometry)
+        self.magnification, self.source_distance = geometry.magnification, geometry.source_distance
+        self._distance = geometry.detector_distance
+
+    def view(self) -> Lines:
+        position = self.positions()
+        reach = np.hypot(position, self._distance)
+        # A ray at the fan angle γ is the parallel ray of angle -γ and offset source_distance * sin γ.
+        cos_fan, sin_fan = self._distance / reach, position / reach
+        return Lines(cos_fan, -sin_fan, self.source_distance * sin_fan)

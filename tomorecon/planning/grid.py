@@ -1,0 +1,79 @@
+"""The grid to solve on: the image's size, and a margin for an object that is wider."""
+
+import math
+
+import numpy as np
+
+from tomorecon.arrays import Array
+from tomorecon.calibration import extent
+from tomorecon.corrections.binning import bin_rays, binned_geometry
+from tomorecon.corrections.survey import Survey
+from tomorecon.geometry.base import Geometry, beam_of
+from tomorecon.projection.coverage import detector_sides, mirrored_sides
+from tomorecon.projection.projector import Projector
+from tomorecon.solvers.sirt import sirt
+
+
+def choose_size(survey: Survey) -> int:
+    """Return the pixels along the image's side."""
+    scan, detector, asked, factor = (
+        survey.scan,
+        survey.detector,
+        survey.settings.geometry,
+        survey.settings.preparing.bin,
+    )
+    if asked.size is not None:
+        return asked.size
+    if scan.size and asked.pixel_size is None:
+        return math.ceil(scan.size / factor)
+    if not mirrored_sides(detector).any():
+        return detector.n_rays // factor
+    size = math.ceil(2 * detector_sides(detector).max() * _pixels_per_bin(detector, factor) - 1e-6)
+    survey.assume("size", f"{size}, since a full turn with the axis off centre sees a wider field", "--size")
+    return size
+
+
+def choose_margin(survey: Survey, size: int) -> int:
+    """Return the pixels to solve for beyond each edge."""
+    scan, detector, sample, options = survey.scan, survey.detector, survey.sample.values, survey.settings.preparing
+    factor, pixel = options.bin, detector.pixel_size * options.bin
+    if options.margin is not None:
+        return options.margin
+    if scan.size and size * factor >= scan.size and not survey.settings.geometry.pixel_size:
+        return 0  # a simulated object lies within its grid
+    cut = extent.is_truncated(sample)
+    truncated = cut[detector.center < detector.n_rays / 2] if mirrored_sides(detector).any() else any(cut)
+    if truncated:
+        radius = extent.object_radius(sample, detector.center)
+    else:
+        outside = beam_of(detector.replace(shape=size, pixel_size=pixel)).chords() == 0
+        radius = extent.radius_beyond(sample, outside, detector.center)
+    largest = 1.35 * beam_of(detector).source_distance / pixel - 2  # the grid's corners must stay clear of the source
+    margin = max(0, math.ceil((min(2 * radius * _pixels_per_bin(detector, factor), largest) - size) / 2))
+    if not margin or (truncated and _fits_within(sample, binned_geometry(detector, 1, size * factor), margin * factor)):
+        return 0
+    why = "the detector" if truncated else "the image"
+    text = f"{margin} beyond each edge is solved for and cropped, since the object is wider than {why}"
+    survey.assume("margin", text, "--margin")
+    return margin
+
+
+def _pixels_per_bin(detector: Geometry, factor: int) -> float:
+    return detector.ray_spacing / beam_of(detector).magnification / (detector.pixel_size * factor)
+
+
+def _fits_within(sample: Array, geometry: Geometry, margin: int) -> bool:
+    """Say whether a coarse image explains the data much better without the `margin`.
+
+    That is so for a square picture, whose corners leave the view although nothing lies outside its grid.
+    """
+    factor, views = math.ceil(geometry.n_rays / 96), slice(None, None, math.ceil(geometry.n_angles / 60))
+    busiest = sample[[np.argmax(sample.sum(axis=(1, 2)))], views]
+    sinogram = bin_rays(busiest, np.zeros(busiest.shape, bool), factor)[0][0]
+    residuals = []
+    for size in (geometry.shape[0], geometry.shape[0] + 2 * margin):
+        pixels = math.ceil(size / factor)
+        coarse = binned_geometry(geometry, factor, 1).select_views(views)
+        coarse = coarse.replace(shape=pixels, pixel_size=geometry.pixel_size * size / pixels)
+        residuals.append(sirt(Projector(coarse), sinogram, momentum=True, iterations=20).history.residual[-1])
+    return bool(residuals[0] < 0.7 * residuals[1])

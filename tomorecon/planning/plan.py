@@ -1,0 +1,133 @@
+"""The plan, and the order in which its decisions are taken."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from tomorecon.arrays import Array
+from tomorecon.calibration.axis import Axis
+from tomorecon.corrections.air import AirOffset
+from tomorecon.corrections.base import Correction, corrected, total_reach, widened, with_views
+from tomorecon.corrections.binning import bin_rays, binned_geometry
+from tomorecon.corrections.normalize import Normalization
+from tomorecon.corrections.stripes import Stripes
+from tomorecon.corrections.survey import Survey
+from tomorecon.corrections.zingers import Zingers
+from tomorecon.errors import InputError
+from tomorecon.formats.load import load
+from tomorecon.formats.scan import Guess, Scan
+from tomorecon.geometry.base import Geometry, beam_of
+from tomorecon.planning.grid import choose_margin, choose_size
+from tomorecon.planning.layout import scan_detector
+from tomorecon.settings.options import ScanSettings
+from tomorecon.settings.values import plain
+
+# In the order in which they are estimated and applied.
+CORRECTIONS: tuple[type[Correction], ...] = (Normalization, AirOffset, Axis, Zingers, Stripes)
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """How to turn slices of a scan into line integrals, and the geometry that they belong to."""
+
+    scan: Scan
+    settings: ScanSettings
+    detector: Geometry  # as the file and the options give it, with a stand-in for the grid and the centre
+    corrections: tuple[Correction, ...]
+    size: int
+    margin: int
+    guesses: tuple[Guess, ...]
+    doubts: tuple[str, ...]
+    digest: str  # of the sample, so that a resumed run can tell that it reads the same data
+
+    @property
+    def slices(self) -> range:
+        """The scan's slices that make up the volume."""
+        return range(self.scan.shape[0])[self.settings.preparing.slices]
+
+    @property
+    def geometry(self) -> Geometry:
+        """The selected views, binned, on the grid that is solved for."""
+        detector, options = self.detector, self.settings.preparing
+        for correction in self.corrections:
+            detector = correction.adjust(detector)
+        return binned_geometry(detector, options.bin, self.size + 2 * self.margin).select_views(options.views)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The result's shape. A single slice is an image."""
+        return (len(self.slices), self.size, self.size)[len(self.slices) == 1 :]
+
+    @property
+    def unit(self) -> str | None:
+        return self.scan.unit if self.settings.geometry.ray_spacing is None else None
+
+    def decisions(self) -> dict[str, Any]:
+        """Return all that was estimated, unless options gave it, as JSON can hold it."""
+        found = {name: value for step in self.corrections for name, value in step.decisions().items()}
+        return found | {"size": self.size, "margin": self.margin}
+
+    def revised(self, decisions: Mapping[str, Any]) -> "Plan":
+        """Return the plan with some or all of its `decisions` replaced."""
+        now = self.decisions() | dict(decisions)
+        steps = tuple(replace(step, **{name: now[name] for name in step.stored}) for step in self.corrections)
+        return replace(self, corrections=steps, size=now["size"], margin=now["margin"])
+
+    def rows(self, slices: range) -> range:
+        """Return the detector rows that are read for some of the scan's `slices`."""
+        return widened(beam_of(self.detector).rows(slices), total_reach(self.corrections), self.scan.shape[0])
+
+    def prepare(self, slices: range) -> tuple[Array, Array, Array]:
+        """Return line integrals for some of the scan's `slices`, which of them are bad, and each row's bad rays."""
+        options, selected = self.settings.preparing, np.zeros(self.scan.shape[1], bool)
+        selected[options.views] = True
+        # Views are dropped last: more of them tell faults from the object better.
+        block = corrected(self.scan, self.corrections, beam_of(self.detector).rows(slices))
+        block = with_views(block, selected[block.views])
+        counts = np.array([np.count_nonzero(row) for row in block.bad])
+        sinograms, bad = bin_rays(block.values, block.bad, options.bin)
+        return sinograms, bad, counts
+
+    def crop(self, images: Array) -> Array:
+        """Cut the margin from images on the solved grid."""
+        inside = slice(self.margin, self.margin + self.size)
+        return images[..., inside, inside]
+
+
+def open_scan(source: Any, settings: ScanSettings) -> Scan:
+    """Return `source` as a scan, opened with the reading options."""
+    reading = settings.reading.changed() | settings.turning.changed()
+    if isinstance(reading.get("flat"), float):  # an air level, which the plan applies
+        del reading["flat"]
+        if reading.setdefault("input_kind", "counts") != "counts":
+            raise InputError(f"--flat applies to counts, not to {reading['input_kind']}. Leave out one of them.")
+    if not isinstance(source, Scan):
+        return load(source, **reading)
+    if reading:
+        raise InputError(f"The scan is already open, so pass {', '.join(reading)} to load instead.")
+    return source
+
+
+def make_plan(scan: Scan, settings: ScanSettings) -> Plan:
+    """Survey the scan, and settle whatever `settings` leave open."""
+    _check_selection(scan, settings)
+    detector = scan_detector(scan, settings.geometry)
+    survey = Survey(scan, settings, detector)
+    for kind in CORRECTIONS:
+        survey.adopt(kind.estimate(survey))
+    size = choose_size(survey)
+    grid = size, choose_margin(survey, size)
+    notes = tuple(survey.guesses), tuple(survey.doubts)
+    return Plan(scan, settings, detector, tuple(survey.corrections), *grid, *notes, survey.digest)
+
+
+def _check_selection(scan: Scan, settings: ScanSettings) -> None:
+    options = settings.preparing
+    for name, count in zip(("slices", "views"), scan.shape, strict=False):
+        if not range(count)[getattr(options, name)]:
+            chosen = plain(getattr(options, name)).removesuffix(":")
+            raise InputError(f"--{name} {chosen} selects none of the scan's {count} {name}, counted from 0.")
+    if options.bin > scan.shape[2]:
+        raise InputError(f"Cannot bin {scan.shape[2]} rays in groups of {options.bin}. Use a smaller --bin.")

@@ -1,0 +1,94 @@
+"""What a run says about itself: its record, and what must be the same for it to be resumed."""
+
+import hashlib
+from collections.abc import Mapping
+from dataclasses import asdict
+from typing import Any
+
+from tomorecon._version import __version__
+from tomorecon.errors import InputError
+from tomorecon.formats.record import FORMAT_VERSION
+from tomorecon.formats.scan import Scan
+from tomorecon.geometry.base import Geometry
+from tomorecon.planning.plan import Plan
+from tomorecon.planning.solver import Solver
+from tomorecon.settings.options import SolverSettings
+from tomorecon.settings.values import flag, plain
+
+
+def stamp(kind: str) -> dict[str, Any]:
+    """Return the entries with which every stored record begins."""
+    return {"format_version": FORMAT_VERSION, "kind": kind, "version": __version__}
+
+
+def describe_geometry(geometry: Geometry) -> dict[str, Any]:
+    """Return a geometry as JSON can hold it, with its angles in brief."""
+    angles = geometry.angles_deg
+    brief = {"n_angles": len(angles), "first_angle_deg": float(angles[0]), "last_angle_deg": float(angles[-1])}
+    rest = {name: plain(value) for name, value in vars(geometry).items() if name != "angles_deg"}
+    return {"type": type(geometry).__name__, **brief, **rest}
+
+
+def describe_plan(plan: Plan, solver: Solver, options: SolverSettings) -> dict[str, Any]:
+    """Return all that is known of a reconstruction before it runs."""
+    scan, geometry = plan.scan, plan.geometry
+    settings = {name: plain(value) for name, value in (options.values() | plan.settings.values()).items()}
+    return {
+        "input": scan.path.name,
+        "input_format": scan.format,
+        "input_shape": list(scan.shape),
+        "input_kind": scan.input_kind,
+        "method": solver.name,
+        "shape": list(plan.shape),
+        **plan.decisions(),
+        "pixel_size": geometry.pixel_size,
+        "unit": plan.unit,
+        "geometry": describe_geometry(geometry),
+        "settings": settings | solver.describe(),
+        "guesses": [asdict(guess) for guess in (*plan.guesses, *solver.notes())],
+        "warnings": list(plan.doubts),
+    }
+
+
+def identity(plan: Plan, options: SolverSettings) -> dict[str, Any]:
+    """Return the options that shape the result, and a fingerprint of the input.
+
+    Only options that differ from their default are listed, so a release that adds one can still resume.
+    """
+    changed = options.changed() | plan.settings.changed()
+    # Files of flats, darks and angles may be named by another path; the fingerprint covers their content.
+    shaping = {name: plain(value) for name, value in changed.items() if not _names_a_file(name, value)}
+    shaping["input_kind"] = plan.scan.input_kind
+    return {"options": shaping, "files": _files_digest(plan.scan), "sample": plan.digest}
+
+
+def check_same_run(then: Mapping[str, Any], now: Mapping[str, Any], what: str) -> None:
+    """Raise an `InputError` that names the difference between two results of `identity`, if there is one."""
+    cure = "Use the same input and options, or give --overwrite instead of --resume to start again."
+    for name in sorted({*then["options"], *now["options"]}):
+        old, new = (side["options"].get(name, "not given") for side in (then, now))
+        if new == "<function>":
+            raise InputError(f"Cannot resume {what}: there is no telling whether {name} is the same function.")
+        if old != new:
+            raise InputError(f"Cannot resume {what}: {flag(name)} was {old}, and is now {new}. {cure}")
+    if then["sample"] != now["sample"]:
+        raise InputError(f"Cannot resume {what}: the input's data, flats, darks or angles have changed. {cure}")
+    if then["files"] != now["files"]:
+        raise InputError(f"Cannot resume {what}: an input file has changed in name, size or time. {cure}")
+
+
+def _names_a_file(name: str, value: Any) -> bool:
+    if name == "angles":
+        return not isinstance(value, str) or ":" not in value
+    return name in ("flat", "dark") and not isinstance(value, float)
+
+
+def _files_digest(scan: Scan) -> str:
+    digest = hashlib.sha256()
+    for path in scan.files:
+        status = path.stat()
+        digest.update(ascii((path.name, status.st_size, status.st_mtime_ns)).encode())
+    if not scan.files:  # an array in memory
+        for row in range(scan.shape[0]):
+            digest.update(scan.read(slice(row, row + 1)).data)
+    return digest.hexdigest()

@@ -1,0 +1,168 @@
+"""A method made ready to run: its options checked, and its defaults filled in."""
+
+import warnings
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from tomorecon.arrays import Array
+from tomorecon.calibration.extent import extend_views
+from tomorecon.errors import InputError, TomoreconWarning, choose
+from tomorecon.formats.scan import Guess
+from tomorecon.geometry.base import Geometry, beam_of
+from tomorecon.planning.methods import METHODS
+from tomorecon.planning.plan import Plan
+from tomorecon.projection.coverage import detector_sides, mirrored_sides
+from tomorecon.projection.kernels.rays import MODELS
+from tomorecon.projection.projector import Projector
+from tomorecon.settings.options import SolverSettings
+from tomorecon.settings.values import flag, plain
+from tomorecon.solvers.engine.driver import Callback
+from tomorecon.solvers.result import History, Result
+from tomorecon.solvers.rules.constraints import Box, NonNegative
+from tomorecon.solvers.rules.relaxation import make_rule
+from tomorecon.solvers.rules.stopping import parse_stop
+from tomorecon.threads import thread_count
+
+
+class Solver:
+    """A method with its options checked and its defaults filled in, ready for slabs of one geometry."""
+
+    def __init__(self, options: SolverSettings, geometry: Geometry, threads: int | None = None) -> None:
+        chosen, given = options.chosen, options.changed()
+        self.name = chosen.method or "sart"
+        self.method = choose("method", self.name, METHODS)
+        self.geometry, self.threads = geometry, thread_count(threads)
+        self.guesses: list[Guess] = []
+        for name, value in given.items():
+            if not self.method.takes(name) and (name, value) not in (("momentum", False), ("stop", "none")):
+                able = [other for other, method in METHODS.items() if method.takes(name)]
+                raise InputError(f"The method {self.name} cannot honour {flag(name)}. These can: {', '.join(able)}.")
+        self.settings = self._defaults(chosen.method is not None, "iterations" in given) | {
+            name: value for name, value in given.items() if self.method.takes(name)
+        }
+        self._arguments = self._make_arguments()
+        # Find a misspelt name now, before any long work.
+        parse_stop(self.settings.get("stop"))
+        choose("model", self.settings.get("model", "linear"), MODELS)
+        if self.method.takes("momentum"):
+            make_rule(self.settings["relaxation"], momentum=False)
+
+    @cached_property
+    def projector(self) -> Projector:
+        return Projector(self.geometry, self.settings.get("model", "linear"), threads=self.threads)
+
+    @cached_property
+    def long_rays(self) -> Array | None:
+        """Which rays are long enough to use, or None if all are."""
+        share = self.settings.get("grazing", 0)
+        if share == 0:
+            return None
+        if share >= 1:
+            raise InputError(f"--grazing must be below 1, not {share:g}.")
+        lengths = beam_of(self.geometry).chords()
+        long = lengths >= share * lengths.max()
+        return None if long.all() else long
+
+    def describe(self) -> dict[str, Any]:
+        """Return every setting in force, for a record."""
+        return {name: plain(value) for name, value in self.settings.items()}
+
+    def notes(self) -> list[Guess]:
+        """Return what the method assumes or does to the data."""
+        if self.long_rays is None:
+            return self.guesses
+        text = f"no weight for those that graze or miss the grid, {np.count_nonzero(~self.long_rays)} in all"
+        return [*self.guesses, Guess("short rays", text, "--grazing")]
+
+    def solve(
+        self, sinograms: Array, bad: Array | None = None, callback: Callback | None = None, **changes: Any
+    ) -> Result:
+        """Reconstruct a sinogram or a stack. Rays marked `bad` must hold a finite stand-in.
+
+        Divergence shows in the stop reason alone: each workflow reports it in its own way.
+        """
+        if not self.method.iterative:
+            x = self.method.function(self.geometry, sinograms, threads=self.threads, **self._arguments)
+            return direct_result(x)
+        weights = self.long_rays
+        if bad is not None and bad.any():
+            weights = ~bad if weights is None else weights & ~bad
+        if self.method.clips:
+            sinograms = np.maximum(sinograms, 0)
+        arguments = self._arguments | changes
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "The iteration diverged", TomoreconWarning)
+            return self.method.function(self.projector, sinograms, ray_weights=weights, callback=callback, **arguments)
+
+    def _defaults(self, named: bool, counted: bool) -> dict[str, Any]:
+        method, parameters = self.method, self.method.parameters
+        defaults = {name: parameters[name].default for name in SolverSettings.declared() if name in parameters}
+        defaults = {"method": self.name} | {name: value for name, value in defaults.items() if value is not None}
+        if method.iterative:
+            defaults["model"] = "linear"
+        if method.cap:
+            defaults |= {"iterations": method.cap, "stop": "none" if named and counted else "auto"}
+        if method.grazing:
+            defaults["grazing"] = 0.05
+        if not named:
+            defaults["momentum"] = True
+        if method.defaults:
+            defaults |= method.defaults(self.geometry)
+        if method.clips:
+            text = f"clipped to zero, as {self.name.upper()} needs"
+            self.guesses.append(Guess("negative data", text, "another --method"))
+        return defaults
+
+    def _make_arguments(self) -> dict[str, Any]:
+        settings, method = self.settings, self.method
+        arguments = {method.renamed.get(name, name): value for name, value in settings.items()}
+        if not method.cap:  # a prior's own defaults are automatic, and its automatic stop is its convergence test
+            arguments = {name: value for name, value in arguments.items() if not _is_auto(value)}
+        constraints: list[Box] = [NonNegative()] * settings.get("nonneg", False)
+        if "box" in settings:
+            constraints.append(Box(*settings["box"]))
+        arguments |= {"constraint": constraints or None, **method.fixed}
+        return {name: value for name, value in arguments.items() if name in method.parameters}
+
+
+class PlanSolver(Solver):
+    """A `Solver` for the sinograms that a plan prepares. It solves on the grid with the margin."""
+
+    def __init__(self, plan: Plan, options: SolverSettings, threads: int | None = None) -> None:
+        super().__init__(options, plan.geometry, threads)
+        self._extension = (0, 0)
+        if plan.margin and not self.method.iterative:
+            # FBP has no unknowns to put outside the view, so the views are continued instead.
+            geometry = self.geometry
+            zoom = beam_of(geometry).magnification
+            reach = geometry.shape[0] / 2 * geometry.pixel_size * zoom / geometry.ray_spacing
+            missing = np.ceil(np.maximum(reach - detector_sides(geometry), 0))
+            before, after = np.where(mirrored_sides(geometry), 0, missing).astype(int)
+            self._extension = (int(before), int(after))
+            self.geometry = geometry.replace(n_rays=geometry.n_rays + before + after, center=geometry.center + before)
+
+    def solve(
+        self, sinograms: Array, bad: Array | None = None, callback: Callback | None = None, **changes: Any
+    ) -> Result:
+        if any(self._extension):
+            sinograms = extend_views(sinograms, self.geometry.center - self._extension[0], *self._extension)
+        return super().solve(sinograms, bad, callback, **changes)
+
+
+def _is_auto(value: Any) -> bool:
+    return isinstance(value, str) and value == "auto"
+
+
+def direct_result(x: Array) -> Result:
+    """Wrap the image or volume of a method that does not iterate."""
+    count = len(x) if x.ndim == 3 else 1
+    return Result(
+        x=x,
+        iterations=0,
+        stop_reason="direct",
+        history=History(np.empty((0, count) if x.ndim == 3 else 0)),
+        slice_iterations=(0,) * count,
+        slice_stop_reasons=("direct",) * count,
+    )

@@ -1,1 +1,0 @@
-"""From detector values to line integrals: arrays in, arrays out."""

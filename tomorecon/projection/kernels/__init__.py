@@ -1,0 +1,1 @@
+"""The compiled inner loops, and the layouts that they work on."""

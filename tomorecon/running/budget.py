@@ -1,0 +1,56 @@
+"""How much memory a run may use, and how many slices fit into it."""
+
+import math
+
+from tomorecon.corrections.base import total_reach, views_at_once
+from tomorecon.errors import InputError
+from tomorecon.memory import available_memory, format_bytes, parse_bytes
+from tomorecon.planning.plan import Plan
+from tomorecon.planning.solver import Solver
+from tomorecon.projection.kernels.layout import LANES
+from tomorecon.running.cluster import Cluster
+
+# Python, the libraries and the compiler. It is a constant so that a budget always gives the same slabs.
+PROCESS_BYTES = 280 * 2**20
+
+
+def memory_budget(asked: str | int | None, cluster: Cluster | None = None) -> tuple[int, str]:
+    """Return the bytes that a process may use, and what to do if they are too few."""
+    smaller = "a smaller --size, or --bin"
+    shared = cluster.memory_per_task(PROCESS_BYTES) if cluster else None
+    free = (available_memory() if shared is None else shared) + PROCESS_BYTES
+    if asked is not None and parse_bytes(asked) <= free:
+        return parse_bytes(asked), f"Use a larger --memory, {smaller}."
+    if asked is not None or shared is not None:
+        return free, f"That is all that is free. Use {smaller}."
+    return free // 2, f"That is half of what is free. Use --memory for more, {smaller}."
+
+
+def slab_bytes(plan: Plan, solver: Solver, count: int) -> int:
+    """Return the peak memory of a process that works on `count` slices at a time."""
+    pixels, rays = math.prod(solver.geometry.shape), math.prod(solver.geometry.sinogram_shape)
+    scan, reach = plan.scan, total_reach(plan.corrections)
+    count = min(count + 2 * solver.method.reach, len(plan.slices))
+    read, rows = math.prod(scan.shape[1:]), len(plan.rows(range(count)))
+    preparing = count * read * (scan.dtype.itemsize + 10) + 40 * read
+    if reach:  # the views that are read with rows around them
+        preparing += 40 * min(rows + reach, scan.shape[0]) * views_at_once(scan, count, reach) * scan.shape[2]
+    # Bad rays give each slice its own weights; the stack kernels always pack all their lanes.
+    copies = count * (solver.method.copies + 2) + 4 + (1.25 * LANES if count >= 3 else 2)
+    copies += solver.method.scratch * min(count, solver.threads)
+    subsets = solver.settings.get("subsets", solver.method.subsets)
+    return PROCESS_BYTES + int(max(preparing, 4 * (copies * (pixels + rays) + subsets * count * pixels)))
+
+
+def slab_size(plan: Plan, solver: Solver, budget: int, cure: str) -> int:
+    """Return how many slices to take at a time: whole sets of lanes, and no more than is useful."""
+    # Slices wait for the slowest in their slab, and a crash loses it, so only small slices go in larger slabs.
+    most = LANES * min(max(2**17 // math.prod(solver.geometry.shape), 1), 4)
+    for count in (*range(most, 0, -LANES), *range(LANES - 1, 0, -1)):
+        if slab_bytes(plan, solver, min(count, len(plan.slices))) <= budget:
+            return count
+    size = solver.geometry.shape[0]
+    raise InputError(
+        f"One slice of {size} × {size} pixels needs {format_bytes(slab_bytes(plan, solver, 1))} of memory, but "
+        f"the budget is {format_bytes(budget)}. {cure}"
+    )

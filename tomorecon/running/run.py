@@ -1,0 +1,167 @@
+"""One run of a plan, slab by slab, into memory or onto a disk."""
+
+import math
+import tempfile
+import time
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import closing
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from tomorecon.arrays import Array
+from tomorecon.errors import InputError, TomoreconWarning
+from tomorecon.formats.readers.npy import sidecar
+from tomorecon.formats.record import parse_record
+from tomorecon.formats.scan import Scan
+from tomorecon.formats.writers.volumes import PIXEL
+from tomorecon.memory import require_memory
+from tomorecon.planning import records
+from tomorecon.planning.plan import make_plan
+from tomorecon.planning.solver import PlanSolver
+from tomorecon.running import budget, slabs
+from tomorecon.running.cluster import Cluster
+from tomorecon.running.files import check_output
+from tomorecon.running.progress import Progress
+from tomorecon.running.spool import needs_spool, spool
+from tomorecon.running.stage import Stage, checksum
+from tomorecon.settings.options import ReconstructSettings
+from tomorecon.solvers.result import Result
+
+
+class Run:
+    """Plans the reconstruction of a scan, and then computes it."""
+
+    def __init__(self, scan: Scan, settings: ReconstructSettings, cluster: Cluster | None, progress: Progress) -> None:
+        self._began = time.perf_counter()
+        self._settings, self._cluster, self._progress = settings, cluster, progress
+        if cluster and (problem := cluster.unseen(scan.files)):
+            raise InputError(problem)
+        self._threads = 1 if cluster else settings.running.threads
+        self._budget, cure = budget.memory_budget(settings.budget.memory, cluster)
+        self._plan = make_plan(scan, settings.scan)
+        self._solver = PlanSolver(self._plan, settings.solver, self._threads)
+        self._slab = budget.slab_size(self._plan, self._solver, self._budget, cure)
+        for doubt in self._plan.doubts:
+            warnings.warn(doubt, TomoreconWarning, stacklevel=3)
+
+    def in_memory(self) -> Result:
+        shape = self._plan.shape
+        require_memory(math.prod(shape) * PIXEL.itemsize, f"A volume of shape {shape}", "Give an output file.")
+        volume, outcomes = np.empty(shape, np.float32), []
+
+        def keep(images: Array, outcome: slabs.Outcome) -> None:
+            volume.reshape(-1, *shape[-2:])[slice(*outcome["span"])] = images
+            outcomes.append(outcome)
+
+        with tempfile.TemporaryDirectory(prefix="tomorecon-") as scratch:
+            self._compute([], Path(scratch), keep)
+        return self._judged(slabs.merge(outcomes, volume, self._record()), outcomes)
+
+    def on_disk(self, stage: Stage, resume: bool, overwrite: bool) -> Result:
+        identity = records.identity(self._plan, self._settings.solver)
+        stored = _stored_record(stage.output, resume, overwrite)
+        if resume and stage.outcomes:
+            records.check_same_run(stage.run["identity"], identity, str(stage.output))
+            self._plan = self._plan.revised(stage.run["decisions"])
+            self._solver = PlanSolver(self._plan, self._settings.solver, self._threads)
+            self._slab = min(self._slab, stage.run["slab"])
+            check_output(stage.output, overwrite or stage.run["overwrite"])
+        elif resume and stored and stage.output.exists() and (stored["identity"] == identity or not overwrite):
+            records.check_same_run(stored["identity"], identity, f"the finished {stage.output}")
+            if checksum(stage.output, stored["data_offset"], stored["shape"]) != stored["checksum"]:
+                raise InputError(
+                    f"{stage.output} has changed since it was written. Give --overwrite, without --resume."
+                )
+            return _finished(stage.output, stored)
+        elif stage.outcomes:
+            raise InputError(
+                f"{stage.folder} holds an unfinished run. Give --resume to continue it, or --overwrite to start again."
+            )
+        else:
+            check_output(stage.output, overwrite)
+            run = {"identity": identity, "decisions": self._plan.decisions(), "slab": self._slab}
+            run = records.stamp("unfinished run") | run | {"overwrite": overwrite}
+            stage.begin(run, self._plan.shape, self._plan.geometry.pixel_size, self._plan.unit)
+        resumed = sum(len(outcome["iterations"]) for outcome in stage.outcomes)
+        self._compute(list(stage.outcomes), stage.folder, stage.add)
+        extra = {"resumed_slices": resumed, "identity": identity, **stage.seal()}
+        result = slabs.merge(stage.outcomes, np.broadcast_to(0, self._plan.shape), self._record() | extra)
+        stage.finish(self._judged(result, stage.outcomes).record)
+        return replace(result, x=_mapped(stage.output, result.record))
+
+    def _judged(self, result: Result, outcomes: list[slabs.Outcome]) -> Result:
+        """Warn, and note in the record, if most slices ended by themselves and still fit their data badly."""
+        if 2 * sum(outcome["poor_fits"] for outcome in outcomes) > len(self._plan.slices):
+            doubt = (
+                f"The image misses the data by {result.record['residual']:.0%}, which is far more than their noise. "
+                "Check the angles, --axes, --center, any bounds and, for a fan beam, --reverse."
+            )
+            result.record["warnings"].append(doubt)
+            warnings.warn(doubt, TomoreconWarning, stacklevel=4)
+        return result
+
+    def _record(self) -> dict[str, Any]:
+        described = records.describe_plan(self._plan, self._solver, self._settings.solver)
+        return records.stamp("result") | described | {"seconds": round(time.perf_counter() - self._began, 3)}
+
+    def _compute(self, finished: list[slabs.Outcome], scratch: Path, keep: Callable[..., None]) -> None:
+        plan, cluster, total = self._plan, self._cluster, len(self._plan.slices)
+        spans = list(_missing_spans(total, self._slab, finished))
+        if spans and needs_spool(plan, self._slab) and not (cluster and cluster.unseen([scratch.resolve()])):
+            plan = spool(plan, scratch, min(self._budget - budget.PROCESS_BYTES, 2**30), self._progress)
+        job = slabs.SlabJob(plan, self._settings.solver, self._threads)
+        self._done, self._expected = total - sum(stop - start for start, stop in spans), None
+        self._progress.update("Reconstructing", self._done, total)
+        with closing(job):
+            for images, outcome in cluster.map(job, spans) if cluster else (self._here(job, span) for span in spans):
+                keep(images, outcome)
+                del images  # or it would last through the next slab
+                self._done, self._expected = (self._done + len(outcome["iterations"]), max(outcome["iterations"]))
+                self._progress.update("Reconstructing", self._done, total)
+
+    def _here(self, job: slabs.SlabJob, span: tuple[int, int]) -> tuple[Array, slabs.Outcome]:
+        expected = self._expected or self._solver.settings.get("iterations", 1)
+
+        def report(iteration: int, _: Array) -> None:
+            share = min(iteration / expected, 0.99)
+            self._progress.update("Reconstructing", self._done + share * (span[1] - span[0]), len(job.plan.slices))
+
+        return job(span, report)
+
+
+def _missing_spans(total: int, slab: int, finished: list[slabs.Outcome]) -> Iterator[tuple[int, int]]:
+    start = 0
+    for first, end in [*sorted(outcome["span"] for outcome in finished), (total, total)]:
+        yield from ((at, min(at + slab, first)) for at in range(start, first, slab))
+        start = end
+
+
+def _stored_record(output: Path, resume: bool, overwrite: bool) -> dict[str, Any] | None:
+    """Return the record beside `output`. A file of that name that is no such record is the user's own."""
+    path = sidecar(output)
+    if not path.exists():
+        return None
+    if (resume or not overwrite) and b'"data_offset"' in (content := path.read_bytes()):
+        return parse_record(content, path)
+    check_output(path, overwrite)
+    return None
+
+
+def _mapped(output: Path, record: Mapping[str, Any]) -> Array:
+    return np.memmap(output, PIXEL, "r", record["data_offset"], tuple(record["shape"]))
+
+
+def _finished(output: Path, record: dict[str, Any]) -> Result:
+    outcome = {
+        "span": [0],
+        "bad_rays": 0,
+        "iterations": record["slice_iterations"],
+        "stop_reasons": record["slice_stop_reasons"],
+        "parameters": record["parameters"],
+        "history": {"residual": []},  # the history is not stored with a finished volume
+    }
+    return replace(slabs.merge([outcome], _mapped(output, record), {}), record=record)

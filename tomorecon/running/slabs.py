@@ -1,0 +1,116 @@
+"""The unit of work: read, prepare and solve one slab of slices. It runs here or on a worker."""
+
+import uuid
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from tomorecon.arrays import Array
+from tomorecon.corrections.base import widened
+from tomorecon.errors import InputError
+from tomorecon.planning.plan import Plan
+from tomorecon.planning.solver import PlanSolver, Solver
+from tomorecon.settings.options import SolverSettings
+from tomorecon.signals.profiles import noise_level
+from tomorecon.solvers.engine.driver import Callback
+from tomorecon.solvers.result import History, Result, overall_reason
+
+Outcome = dict[str, Any]  # a slab's `Result` without its images, as JSON can hold it
+
+
+@dataclass(frozen=True, eq=False)
+class SlabJob:
+    """All that a process needs to compute any slab of one run."""
+
+    plan: Plan
+    options: SolverSettings
+    threads: int | None
+    token: str = field(default_factory=lambda: uuid.uuid4().hex)
+
+    def __call__(self, span: tuple[int, int], callback: Callback | None = None) -> tuple[Array, Outcome]:
+        """Return the images of the slices from ``span[0]`` to ``span[1]``, and how they came about."""
+        solver = self._solver()
+        solved = widened(range(*span), solver.method.reach, len(self.plan.slices))
+        own = slice(span[0] - solved.start, span[1] - solved.start)
+        sinograms, bad, n_bad = self.plan.prepare(self.plan.slices[solved.start : solved.stop])
+        result = solver.solve(sinograms, bad, callback)
+        if result.stop_reason == "diverged":
+            row = solved.start + result.slice_stop_reasons.index("diverged")
+            raise InputError(
+                f"The iteration diverged in slice {row} of the result. Use a smaller --relaxation, or leave it out."
+            )
+        outcome = {
+            "span": list(span),
+            "bad_rays": int(n_bad[own].sum()),
+            "poor_fits": sum(_poor_fits(sinograms, result)[own]),
+            "iterations": list(result.slice_iterations[own]),
+            "stop_reasons": list(result.slice_stop_reasons[own]),
+            "parameters": {name: np.asarray(values)[own].tolist() for name, values in result.parameters.items()},
+            "history": {
+                name: [
+                    column[:count].tolist() for column, count in zip(series.T, result.slice_iterations, strict=True)
+                ][own]
+                for name, series in vars(result.history).items()
+                if series is not None
+            },
+        }
+        return self.plan.crop(result.x[own]), outcome
+
+    def _solver(self) -> Solver:
+        # A worker may be handed a fresh copy of the job with each slab, but sets up the weights only once.
+        solver = _SOLVERS.get(self.token)
+        if solver is None:
+            _SOLVERS.clear()
+            solver = _SOLVERS[self.token] = PlanSolver(self.plan, self.options, self.threads)
+        return solver
+
+    def close(self) -> None:
+        """Free this process's tables."""
+        _SOLVERS.pop(self.token, None)
+
+
+_SOLVERS: dict[str, Solver] = {}
+
+
+def _poor_fits(sinograms: Array, result: Result) -> list[bool]:
+    """Say which slices have a residual at the automatic stop that is too large for noise or the pixel model."""
+    poor = [False] * len(sinograms)
+    for index, sinogram in enumerate(sinograms):
+        if result.slice_stop_reasons[index] == "auto" and sinogram.shape[1] >= 32:
+            residual = result.history.residual[result.slice_iterations[index] - 1, index]
+            poor[index] = bool(residual > 0.08 and residual * np.sqrt(np.mean(sinogram**2)) > 4 * noise_level(sinogram))
+    return poor
+
+
+def merge(outcomes: list[Outcome], x: Array, record: dict[str, Any]) -> Result:
+    """Return the `Result` of a whole image or volume, from the outcomes of its slabs."""
+    outcomes = sorted(outcomes, key=lambda outcome: outcome["span"])
+    iterations, reasons = (
+        [value for each in outcomes for value in each[key]] for key in ("iterations", "stop_reasons")
+    )
+    single = x.ndim == 2
+    history = {}
+    for name in outcomes[0]["history"]:
+        table = np.full((max(iterations), len(iterations)), np.nan)
+        for index, values in enumerate(values for each in outcomes for values in each["history"][name]):
+            table[: len(values), index] = values
+        history[name] = table[:, 0] if single else table
+    chosen = {
+        name: [value for each in outcomes for value in each["parameters"][name]] for name in outcomes[0]["parameters"]
+    }
+    summary = {
+        "iterations": max(iterations),
+        "stop_reason": overall_reason(tuple(reasons)),
+        "slice_iterations": tuple(iterations),
+        "slice_stop_reasons": tuple(reasons),
+    }
+    final = [values[-1] for each in outcomes for values in each["history"]["residual"] if values]
+    record = record | {name: list(value) if isinstance(value, tuple) else value for name, value in summary.items()}
+    record |= {
+        "residual": float(np.median(final)) if final else None,
+        "bad_rays": sum(each["bad_rays"] for each in outcomes),
+        "parameters": chosen,
+    }
+    parameters = {name: values[0] if single else np.array(values) for name, values in chosen.items()}
+    return Result(x=x, history=History(**history), parameters=parameters, record=record, **summary)  # type: ignore[arg-type]

@@ -1,0 +1,250 @@
+"""Every option, declared once for Python, the command line and study files.
+
+This module imports no numerical library, which keeps ``tomorecon --help`` quick.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+from tomorecon.settings.values import (
+    Options,
+    anything,
+    auto_or,
+    bounds,
+    number,
+    number_or_other,
+    option,
+    selection,
+    several,
+    several_views,
+    switch,
+    text,
+    whole,
+)
+
+
+@dataclass(frozen=True)
+class TuningOptions(Options):
+    """Settings of a method"""
+
+    momentum: bool | None = switch("Nesterov momentum, for the SIRT family. On if no method is named.", None)
+    iterations: int | None = option(whole(), "The most passes over the data.", "N")
+    weight: float | str | None = option(auto_or(number(minimum=0)), "Weight of the prior: tv, and τ of iwgp.", "auto|X")
+    sparsity: int | None = option(whole(), "Coefficients that siht keeps. Default: from the data.", "N")
+    basis: Any = option(anything, "For siht and iwgp: pixels, dct or a wavelet such as db2.", "NAME")
+    filter: str | None = option(text, "For fbp: ramp (default), shepp-logan, cosine, hamming, hann.", "NAME")
+    subsets: int | None = option(whole(), "Ordered subsets, for os-sart and mlem.", "N")
+    order: str | None = option(text, "For art: cyclic (default), symmetric, random.", "NAME")
+    damping: float | None = option(number(minimum=0), "Tikhonov damping, for cgls.", "X")
+    model: str | None = option(text, "Projection model: linear (default), line, strip.", "NAME")
+    grazing: float | None = option(
+        number(minimum=0), "Ignore rays shorter than this share of the longest. Default: 0.05.", "X"
+    )
+
+
+@dataclass(frozen=True)
+class MethodOptions(Options):
+    """Method"""
+
+    method: str | None = option(
+        text,
+        "landweber, cimmino, cav, drop, sart (or sirt), siht, iwgp, tv, fbp, cgls, art, os-sart, mlem. "
+        "Default: sart with momentum.",
+        "NAME",
+    )
+    relaxation: Any = option(
+        number_or_other, "constant, line, optimal, psi1, psi2, psi1mod, psi2mod, or λ itself.", "RULE"
+    )
+    stop: Any = option(
+        anything,
+        "auto, none, held-out, ncp, residual:TOL, change:TOL, discrepancy:NOISE, monotone-error:NOISE. "
+        "Default: auto, but none if both --method and --iterations are given.",
+        "RULE",
+    )
+    nonneg: bool = switch("Keep every pixel at or above zero.")
+    box: tuple[float, float] | None = option(bounds, "Keep every pixel within these bounds.", "LO HI")
+
+
+@dataclass(frozen=True)
+class ComparisonOptions(Options):
+    """What to compare"""
+
+    method: tuple[str, ...] | None = option(
+        several, "Methods, with commas; 'default' is reconstruct's. Default: the five SIRT weightings.", "LIST"
+    )
+    relaxation: tuple[Any, ...] | None = option(several, "Relaxation rules. Default: psi2,optimal.", "LIST")
+    constraint: tuple[str, ...] | None = option(several, "none, nonneg, box:LO:HI. Default: none,nonneg.", "LIST")
+    name: str | None = option(text, "The report's title.", "TEXT")
+
+
+@dataclass(frozen=True)
+class AngleOptions(Options):
+    """Angles"""
+
+    angles: Any = option(anything, "An evenly spaced range of degrees, or a file of angles.", "START:STOP|FILE")
+    endpoint: bool = switch("The last view is at STOP.")
+    radians: bool = switch("The angles are in radians.")
+    reverse: bool = switch("The stage turns the other way.")
+
+
+@dataclass(frozen=True)
+class ReadOptions(Options):
+    """Reading"""
+
+    dataset: str | None = option(text, "The array to use, in a file that holds several.", "PATH")
+    axes: Any = option(anything, "The file's order of angle, slice and ray, such as ray,angle.", "ORDER")
+    input_kind: str | None = option(text, "counts, transmission or line-integrals.", "KIND")
+    flat: Any = option(number_or_other, "Flat fields, or the count of a ray through air.", "FILE|X")
+    dark: Any = option(anything, "Dark fields.", "FILE")
+
+
+@dataclass(frozen=True)
+class GeometryOptions(Options):
+    """Geometry"""
+
+    center: float | str | None = option(auto_or(number()), "The axis's detector column, from 0.", "auto|X")
+    size: int | None = option(whole(), "Pixels along the image's side.", "N")
+    pixel_size: float | None = option(number(above=0), "Images are attenuation per this length's unit.", "X")
+    ray_spacing: float | None = option(number(above=0), "The width of a detector bin.", "X")
+    source_distance: float | None = option(number(above=0), "Fan beam: from the source to the axis.", "X")
+    detector_distance: float | None = option(number(above=0), "Fan beam: from the source to the detector.", "X")
+
+
+@dataclass(frozen=True)
+class PrepareOptions(Options):
+    """Selecting and cleaning"""
+
+    slices: slice = option(selection, "The slices to use, as in Python.", "A:B", ":")
+    views: slice = option(several_views, "The views to use, as in Python.", "A:B:STEP", ":")
+    bin: int = option(whole(), "Average groups of K rays. Pixels grow K times too.", "K", 1)
+    remove_stripes: bool = switch("Remove the stripes that cause rings.")
+    remove_zingers: bool = switch("Give isolated spikes no weight.")
+    air_offset: float | None = option(number(), "The line integral through air, which is subtracted.", "X")
+    margin: int | None = option(whole(0), "Pixels solved for beyond each edge, for a wider object.", "N")
+
+
+@dataclass(frozen=True)
+class DetectorOptions(Options):
+    """Views and rays"""
+
+    views: int | None = option(whole(), "The number of views. Default: 180.", "N")
+    n_rays: int | None = option(whole(), "Rays in each view. Default: enough to see the object.", "N")
+
+
+@dataclass(frozen=True)
+class PhantomOptions(Options):
+    """Phantom and noise"""
+
+    phantom: Any = option(
+        anything, "head (default), shepp-logan, modified-shepp-logan, discs, a table or an image.", "NAME|FILE"
+    )
+    noise: float | None = option(number(minimum=0), "Gaussian noise relative to the data, such as 0.05.", "X")
+    photons: float | None = option(number(above=0), "Poisson noise, at this count through air.", "N")
+    seed: int = option(whole(0), "Seeds the noise and the discs.", "N", 0)
+
+
+@dataclass(frozen=True)
+class StoredScanOptions(Options):
+    """Stored scan"""
+
+    slices: int = option(whole(), "Slices, each with its own noise.", "N", 1)
+    raw: bool = switch("Write counts with flats and darks, instead of line integrals.")
+
+
+@dataclass(frozen=True)
+class OutputOptions(Options):
+    """Output"""
+
+    overwrite: bool = switch("Replace what an earlier run wrote.")
+    quiet: bool | None = switch("Show no progress and no summary.", None)
+
+
+@dataclass(frozen=True)
+class RunOptions(Options):
+    """Running"""
+
+    threads: int | None = option(whole(), "The most threads to use. Default: every core that the process may use.", "N")
+    scheduler: Any = option(anything, "Run on the Dask cluster with this scheduler.", "ADDRESS")
+    resume: bool = switch("Keep what an interrupted run finished, and compute the rest.")
+
+
+@dataclass(frozen=True)
+class MemoryOptions(Options):
+    """Memory"""
+
+    memory: Any = option(anything, "The most memory to use, such as 2G. Default: half of what is free.", "SIZE")
+
+
+@dataclass(frozen=True)
+class ScanSettings(Options):
+    """From a file to line integrals and their geometry"""
+
+    reading: ReadOptions
+    turning: AngleOptions
+    geometry: GeometryOptions
+    preparing: PrepareOptions
+
+
+@dataclass(frozen=True)
+class SolverSettings(Options):
+    """A method with its settings"""
+
+    chosen: MethodOptions
+    tuning: TuningOptions
+
+
+@dataclass(frozen=True)
+class LayoutSettings(Options):
+    """The geometry of a scan that is yet to be made"""
+
+    detector: DetectorOptions
+    turning: AngleOptions
+    geometry: GeometryOptions
+
+
+@dataclass(frozen=True)
+class ProblemSettings(Options):
+    """A simulated problem"""
+
+    content: PhantomOptions
+    layout: LayoutSettings
+
+
+# What each command takes.
+
+
+@dataclass(frozen=True)
+class ReconstructSettings(Options):
+    solver: SolverSettings
+    scan: ScanSettings
+    running: RunOptions
+    budget: MemoryOptions
+    writing: OutputOptions
+
+
+@dataclass(frozen=True)
+class SimulateSettings(Options):
+    problem: ProblemSettings
+    stored: StoredScanOptions
+    writing: OutputOptions
+
+
+@dataclass(frozen=True)
+class MatrixSettings(Options):
+    layout: LayoutSettings
+    writing: OutputOptions
+
+
+@dataclass(frozen=True)
+class CompareSettings(Options):
+    """They go with a `ProblemSettings` or a `ScanSettings`."""
+
+    chosen: ComparisonOptions
+    tuning: TuningOptions
+    writing: OutputOptions
+
+
+@dataclass(frozen=True)
+class StudySettings(Options):
+    running: RunOptions
+    writing: OutputOptions

@@ -1,0 +1,1 @@
+"""Small filters and measurements on sinograms, which know nothing of scans."""

@@ -1,0 +1,1 @@
+"""What all solvers run on: the loop, the equations and their arithmetic."""

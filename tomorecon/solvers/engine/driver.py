@@ -1,0 +1,164 @@
+"""The one iteration loop. A solver is a generator of steps; stopping, history and safety are here."""
+
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from tomorecon.arrays import Array, finite_array
+from tomorecon.errors import TomoreconWarning, check_integer
+from tomorecon.solvers.engine.divergence import Watch
+from tomorecon.solvers.engine.system import System, ratio
+from tomorecon.solvers.result import History, Result, overall_reason
+from tomorecon.solvers.rules.stopping import Stop, StopRule, make_stop_rules
+
+Callback: TypeAlias = Callable[[int, Array], object]
+
+
+@dataclass
+class Step:
+    """One iteration's outcome, for every slice. The solver must leave these arrays alone from then on."""
+
+    x: Array
+    residual: Array  # b - A x on every ray, whatever its weight
+    series: dict[str, Array] = field(default_factory=dict)  # values for `History`, one for each slice
+    converged: Array | bool = False  # by the method's own test
+    misfit: Array | None = None  # the residual in the norm that the method reduces, relative to that of b
+    overstepping: Array | bool = False  # the step is longer than the method's theory allows
+
+
+def iterate(
+    system: System,
+    steps: Callable[[System], Iterator[Step]],
+    *,
+    iterations: int,
+    stop: Stop,
+    reference: ArrayLike | None,
+    callback: Callback | None,
+    parameters: dict[str, Array] | None = None,
+    accelerated: bool = False,
+) -> Result:
+    """Draw from the endless ``steps(system)`` until every slice has stopped.
+
+    A slice that has stopped keeps its result while the others go on. `parameters`, one value for each slice,
+    are read at the end, so `steps` may fill them in. An `accelerated` method gets as far in k steps as another in k².
+    """
+    iterations = check_integer("iterations", iterations, 0)
+    rules = make_stop_rules(stop, system, accelerated)
+    for rule in rules:
+        system = rule.withhold(system)
+    truth = None if reference is None else system.as_images("reference", finite_array("reference", reference))
+    size = system.data_norms(system.b)
+    size[size == 0] = 1
+    run = _Run(system, rules, Watch(system, size))
+    stream = steps(system)
+    with np.errstate(over="ignore", invalid="ignore"):  # divergence is reported below, in words
+        for k in range(1, iterations + 1):
+            step = next(stream)
+            series = {"residual": system.data_norms(step.residual) / size, **step.series}
+            if truth is not None:
+                series["error"] = _relative_error(system, step.x, truth)
+            step.converged = step.converged & (stop != "none")
+            run.advance(k, step, series)
+            del step  # so that the solver can free it
+            answer = None if callback is None else callback(k, run.current())
+            if isinstance(answer, bool | np.bool_) and answer:
+                run.finish(run.active, "callback")
+            if not run.active.any():
+                break
+    del stream
+    return run.result(parameters or {})
+
+
+def _relative_error(system: System, x: Array, truth: Array) -> Array:
+    difference, size = x - truth, system.dots(truth, truth)
+    return np.sqrt(ratio(system.dots(difference, difference), np.where(size > 0, size, 1)))
+
+
+class _Run:
+    """Each slice's state: whether it goes on, and which iterate it will return."""
+
+    def __init__(self, system: System, rules: list[StopRule], watch: Watch) -> None:
+        self._system, self._rules, self._watch = system, rules, watch
+        self.active = np.ones(system.count, bool)
+        self._reasons = np.full(system.count, "iterations", object)
+        self._chosen = np.zeros(system.count, int)  # the iteration that each slice would return now
+        self._kept: dict[int, Array] = {}  # that iterate, for slices where it is not the latest
+        self._latest: Array | None = None
+        self._series: dict[str, list[Array]] = {"residual": []}
+
+    def advance(self, k: int, step: Step, series: dict[str, Array]) -> None:
+        for name, values in series.items():
+            self._series.setdefault(name, []).append(np.broadcast_to(values, self.active.shape))
+        self._watch.update(k, series["residual"], step.misfit, step.overstepping)
+        verdicts = [rule.judge(k, step.x, step.residual, series["residual"]) for rule in self._rules]
+        taken = self.active & np.isfinite(series["residual"])
+        for verdict in verdicts:
+            taken &= verdict.best
+        self._take(k, step.x, taken)
+        self.finish(self._watch.exploded, "diverged")
+        self.finish(np.broadcast_to(step.converged, self.active.shape), "converged")
+        for rule, verdict in zip(self._rules, verdicts, strict=True):
+            self.finish(verdict.stop, rule.name)
+
+    def finish(self, slices: Array, reason: str) -> None:
+        ending = self.active & slices
+        self._reasons[ending] = np.where(self._watch.unsound[ending], "diverged", reason)
+        self.active = self.active & ~ending
+
+    def current(self) -> Array:
+        """Return the latest iterate, read-only. In it, slices that have stopped go on changing."""
+        x = self._system.shaped(self._latest_or_start()).view()
+        x.flags.writeable = False
+        return x
+
+    def result(self, parameters: dict[str, Array]) -> Result:
+        self.finish(self.active, "iterations")
+        reasons, iterations = tuple(map(str, self._reasons)), int(self._chosen.max())
+        if diverged := reasons.count("diverged"):
+            which = f" in {diverged} of {len(reasons)} slices" if self._system.stacked else ""
+            message = f"The iteration diverged{which}, so x is no solution. If you chose the step length, shorten it."
+            warnings.warn(message, TomoreconWarning, stacklevel=4)
+        past = np.arange(iterations)[:, None] >= self._chosen
+        column = slice(None) if self._system.stacked else 0
+        history = {
+            name: np.where(past, np.nan, np.reshape(values[:iterations], past.shape))[:, column]
+            for name, values in self._series.items()
+        }
+        return Result(
+            x=self._chosen_images(),
+            iterations=iterations,
+            stop_reason=overall_reason(reasons),
+            history=History(**history),
+            slice_iterations=tuple(self._chosen.tolist()),
+            slice_stop_reasons=reasons,
+            parameters={
+                name: np.broadcast_to(values, self.active.shape).copy() if self._system.stacked else values[0].item()
+                for name, values in parameters.items()
+            },
+        )
+
+    def _take(self, k: int, x: Array, taken: Array) -> None:
+        """Make iterate k the choice of the slices in `taken`. The others keep a copy of the one they had."""
+        for index in range(len(taken)):
+            if taken[index]:
+                self._kept.pop(index, None)
+            elif index not in self._kept:
+                self._kept[index] = self._latest_or_start()[index].copy()
+        self._chosen[taken], self._latest = k, x
+
+    def _latest_or_start(self) -> Array:
+        if self._latest is None:
+            self._latest = self._system.start()[0]
+        return self._latest
+
+    def _chosen_images(self) -> Array:
+        x = self._latest_or_start()
+        if self._kept:
+            x = x.copy()  # a callback may hold the latest iterate
+            for index, image in self._kept.items():
+                x[index] = image
+        return self._system.shaped(x)

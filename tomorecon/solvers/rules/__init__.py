@@ -1,0 +1,1 @@
+"""What a solver can be given: weights, steps, stops, constraints and bases."""

@@ -1,0 +1,151 @@
+"""Orthonormal bases in which an image may be sparse."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from tomorecon.arrays import Array, real_array
+from tomorecon.errors import InputError, check_integer
+from tomorecon.solvers.engine.system import System
+
+DEFAULT_WAVELET = "sym4"
+_PERIODIC = "periodization"
+_WAVELET_NAMES = "'haar', 'db2' to 'db38', 'sym2' to 'sym20' or 'coif1' to 'coif17'"
+
+
+@dataclass(frozen=True)
+class Wavelet:
+    """An orthonormal wavelet basis, for images of any size.
+
+    The transform is periodic. Where a level has an odd number of rows or columns, the last one passes through
+    that direction's filter unchanged, so there are always as many coefficients as pixels.
+
+    Parameters
+    ----------
+    name : str
+        An orthogonal wavelet of PyWavelets, such as ``"haar"``, ``"db2"``, ``"sym4"`` or ``"coif1"``.
+    levels : int, optional
+        The most halvings. By default, and at most, halving goes on until a side is shorter than two filters.
+    """
+
+    name: str = DEFAULT_WAVELET
+    levels: int | None = None
+
+    def __post_init__(self) -> None:
+        if not _is_wavelet(self.name):
+            raise InputError(f"{self.name!r} is not an orthogonal wavelet. Choose {_WAVELET_NAMES}.")
+        if self.levels is not None:
+            check_integer("levels", self.levels)
+
+    def analyze(self, image: ArrayLike) -> Array:
+        """Return the coefficients ``Ψᵀ x``, in the image's shape, with the coarsest at the top left."""
+        import pywt
+
+        result = _plane(image).copy()
+        for block in self._blocks(result):
+            for view in (block, block.T):
+                half = view.shape[1] // 2
+                view[:, :half], view[:, half : 2 * half] = pywt.dwt(view[:, : 2 * half], self.name, _PERIODIC)
+        return result
+
+    def synthesize(self, coefficients: ArrayLike) -> Array:
+        """Return the image ``Ψ c``. This is both the inverse and the adjoint of `analyze`."""
+        import pywt
+
+        result = _plane(coefficients).copy()
+        for block in reversed(self._blocks(result)):
+            for view in (block.T, block):
+                half = view.shape[1] // 2
+                view[:, : 2 * half] = pywt.idwt(view[:, :half], view[:, half : 2 * half], self.name, _PERIODIC)
+        return result
+
+    def _blocks(self, plane: Array) -> list[Array]:
+        """Return the corner that each level transforms, finest first."""
+        import pywt
+
+        (rows, columns), taps = plane.shape, pywt.Wavelet(self.name).dec_len
+        levels = (min(rows, columns) // (2 * taps)).bit_length()
+        return [plane[: rows >> level, : columns >> level] for level in range(levels)][: self.levels]
+
+
+@dataclass(frozen=True)
+class DCT:
+    """The orthonormal cosine basis (DCT-II) of the whole image."""
+
+    def analyze(self, image: ArrayLike) -> Array:
+        """Return the coefficients ``Ψᵀ x``, in the image's shape, with the constant at the top left."""
+        from scipy.fft import dctn
+
+        return dctn(_plane(image), norm="ortho")
+
+    def synthesize(self, coefficients: ArrayLike) -> Array:
+        """Return the image ``Ψ c``. This is both the inverse and the adjoint of `analyze`."""
+        from scipy.fft import idctn
+
+        return idctn(_plane(coefficients), norm="ortho")
+
+
+Basis: TypeAlias = Wavelet | DCT | str | None
+
+
+class Transform:
+    """The caller's `basis` and `shape`, made ready for one slice's flat vector.
+
+    For pixels, both directions return their argument itself.
+    """
+
+    def __init__(self, system: System, basis: Basis, shape: Any) -> None:
+        known = shape is not None or len(system.operator.image_shape) == 2
+        self._basis = _make_basis((DEFAULT_WAVELET if known else "pixels") if basis is None else basis)
+        self.pixels = self._basis is None
+        self.of_image = known or not self.pixels  # otherwise the unknowns are a plain vector
+        self._shape = image_shape(system, shape) if self.of_image else ()
+
+    def analyze(self, x: Array) -> Array:
+        return x if self._basis is None else self._basis.analyze(x.reshape(self._shape)).ravel()
+
+    def synthesize(self, c: Array) -> Array:
+        return c if self._basis is None else self._basis.synthesize(c.reshape(self._shape)).ravel()
+
+
+def image_shape(system: System, shape: Any) -> tuple[int, ...]:
+    """Return (rows, columns): the projector's, or else `shape`, or else a square."""
+    own, size = system.operator.image_shape, system.operator.shape[1]
+    if shape is None:
+        if len(own) == 1 and math.isqrt(size) ** 2 != size:
+            raise InputError(f"The operator's {size} columns are no square image. Give shape=(rows, columns).")
+        return own if len(own) == 2 else (math.isqrt(size),) * 2
+    if np.shape(shape) != (2,):
+        raise InputError(f"shape must be (rows, columns), not {shape!r}.")
+    given = tuple(check_integer("Each side of shape", side) for side in shape)
+    if math.prod(given) != size or (len(own) == 2 and given != own):
+        needed = f"is {own}" if len(own) == 2 else f"has {size} pixels"
+        raise InputError(f"shape is {given}, but the operator's image {needed}.")
+    return given
+
+
+def _make_basis(basis: object) -> Wavelet | DCT | None:
+    if isinstance(basis, Wavelet | DCT):
+        return basis
+    if isinstance(basis, str) and basis in ("pixels", "dct"):
+        return DCT() if basis == "dct" else None
+    if isinstance(basis, str) and _is_wavelet(basis):
+        return Wavelet(basis)
+    raise InputError(f"Unknown basis {basis!r}. Choose 'pixels', 'dct', Wavelet(...), or a wavelet: {_WAVELET_NAMES}.")
+
+
+def _is_wavelet(name: object) -> bool:
+    import pywt
+
+    return any(name in pywt.wavelist(family) for family in ("haar", "db", "sym", "coif"))
+
+
+def _plane(values: ArrayLike) -> Array:
+    single = getattr(values, "dtype", None) == np.float32
+    plane = real_array("The image", values, np.float32 if single else np.float64)
+    if plane.ndim != 2 or plane.size == 0:
+        raise InputError(f"A basis transforms one image (rows, columns), not an array of shape {plane.shape}.")
+    return plane

@@ -1,0 +1,1 @@
+"""Comparisons and sweeps, with their tables, figures and report."""
