@@ -19,8 +19,8 @@ from tomorecon.solvers.rules.stopping import STOP_RULES
 from tomorecon.workflows.prepare import Prepared
 
 ROOT = Path(__file__).parents[1]
-LAYERS = ["cli", "studies", "workflows", "running", "planning", "calibration", "corrections", "formats", "signals"]
-LAYERS += ["simulation", "solvers", "projection", "geometry", "settings"]
+LAYERS = ["cli", "studies", "workflows", "running", "planning", "calibration", "corrections", "formats"]
+LAYERS += ["simulation", "solvers", "projection", "geometry", "signals", "settings"]
 
 
 def signature(function):

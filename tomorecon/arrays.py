@@ -28,3 +28,13 @@ def finite_array(name: str, values: ArrayLike, dtype: DTypeLike = np.float64, cu
     if bad := array.size - np.count_nonzero(np.isfinite(array)):
         raise InputError(f"{name} must be finite, but {bad} of its values are NaN or infinite. {cure}".strip())
     return array
+
+
+def unmasked(values: ArrayLike, fill: float = 0) -> tuple[Any, Array | None]:
+    """Return `values` with `fill` under their mask, and that mask. It is None unless something is masked."""
+    if isinstance(values, list | tuple) and any(np.ma.is_masked(each) for each in values):
+        values = np.ma.stack(values)
+    if not np.ma.is_masked(values):
+        return values, None
+    mask = np.ma.getmaskarray(values)
+    return np.where(mask, np.float32(fill), np.ma.getdata(values)), mask

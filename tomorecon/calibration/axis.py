@@ -3,11 +3,8 @@
 from dataclasses import dataclass
 from typing import Self
 
-import numpy as np
-
-from tomorecon.arrays import Array
 from tomorecon.calibration.center import find_center, looks_like_full_turn
-from tomorecon.corrections.base import Block, Correction, apply_all
+from tomorecon.corrections.base import Correction
 from tomorecon.corrections.survey import Survey
 from tomorecon.errors import InputError
 from tomorecon.geometry.base import Geometry
@@ -17,8 +14,7 @@ from tomorecon.geometry.base import Geometry
 class Axis(Correction):
     """Puts the axis's column into the geometry."""
 
-    stored = ("center",)
-    center: float  # in the file's columns, before binning
+    center: float = 0.0  # in the file's columns, before binning
 
     @classmethod
     def estimate(cls, survey: Survey) -> Self:
@@ -51,17 +47,9 @@ def _center(survey: Survey) -> float:
         return scan.center
     found = find_center(survey.sample.values, detector)
     if found.doubt and len(survey.sample.rows) < scan.shape[0]:  # the object may lie between the sampled slices
-        other = find_center(_busiest_slice(survey), detector)
+        other = find_center(survey.busiest_row().values, detector)
         found = found if other.doubt else other
     survey.assume("centre", f"{found.center:g}, by {found.method}", "--center")
     if found.doubt:
         survey.doubts.append(f"{found.doubt} `tomorecon info --center-sheet` draws trial centres.")
     return found.center
-
-
-def _busiest_slice(survey: Survey) -> Array:
-    """Return the line integrals of the slice that varies most along the first view."""
-    scan, rows = survey.scan, range(survey.scan.shape[0])
-    first = Block(scan, rows, np.arange(1), scan.read(views=slice(1)), np.array(False))
-    row = int(apply_all(survey.corrections, first, rows).values.std(axis=(1, 2)).argmax())
-    return survey.read(range(row, row + 1)).values

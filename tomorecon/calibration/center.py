@@ -13,7 +13,7 @@ from tomorecon.corrections.zingers import find_zingers
 from tomorecon.errors import InputError
 from tomorecon.geometry.base import Geometry, beam_of
 from tomorecon.signals.filling import fill_bad
-from tomorecon.signals.profiles import blur, noise_level, some_views
+from tomorecon.signals.profiles import blur, contrast, some_views
 
 _MOST_SLICES = 5
 _MOST_PAIRS = 96
@@ -121,19 +121,12 @@ def _assume(middle: float, why: str) -> CenterEstimate:
 
 def _telling_slices(sinograms: Array) -> Array:
     """Return a copy of the slices of most contrast, scaled to about 1. Blank data give none."""
-    contrast = np.array([_contrast(some_views(sinogram, 32)) for sinogram in sinograms])
-    best = np.argsort(-contrast, kind="stable")[:_MOST_SLICES]
-    least = max(0.25 * contrast.max(), 1e-6 * float(np.abs(sinograms[best[0]]).max()))
-    views = sinograms[best[contrast[best] > least]].astype(np.float32, copy=False)
-    views /= contrast.max()
+    contrasts = np.array([contrast(some_views(sinogram, 32)) for sinogram in sinograms])
+    best = np.argsort(-contrasts, kind="stable")[:_MOST_SLICES]
+    least = max(0.25 * contrasts.max(), 1e-6 * float(np.abs(sinograms[best[0]]).max()))
+    views = sinograms[best[contrasts[best] > least]].astype(np.float32, copy=False)
+    views /= contrasts.max()
     return views
-
-
-def _contrast(views: Array) -> float:
-    """Return how much the views vary along the detector, or zero if noise alone explains it."""
-    contrast = float(blur(views, 1.5).std(axis=1).mean())
-    # This blur leaves 0.43 of white noise. On a narrow detector the object itself would pass for noise.
-    return contrast if views.shape[1] < 16 or contrast > 0.52 * noise_level(views) else 0.0
 
 
 def _around_circle(angles_deg: Array) -> tuple[Array, Array]:

@@ -111,8 +111,13 @@ def _geometry(record: Record) -> str:
 
 
 def _guesses(record: Record) -> list[str]:
-    lines = [f"  {guess['what']}: {guess['value']} (override with {guess['option']})" for guess in record["guesses"]]
-    return ["assumed", *lines] if lines else []
+    lines = []
+    for heading, repairs in (("assumed", False), ("repaired (--no-repair turns this off)", True)):
+        guesses = [guess for guess in record["guesses"] if (guess["option"] == "--no-repair") == repairs]
+        lines += [heading] * bool(guesses)
+        for guess in guesses:
+            lines.append(f"  {guess['what']}: {guess['value']}" + f" (override with {guess['option']})" * (not repairs))
+    return lines
 
 
 def _facts(facts: Mapping[str, str]) -> list[str]:

@@ -15,8 +15,7 @@ from tomorecon.signals.profiles import noise_level, some_views
 class AirOffset(Correction):
     """Subtracts the line integral through air."""
 
-    stored = ("air_offset",)
-    air_offset: float
+    air_offset: float = 0.0
 
     @classmethod
     def estimate(cls, survey: Survey) -> Self:

@@ -1,8 +1,8 @@
 """What a correction must answer, and the one way in which rows pass through a list of them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, ClassVar, Self
 
 import numpy as np
 
@@ -24,19 +24,31 @@ class Block:
     rows: range
     views: Array  # their numbers in the scan
     values: Array  # [row, view, ray]
-    bad: Array  # the same shape, or no more than a scalar before the values are normalised
+    bad: Array = field(default_factory=lambda: np.array(False))  # of the same shape, once the values are normalised
 
     @property
     def angles_deg(self) -> Array:
         return self.scan.angles_deg[self.views]
 
+    def cropped(self, rows: range) -> "Block":
+        """Return some of its rows, which share its memory."""
+        if rows == self.rows:
+            return self
+        part = slice(self.rows.index(rows[0]), self.rows.index(rows[-1]) + 1, max(rows.step // self.rows.step, 1))
+        return replace(self, rows=rows, values=self.values[part], bad=self.bad[part])
+
 
 @dataclass(frozen=True)
 class Correction:
-    """One step from stored values to the line integrals that a solver gets. Its fields hold all that was decided."""
+    """One step from stored values to the line integrals that a solver gets.
 
-    stored: ClassVar[tuple[str, ...]] = ()  # the fields that were estimated, which the record and a resumed run keep
+    Its fields hold all that was decided, as JSON can. The record and an unfinished run keep them, under names
+    that all corrections share. Their defaults do nothing, so a run that an earlier release began is unaffected.
+    """
+
     joins_views: ClassVar[bool] = False  # it needs every view of a row. Such steps come last, and see no other rows
+    previewed: ClassVar[bool] = True  # later estimates see what it does
+    by_pixel: ClassVar[bool] = False  # it matters which pixel is which, so it does not apply to the survey's tiles
 
     @classmethod
     def estimate(cls, survey: "Survey") -> Self:
@@ -50,8 +62,16 @@ class Correction:
 
     @property
     def reach(self) -> int:
-        """How many rows it needs on each side of those that it gives."""
+        """The most rows that it needs on each side of those that it gives."""
         return 0
+
+    def needs(self, rows: range, count: int) -> range:
+        """Return the rows, out of `count`, from which it can give `rows`."""
+        return widened(rows, self.reach, count)
+
+    def keep(self, views: Array) -> Array:
+        """Return those of the numbered `views` that it does not drop."""
+        return views
 
     def apply(self, block: Block, rows: range) -> Block:
         """Return `rows` of `block`, corrected. The arrays of `block` may be overwritten."""
@@ -60,9 +80,6 @@ class Correction:
     def adjust(self, detector: Geometry) -> Geometry:
         """Return the geometry of the corrected views."""
         return detector
-
-    def decisions(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in self.stored}
 
 
 def as_slice(rows: range) -> slice:
@@ -78,6 +95,13 @@ def total_reach(corrections: Sequence[Correction]) -> int:
     return sum(correction.reach for correction in corrections if correction.active)
 
 
+def rows_needed(corrections: Sequence[Correction], rows: range, count: int) -> range:
+    """Return the rows, out of `count`, from which `corrections` can give `rows`."""
+    for step in reversed(corrections):
+        rows = step.needs(rows, count) if step.active else rows
+    return rows
+
+
 def views_at_once(scan: Scan, n_rows: int, reach: int) -> int:
     """Return how many views to correct at a time, so that the rows around a slab cost little memory."""
     n_slices, n_views, n_rays = scan.shape
@@ -88,13 +112,14 @@ def views_at_once(scan: Scan, n_rows: int, reach: int) -> int:
 def corrected(scan: Scan, corrections: Sequence[Correction], rows: range) -> Block:
     """Read `rows` of every view, with any rows around them that are needed, and apply `corrections`."""
     on_views = [step for step in corrections if step.active and not step.joins_views]
-    reach, (n_slices, n_views, n_rays) = total_reach(on_views), scan.shape
+    n_slices, n_views, n_rays = scan.shape
+    reach = 0 if rows_needed(on_views, rows, n_slices) == rows else total_reach(on_views)
     bands = [range(row, row + 1) for row in rows] if reach and rows.step > 1 else [rows]
     count = views_at_once(scan, len(bands[0]), reach)
 
     def read(band: range, first: int) -> Block:
-        wide, views = widened(band, reach, n_slices), slice(first, first + count)
-        raw = Block(scan, wide, np.arange(n_views)[views], scan.read(as_slice(wide), views), np.array(False))
+        wide, views = rows_needed(on_views, band, n_slices), slice(first, first + count)
+        raw = Block(scan, wide, np.arange(n_views)[views], scan.read(as_slice(wide), views))
         return apply_all(on_views, raw, band)
 
     if len(bands) == 1 and count == n_views:
@@ -113,7 +138,7 @@ def apply_all(corrections: Sequence[Correction], block: Block, rows: range) -> B
     """Return `rows` of `block` after `corrections`. Each gives only the rows that the later ones need."""
     for index, step in enumerate(corrections):
         if step.active:
-            block = step.apply(block, widened(rows, total_reach(corrections[index + 1 :]), block.scan.shape[0]))
+            block = step.apply(block, rows_needed(corrections[index + 1 :], rows, block.scan.shape[0]))
     return block
 
 

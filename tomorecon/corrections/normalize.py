@@ -1,44 +1,80 @@
 """From detector values to line integrals."""
 
-from dataclasses import dataclass, replace
-from typing import Self
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
 import numpy as np
 
 from tomorecon.arrays import Array
 from tomorecon.corrections.base import Block, Correction, as_slice
+from tomorecon.corrections.repairs.limits import choose_sentinels, doubt_saturation
+from tomorecon.corrections.repairs.references import FlatGroup, choose_frames
 from tomorecon.corrections.survey import Survey
 from tomorecon.errors import InputError, unknown
-from tomorecon.formats.scan import KINDS, exposures
+from tomorecon.formats.scan import KINDS, exposures, mean_frame
 from tomorecon.signals.filling import fill_bad
 from tomorecon.signals.profiles import block_means, running_median, some_views
+
+_ALL_FLATS: list[FlatGroup] = [{"place": 0, "frames": None}]
 
 
 @dataclass(frozen=True)
 class Normalization(Correction):
     """Turns stored values into line integrals, and marks the rays that hold no measurement."""
 
-    stored = ("air_level",)
-    air_level: float | None  # stands in for the flat
+    air_level: float | None = None  # stands in for the flat
+    sentinels: list[float] = field(default_factory=list)  # stored values that mean "no reading"
+    flat_groups: list[FlatGroup] | None = None  # the flats to use, unless it is the mean of all
+    dark_frames: list[int] | None = None  # the same
 
     @classmethod
     def estimate(cls, survey: Survey) -> Self:
         scan, sample, given = survey.scan, survey.sample, survey.settings.reading.flat
-        level = given if isinstance(given, float) else None
-        if scan.input_kind == "counts" and exposures(scan).flats is None and level is None:
-            level = air_level(sample.values, scan.read_dark(as_slice(sample.rows)))
-            survey.assume("air level", f"{level:.6g} counts, since there is no flat", "--flat")
-        return cls(level)
+        level, sentinels, groups, darks = given if isinstance(given, float) else None, [], None, None
+        if survey.repairing:
+            sentinels = choose_sentinels(survey)
+            groups, darks = choose_frames(survey, use_flats=level is None)
+        if scan.input_kind == "counts":
+            doubt_saturation(survey, sentinels)
+            if exposures(scan).flats is None and level is None:
+                counts = (
+                    np.where(_marked(sample.values, sentinels), np.nan, sample.values) if sentinels else sample.values
+                )
+                level = air_level(counts, mean_frame(exposures(scan).darks, as_slice(sample.rows), darks))
+                survey.assume("air level", f"{level:.6g} counts, since there is no flat", "--flat")
+        return cls(level, sentinels, groups, darks)
 
     def apply(self, block: Block, rows: range) -> Block:
-        scan, part = block.scan, as_slice(rows)
-        flat = scan.read_flat(part) if self.air_level is None else self.air_level
-        values, bad = to_line_integrals(block.values, scan.input_kind, flat, scan.read_dark(part))
+        _, flats, darks = exposures(block.scan)
+        dark, kind = mean_frame(darks, as_slice(rows), self.dark_frames), block.scan.input_kind
+        groups = self.flat_groups or _ALL_FLATS
+        fields: list[Any] = [self.air_level]
+        if self.air_level is None:
+            fields = [mean_frame(flats, as_slice(rows), group["frames"]) for group in groups]
+        for mean in (dark, *fields) if self.sentinels else ():
+            if isinstance(mean, np.ndarray):
+                mean[_marked(mean, self.sentinels)] = np.nan
+        lost = _marked(block.values, self.sentinels) if self.sentinels else None
+        flat = fields[0]
+        if len(fields) > 1:  # each view gets its own, from the two that were taken around it
+            places = [group["place"] for group in groups]
+            shares = np.column_stack([np.interp(block.views + 0.5, places, own) for own in np.eye(len(places))])
+            flat = np.einsum("vg,grc->rvc", shares.astype(np.float32), np.array(fields))
+        values, bad = to_line_integrals(block.values, kind, flat, dark, lost)
         return replace(block, values=values, bad=bad)
 
 
+def _marked(values: Array, sentinels: list[float]) -> Array:
+    with np.errstate(over="ignore"):
+        return np.isin(values, np.array(sentinels).astype(values.dtype))
+
+
 def to_line_integrals(
-    raw: Array, kind: str, flat: Array | float | None = None, dark: Array | float | None = None
+    raw: Array,
+    kind: str,
+    flat: Array | float | None = None,
+    dark: Array | float | None = None,
+    lost: Array | None = None,
 ) -> tuple[Array, Array]:
     """Convert stored values to line integrals: ``-log((raw - dark) / (flat - dark))`` for counts.
 
@@ -49,7 +85,9 @@ def to_line_integrals(
     kind : {"counts", "transmission", "line-integrals"}
         Transmission gives ``-log(raw)``, and line integrals stay as they are.
     flat, dark : float or ndarray, shape (n_slices, n_rays)
-        Used for counts only, which need a `flat`: a measured one, or `air_level`.
+        Used for counts only, which need a `flat`: a measured one, or `air_level`. It may also be shaped like `raw`.
+    lost : ndarray of bool, shaped like `raw`, optional
+        Rays that are known to be bad.
 
     Returns
     -------
@@ -73,6 +111,8 @@ def to_line_integrals(
             np.negative(np.log(sinograms, out=sinograms), out=sinograms)
     bad = np.isfinite(sinograms)
     np.logical_not(bad, out=bad)
+    if lost is not None:
+        bad |= lost
     fill_bad(sinograms, bad)
     return sinograms, bad
 
@@ -126,6 +166,8 @@ def _brightest(views: Array) -> float:
 def _field(name: str, values: Array | float, shape: tuple[int, ...]) -> Array:
     """Return a flat or dark field as float32 of shape (n_slices, 1, n_rays)."""
     field = np.asarray(values, dtype=np.float32)
+    if field.shape == shape:
+        return field
     try:
         return np.broadcast_to(field, (shape[0], shape[2]))[:, None, :]
     except ValueError:

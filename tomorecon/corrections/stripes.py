@@ -22,8 +22,8 @@ _STANDS_OUT = 4
 class Stripes(Correction):
     """Removes stripes, if asked to."""
 
-    joins_views = True
-    wanted: bool
+    joins_views, previewed = True, False
+    stripe_method: int = 0
 
     @classmethod
     def estimate(cls, survey: Survey) -> Self:
@@ -31,7 +31,7 @@ class Stripes(Correction):
 
     @property
     def active(self) -> bool:
-        return self.wanted
+        return bool(self.stripe_method)
 
     def apply(self, block: Block, rows: range) -> Block:
         for one in block.values[:, None]:

@@ -1,60 +1,95 @@
 """One look at a scan, from which every scan-wide number is estimated."""
 
-import hashlib
-import math
-
 import numpy as np
 
-from tomorecon.corrections.base import Block, Correction, apply_all, as_slice, corrected
+from tomorecon.arrays import Array
+from tomorecon.corrections.base import Block, Correction, apply_all, corrected, rows_needed
+from tomorecon.corrections.overview import look_at, tile_means
 from tomorecon.errors import InputError
-from tomorecon.formats.scan import Guess, Scan
+from tomorecon.formats.scan import Doubt, Guess, Scan
 from tomorecon.geometry.base import Geometry
-from tomorecon.memory import require_memory
 from tomorecon.settings.options import ScanSettings
 from tomorecon.settings.values import flag
+from tomorecon.signals.filling import fill_bad
+from tomorecon.signals.profiles import contrast, some_views
 
-_SAMPLE_VALUES = 2**23
+REPAIR_FLAG = "--no-repair"
 
 
 class Survey:
-    """A sample of a scan, and what has been decided so far. Each correction sees the work of those before it.
-
-    The sample spans the whole scan, so that the result for a slice does not depend on which others are selected.
-    """
+    """An overview of a scan, and what has been decided so far. Each correction sees the work of those before it."""
 
     def __init__(self, scan: Scan, settings: ScanSettings, detector: Geometry) -> None:
         self.scan, self.settings, self.detector = scan, settings, detector
+        self.repairing = not settings.preparing.no_repair
         self.corrections: list[Correction] = []
         overridden = {flag(name) for name in settings.geometry.changed()}
         self.guesses = [guess for guess in scan.guesses if guess.option not in overridden]
-        self.doubts: list[str] = []
-
-        n_slices, n_angles, n_rays = scan.shape
-        step = math.ceil(n_slices / min(max(_SAMPLE_VALUES // (n_angles * n_rays), 2), 7))
-        rows = range((n_slices - 1) % step // 2 if step < 3 else step // 2, n_slices, step)
-        require_memory(40 * n_angles * n_rays * len(rows), "Looking at the scan", "Bin it first.")
-        self.sample = Block(scan, rows, np.arange(n_angles), scan.read(as_slice(rows)), np.array(False))
-        # Unfinished runs store this digest, so a change to it or to the sample needs a new format version.
-        digest = hashlib.sha256(scan.angles_deg.tobytes())
-        for values in (self.sample.values, scan.read_flat(as_slice(rows)), scan.read_dark(as_slice(rows))):
-            digest.update(b"" if values is None else np.ascontiguousarray(values).data)
-        self.digest = digest.hexdigest()
+        self.doubts = [
+            f"The {guess.what} are taken as {guess.value}. If that is wrong, give the true {guess.option}."
+            for guess in self.guesses
+            if isinstance(guess, Doubt)
+        ]
+        self.raw = look_at(scan)
+        self.sample = self.raw.sample
+        self._blind = np.zeros(self.raw.miniature.shape[::2], bool)
 
     def assume(self, what: str, value: str, option: str) -> None:
         """Give a decision its line in the summary."""
         self.guesses.append(Guess(what, value, option))
 
+    def repaired(self, what: str, value: str) -> None:
+        """Give a repair its line in the summary."""
+        self.assume(what, value, REPAIR_FLAG)
+
     def adopt(self, correction: Correction) -> None:
-        """Add `correction` to the plan, and let later estimates see what it does to the views."""
+        """Add `correction` to the plan, and let later estimates see what it does."""
         self.corrections.append(correction)
-        self.detector = correction.adjust(self.detector)
-        if correction.active and correction.reach:
-            self.sample = self.read(self.sample.rows)
-        elif not correction.joins_views:
-            self.sample = apply_all([correction], self.sample, self.sample.rows)
+        self.detector, rows = correction.adjust(self.detector), self.sample.rows
+        if rows_needed([correction], rows, self.scan.shape[0]) != rows:
+            self.sample = self.read(rows)
+        elif correction.previewed:
+            self.sample = apply_all([correction], self.sample, rows)
         if self.sample.bad.all():
             raise InputError("No ray in the sampled slices is usable. Check --input-kind, --flat and --dark.")
 
     def read(self, rows: range) -> Block:
         """Return other `rows`, in the state that the sample is in."""
-        return corrected(self.scan, [step for step in self.corrections if not step.joins_views], rows)
+        return corrected(self.scan, [step for step in self.corrections if step.previewed], rows)
+
+    def frames(self) -> Block:
+        """Return a few whole views, in that state."""
+        return apply_all([step for step in self.corrections if step.previewed], self.raw.frames, self.raw.frames.rows)
+
+    def blind(self, pixels: Array) -> None:
+        """Keep the `pixels` that are marked in a mask [row, ray] out of `tiles`."""
+        self._blind |= tile_means(pixels[self.raw.rows], self.raw.width) > 0
+
+    def tiles(self) -> Block:
+        """Return the miniature in that state, without the rows that hold no measurement."""
+        scan = self.raw.miniature
+        block = Block(scan, range(scan.shape[0]), np.arange(scan.shape[1]), scan.read())
+        block = apply_all(
+            [step for step in self.corrections if step.previewed and not step.by_pixel], block, block.rows
+        )
+        blind = self._blind | (block.bad.mean(axis=1) > 0.9)
+        seeing = blind.mean(axis=1) <= max(0.5, blind.mean(axis=1).min())
+        values, blind = block.values[seeing], blind[seeing, None]
+        bad = block.bad[seeing] & ~blind
+        fill_bad(values, bad | blind)
+        return Block(scan, range(len(values)), block.views, values, bad)
+
+    def busiest_row(self) -> Block:
+        """Return the row that varies most along the detector, for an object that lies between the sampled ones."""
+        row = int(np.median(self.frames().values.std(axis=2), axis=1).argmax())
+        return self.read(range(row, row + 1))
+
+    def telling_slices(self) -> Block:
+        """Return up to three slices that hold the object and stand for the volume, the plainest first."""
+        sample = self.sample
+        contrasts = np.array([contrast(some_views(sinogram, 32)) for sinogram in sample.values])
+        if not contrasts.any() and len(sample.rows) < self.scan.shape[0]:
+            return self.busiest_row()
+        telling = np.argsort(-contrasts, kind="stable")[: np.count_nonzero(contrasts >= 0.25 * contrasts.max())]
+        picked = telling[np.unique(np.linspace(0, len(telling) - 1, 3).round().astype(int))]
+        return Block(self.scan, range(len(picked)), sample.views, sample.values[picked], sample.bad[picked])

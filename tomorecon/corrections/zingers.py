@@ -18,8 +18,8 @@ _AROUND = np.array([(view, ray) for view in (-1, 0, 1) for ray in (-1, 0, 1) if 
 class Zingers(Correction):
     """Gives isolated spikes no weight, if asked to."""
 
-    joins_views = True
-    wanted: bool
+    joins_views, previewed = True, False
+    zingers_removed: bool = False
 
     @classmethod
     def estimate(cls, survey: Survey) -> Self:
@@ -27,7 +27,7 @@ class Zingers(Correction):
 
     @property
     def active(self) -> bool:
-        return self.wanted
+        return self.zingers_removed
 
     def apply(self, block: Block, rows: range) -> Block:
         for one, lost in zip(block.values[:, None], block.bad[:, None], strict=True):

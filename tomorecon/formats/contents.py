@@ -29,6 +29,7 @@ class Reference(NamedTuple):
     stored: Stored
     axes: Axes | None = None
     guessed_from: str | None = None
+    after: Array | None = None  # which frames were taken after the views, if the input says so
 
 
 class Length(NamedTuple):

@@ -42,6 +42,10 @@ class Oriented:
     def decoded_slices(self) -> int:
         return self.stored.decoded[self.axes.index("slice")] if "slice" in self.axes else 1
 
+    @property
+    def decoded_frames(self) -> int:
+        return self.stored.decoded[self.axes.index("angle")] if "angle" in self.axes else 1
+
     def read(self, slices: slice, frames: slice = _ALL) -> Array:
         for part in (slices, frames):
             if not isinstance(part, slice) or (part.step is not None and part.step < 1):

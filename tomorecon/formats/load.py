@@ -78,12 +78,10 @@ def load(
     with reading(place):
         geometry = contents.geometry | _recorded_geometry(place, contents)
         views, angles_deg, angle_files = find_views(place, contents, axes, angles, endpoint, radians)
-        flats = darks = None
+        flats = darks = places = None
         if input_kind in (None, "counts"):
-            flats, darks = (
-                _reference(contents, views, "flat", flat),
-                _reference(contents, views, "dark", dark),
-            )
+            flats, places = _reference(contents, views, "flat", flat)
+            darks = _reference(contents, views, "dark", dark)[0]
         input_kind = input_kind or _input_kind(contents, views, flats)
     if width := contents.pixel_widths.get(views.axes.index("ray") - len(views.axes)):
         geometry = {"ray_spacing": width.value, "unit": width.unit} | geometry
@@ -103,6 +101,7 @@ def load(
         darks,
         files=tuple(dict.fromkeys([*files, *angle_files])),
         guesses=tuple(contents.guesses),
+        _flat_places=places,
         **geometry,
     )
 
@@ -130,23 +129,32 @@ def _recorded_geometry(path: Path, contents: Contents) -> dict[str, Any]:
     return geometry | ({"unit": str(stated["unit"])} if "unit" in stated else {})
 
 
-def _reference(contents: Contents, views: Oriented, role: str, given: Source | None) -> Oriented | None:
-    """Return the flats or the darks: the user's, those among the frames, or those beside them."""
-    if given is not None:
-        reference = open_reference(given, role)
-        return fit_frames(reference.stored, views, role, reference.axes)
-    if contents.image_key is not None and len(picked := np.flatnonzero(contents.image_key == _IMAGE_KEYS[role])):
-        frames = Oriented(views.stored, views.axes, picked)
-    elif found := (contents.flats if role == "flat" else contents.darks)():
+def _reference(
+    contents: Contents, views: Oriented, role: str, given: Source | None
+) -> tuple[Oriented | None, Array | None]:
+    """Return the flats or the darks: the user's, those among the frames, or those beside them.
+
+    With them comes the number of views taken before each, if that is known.
+    """
+    key, places = contents.image_key, None
+    if given is None and key is not None and len(picked := np.flatnonzero(key == _IMAGE_KEYS[role])):
+        frames, places = Oriented(views.stored, views.axes, picked), np.cumsum(key == 0)[picked]
+    elif (
+        found := (contents.flats if role == "flat" else contents.darks)()
+        if given is None
+        else open_reference(given, role)
+    ):
         frames = fit_frames(found.stored, views, role, found.axes)
+        if found.after is not None and len(found.after) == frames.shape[1]:
+            places = views.shape[1] * found.after
         if found.guessed_from and contents.record is None:
             contents.guesses.append(Guess(f"{role}s", f"{found.guessed_from}, by name", f"--{role}"))
     else:
-        return None
-    if role == "flat" and not _sample(frames, 2).any():
+        return None, None
+    if given is None and role == "flat" and not _sample(frames, 2).any() and not _sample(frames, 64).any():
         contents.guesses.append(Guess("flats", "none, because those in the file are all zero", "--flat"))
-        return None
-    return frames
+        return None, None
+    return frames, places
 
 
 def _input_kind(contents: Contents, views: Frames, flats: Frames | None) -> str:

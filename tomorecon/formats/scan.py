@@ -1,5 +1,6 @@
 """A scan as the rest of the package sees it, whatever file it came from."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol
@@ -25,6 +26,10 @@ class Guess:
         return f"{self.what}: {self.value} (override with {self.option})"
 
 
+class Doubt(Guess):
+    """A guess that the input itself speaks against. The workflows warn of it."""
+
+
 class Frames(Protocol):
     """Detector frames on disk, seen as [slice, frame, ray]. They hold no open file and can be pickled."""
 
@@ -37,6 +42,10 @@ class Frames(Protocol):
     @property
     def decoded_slices(self) -> int:
         """How many slices the file makes us decode in order to get one: 1 if raw, all if by projection."""
+
+    @property
+    def decoded_frames(self) -> int:
+        """The same for frames."""
 
     def read(self, slices: slice, frames: slice = ...) -> Array:
         """Return ``[slices, frames, :]`` in the file's own number type. Steps must be positive."""
@@ -82,6 +91,7 @@ class Scan:
     source_distance: float | None = None
     detector_distance: float | None = None
     unit: str | None = None
+    _flat_places: Array | None = field(default=None, repr=False)
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -119,19 +129,26 @@ def exposures(scan: Scan) -> Exposures:
     return Exposures(scan._views, scan._flats, scan._darks)
 
 
+def flat_places(scan: Scan) -> Array | None:
+    """Return how many views were taken before each flat, if the input says so."""
+    return scan._flat_places
+
+
 def with_exposures(scan: Scan, *frames: Any) -> Scan:
     """Return `scan` with other views, flats and darks."""
     return replace(scan, **dict(zip(("_views", "_flats", "_darks"), frames, strict=True)))
 
 
-def mean_frame(frames: Frames | None, slices: slice) -> Array | None:
-    """Return the mean of `frames` as float32 [slice, ray]."""
+def mean_frame(frames: Frames | None, slices: slice, picked: Sequence[int] | None = None) -> Array | None:
+    """Return the mean of `frames`, or of those `picked`, as float32 [slice, ray]."""
     if frames is None:
         return None
     count = frames.shape[1]
+    used = np.ones(count, bool) if picked is None else np.isin(np.arange(count), picked)
+    total = np.zeros((len(range(frames.shape[0])[slices]), frames.shape[2]))
+    block = max(1, _BLOCK_VALUES // max(total.size, 1))
     with np.errstate(invalid="ignore", over="ignore"):  # bad pixels stay bad, and are counted later
-        total = frames.read(slices, slice(1)).sum(axis=1, dtype=np.float64)
-        block = max(1, _BLOCK_VALUES // max(total.size, 1))
-        for start in range(1, count, block):
-            total += frames.read(slices, slice(start, start + block)).sum(axis=1, dtype=np.float64)
-        return (total / count).astype(np.float32)
+        for part in (slice(1), *(slice(start, start + block) for start in range(1, count, block))):
+            values = frames.read(slices, part)
+            total += (values if used[part].all() else values[:, used[part]]).sum(axis=1, dtype=np.float64)
+        return (total / used.sum()).astype(np.float32)

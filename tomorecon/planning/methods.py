@@ -21,6 +21,7 @@ class Method:
     fixed: Mapping[str, Any] = field(default_factory=dict)
     renamed: Mapping[str, str] = field(default_factory=dict)
     scratch: int = 0  # more copies of one slice, for each thread
+    strength: str = ""  # a prior's parameter, which the function chooses from each slice unless it is given
     subsets: int = 0  # if none are asked for. Each costs an image for each slice
     reach: int = 0  # slices that it needs on each side of a slab
     clips: bool = False  # whether it needs data that are not negative
@@ -37,6 +38,9 @@ class Method:
     @property
     def iterative(self) -> bool:
         return "iterations" in self.parameters
+
+    def option_for(self, parameter: str) -> str:
+        return next((option for option, name in self.renamed.items() if name == parameter), parameter)
 
     def takes(self, option: str) -> bool:
         if option in ("method", "model", "grazing"):
@@ -56,9 +60,9 @@ def _sirt(weighting: str) -> Method:
 METHODS: dict[str, Method] = {
     **{name: _sirt(name) for name in WEIGHTINGS},
     "sirt": _sirt("sart"),
-    "siht": Method("solvers.siht", 4, scratch=12),
-    "iwgp": Method("solvers.iwgp", 5, scratch=12, renamed={"weight": "tau"}),
-    "tv": Method("solvers.tv", 7, scratch=12),
+    "siht": Method("solvers.siht", 4, scratch=12, strength="sparsity"),
+    "iwgp": Method("solvers.iwgp", 5, scratch=12, renamed={"weight": "tau"}, strength="tau"),
+    "tv": Method("solvers.tv", 7, scratch=12, strength="weight"),
     "fbp": Method("projection.fbp", 3),
     "cgls": Method("solvers.cgls", 7, 100),
     "art": Method("solvers.art", 5, 30, grazing=True, defaults=_art_defaults),

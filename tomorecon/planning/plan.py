@@ -1,17 +1,29 @@
 """The plan, and the order in which its decisions are taken."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
 
 from tomorecon.arrays import Array
 from tomorecon.calibration.axis import Axis
+from tomorecon.calibration.fit import check_fit
 from tomorecon.corrections.air import AirOffset
-from tomorecon.corrections.base import Correction, corrected, total_reach, widened, with_views
+from tomorecon.corrections.base import (
+    Block,
+    Correction,
+    apply_all,
+    corrected,
+    rows_needed,
+    with_views,
+)
 from tomorecon.corrections.binning import bin_rays, binned_geometry
 from tomorecon.corrections.normalize import Normalization
+from tomorecon.corrections.overview import sample_digest
+from tomorecon.corrections.repairs.flux import Flux
+from tomorecon.corrections.repairs.pixels import DeadPixels
+from tomorecon.corrections.repairs.views import SkippedViews
 from tomorecon.corrections.stripes import Stripes
 from tomorecon.corrections.survey import Survey
 from tomorecon.corrections.zingers import Zingers
@@ -25,7 +37,16 @@ from tomorecon.settings.options import ScanSettings
 from tomorecon.settings.values import plain
 
 # In the order in which they are estimated and applied.
-CORRECTIONS: tuple[type[Correction], ...] = (Normalization, AirOffset, Axis, Zingers, Stripes)
+CORRECTIONS: tuple[type[Correction], ...] = (
+    Normalization,
+    DeadPixels,
+    SkippedViews,
+    Flux,
+    AirOffset,
+    Axis,
+    Zingers,
+    Stripes,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +62,8 @@ class Plan:
     guesses: tuple[Guess, ...]
     doubts: tuple[str, ...]
     digest: str  # of the sample, so that a resumed run can tell that it reads the same data
+    sample: Block | None = None  # a few corrected slices that hold the object, unless the plan was restored
+    shared: dict[str, Any] = field(default_factory=dict)  # the method's arguments that were chosen for all slices
 
     @property
     def slices(self) -> range:
@@ -53,7 +76,17 @@ class Plan:
         detector, options = self.detector, self.settings.preparing
         for correction in self.corrections:
             detector = correction.adjust(detector)
-        return binned_geometry(detector, options.bin, self.size + 2 * self.margin).select_views(options.views)
+        return binned_geometry(detector, options.bin, self.size + 2 * self.margin).select_views(
+            self._selected()[self.views]
+        )
+
+    @property
+    def views(self) -> Array:
+        """The numbers of the views that no correction drops."""
+        views = np.arange(self.scan.shape[1])
+        for correction in self.corrections:
+            views = correction.keep(views)
+        return views
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -66,29 +99,39 @@ class Plan:
 
     def decisions(self) -> dict[str, Any]:
         """Return all that was estimated, unless options gave it, as JSON can hold it."""
-        found = {name: value for step in self.corrections for name, value in step.decisions().items()}
-        return found | {"size": self.size, "margin": self.margin}
+        found = {name: value for step in self.corrections for name, value in vars(step).items()}
+        return found | {"size": self.size, "margin": self.margin, "shared": self.shared}
 
     def revised(self, decisions: Mapping[str, Any]) -> "Plan":
         """Return the plan with some or all of its `decisions` replaced."""
         now = self.decisions() | dict(decisions)
-        steps = tuple(replace(step, **{name: now[name] for name in step.stored}) for step in self.corrections)
+        steps = tuple(replace(step, **{name: now[name] for name in vars(step)}) for step in self.corrections)
         return replace(self, corrections=steps, size=now["size"], margin=now["margin"])
 
     def rows(self, slices: range) -> range:
         """Return the detector rows that are read for some of the scan's `slices`."""
-        return widened(beam_of(self.detector).rows(slices), total_reach(self.corrections), self.scan.shape[0])
+        return rows_needed(self.corrections, beam_of(self.detector).rows(slices), self.scan.shape[0])
 
     def prepare(self, slices: range) -> tuple[Array, Array, Array]:
         """Return line integrals for some of the scan's `slices`, which of them are bad, and each row's bad rays."""
-        options, selected = self.settings.preparing, np.zeros(self.scan.shape[1], bool)
-        selected[options.views] = True
+        return self._reduced(corrected(self.scan, self.corrections, beam_of(self.detector).rows(slices)))
+
+    def prepare_sample(self) -> tuple[Array, Array, Array]:
+        """Like `prepare`, for the slices of the `sample`."""
+        assert self.sample is not None
+        block = replace(self.sample, values=self.sample.values.copy(), bad=self.sample.bad.copy())
+        return self._reduced(apply_all([step for step in self.corrections if not step.previewed], block, block.rows))
+
+    def _selected(self) -> Array:
+        selected = np.zeros(self.scan.shape[1], bool)
+        selected[self.settings.preparing.views] = True
+        return selected
+
+    def _reduced(self, block: Block) -> tuple[Array, Array, Array]:
         # Views are dropped last: more of them tell faults from the object better.
-        block = corrected(self.scan, self.corrections, beam_of(self.detector).rows(slices))
-        block = with_views(block, selected[block.views])
+        block = with_views(block, self._selected()[block.views])
         counts = np.array([np.count_nonzero(row) for row in block.bad])
-        sinograms, bad = bin_rays(block.values, block.bad, options.bin)
-        return sinograms, bad, counts
+        return *bin_rays(block.values, block.bad, self.settings.preparing.bin), counts
 
     def crop(self, images: Array) -> Array:
         """Cut the margin from images on the solved grid."""
@@ -119,8 +162,23 @@ def make_plan(scan: Scan, settings: ScanSettings) -> Plan:
         survey.adopt(kind.estimate(survey))
     size = choose_size(survey)
     grid = size, choose_margin(survey, size)
+    sample = survey.telling_slices()
+    check_fit(survey, sample)
     notes = tuple(survey.guesses), tuple(survey.doubts)
-    return Plan(scan, settings, detector, tuple(survey.corrections), *grid, *notes, survey.digest)
+    digest = sample_digest(scan, survey.raw.sample.values)
+    return Plan(scan, settings, detector, tuple(survey.corrections), *grid, *notes, digest, sample)
+
+
+def restore_plan(scan: Scan, settings: ScanSettings, digest: str, run: Mapping[str, Any]) -> Plan:
+    """Return the plan that a stored `run` began with. Nothing is estimated again."""
+    decided = run["decisions"]
+    steps = tuple(
+        kind(**{entry.name: decided[entry.name] for entry in fields(kind) if entry.name in decided})
+        for kind in CORRECTIONS
+    )
+    notes = tuple(Guess(**guess) for guess in run["guesses"]), tuple(run["warnings"])
+    detector, grid = scan_detector(scan, settings.geometry), (decided["size"], decided["margin"])
+    return Plan(scan, settings, detector, steps, *grid, *notes, digest, shared=decided["shared"])
 
 
 def _check_selection(scan: Scan, settings: ScanSettings) -> None:

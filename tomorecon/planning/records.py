@@ -8,11 +8,11 @@ from typing import Any
 from tomorecon._version import __version__
 from tomorecon.errors import InputError
 from tomorecon.formats.record import FORMAT_VERSION
-from tomorecon.formats.scan import Scan
+from tomorecon.formats.scan import Guess, Scan
 from tomorecon.geometry.base import Geometry
 from tomorecon.planning.plan import Plan
 from tomorecon.planning.solver import Solver
-from tomorecon.settings.options import SolverSettings
+from tomorecon.settings.options import ScanSettings, SolverSettings
 from tomorecon.settings.values import flag, plain
 
 
@@ -50,16 +50,36 @@ def describe_plan(plan: Plan, solver: Solver, options: SolverSettings) -> dict[s
     }
 
 
-def identity(plan: Plan, options: SolverSettings) -> dict[str, Any]:
+def identity(scan: Scan, settings: ScanSettings, options: SolverSettings, digest: str) -> dict[str, Any]:
     """Return the options that shape the result, and a fingerprint of the input.
 
     Only options that differ from their default are listed, so a release that adds one can still resume.
     """
-    changed = options.changed() | plan.settings.changed()
+    changed = options.changed() | settings.changed()
     # Files of flats, darks and angles may be named by another path; the fingerprint covers their content.
     shaping = {name: plain(value) for name, value in changed.items() if not _names_a_file(name, value)}
-    shaping["input_kind"] = plan.scan.input_kind
-    return {"options": shaping, "files": _files_digest(plan.scan), "sample": plan.digest}
+    shaping["input_kind"] = scan.input_kind
+    return {"options": shaping, "files": _files_digest(scan), "sample": digest}
+
+
+def describe_run(plan: Plan) -> dict[str, Any]:
+    """Return what an unfinished run keeps, so that `restore_plan` can continue it as it began."""
+    notes = {"guesses": [asdict(guess) for guess in plan.guesses], "warnings": list(plan.doubts)}
+    return stamp("unfinished run") | {"decisions": plan.decisions()} | notes
+
+
+def upgrade_run(run: dict[str, Any], scan: Scan) -> dict[str, Any]:
+    """Return an unfinished run of any format version as `describe_run` would give it."""
+    if run["format_version"] > 1:
+        return run
+    # Version 1 made no repairs, had one way to remove stripes, and let each slice choose its stop and weight.
+    options = run["identity"]["options"]
+    cleaning = {"stripe_method": int("remove_stripes" in options), "zingers_removed": "remove_zingers" in options}
+    note = Guess(
+        "choices", f"those of release {run['version']}, which began this run and made no repairs", "--overwrite"
+    )
+    notes = {"guesses": [asdict(guess) for guess in (*scan.guesses, note)], "warnings": []}
+    return run | {"decisions": run["decisions"] | cleaning | {"shared": {}}} | notes
 
 
 def check_same_run(then: Mapping[str, Any], now: Mapping[str, Any], what: str) -> None:

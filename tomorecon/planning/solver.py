@@ -1,6 +1,8 @@
 """A method made ready to run: its options checked, and its defaults filled in."""
 
+import statistics
 import warnings
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -19,8 +21,9 @@ from tomorecon.projection.projector import Projector
 from tomorecon.settings.options import SolverSettings
 from tomorecon.settings.values import flag, plain
 from tomorecon.solvers.engine.driver import Callback
-from tomorecon.solvers.result import History, Result
+from tomorecon.solvers.result import History, Result, overall_reason
 from tomorecon.solvers.rules.constraints import Box, NonNegative
+from tomorecon.solvers.rules.grazing import USUAL_SHARE, long_rays
 from tomorecon.solvers.rules.relaxation import make_rule
 from tomorecon.solvers.rules.stopping import parse_stop
 from tomorecon.threads import thread_count
@@ -45,6 +48,7 @@ class Solver:
         self._arguments = self._make_arguments()
         # Find a misspelt name now, before any long work.
         parse_stop(self.settings.get("stop"))
+        long_rays(np.ones(1), self.settings.get("grazing", 0))
         choose("model", self.settings.get("model", "linear"), MODELS)
         if self.method.takes("momentum"):
             make_rule(self.settings["relaxation"], momentum=False)
@@ -53,27 +57,16 @@ class Solver:
     def projector(self) -> Projector:
         return Projector(self.geometry, self.settings.get("model", "linear"), threads=self.threads)
 
-    @cached_property
-    def long_rays(self) -> Array | None:
-        """Which rays are long enough to use, or None if all are."""
-        share = self.settings.get("grazing", 0)
-        if share == 0:
-            return None
-        if share >= 1:
-            raise InputError(f"--grazing must be below 1, not {share:g}.")
-        lengths = beam_of(self.geometry).chords()
-        long = lengths >= share * lengths.max()
-        return None if long.all() else long
-
     def describe(self) -> dict[str, Any]:
         """Return every setting in force, for a record."""
         return {name: plain(value) for name, value in self.settings.items()}
 
     def notes(self) -> list[Guess]:
         """Return what the method assumes or does to the data."""
-        if self.long_rays is None:
+        share = self.settings.get("grazing", 0)
+        if not share or not (short := np.count_nonzero(~long_rays(beam_of(self.geometry).chords(), share))):
             return self.guesses
-        text = f"no weight for those that graze or miss the grid, {np.count_nonzero(~self.long_rays)} in all"
+        text = f"no weight for those that graze or miss the grid, {short} in all"
         return [*self.guesses, Guess("short rays", text, "--grazing")]
 
     def solve(
@@ -86,9 +79,7 @@ class Solver:
         if not self.method.iterative:
             x = self.method.function(self.geometry, sinograms, threads=self.threads, **self._arguments)
             return direct_result(x)
-        weights = self.long_rays
-        if bad is not None and bad.any():
-            weights = ~bad if weights is None else weights & ~bad
+        weights = ~bad if bad is not None and bad.any() else None
         if self.method.clips:
             sinograms = np.maximum(sinograms, 0)
         arguments = self._arguments | changes
@@ -98,14 +89,18 @@ class Solver:
 
     def _defaults(self, named: bool, counted: bool) -> dict[str, Any]:
         method, parameters = self.method, self.method.parameters
-        defaults = {name: parameters[name].default for name in SolverSettings.declared() if name in parameters}
+        defaults = {
+            name: parameters[name].default
+            for name in SolverSettings.declared()
+            if name in parameters and method.takes(name)
+        }
         defaults = {"method": self.name} | {name: value for name, value in defaults.items() if value is not None}
         if method.iterative:
             defaults["model"] = "linear"
         if method.cap:
             defaults |= {"iterations": method.cap, "stop": "none" if named and counted else "auto"}
         if method.grazing:
-            defaults["grazing"] = 0.05
+            defaults["grazing"] = USUAL_SHARE
         if not named:
             defaults["momentum"] = True
         if method.defaults:
@@ -132,7 +127,7 @@ class PlanSolver(Solver):
 
     def __init__(self, plan: Plan, options: SolverSettings, threads: int | None = None) -> None:
         super().__init__(options, plan.geometry, threads)
-        self._extension = (0, 0)
+        self._extension, self._shared = (0, 0), plan.shared
         if plan.margin and not self.method.iterative:
             # FBP has no unknowns to put outside the view, so the views are continued instead.
             geometry = self.geometry
@@ -148,7 +143,33 @@ class PlanSolver(Solver):
     ) -> Result:
         if any(self._extension):
             sinograms = extend_views(sinograms, self.geometry.center - self._extension[0], *self._extension)
-        return super().solve(sinograms, bad, callback, **changes)
+        result = super().solve(sinograms, bad, callback, **self._shared | changes)
+        if "iterations" not in self._shared:
+            return result
+        reasons = tuple("auto" if reason == "iterations" else reason for reason in result.slice_stop_reasons)
+        return replace(result, stop_reason=overall_reason(reasons), slice_stop_reasons=reasons)
+
+    def settle(self, plan: Plan) -> Plan:
+        """Return `plan` with what the method would choose for each slice chosen once, from the plan's sample."""
+        stops = bool(self.method.cap) and _is_auto(self.settings["stop"])
+        name = self.method.strength
+        if plan.scan.shape[0] == 1 or not (stops or (name and _is_auto(self._arguments.get(name, "auto")))):
+            return plan
+        sinograms, bad, _ = plan.prepare_sample()
+        shared: dict[str, Any] = {}
+        if name:
+            values = [self.solve(*one, iterations=1).parameters[name] for one in zip(sinograms, bad, strict=True)]
+            shared[name] = sorted(values)[len(values) // 2]
+            guess = Guess(name, f"{shared[name]:.4g} for all slices", flag(self.method.option_for(name)))
+        else:
+            trials = [self.solve(*one) for one in zip(sinograms, bad, strict=True)]
+            if overall_reason(tuple(trial.stop_reason for trial in trials)) == "diverged":
+                return plan  # the first slab will say so
+            count = round(statistics.geometric_mean(max(trial.iterations, 1) for trial in trials))
+            shared |= {"stop": None} | ({"iterations": count} if count < self.settings["iterations"] else {})
+            guess = Guess("stop", f"after {count} iterations in all slices", "--stop")
+        guess = replace(guess, value=f"{guess.value}, from a sample of {len(sinograms)}")
+        return replace(plan, shared=shared, guesses=(*plan.guesses, guess))
 
 
 def _is_auto(value: Any) -> bool:

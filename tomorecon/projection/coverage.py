@@ -14,7 +14,7 @@ def detector_sides(geometry: Geometry) -> Array:
 def mirrored_sides(geometry: Geometry) -> Array:
     """Say which side is so short that opposite views must fill it in: a full turn with the axis near the edge."""
     sides = detector_sides(geometry)
-    return (sides < 0.6 * sides.max()) & (_arc(geometry.angles_deg, 360)[1] is None)
+    return (sides < 0.6 * sides.max()) & (_arc(geometry.angles_deg, 360)[0].sum() > 300)
 
 
 def ray_coverage(geometry: Geometry) -> Array:
@@ -29,7 +29,7 @@ def ray_coverage(geometry: Geometry) -> Array:
     if wedge is None:
         return np.deg2rad(widths)[:, None] * _share(*_detector_windows(geometry))
     beam = beam_of(geometry)
-    if beam.parallel:
+    if beam.parallel and not mirrored_sides(geometry).any():
         return np.deg2rad(_arc(angles, 180)[0])[:, None]  # opposite parallel views are the same view
     fan = np.rad2deg(beam.fan_angles())
     span = widths.sum()

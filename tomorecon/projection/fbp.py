@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 from scipy import fft
 
-from tomorecon.arrays import Array, finite_array
+from tomorecon.arrays import Array, finite_array, unmasked
 from tomorecon.errors import choose
 from tomorecon.geometry.base import Geometry, beam_of, check_geometry
 from tomorecon.memory import require_memory
@@ -15,6 +15,7 @@ from tomorecon.projection.coverage import ray_coverage
 from tomorecon.projection.kernels.interpolation import Interpolator
 from tomorecon.projection.kernels.layout import batches
 from tomorecon.projection.projector import check_precision, check_stack
+from tomorecon.signals.filling import fill_bad
 from tomorecon.threads import spread, thread_count
 
 # Windows on the ramp, as functions of the frequency in cycles per bin (0 to 1/2).
@@ -47,7 +48,7 @@ def fbp(
     ----------
     geometry : ParallelBeam or FanBeam
     sinogram : array_like, shape (n_angles, n_rays) or (slices, n_angles, n_rays)
-        Line integrals.
+        Line integrals. Masked ones are interpolated along the detector.
     filter : {"ramp", "shepp-logan", "cosine", "hamming", "hann"}
         The window on the ramp ``h``, from the sharpest to the smoothest.
     dtype : {float32, float64}
@@ -60,9 +61,12 @@ def fbp(
         Attenuation per unit of ``geometry.pixel_size``, as from the iterative methods.
     """
     window, dtype, threads = choose("filter", filter, FILTERS), check_precision(dtype), thread_count(threads)
-    given = finite_array("The sinogram", sinogram, dtype, "Fill those rays in first, as `reconstruct` does.")
+    sinogram, mask = unmasked(sinogram)
+    given = finite_array("The sinogram", sinogram, dtype, "Mask those rays with numpy.ma, or fill them in.")
     stack = check_stack("sinogram", given, check_geometry(geometry).sinogram_shape)
     stack = stack.reshape(-1, *geometry.sinogram_shape)
+    if mask is not None:
+        fill_bad(stack, mask.reshape(stack.shape))
     shape = (len(stack), *geometry.shape)
     require_memory(math.prod(shape) * dtype.itemsize, f"A result of shape {shape}", "Use a smaller grid.")
 

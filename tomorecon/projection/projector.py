@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike, DTypeLike
 from scipy.sparse import csr_array
 from scipy.sparse.linalg import LinearOperator
 
-from tomorecon.arrays import Array, real_array
+from tomorecon.arrays import Array, real_array, unmasked
 from tomorecon.errors import InputError
 from tomorecon.geometry.base import Geometry, beam_of, check_geometry
 from tomorecon.memory import require_memory
@@ -103,7 +103,7 @@ class Projector(LinearOperator):
     def _apply(self, name: str, values: ArrayLike, adjoint: bool, power: int = 1) -> Array:
         shapes = (self.geometry.shape, self.geometry.sinogram_shape)
         source_shape, target_shape = shapes[::-1] if adjoint else shapes
-        given = check_stack(name, real_array(name, values, self.dtype), source_shape)
+        given = check_stack(name, real_array(name, unmasked(values)[0], self.dtype), source_shape)
         # A read-only array is another type to Numba, and would compile every kernel a second time.
         source = np.require(given, requirements=("A", "W")).reshape(-1, *source_shape)
         size = len(source) * math.prod(target_shape) * self.dtype.itemsize
@@ -135,6 +135,11 @@ class Projector(LinearOperator):
 def projector_rows(projector: Projector, indices: Array) -> csr_array:
     """Return some rows of the matrix, for methods that take one ray at a time."""
     return matrix_rows(projector._rays, indices, projector.threads)
+
+
+def ray_lengths(projector: Projector) -> Array:
+    """Return each ray's length within the grid, in pixels, as a sinogram."""
+    return beam_of(projector.geometry).chords()
 
 
 def select_views(projector: Projector, views: Array) -> Projector:

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from tomorecon.arrays import Array
+from tomorecon.corrections.overview import sample_digest
 from tomorecon.errors import InputError, TomoreconWarning
 from tomorecon.formats.readers.npy import sidecar
 from tomorecon.formats.record import parse_record
@@ -20,7 +21,7 @@ from tomorecon.formats.scan import Scan
 from tomorecon.formats.writers.volumes import PIXEL
 from tomorecon.memory import require_memory
 from tomorecon.planning import records
-from tomorecon.planning.plan import make_plan
+from tomorecon.planning.plan import Plan, make_plan, restore_plan
 from tomorecon.planning.solver import PlanSolver
 from tomorecon.running import budget, slabs
 from tomorecon.running.cluster import Cluster
@@ -28,6 +29,7 @@ from tomorecon.running.files import check_output
 from tomorecon.running.progress import Progress
 from tomorecon.running.spool import needs_spool, spool
 from tomorecon.running.stage import Stage, checksum
+from tomorecon.running.verdict import doubts_of
 from tomorecon.settings.options import ReconstructSettings
 from tomorecon.solvers.result import Result
 
@@ -37,18 +39,26 @@ class Run:
 
     def __init__(self, scan: Scan, settings: ReconstructSettings, cluster: Cluster | None, progress: Progress) -> None:
         self._began = time.perf_counter()
-        self._settings, self._cluster, self._progress = settings, cluster, progress
+        self._scan, self._settings, self._cluster, self._progress = scan, settings, cluster, progress
         if cluster and (problem := cluster.unseen(scan.files)):
             raise InputError(problem)
         self._threads = 1 if cluster else settings.running.threads
-        self._budget, cure = budget.memory_budget(settings.budget.memory, cluster)
-        self._plan = make_plan(scan, settings.scan)
+        self._budget = budget.memory_budget(settings.budget.memory, cluster)
+
+    def _adopt(self, plan: Plan | None = None) -> None:
+        """Take `plan`, or else make one."""
+        settings, fresh = self._settings, plan is None
+        plan = plan or make_plan(self._scan, settings.scan)
+        self._slab = budget.slab_size(plan, PlanSolver(plan, settings.solver, self._threads), *self._budget)
+        for doubt in plan.doubts:
+            warnings.warn(doubt, TomoreconWarning, stacklevel=4)
+        if fresh:
+            plan = PlanSolver(plan, settings.solver, settings.running.threads).settle(plan)
+        self._plan = replace(plan, sample=None)
         self._solver = PlanSolver(self._plan, settings.solver, self._threads)
-        self._slab = budget.slab_size(self._plan, self._solver, self._budget, cure)
-        for doubt in self._plan.doubts:
-            warnings.warn(doubt, TomoreconWarning, stacklevel=3)
 
     def in_memory(self) -> Result:
+        self._adopt()
         shape = self._plan.shape
         require_memory(math.prod(shape) * PIXEL.itemsize, f"A volume of shape {shape}", "Give an output file.")
         volume, outcomes = np.empty(shape, np.float32), []
@@ -62,29 +72,29 @@ class Run:
         return self._judged(slabs.merge(outcomes, volume, self._record()), outcomes)
 
     def on_disk(self, stage: Stage, resume: bool, overwrite: bool) -> Result:
-        identity = records.identity(self._plan, self._settings.solver)
-        stored = _stored_record(stage.output, resume, overwrite)
-        if resume and stage.outcomes:
-            records.check_same_run(stage.run["identity"], identity, str(stage.output))
-            self._plan = self._plan.revised(stage.run["decisions"])
-            self._solver = PlanSolver(self._plan, self._settings.solver, self._threads)
-            self._slab = min(self._slab, stage.run["slab"])
-            check_output(stage.output, overwrite or stage.run["overwrite"])
-        elif resume and stored and stage.output.exists() and (stored["identity"] == identity or not overwrite):
-            records.check_same_run(stored["identity"], identity, f"the finished {stage.output}")
-            if checksum(stage.output, stored["data_offset"], stored["shape"]) != stored["checksum"]:
-                raise InputError(
-                    f"{stage.output} has changed since it was written. Give --overwrite, without --resume."
-                )
-            return _finished(stage.output, stored)
-        elif stage.outcomes:
+        scan, settings, stored = self._scan, self._settings, _stored_record(stage.output, resume, overwrite)
+        finished = stored if resume and stage.output.exists() else None
+        if stage.outcomes and not resume:
             raise InputError(
                 f"{stage.folder} holds an unfinished run. Give --resume to continue it, or --overwrite to start again."
             )
-        else:
+        if not (stage.outcomes or finished):
             check_output(stage.output, overwrite)
-            run = {"identity": identity, "decisions": self._plan.decisions(), "slab": self._slab}
-            run = records.stamp("unfinished run") | run | {"overwrite": overwrite}
+            self._adopt()
+        digest = sample_digest(scan) if stage.outcomes or finished else self._plan.digest
+        identity = records.identity(scan, settings.scan, settings.solver, digest)
+        if stage.outcomes:
+            records.check_same_run(stage.run["identity"], identity, str(stage.output))
+            self._adopt(restore_plan(scan, settings.scan, digest, records.upgrade_run(stage.run, scan)))
+            self._slab = min(self._slab, stage.run["slab"])
+            check_output(stage.output, overwrite or stage.run["overwrite"])
+        elif finished and (finished["identity"] == identity or not overwrite):
+            records.check_same_run(finished["identity"], identity, f"the finished {stage.output}")
+            return _finished(stage.output, finished)
+        else:
+            if finished:
+                self._adopt()
+            run = records.describe_run(self._plan) | {"identity": identity, "slab": self._slab, "overwrite": overwrite}
             stage.begin(run, self._plan.shape, self._plan.geometry.pixel_size, self._plan.unit)
         resumed = sum(len(outcome["iterations"]) for outcome in stage.outcomes)
         self._compute(list(stage.outcomes), stage.folder, stage.add)
@@ -94,12 +104,8 @@ class Run:
         return replace(result, x=_mapped(stage.output, result.record))
 
     def _judged(self, result: Result, outcomes: list[slabs.Outcome]) -> Result:
-        """Warn, and note in the record, if most slices ended by themselves and still fit their data badly."""
-        if 2 * sum(outcome["poor_fits"] for outcome in outcomes) > len(self._plan.slices):
-            doubt = (
-                f"The image misses the data by {result.record['residual']:.0%}, which is far more than their noise. "
-                "Check the angles, --axes, --center, any bounds and, for a fan beam, --reverse."
-            )
+        """Warn, and note in the record, of what only the finished slices show."""
+        for doubt in doubts_of(outcomes, result.record):
             result.record["warnings"].append(doubt)
             warnings.warn(doubt, TomoreconWarning, stacklevel=4)
         return result
@@ -112,7 +118,7 @@ class Run:
         plan, cluster, total = self._plan, self._cluster, len(self._plan.slices)
         spans = list(_missing_spans(total, self._slab, finished))
         if spans and needs_spool(plan, self._slab) and not (cluster and cluster.unseen([scratch.resolve()])):
-            plan = spool(plan, scratch, min(self._budget - budget.PROCESS_BYTES, 2**30), self._progress)
+            plan = spool(plan, scratch, min(self._budget[0] - budget.PROCESS_BYTES, 2**30), self._progress)
         job = slabs.SlabJob(plan, self._settings.solver, self._threads)
         self._done, self._expected = total - sum(stop - start for start, stop in spans), None
         self._progress.update("Reconstructing", self._done, total)
@@ -156,6 +162,8 @@ def _mapped(output: Path, record: Mapping[str, Any]) -> Array:
 
 
 def _finished(output: Path, record: dict[str, Any]) -> Result:
+    if checksum(output, record["data_offset"], record["shape"]) != record["checksum"]:
+        raise InputError(f"{output} has changed since it was written. Give --overwrite, without --resume.")
     outcome = {
         "span": [0],
         "bad_rays": 0,

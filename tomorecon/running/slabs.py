@@ -11,8 +11,8 @@ from tomorecon.corrections.base import widened
 from tomorecon.errors import InputError
 from tomorecon.planning.plan import Plan
 from tomorecon.planning.solver import PlanSolver, Solver
+from tomorecon.running.verdict import inspect_slab
 from tomorecon.settings.options import SolverSettings
-from tomorecon.signals.profiles import noise_level
 from tomorecon.solvers.engine.driver import Callback
 from tomorecon.solvers.result import History, Result, overall_reason
 
@@ -43,7 +43,7 @@ class SlabJob:
         outcome = {
             "span": list(span),
             "bad_rays": int(n_bad[own].sum()),
-            "poor_fits": sum(_poor_fits(sinograms, result)[own]),
+            **inspect_slab(solver, sinograms, bad, result, own),
             "iterations": list(result.slice_iterations[own]),
             "stop_reasons": list(result.slice_stop_reasons[own]),
             "parameters": {name: np.asarray(values)[own].tolist() for name, values in result.parameters.items()},
@@ -71,16 +71,6 @@ class SlabJob:
 
 
 _SOLVERS: dict[str, Solver] = {}
-
-
-def _poor_fits(sinograms: Array, result: Result) -> list[bool]:
-    """Say which slices have a residual at the automatic stop that is too large for noise or the pixel model."""
-    poor = [False] * len(sinograms)
-    for index, sinogram in enumerate(sinograms):
-        if result.slice_stop_reasons[index] == "auto" and sinogram.shape[1] >= 32:
-            residual = result.history.residual[result.slice_iterations[index] - 1, index]
-            poor[index] = bool(residual > 0.08 and residual * np.sqrt(np.mean(sinogram**2)) > 4 * noise_level(sinogram))
-    return poor
 
 
 def merge(outcomes: list[Outcome], x: Array, record: dict[str, Any]) -> Result:

@@ -27,6 +27,7 @@ class _Copy:
     shape: tuple[int, int, int]
     dtype: np.dtype
     decoded_slices: int = 1
+    decoded_frames: int = 1
 
     def read(self, slices: slice, frames: slice = slice(None)) -> Array:
         wanted = range(self.shape[0])[slices]

@@ -15,6 +15,7 @@ from tomorecon.settings.values import (
     number_or_other,
     option,
     selection,
+    selections,
     several,
     several_views,
     switch,
@@ -117,6 +118,8 @@ class PrepareOptions(Options):
     slices: slice = option(selection, "The slices to use, as in Python.", "A:B", ":")
     views: slice = option(several_views, "The views to use, as in Python.", "A:B:STEP", ":")
     bin: int = option(whole(), "Average groups of K rays. Pixels grow K times too.", "K", 1)
+    skip_views: tuple[slice, ...] | None = option(selections, "Views to leave out, such as 7,40:45.", "LIST")
+    no_repair: bool = switch("Do not mend bad views, flux, flats or pixels.")
     remove_stripes: bool = switch("Remove the stripes that cause rings.")
     remove_zingers: bool = switch("Give isolated spikes no weight.")
     air_offset: float | None = option(number(), "The line integral through air, which is subtracted.", "X")

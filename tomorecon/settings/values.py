@@ -2,8 +2,9 @@
 
 import numbers
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import Field, dataclass, field, fields, is_dataclass
+from itertools import groupby
 from typing import Any, Self, TypeAlias
 
 from tomorecon.errors import InputError, check_integer, check_number, unknown
@@ -185,3 +186,22 @@ def several(name: str, value: Any) -> tuple[Any, ...]:
     if not items:
         raise InputError(f"{name} must not be empty.")
     return tuple(item.strip() if isinstance(item, str) else item for item in items)
+
+
+def selections(name: str, value: Any) -> tuple[slice, ...] | None:
+    """Return the slices that a list of indices and ranges stands for."""
+    value = value.tolist() if hasattr(value, "tolist") else list(value) if isinstance(value, range) else value
+    if isinstance(value, list | tuple) and not value:
+        return None
+    if any(isinstance(item, bool) for item in several(name, value)):
+        raise InputError(f"{name} must list numbers such as 7,40:45, not true or false.")
+    return tuple(selection(name, item) for item in several(name, value))
+
+
+def runs(indices: Iterable[int], most: int = 8) -> str:
+    """Write rising indices for a message, as `selections` reads them."""
+    groups = [
+        [int(index) for _, index in run] for _, run in groupby(enumerate(indices), lambda pair: pair[1] - pair[0])
+    ]
+    texts = [f"{group[0]}:{group[-1] + 1}" if len(group) > 1 else str(group[0]) for group in groups]
+    return ",".join(texts[:most]) + " and more" * (len(texts) > most)

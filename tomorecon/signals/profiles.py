@@ -11,7 +11,7 @@ def some_views(sinograms: Array, most: int = 128) -> Array:
     return sinograms[..., :: -(-sinograms.shape[-2] // most), :].astype(np.float64)
 
 
-def robust_std(values: Array, axis: int | None = None) -> Array:
+def robust_std(values: Array, axis: int | tuple[int, ...] | None = None) -> Array:
     """Return the standard deviation of zero-mean Gaussian `values`, ignoring outliers."""
     return 1.4826 * np.median(np.abs(values), axis=axis)
 
@@ -43,3 +43,10 @@ def block_means(values: Array, length: int, axis: int) -> Array:
     """Return the means of consecutive blocks along `axis`, each of at least `length` places if there are as many."""
     blocks = np.array_split(values, max(1, values.shape[axis] // length), axis=axis)
     return np.stack([block.mean(axis=axis) for block in blocks], axis=axis)
+
+
+def contrast(views: Array) -> float:
+    """Return how much the views vary along the detector, or zero if noise alone explains it."""
+    spread = float(blur(views, 1.5).std(axis=1).mean())
+    # This blur leaves 0.43 of white noise. On a narrow detector the object itself would pass for noise.
+    return spread if views.shape[1] < 16 or spread > 0.52 * noise_level(views) else 0.0

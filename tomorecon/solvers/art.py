@@ -15,6 +15,7 @@ from tomorecon.solvers.engine.driver import Callback, Step, iterate
 from tomorecon.solvers.engine.system import System, ratio
 from tomorecon.solvers.result import Result
 from tomorecon.solvers.rules.constraints import Constraint
+from tomorecon.solvers.rules.grazing import doubt_grazing, without_grazing
 from tomorecon.solvers.rules.relaxation import check_unit_relaxation
 from tomorecon.solvers.rules.stopping import Stop
 from tomorecon.threads import spread
@@ -35,6 +36,7 @@ def art(
     order: str = "cyclic",
     relaxation: float = 1.0,
     seed: int = 0,
+    grazing: float = 0.0,
     constraint: Constraint = None,
     iterations: int = 10,
     stop: Stop = None,
@@ -47,7 +49,7 @@ def art(
 
     Parameters
     ----------
-    operator, data, iterations, stop, x0, reference, callback
+    operator, data, grazing, iterations, stop, x0, reference, callback
         As for `sirt`. An iteration is one sweep.
     order : {"cyclic", "symmetric", "random"}
         The same order in each sweep; forwards and backwards in turn; or a new shuffle each time.
@@ -64,14 +66,15 @@ def art(
     -------
     Result
     """
-    system = System(operator, data, x0=x0, ray_weights=ray_weights, constraint=constraint)
+    system = without_grazing(System(operator, data, x0=x0, ray_weights=ray_weights, constraint=constraint), grazing)
     steps = partial(
         _steps,
         order=choose("order", order, ORDERS),
         relaxation=check_unit_relaxation(relaxation),
         rng=np.random.default_rng(check_integer("seed", seed, 0)),
     )
-    return iterate(system, steps, iterations=iterations, stop=stop, reference=reference, callback=callback)
+    result = iterate(system, steps, iterations=iterations, stop=stop, reference=reference, callback=callback)
+    return result if grazing else doubt_grazing(system, result)
 
 
 def _steps(system: System, order: _Order, relaxation: float, rng: np.random.Generator) -> Iterator[Step]:

@@ -12,6 +12,7 @@ from tomorecon.solvers.engine.driver import Callback, Step, iterate
 from tomorecon.solvers.engine.system import System
 from tomorecon.solvers.result import Result
 from tomorecon.solvers.rules.constraints import Constraint
+from tomorecon.solvers.rules.grazing import without_grazing
 from tomorecon.solvers.rules.relaxation import check_unit_relaxation
 from tomorecon.solvers.rules.stopping import Stop
 from tomorecon.solvers.rules.weighting import named_weights
@@ -23,6 +24,7 @@ def os_sart(
     *,
     subsets: int | None = None,
     relaxation: float = 1.0,
+    grazing: float = 0.0,
     constraint: Constraint = None,
     iterations: int = 10,
     stop: Stop = None,
@@ -35,7 +37,7 @@ def os_sart(
 
     Parameters
     ----------
-    operator, data, constraint, iterations, stop, x0, ray_weights, reference, callback
+    operator, data, grazing, constraint, iterations, stop, x0, ray_weights, reference, callback
         As for `sirt`. With a matrix, pass the data as a sinogram so that subsets are made of whole views.
     subsets : int, optional
         From 1, which is `sirt`, to the number of views, which is Andersen and Kak's SART. Each subset takes
@@ -47,7 +49,7 @@ def os_sart(
     -------
     Result
     """
-    system = System(operator, data, x0=x0, ray_weights=ray_weights, constraint=constraint)
+    system = without_grazing(System(operator, data, x0=x0, ray_weights=ray_weights, constraint=constraint), grazing)
     count = min(8, max(1, system.operator.data_shape[0] // 4)) if subsets is None else subsets
     steps = partial(_steps, count=count, relaxation=check_unit_relaxation(relaxation))
     return iterate(system, steps, iterations=iterations, stop=stop, reference=reference, callback=callback)

@@ -14,9 +14,10 @@ from tomorecon.solvers.engine.driver import Callback, Step, iterate
 from tomorecon.solvers.engine.system import System, ratio
 from tomorecon.solvers.result import Result
 from tomorecon.solvers.rules.constraints import Constraint
+from tomorecon.solvers.rules.grazing import doubt_grazing, without_grazing
 from tomorecon.solvers.rules.relaxation import RelaxationState, Rule, make_rule
 from tomorecon.solvers.rules.stopping import Stop
-from tomorecon.solvers.rules.weighting import Weighting, Weights, make_weights
+from tomorecon.solvers.rules.weighting import Weighting, Weights, divides_by_norm, make_weights
 
 
 def sirt(
@@ -27,6 +28,7 @@ def sirt(
     relaxation: str | float | Rule = "constant",
     momentum: bool = False,
     spectral_radius: float | None = None,
+    grazing: float = 0.0,
     constraint: Constraint = None,
     iterations: int = 100,
     stop: Stop = None,
@@ -43,7 +45,7 @@ def sirt(
         A.
     data : array_like
         b. With a `Projector`, a sinogram (n_angles, n_rays) or a stack of them, whose slices are separate
-        problems. Otherwise a vector.
+        problems. Otherwise a vector. The masked rays of a masked array get no weight.
     weighting : {"sart", "landweber", "cimmino", "cav", "drop"} or (M, S)
         Each of your own two is None, a diagonal, or a symmetric positive definite matrix or operator.
     relaxation : str, float or callable
@@ -54,6 +56,9 @@ def sirt(
         Use Nesterov's acceleration, restarted whenever the misfit rises. Named rules are then cut to 1 / ρ.
     spectral_radius : float, optional
         ρ, the spectral radius of ``S Aᵀ M A``, if you know it.
+    grazing : float
+        Rays shorter than this share of the longest get no weight. With noisy data, use 0.05 for Cimmino, CAV
+        and DROP, which magnify the noise of rays that clip the grid's corners, and warn if that dominates x.
     constraint : NonNegative, Box, Support, callable or a list of these, optional
         A callable gets one slice's iterate and returns its projection.
     iterations : int
@@ -77,14 +82,15 @@ def sirt(
         ``x`` is an image or a volume with a `Projector`, and otherwise a vector. A run that diverges warns,
         and has the stop reason ``"diverged"``.
     """
-    system = System(operator, data, x0=x0, ray_weights=ray_weights, constraint=constraint)
+    system = without_grazing(System(operator, data, x0=x0, ray_weights=ray_weights, constraint=constraint), grazing)
     rule = make_rule(relaxation, momentum)
     fixed = not isinstance(relaxation, str) and not callable(relaxation)
     radius = None if spectral_radius is None else check_number("spectral_radius", spectral_radius, above=0)
     steps = partial(_steps, weighting=weighting, rule=rule, fixed=fixed, momentum=momentum, known_radius=radius)
-    return iterate(
+    result = iterate(
         system, steps, iterations=iterations, stop=stop, reference=reference, callback=callback, accelerated=momentum
     )
+    return doubt_grazing(system, result) if not grazing and divides_by_norm(weighting) else result
 
 
 class Momentum:

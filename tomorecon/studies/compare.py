@@ -189,8 +189,7 @@ def _scan_subject(source: Any, settings: groups.ScanSettings) -> _Subject:
     plan = make_plan(open_scan(source, settings), every_view)
     middle, geometry = len(plan.slices) // 2, plan.geometry
     sinogram, bad = (values[0] for values in plan.prepare(plan.slices[middle : middle + 1])[:2])
-    used = np.zeros(geometry.n_angles, bool)
-    used[settings.preparing.views] = True
+    used = np.isin(plan.views, np.arange(plan.scan.shape[1])[settings.preparing.views])
     if used.all():
         used[_HOLD_OUT_EVERY // 2 :: _HOLD_OUT_EVERY] = False
     if used.all() or not used.any():

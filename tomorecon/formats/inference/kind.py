@@ -6,6 +6,7 @@ from tomorecon.arrays import Array
 from tomorecon.errors import InputError
 from tomorecon.signals.filling import fill_bad
 from tomorecon.signals.profiles import block_means, noise_level, some_views, windows
+from tomorecon.signals.sentinels import find_sentinels
 
 _FEWEST_RAYS = 8
 
@@ -78,7 +79,7 @@ def guess_input_kind(sinograms: Array) -> tuple[str, str]:
 def _coarse(sinogram: Array) -> Array:
     """Return up to 128 views of about 128 bins in float64, without dead pixels and with less noise."""
     views = some_views(sinogram)
-    fill_bad(views[None], ~np.isfinite(views[None]))
+    fill_bad(views[None], (~np.isfinite(views) | np.isin(views, find_sentinels(sinogram)))[None])
     # At a few photons a ray, the noise would pass for the object's contrast.
     noise = min(noise_level(views), noise_level(views.T))
     span = np.ptp(np.percentile(views, [1, 99]))

@@ -19,7 +19,7 @@ from tomorecon.formats.inference.angles import (
 )
 from tomorecon.formats.inference.sampling import axes_from_values
 from tomorecon.formats.readers.sources import Source, open_angles
-from tomorecon.formats.scan import Guess
+from tomorecon.formats.scan import Doubt, Guess
 from tomorecon.formats.storage import InMemory
 from tomorecon.memory import require_memory
 
@@ -63,6 +63,8 @@ def find_views(
         contents.guesses.append(Guess("angles", text, "--angles"))
         return views, np.linspace(0, 180, n_views, endpoint=endpoint), ()
 
+    # With an angle for each view, it does not matter which files are missing.
+    contents.guesses = [guess for guess in contents.guesses if not isinstance(guess, Doubt)]
     if listed.guessed and contents.record is None:
         contents.guesses.append(Guess("angles", f"from {listed.source}", "--angles"))
     values = _one_per_view(path, contents, views, values, listed.source)

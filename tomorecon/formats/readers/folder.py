@@ -7,12 +7,13 @@ from pathlib import Path
 
 import numpy as np
 
+from tomorecon.arrays import Array
 from tomorecon.errors import InputError
 from tomorecon.formats.contents import Angles, Contents, Reference
 from tomorecon.formats.inference.angles import TILT_SUFFIXES
 from tomorecon.formats.inference.names import listing, natural_order, roles, series_pattern, words
 from tomorecon.formats.readers.registry import read_angle_file, read_file
-from tomorecon.formats.scan import Guess
+from tomorecon.formats.scan import Doubt, Guess
 from tomorecon.formats.storage import Stack, Stored
 
 _IMAGE_SUFFIXES = (".tif", ".tiff", ".png")
@@ -120,15 +121,25 @@ def _one_series(files: list[Path]) -> tuple[list[Path], list[Guess]]:
 
 
 def _gaps(files: list[Path]) -> list[Guess]:
-    """Point out a hole in otherwise consecutive file numbers: even spacing would then be wrong."""
-    numbers = [re.findall(r"\d+", file.stem) for file in files]
-    if len(files) < 3 or not all(numbers):
-        return []
-    steps = np.diff([float(found[-1]) for found in numbers])
-    if np.median(steps) != 1 or steps.max() == 1:
-        return []
-    text = f"consecutive views, although the numbers jump after {files[np.argmax(steps > 1)].name}"
-    return [Guess("projections", text, "--angles")]
+    """Point out holes in otherwise even file numbers: evenly spaced angles would then be wrong."""
+    found = [re.findall(r"\d+", file.stem) for file in files]
+    for numbers in zip(*(each[::-1] for each in found), strict=False):
+        steps = np.diff([float(number) for number in numbers])
+        if len(steps) < 2 or steps.min() <= 0:
+            continue
+        holes = steps >= 2 * np.median(steps)
+        if not holes.any() or np.mean(steps == steps.min()) < 0.5:
+            return []
+        count, first = int(np.sum(steps[holes] // steps.min() - 1)), files[np.argmax(holes)].name
+        text = f"consecutive views, although the numbers jump after {first}, and {count} in all are missing"
+        return [Doubt("projections", text, "--angles")]
+    return []
+
+
+def taken_after(files: list[Path], place: Path) -> Array | None:
+    """Say which frames their names below `place` put after the scan, if those of some do and of others do not."""
+    after = np.array([bool(words(str(file.relative_to(place))) & {"after", "post", "end"}) for file in files])
+    return after if 0 < after.sum() < len(after) else None
 
 
 def _folder_role(path: Path, scan: Path) -> str | None:
@@ -163,7 +174,7 @@ def _reference(places: list[Path], views: list[Path], data: Stored, role: str) -
             files = [file for file in files if read_file(file)[1].data.shape[-2:] == data.shape[-2:]]
         if files:
             names = listing((file.relative_to(place) for file in files), 3)
-            return Reference(stack(files), guessed_from=f"{names} in {place}")
+            return Reference(stack(files), guessed_from=f"{names} in {place}", after=taken_after(files, place))
     return None
 
 

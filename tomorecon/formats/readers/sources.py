@@ -8,6 +8,7 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
+from tomorecon.arrays import unmasked
 from tomorecon.errors import InputError
 from tomorecon.formats.contents import Angles, Contents, Reference
 from tomorecon.formats.frames import BY_SLICE
@@ -47,7 +48,8 @@ def open_reference(source: Source, role: str) -> Reference:
             return Reference(own.stored, own.axes) if own else Reference(contents.data)
         if not files:
             raise InputError(f"{path} holds no TIFF or PNG files. Give --{role} a file, a folder or a pattern.")
-        return Reference(folder.stack(folder.by_role(files)[role] or files))
+        files = folder.by_role(files)[role] or files
+        return Reference(folder.stack(files), after=folder.taken_after(files, Path(os.path.commonpath(files))))
 
 
 def open_angles(source: Source) -> Angles:
@@ -79,7 +81,7 @@ def _matches(path: Path) -> list[Path] | None:
 
 def _array(what: str, values: Source) -> InMemory:
     try:
-        array = np.asarray(values)
+        array = np.asarray(unmasked(values, np.nan)[0])  # type: ignore[arg-type]
     except ValueError as error:
         raise InputError(f"{what} must be a path or a rectangular array of numbers.") from error
     if array.dtype.kind not in "biuf":

@@ -13,7 +13,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 from tomorecon.arrays import Array, finite_array
 from tomorecon.errors import InputError
 from tomorecon.memory import require_memory
-from tomorecon.projection.projector import Projector, projector_rows, select_views
+from tomorecon.projection.projector import Projector, projector_rows, ray_lengths, select_views
 
 T = TypeVar("T")
 
@@ -69,6 +69,10 @@ class Operator:
     def rows(self, indices: Array) -> sparse.csr_array:
         """Return some rows of the matrix."""
         return self._entries[indices]
+
+    def lengths(self) -> Array:
+        """Return how long each ray is within the image, in any unit, as one row."""
+        return self.magnitude().forward(np.ones((1, self.shape[1]), self.dtype))
 
     def view_order(self) -> Array:
         """Return the indices of the views, neighbours in angle together. In a plain vector each ray is a view."""
@@ -128,6 +132,9 @@ class _ProjectorOperator(Operator):
 
     def rows(self, indices: Array) -> sparse.csr_array:
         return projector_rows(self._source, indices)
+
+    def lengths(self) -> Array:
+        return self.remember("lengths", None, lambda: ray_lengths(self._source).reshape(1, -1))
 
     def view_order(self) -> Array:
         return np.argsort(self._source.geometry.angles_deg % 360, kind="stable")

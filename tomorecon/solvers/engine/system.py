@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tomorecon.arrays import Array, finite_array, real_array
+from tomorecon.arrays import Array, finite_array, real_array, unmasked
 from tomorecon.errors import InputError, check_integer
 from tomorecon.memory import require_memory
 from tomorecon.solvers.engine import vectors
@@ -37,6 +37,7 @@ class System:
     ) -> None:
         self.operator = as_operator(operator)
         self.dtype, self.threads = self.operator.dtype, self.operator.threads
+        data, mask = unmasked(data)
         given = real_array("The data", data, self.dtype)
         on_grid = len(self.operator.image_shape) == 2
         if not on_grid and given.ndim == 2 and given.size == self.operator.shape[0] and 1 not in given.shape:
@@ -48,7 +49,9 @@ class System:
         flat = given.ndim == 1 and on_grid  # a Projector used as a LinearOperator
         self._image_shape = self.operator.shape[1:] if flat else self.operator.image_shape
         self.b = self._batch("data", given, self.operator.data_shape)
-        self.weights = None if ray_weights is None else self._ray_weights(ray_weights)
+        self.weights = None if ray_weights is None else self._ray_weights(unmasked(ray_weights)[0])
+        if mask is not None:
+            self.weights = self.weighted(self._ray_weights(~mask))
         if self.weights is not None and not np.isfinite(self.b).all():
             self.b = np.where(self.weights > 0, self.b, 0)
         finite_array("The data", self.b, self.dtype, "Give such rays a weight of zero in ray_weights.")

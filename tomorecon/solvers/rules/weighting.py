@@ -96,6 +96,11 @@ WEIGHTINGS: dict[str, tuple[Callable[[Operator, Array], _Pair], float | None]] =
 }
 
 
+def divides_by_norm(weighting: Weighting) -> bool:
+    """Say whether a ray's weight grows with the inverse square of its length."""
+    return isinstance(weighting, str) and weighting in ("cimmino", "cav", "drop")
+
+
 def make_weights(system: System, weighting: Weighting) -> Weights:
     """Return the weights of a named method, or the caller's own pair ``(M, S)``."""
     if not isinstance(weighting, tuple | list):

@@ -4,6 +4,7 @@ from functools import partial
 from pathlib import Path
 
 import h5py
+import numpy as np
 
 from tomorecon.formats.contents import Angles, Contents, Reference
 from tomorecon.formats.frames import BY_PROJECTION, Axes
@@ -23,6 +24,7 @@ from tomorecon.formats.record import RECORD_KEY, parse_record
 
 # The pixel's width at the sample. The detector's own pitch would leave out the optics.
 _WIDTHS = ("detection_system/objective/resolution", "detector/actual_pixel_size_x")
+_FLAT_MODE = "process/acquisition/flat_fields/flat_field_mode"
 
 
 def read(path: Path, dataset: str | None) -> Contents | None:
@@ -71,7 +73,12 @@ def _angles(path: Path, name: str) -> Angles | None:
 
 def _reference(path: Path, name: str) -> Reference | None:
     with open_file(path) as file:
-        return Reference(Dataset(path, name), _axes(file[name])) if _is_filled(file, name) else None
+        if not _is_filled(file, name):
+            return None
+        stored, mode = Dataset(path, name), find(file, _FLAT_MODE)
+        count = stored.shape[0]
+        both = name.endswith("white") and count % 2 == 0 and isinstance(mode, h5py.Dataset) and texts(mode) == ["Both"]
+        return Reference(stored, _axes(file[name]), after=np.arange(count) >= count / 2 if both else None)
 
 
 def _is_filled(file: h5py.File, name: str) -> bool:

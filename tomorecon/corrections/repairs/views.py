@@ -1,0 +1,162 @@
+"""Views that are out of line with their neighbours: dark, partly dark, empty of the object, or misplaced."""
+
+from dataclasses import dataclass, field
+from typing import Self
+
+import numpy as np
+
+from tomorecon.arrays import Array
+from tomorecon.corrections.base import Block, Correction, with_views
+from tomorecon.corrections.survey import Survey
+from tomorecon.errors import InputError
+from tomorecon.geometry.base import Geometry
+from tomorecon.settings.values import runs
+from tomorecon.signals.profiles import running_median, windows
+
+_FEWEST_VIEWS, _FEWEST_TILES = 8, 16
+_STANDS_OUT = 6  # times the usual change from one view to the next
+_LEAST_CHANGE = 0.08  # of a view's own contrast. Less does no visible harm
+_DARK = 2.3  # a tenth of the usual flux
+
+
+@dataclass(frozen=True)
+class SkippedViews(Correction):
+    """Drops views from the data and from the geometry, so that FBP spaces the rest anew."""
+
+    joins_views = True
+    skipped_views: list[int] = field(default_factory=list)
+
+    @classmethod
+    def estimate(cls, survey: Survey) -> Self:
+        count, options = survey.scan.shape[1], survey.settings.preparing
+        kept = np.ones(count, bool)
+        for part in options.skip_views or ():
+            if not range(count)[part]:
+                raise InputError(f"--skip-views names views that the scan lacks. It has {count}, counted from 0.")
+            kept[part] = False
+        if not kept[options.views].any():
+            raise InputError("--skip-views leaves no view to use.")
+        if survey.repairing and kept.sum() >= _FEWEST_VIEWS:
+            bad, jumps = _judge(with_views(survey.tiles(), kept))
+            if len(bad) and np.setdiff1d(np.arange(count)[options.views], [*bad, *np.flatnonzero(~kept)]).size:
+                kept[bad] = False
+                survey.repaired("views", f"{len(bad)} out of line with their neighbours are left out: {runs(bad)}")
+            if len(jumps):
+                survey.doubts.append(
+                    f"The picture jumps at view {runs(jumps)}, and does not come back. Check the angles there. "
+                    "If the sample moved, try --align, or drop one part with --skip-views."
+                )
+        return cls(np.flatnonzero(~kept).tolist())
+
+    @property
+    def active(self) -> bool:
+        return bool(self.skipped_views)
+
+    def keep(self, views: Array) -> Array:
+        return np.setdiff1d(views, self.skipped_views)
+
+    def adjust(self, detector: Geometry) -> Geometry:
+        return detector.select_views(self.keep(np.arange(detector.n_angles)))
+
+    def apply(self, block: Block, rows: range) -> Block:
+        return with_views(block, ~np.isin(block.views, self.skipped_views))
+
+
+def angle_order(angles_deg: Array) -> Array:
+    """Return the order in which neighbouring views look alike."""
+    # Turns stay apart, since the object or the beam may have changed from one to the next.
+    return np.argsort(angles_deg if np.ptp(angles_deg) < 1080 else angles_deg % 360, kind="stable")
+
+
+def _judge(tiles: Block) -> tuple[Array, Array]:
+    """Return the numbers of the bad views, and of those at which the picture jumps for good."""
+    order = angle_order(tiles.angles_deg)
+    numbers, logarithmic = tiles.views[order], tiles.scan.input_kind != "line-integrals"
+    values, lost = tiles.values.transpose(1, 0, 2)[order], tiles.bad.transpose(1, 0, 2)[order]
+    blank = lost.mean(axis=(1, 2)) > 0.9
+    if values.shape[2] < _FEWEST_TILES or np.count_nonzero(~blank) < _FEWEST_VIEWS:
+        return numbers[blank], numbers[:0]
+    if logarithmic:  # counts at or below the dark are as dark as can be
+        values = np.where(lost, np.maximum(values, np.percentile(values[~blank], 99.9) + 1), values)
+    good, jumps = _Chain(values[~blank], tiles.angles_deg[order][~blank], logarithmic).follow()
+    return np.sort(np.r_[numbers[blank], numbers[~blank][~good]]), np.sort(numbers[~blank][jumps])
+
+
+class _Chain:
+    """Views [view, row, tile] in the order of their angles, and how far each is from another.
+
+    Seen at a scale coarser than a point travels between views, any object changes smoothly as it turns, even
+    a dense plate along its length. So the chain of views breaks only at a fault.
+    """
+
+    def __init__(self, values: Array, angles: Array, logarithmic: bool) -> None:
+        count, gaps = values.shape[2], np.diff(angles) % 360
+        self._step = float(np.percentile(gaps, 75)) or 1.0
+        self._places = np.r_[0, np.cumsum(gaps)] / self._step
+        width = np.clip(np.deg2rad(self._step) * count, count / 40, count / 10)
+        self._blur = np.exp(-0.5 * ((np.arange(count)[:, None] - np.arange(0, count, int(width) or 1)) / width) ** 2)
+        self._blur = (self._blur / self._blur.sum(axis=0)).astype(np.float32)
+        self._values = values
+        self._peaks = windows(values, int(2 * width) + 1)[:, :, :: int(width) or 1].max(axis=-1)
+        coarse = (values @ self._blur).reshape(len(values), -1)
+        self._level = np.percentile(coarse, 5, axis=1) if logarithmic else np.zeros(len(values))
+        self._contrast = coarse.std(axis=1)
+        self._mass = coarse.mean(axis=1) - np.percentile(coarse, 5, axis=1)
+        self._lit = self._level < np.percentile(self._level, 25) + _DARK
+        self._scale = float(np.percentile(self._contrast[self._lit], 75))
+        near = np.arange(len(values) - 1)
+        self._links = np.concatenate(
+            [self.distance(part, part + 1) for part in np.array_split(near, len(near) // 64 + 1)]
+        )
+        per_step = self._links / np.maximum(gaps / self._step, 1)
+        usual = running_median(np.pad(per_step, 8, "reflect"), 8)[8:-8] if len(near) > 8 else np.median(per_step)
+        self._usual = np.broadcast_to(np.maximum(usual, np.median(per_step) / 2), near.shape)
+
+    def distance(self, one: Array, other: Array) -> Array:
+        """Return the root mean square of the coarse difference, apart from any change of the flux."""
+        change = self._values[other] - self._values[one]
+        flat = change.reshape(len(change), -1)
+        flux = np.median(flat, axis=1)[:, None, None]
+        # A few tiles must not condemn a view: they are zingers, or a thin plate seen edge on.
+        most = np.sort(np.abs(flat - flux[:, 0]), axis=1)[:, -max(3, flat.shape[1] // 50), None, None]
+        coarse = np.clip(change - flux, -most, most) @ self._blur
+        # Matter that lines up hides behind itself: its peak grows while its sum shrinks.
+        coarse[coarse * (self._peaks[other] - self._peaks[one] - flux) < 0] = 0
+        return np.sqrt(np.mean(coarse**2, axis=(1, 2)))
+
+    def joined(self, one: int, other: int, distance: float | None = None) -> bool:
+        """Say whether the turn between two views explains their difference."""
+        if distance is None:
+            distance = self.distance(np.array([one]), np.array([other]))[0]
+        steps = max(abs(self._places[other] - self._places[one]), 1)
+        allowed = max((_STANDS_OUT + steps - 1) * self._usual[min(one, other)], _LEAST_CHANGE * self._scale)
+        return distance <= allowed and abs(self._level[other] - self._level[one]) < _DARK
+
+    def follow(self) -> tuple[Array, list[int]]:
+        """Return which views are good, and where good ones do not join up."""
+        count = len(self._values)
+        breaks = [at + 1 for at, link in enumerate(self._links) if not self.joined(at, at + 1, link)]
+        parts = np.split(np.arange(count), breaks)
+        sound = [
+            self._lit[part].mean() > 0.5 and np.median(self._contrast[part]) >= 0.4 * self._scale for part in parts
+        ]
+        anchor = max(range(len(parts)), key=lambda index: (sound[index], len(parts[index])))
+        good, jumps = np.zeros(count, bool), []
+        good[parts[anchor]] = True
+        for way, others in ((1, parts[anchor + 1 :]), (-1, parts[:anchor][::-1])):
+            last = parts[anchor][::way][-1]
+            for part in (part[::way] for part in others):
+                first = part[0]
+                alike = self._lit[first] and all(
+                    abs(measure[first] - measure[last]) <= 0.2 * abs(measure[last])
+                    for measure in (self._mass, self._contrast)
+                )
+                plausible = self._lit[first] and 0.5 < self._contrast[first] / (self._contrast[last] + 1e-30) < 2
+                if not (plausible and self.joined(last, first)):
+                    if not alike or len(part) <= max(3, count // 20):
+                        continue
+                    jumps.append(max(first, last) if abs(first - last) == 1 else first)
+                good[part], last = True, part[-1]
+        if good.mean() < 0.5:  # then it is not the views that are at fault
+            return np.ones(count, bool), breaks[:3]
+        return good, jumps

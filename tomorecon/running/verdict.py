@@ -1,0 +1,56 @@
+"""Whether the iterations ended at an image that explains the data."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from tomorecon.arrays import Array
+from tomorecon.planning.solver import Solver
+from tomorecon.signals.profiles import noise_level, some_views
+from tomorecon.solvers.result import Result
+
+_FEW_ITERATIONS = 40
+
+
+def inspect_slab(solver: Solver, sinograms: Array, bad: Array, result: Result, own: slice) -> dict[str, Any]:
+    """Count the slices that fit badly. After a few iterations, weigh one against its data too."""
+    slices = range(len(sinograms))[own]
+    facts: dict[str, Any] = {"poor_fits": sum(_fits_badly(sinograms[index], result, index) for index in slices)}
+    if result.stop_reason == "iterations" and 0 < result.iterations <= _FEW_ITERATIONS:
+        index = max(slices, key=lambda index: sinograms[index, 0].sum())
+        used = ~bad[index] & (solver.projector.project(np.ones(solver.geometry.shape)) > 0)
+        sums = [
+            values[used].sum(dtype=float) for values in (solver.projector.project(result.x[index]), sinograms[index])
+        ]
+        if sums[1] > 0.5 * np.abs(sinograms[index])[used].sum(dtype=float):
+            facts["sums"] = [float(each) for each in sums]
+    return facts
+
+
+def _fits_badly(sinogram: Array, result: Result, index: int) -> bool:
+    """Say whether a slice's residual has settled at a level too high for noise or the pixel model."""
+    count, reason = result.slice_iterations[index], result.slice_stop_reasons[index]
+    if count == 0 or sinogram.shape[1] < 32 or reason not in ("auto", "converged", "iterations"):
+        return False
+    residual, views = result.history.residual[:count, index], some_views(sinogram)
+    settled = reason != "iterations" or (count >= 10 and residual[-1] > 0.9 * residual[count // 2])
+    return bool(settled and residual[-1] > 0.08 and residual[-1] * np.sqrt(np.mean(views**2)) > 4 * noise_level(views))
+
+
+def doubts_of(outcomes: Sequence[Mapping[str, Any]], record: Mapping[str, Any]) -> list[str]:
+    """Return the warnings that the outcomes of all slabs call for."""
+    doubts = []
+    said = any(warning.startswith("The image misses") for warning in record["warnings"])
+    if not said and 2 * sum(outcome["poor_fits"] for outcome in outcomes) > len(record["slice_iterations"]):
+        doubts.append(
+            f"The image misses the data by {record['residual']:.0%}, which is far more than their noise. "
+            "Check any bounds, a prior's strength, --size and --margin, and then the angles and --center."
+        )
+    found, wanted = np.sum([outcome.get("sums", [0, 0]) for outcome in outcomes], axis=0)
+    if wanted and abs(found / wanted - 1) > 0.04:
+        doubts.append(
+            f"After {record['iterations']} iterations the image holds {found / wanted:.0%} of the mass that the data "
+            "show. Use more --iterations. SIRT's default step swings for tens of them, and --momentum does not."
+        )
+    return doubts
