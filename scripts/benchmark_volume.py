@@ -4,10 +4,13 @@ import argparse
 import random
 import subprocess
 import tempfile
+import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
-from measuring import COMMAND, command
+from measuring import COMMAND, best_time, command
+from scanner import write
 
 import tomorecon as tr
 
@@ -23,6 +26,29 @@ def scaling(folder: Path, slices: int) -> None:
         for count in (slices // 10, slices):
             seconds, peak = command(["reconstruct", folder / f"{count}.h5", *job])
             print(f"| {name} | {count} | {seconds:.1f} s | {peak / 2**20:.0f} MiB |", flush=True)
+
+
+def repairs(folder: Path) -> None:
+    """Time the survey and the repairs of a scan that has a fading beam, a dark view and a gap."""
+    rng, sinogram = np.random.default_rng(0), tr.simulate(size=2048, views=1500, phantom="shepp-logan").sinogram
+    mean = 2e4 * np.linspace(1, 0.7, 1500)[:, None] * np.exp(-2 * sinogram / sinogram.max())
+    counts = rng.poisson(mean[:, None], (1500, 8, 2048)).astype("u2")
+    counts[700], counts[..., 600:604] = 2, 65535
+    flats = rng.poisson(2e4, (10, 64, 2048))
+    write(
+        folder / "flawed.h5",
+        {"data": np.tile(counts, (1, 8, 1)), "data_white": flats, "theta": np.arange(1500) * 0.12},
+        "u2",
+    )
+    scan, settings = folder / "flawed.h5", {"method": "fbp", "overwrite": True}
+    with warnings.catch_warnings(action="ignore"):
+        runs = [
+            partial(tr.reconstruct, scan, folder / "volume.tif", no_repair=off, **settings) for off in (False, True)
+        ]
+        mended, plain = (best_time(run, 2) for run in runs)
+        survey = best_time(partial(tr.prepare, scan, slices=0), 2)
+    print(f"\nFBP of 64 slices of 2048², 1500 views: {mended:.1f} s, and {plain:.1f} s with --no-repair.")
+    print(f"All that is estimated, the centre included, takes {survey:.1f} s.")
 
 
 def kills(folder: Path, trials: int) -> None:
@@ -55,6 +81,7 @@ def main() -> None:
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
         scaling(Path(folder), arguments.slices)
+        repairs(Path(folder))
         kills(Path(folder), arguments.trials)
 
 

@@ -1,4 +1,6 @@
+import importlib.util
 import os
+import sys
 from pathlib import Path
 
 import h5py
@@ -9,6 +11,7 @@ import scipy.io
 import tifffile
 from hypothesis import HealthCheck, settings
 
+import tomorecon as tr
 from tomorecon.corrections.air import air_offset
 from tomorecon.corrections.normalize import air_level, to_line_integrals
 from tomorecon.geometry import FanBeam, ParallelBeam
@@ -41,6 +44,27 @@ def scans():
 @pytest.fixture(scope="session")
 def reference():
     return _test_data("reference")
+
+
+@pytest.fixture(scope="session")
+def lab():
+    """The simulated scanner of the scripts, which shares no code with the package."""
+    spec = importlib.util.spec_from_file_location("scanner", Path(__file__).parents[1] / "scripts" / "scanner.py")
+    sys.modules["scanner"] = module = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    return module
+
+
+@pytest.fixture
+def rebuild(lab, tmp_path):
+    """Write the arrays of a raw scan, and reconstruct it."""
+
+    def run(arrays, dtype="f4", **options):
+        return tr.reconstruct(
+            lab.write(tmp_path / "scan.h5", arrays, dtype), **{"method": "fbp", "filter": "hann"} | options
+        )
+
+    return run
 
 
 # Discs as (x, y, radius, density), in units of the object's radius.

@@ -13,6 +13,7 @@ import tifffile
 import tomorecon as tr
 
 OPTIONS = {"method": "cav", "iterations": 5}
+pytestmark = pytest.mark.filterwarnings("ignore:After 5 iterations")
 
 
 @pytest.fixture(autouse=True, params=sorted((Path(__file__).parent / "stored").iterdir()), ids=lambda path: path.name)
@@ -41,6 +42,15 @@ def test_results(suffix):
 def test_an_unfinished_volume():
     assert tr.reconstruct("scan.h5", "unfinished.tif", resume=True, **OPTIONS).record["resumed_slices"] == 2
     np.testing.assert_allclose(tifffile.imread("unfinished.tif"), np.load("result.npy"), atol=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore::tomorecon.TomoreconWarning")
+def test_an_unfinished_volume_keeps_the_choices_that_it_began_with():
+    # The scan has a dim view, a fading beam and stripes. Version 1 repaired none, and stopped each slice by itself.
+    os.utime("flawed.h5", ns=(10**18, 10**18))
+    result = tr.reconstruct("flawed.h5", "flawed.npy", resume=True, remove_stripes=True)
+    assert result.record["resumed_slices"] == 2
+    np.testing.assert_allclose(result.x, np.load("flawed-whole.npy"), atol=1e-5)
 
 
 def test_a_study_file_and_an_unfinished_study():

@@ -30,7 +30,7 @@ def finite_array(name: str, values: ArrayLike, dtype: DTypeLike = np.float64, cu
     return array
 
 
-def unmasked(values: ArrayLike, fill: float = 0) -> tuple[Any, Array | None]:
+def unmasked(values: Any, fill: float = 0) -> tuple[Any, Array | None]:
     """Return `values` with `fill` under their mask, and that mask. It is None unless something is masked."""
     if isinstance(values, list | tuple) and any(np.ma.is_masked(each) for each in values):
         values = np.ma.stack(values)

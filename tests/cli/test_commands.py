@@ -30,19 +30,19 @@ def test_reconstruct_prints_a_summary_or_the_record(run):
     assert status == 0 and "sart with momentum, non-negative" in output and "(override with --center)" in output
     assert "Reconstructing: 100%" in errors and Image.open("a.png").size == (32, 32)
     status, output, errors = run(
-        "reconstruct scan.h5 -o b.npy --json --quiet --method cav --iterations 7 --box -1 1 --center auto"
+        "reconstruct scan.h5 -o b.npy --json --quiet --method cav --iterations 47 --box -1 1 --center auto"
     )
     record = json.loads(output)
     assert (status, errors, record["method"], record["iterations"], record["stop_reason"]) == (
         0,
         "",
         "cav",
-        7,
+        47,
         "iterations",
     )
     assert record["shape"] == [2, 32, 32] and record["center"] == pytest.approx(16.25, abs=0.1)
     np.testing.assert_array_equal(
-        np.load("b.npy"), tr.reconstruct("scan.h5", method="cav", iterations=7, box=(-1, 1), center="auto").x
+        np.load("b.npy"), tr.reconstruct("scan.h5", method="cav", iterations=47, box=(-1, 1), center="auto").x
     )
 
 

@@ -212,6 +212,7 @@ def test_a_file_compressed_by_projection_is_decoded_once(scan, monkeypatch):
     np.testing.assert_allclose(result.x, tr.reconstruct(scan, slices="1:").x, atol=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:After . iterations")
 def test_killed_at_random_moments_the_volume_is_bit_for_bit_the_same(tmp_path):
     tr.simulate(tmp_path / "scan.h5", size=96, views=48, slices=400, raw=True, photons=1e4)
     whole, output = tr.reconstruct(tmp_path / "scan.h5", method="sart", iterations=6).x, tmp_path / "out.tif"

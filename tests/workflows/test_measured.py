@@ -34,7 +34,7 @@ def test_few_views_of_the_tooth_predict_the_others(scans, method, limit):
 )
 def test_each_scan_finds_its_centre(scans, name, options, center, tolerance):
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The rotation centre")
+        warnings.filterwarnings("ignore", "The rotation centre|Some detector columns")
         result = tr.reconstruct(scans / name, method="fbp", slices="0", **options)
     assert result.record["center"] == pytest.approx(center, abs=tolerance)
 
@@ -46,3 +46,27 @@ def test_the_fan_scan_uses_its_own_geometry(scans):
     # The views from 0° to 60° fix the disc's width along the direction of 30°.
     shadow = tr.Projector(tr.ParallelBeam(angles_deg=30, n_rays=140)).project(result.x)
     assert np.count_nonzero(shadow > 0.1 * shadow.max()) * result.record["pixel_size"] == pytest.approx(70, abs=2)
+
+
+@pytest.mark.parametrize(
+    "name", ["tooth/tooth.h5", "savu-tiffs", "nxtomo/savu_rows52-83.nx", "haadf/haadf_aligned_cols112-143.mrc"]
+)
+def test_sound_measured_scans_are_left_alone(scans, name):
+    np.testing.assert_array_equal(
+        tr.prepare(scans / name).sinograms, tr.prepare(scans / name, no_repair=True).sinograms
+    )
+
+
+def test_three_faults_in_the_tooth_are_mended(scans):
+    scan = tr.load(scans / "tooth" / "tooth.h5")
+    flats, dark = np.stack([scan.read_flat()] * 5), scan.read_dark()
+    counts = (scan.read() - dark[:, None]) * np.linspace(1, 0.6, 181)[:, None] + dark[:, None]
+    counts[:, 77], flats[1] = dark + 1, dark
+    options = {"method": "fbp", "filter": "hann"}
+    clean = tr.reconstruct(scan, **options).x
+    mended = tr.reconstruct(counts, flat=flats, dark=dark, angles=scan.angles_deg, **options).x
+    assert np.linalg.norm(mended - clean) < 0.03 * np.linalg.norm(clean)
+
+
+def test_the_tooth_stops_once(scans):
+    assert len(set(tr.reconstruct(scans / "tooth" / "tooth.h5", bin=4).slice_iterations)) == 1

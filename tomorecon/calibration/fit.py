@@ -1,6 +1,7 @@
 """Checking that some image explains the data in the geometry that was assumed, and naming the likely fault if not."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,11 +14,13 @@ from tomorecon.corrections.survey import Survey
 from tomorecon.geometry.base import Geometry, beam_of
 from tomorecon.projection.coverage import detector_sides
 from tomorecon.projection.projector import Projector
-from tomorecon.signals.profiles import blur, contrast, some_views
+from tomorecon.signals.profiles import contrast, smooth_energies, some_views
 from tomorecon.solvers.cgls import cgls
 
 _RAYS, _VIEWS, _ITERATIONS = 64, 120, 25
 _FEWEST_RAYS, _FEWEST_VIEWS = 24, 8
+_NARROW, _WIDE = 1.1, 2.2  # the grid, in widths of the field
+_NOTICEABLE, _PLAIN = 0.004, 0.05  # misfits
 
 
 class Fit:
@@ -29,70 +32,83 @@ class Fit:
         self._views = order[:: math.ceil(len(order) / _VIEWS)]
         values, bad = bin_rays(sample.values[:1, self._views], sample.bad[:1, self._views], self._factor)
         self._sinogram, self._weights = values[0], None if not bad.any() else ~bad[0]
-        self._wide = any(extent.is_truncated(values))
-        self._size = float(np.sqrt(np.mean((values - self._wide * 0.75 * values.min()) ** 2)))
+        self._size = float(np.sqrt(np.mean((values - 0.75 * max(np.percentile(values, 5), 0)) ** 2))) or 1.0
 
-    def misfit(self, geometry: Geometry) -> float:
-        """Return the smooth part of the residual, less what noise leaves there, relative to the data."""
+    def energies(self, geometry: Geometry, reach: float) -> tuple[float, float]:
+        """Return `smooth_energies` of the residual, relative to the data, on a grid `reach` times the field."""
         coarse = binned_geometry(geometry, self._factor, 1).select_views(self._views)
         beam = beam_of(coarse)
         pixel = coarse.ray_spacing / beam.magnification
-        across = min(
-            2 * detector_sides(coarse).max() * (1.8 if self._wide else 1.05), 1.35 * beam.source_distance / pixel
-        )
-        coarse = coarse.replace(shape=max(int(across), 1), pixel_size=pixel)
-        projector = Projector(coarse, threads=1)
+        across = min(2 * detector_sides(coarse).max() * reach, 1.35 * beam.source_distance / pixel)
+        projector = Projector(coarse.replace(shape=max(int(across), 1), pixel_size=pixel), threads=1)
         x = cgls(projector, self._sinogram, ray_weights=self._weights, iterations=_ITERATIONS).x
-        residual = (self._sinogram - projector.project(x)).astype(float)
-        residual *= 1 if self._weights is None else self._weights
-        # Noise, and edges that pixels cannot model, change from ray to ray. A wrong geometry does not.
-        smooth = blur(residual, 1.0)
-        return float(np.sqrt(max(np.mean(smooth**2) - 0.6 * np.mean((residual - smooth) ** 2), 0))) / (self._size or 1)
+        residual = (self._sinogram - projector.project(x)) / self._size
+        return smooth_energies(
+            residual if self._weights is None else residual * self._weights, self._sinogram / self._size
+        )
 
 
 def check_fit(survey: Survey, sample: Block) -> None:
     """Warn if no image explains the data, or if one does so far better in another geometry."""
-    detector = survey.detector
+    detector, sinogram = survey.detector, sample.values[:1]
+    if detector.n_rays < _FEWEST_RAYS or detector.n_angles < _FEWEST_VIEWS or not contrast(some_views(sinogram[0], 32)):
+        return
+    fit, reach = Fit(sample, detector), _WIDE if any(extent.is_truncated(sinogram)) else _NARROW
+    energy, noise = fit.energies(detector, reach)
     if (
-        detector.n_rays < _FEWEST_RAYS
-        or detector.n_angles < _FEWEST_VIEWS
-        or not contrast(some_views(sample.values[0], 32))
+        energy - noise > _NOTICEABLE**2
+        and reach == _NARROW
+        and (wide := fit.energies(detector, _WIDE))[0] < 0.3 * energy
     ):
-        return
-    fit = Fit(sample, detector)
-    misfit = fit.misfit(detector)
-    if misfit < 0.003:
-        return
-    rivals = {cure: fit.misfit(geometry) for cure, geometry in _rivals(survey, sample.values)}
-    cure = min(rivals, key=lambda cure: rivals[cure], default="")
-    if cure and rivals[cure] < 0.5 * misfit:
-        survey.doubts.append(f"The image misses the data by {misfit:.1%}, and would by only {rivals[cure]:.1%} {cure}")
-    elif misfit > 0.05:
+        edges = np.abs(sinogram[0][:, [0, -1]].mean(axis=0))
+        if edges.max() > 0.01 * np.ptp(sinogram):  # something faint lies outside the view, or the air is off
+            reach, (energy, noise) = _WIDE, wide
+    misfit = math.sqrt(max(energy - noise, 0))
+    # A wrong centre leaves little misfit in half a turn, so one that was given is tested in any case.
+    given = isinstance(survey.settings.geometry.center, float) or survey.scan.center is not None
+    rivals = _other_center(sample.values, detector) if given or misfit > _NOTICEABLE else []
+    rivals += _other_angles(sinogram, detector, misfit)
+    trials = [(fit.energies(rival.geometry, reach)[0], rival) for rival in rivals]
+    better = [(left, rival.cure) for left, rival in trials if left < min(rival.share * energy, energy - 0.25 * noise)]
+    left, cure = min(better, default=(energy, ""))
+    if left - noise > (_PLAIN / 2) ** 2 and misfit > _PLAIN:
         survey.doubts.append(
             f"The image misses the data by {misfit:.0%}, which is far more than their noise. Check the angles first: "
             "do they belong to these views, in this order? Then --axes, --center and --input-kind."
+            + f" It would still miss by {math.sqrt(left):.0%} {cure}"
+            * bool(cure)
+        )
+    elif cure:
+        survey.doubts.append(
+            f"The image misses the data by {math.sqrt(energy):.1%}, and would by {math.sqrt(left):.1%} {cure}"
         )
 
 
-def _rivals(survey: Survey, sample: Array) -> list[tuple[str, Geometry]]:
-    """Return the usual mistakes, each with its cure and the geometry that would then be right."""
-    detector = survey.detector
+class _Rival(NamedTuple):
+    geometry: Geometry
+    share: float  # of the smooth residual's energy, which it must come under
+    cure: str
+
+
+def _other_center(sinogram: Array, detector: Geometry) -> list[_Rival]:
+    found = find_center(sinogram, detector)
+    if abs(found.center - detector.center) < max(1.5, detector.n_rays / 400):
+        return []
+    cure = f"with another centre. Try --center {found.center:.1f}."
+    return [_Rival(detector.replace(center=found.center), 0.3 if found.doubt else 0.9, cure)]
+
+
+def _other_angles(sinogram: Array, detector: Geometry, misfit: float) -> list[_Rival]:
+    """Return the usual mistakes. A misfit that is small for its kind proves none, since angles can bend to any."""
     angles, first = detector.angles_deg, detector.angles_deg[0]
-    span = np.ptp(angles) * len(angles) / (len(angles) - 1)
-    changes = {"": angles}
-    if not beam_of(detector).parallel:
+    span, changes = np.ptp(angles) * len(angles) / (len(angles) - 1), {}
+    if not beam_of(detector).parallel and misfit > _NOTICEABLE:
         changes["in the other direction of turn. Add --reverse, or leave it out."] = -angles
-    for turn in (180, 360):
-        if span > 20 and abs(span / turn - 1) > 0.04:
-            changes[f"if the angles covered {turn}°. Check them, and give --angles."] = (
-                first + (angles - first) * turn / span
-            )
-    rivals = []
-    for cure, trial in changes.items():
-        geometry = detector.replace(angles_deg=trial)
-        found = find_center(sample[:1], geometry).center
-        if cure:
-            rivals.append((cure, geometry.replace(center=found)))
-        elif abs(found - detector.center) > 0.5:
-            rivals.append((f"with another centre. Try --center {found:.1f}.", geometry.replace(center=found)))
-    return rivals
+    for turn in (180, 360) if span > 20 and misfit > _PLAIN / 2 else ():
+        if abs(span / turn - 1) > 0.04:
+            cure = f"if the angles covered {turn}°. Check the angles, and give them with --angles."
+            changes[cure] = first + (angles - first) * turn / span
+    trials = {cure: detector.replace(angles_deg=trial) for cure, trial in changes.items()}
+    return [
+        _Rival(trial.replace(center=find_center(sinogram, trial).center), 0.2, cure) for cure, trial in trials.items()
+    ]

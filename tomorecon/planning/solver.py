@@ -9,13 +9,12 @@ from typing import Any
 import numpy as np
 
 from tomorecon.arrays import Array
-from tomorecon.calibration.extent import extend_views
 from tomorecon.errors import InputError, TomoreconWarning, choose
 from tomorecon.formats.scan import Guess
 from tomorecon.geometry.base import Geometry, beam_of
+from tomorecon.planning.completion import Completion
 from tomorecon.planning.methods import METHODS
 from tomorecon.planning.plan import Plan
-from tomorecon.projection.coverage import detector_sides, mirrored_sides
 from tomorecon.projection.kernels.rays import MODELS
 from tomorecon.projection.projector import Projector
 from tomorecon.settings.options import SolverSettings
@@ -127,22 +126,16 @@ class PlanSolver(Solver):
 
     def __init__(self, plan: Plan, options: SolverSettings, threads: int | None = None) -> None:
         super().__init__(options, plan.geometry, threads)
-        self._extension, self._shared = (0, 0), plan.shared
-        if plan.margin and not self.method.iterative:
-            # FBP has no unknowns to put outside the view, so the views are continued instead.
-            geometry = self.geometry
-            zoom = beam_of(geometry).magnification
-            reach = geometry.shape[0] / 2 * geometry.pixel_size * zoom / geometry.ray_spacing
-            missing = np.ceil(np.maximum(reach - detector_sides(geometry), 0))
-            before, after = np.where(mirrored_sides(geometry), 0, missing).astype(int)
-            self._extension = (int(before), int(after))
-            self.geometry = geometry.replace(n_rays=geometry.n_rays + before + after, center=geometry.center + before)
+        self._shared, self._completion = plan.shared, None
+        if not self.method.iterative:
+            self._completion = Completion(self.geometry, bool(plan.margin), len(plan.views) < plan.scan.shape[1])
+            self.geometry = self._completion.geometry
 
     def solve(
         self, sinograms: Array, bad: Array | None = None, callback: Callback | None = None, **changes: Any
     ) -> Result:
-        if any(self._extension):
-            sinograms = extend_views(sinograms, self.geometry.center - self._extension[0], *self._extension)
+        if self._completion:
+            sinograms = self._completion.apply(sinograms)
         result = super().solve(sinograms, bad, callback, **self._shared | changes)
         if "iterations" not in self._shared:
             return result

@@ -7,7 +7,7 @@ import numpy as np
 
 from tomorecon.arrays import Array
 from tomorecon.planning.solver import Solver
-from tomorecon.signals.profiles import noise_level, some_views
+from tomorecon.signals.profiles import noise_level, smooth_energies, some_views
 from tomorecon.solvers.result import Result
 
 _FEW_ITERATIONS = 40
@@ -16,7 +16,13 @@ _FEW_ITERATIONS = 40
 def inspect_slab(solver: Solver, sinograms: Array, bad: Array, result: Result, own: slice) -> dict[str, Any]:
     """Count the slices that fit badly. After a few iterations, weigh one against its data too."""
     slices = range(len(sinograms))[own]
-    facts: dict[str, Any] = {"poor_fits": sum(_fits_badly(sinograms[index], result, index) for index in slices)}
+    poor = [index for index in slices if _fits_badly(sinograms[index], result, index)]
+    if poor:  # one shows whether it is only edges that the pixels cannot model
+        index = poor[len(poor) // 2]
+        residual = (sinograms[index] - solver.projector.project(result.x[index])) * ~bad[index]
+        energy, rough = smooth_energies(some_views(residual), some_views(sinograms[index]))
+        poor *= energy > rough
+    facts: dict[str, Any] = {"poor_fits": len(poor)}
     if result.stop_reason == "iterations" and 0 < result.iterations <= _FEW_ITERATIONS:
         index = max(slices, key=lambda index: sinograms[index, 0].sum())
         used = ~bad[index] & (solver.projector.project(np.ones(solver.geometry.shape)) > 0)

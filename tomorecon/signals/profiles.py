@@ -50,3 +50,12 @@ def contrast(views: Array) -> float:
     spread = float(blur(views, 1.5).std(axis=1).mean())
     # This blur leaves 0.43 of white noise. On a narrow detector the object itself would pass for noise.
     return spread if views.shape[1] < 16 or spread > 0.52 * noise_level(views) else 0.0
+
+
+def smooth_energies(residual: Array, data: Array) -> tuple[float, float]:
+    """Return the mean square of the smooth part of `residual`, and the most that the roughness of `data` explains.
+
+    Noise, and edges that pixels cannot model, change from ray to ray. What a wrong geometry leaves does not.
+    """
+    rough = np.mean(np.diff(data.astype(float), 4) ** 2) / 70
+    return float(np.mean(blur(residual.astype(float), 1.5) ** 2)), 0.3 * float(rough)  # white noise gives 0.19

@@ -33,7 +33,8 @@ def find_sentinels(values: Array) -> list[float]:
         reach = 0.3 * high if value >= float(limits.max) - 1 else 20 * (high - low)
         count = np.count_nonzero(values == value)
         repeated = count >= 3 or abs(value) >= float(limits.max) - 1
-        if repeated and count < _LARGEST_SHARE * values.size and not low - reach <= value <= high + reach:
+        rare = count < _LARGEST_SHARE * values.size or value >= 2**31 - 2
+        if repeated and rare and not low - reach <= value <= high + reach:
             found.append(value)
     return found
 

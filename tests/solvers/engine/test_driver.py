@@ -135,3 +135,16 @@ def test_bad_arguments(options, message):
 def test_crossed_bounds():
     with pytest.raises(tr.InputError, match="above the upper"):
         tr.Box(1, 0)
+
+
+@pytest.mark.parametrize("solve", [tr.sirt, tr.cgls, tr.tv, tr.mlem, tr.os_sart, tr.siht, tr.iwgp])
+def test_a_mask_means_zero_weight(solve):
+    problem = tr.simulate(size=24, views=16)
+    mask, projector = np.random.default_rng(0).random(problem.sinogram.shape) < 0.1, tr.Projector(problem.geometry)
+    masked = np.ma.array(np.where(mask, 1e3, problem.sinogram), mask=mask)
+    expected = solve(projector, problem.sinogram, ray_weights=2.0 * ~mask, iterations=3).x
+    np.testing.assert_allclose(
+        solve(projector, masked, ray_weights=np.full(mask.shape, 2), iterations=3).x, expected, atol=1e-6
+    )
+    assert tr.fbp(problem.geometry, masked).max() < 1 and masked.data.max() == 1e3
+    assert tr.prepare(masked, center=11.5).ray_weights[0].tolist() == (~mask).tolist()

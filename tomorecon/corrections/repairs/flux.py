@@ -93,6 +93,9 @@ class _Witness:
         varying, constant = level - np.median(level), float(np.median(level))
         # What passes both edges at some angles is the object. It does not show in the sums, as flux would.
         agreed = np.cov(self._sums, level)[0, 1] > 0.6 * (np.var(level, ddof=1) - error**2)
+        # Flux moves all tiles alike, and an object that enters from the side does not.
+        apart = np.mean((rest - level)[:, 1:] * (rest - level)[:, :-1]) - 2 * noise**2 / np.sqrt(rest.size)
+        agreed &= len(rest) >= 2 and apart < 0.05 * varying.var()
         moves = agreed and self.matters(varying) and (varying.std() > 2 * error or np.abs(varying).max() > 6 * error)
         if not agreed and self.matters(varying) and varying.std() > 2 * error:
             return None
@@ -102,6 +105,10 @@ class _Witness:
             return level if moves else np.zeros(n_views)
         # Nothing is brighter than air. But a level above zero may be a wider object, unless it is flat.
         calm = noise < 0.02 * anchor + 1.5 * robust_std(np.diff(rest, 2)) / np.sqrt(6)
+        sides = np.median(self._values[..., :2].mean(axis=2) - self._values[..., -2:].mean(axis=2), axis=0)
+        if np.abs(np.median(sides)) < 0.2 * height:  # a wide container wobbles, and air does not
+            slow = running_median(sides, 3)
+            calm &= robust_std(slow - np.median(slow)) < 0.007 + 0.7 * robust_std(np.diff(sides)) / np.sqrt(2)
         if anchor > 0 and not (calm and self._is_flat(left, right, anchor)):
             return None
         scan, settings = self._survey.scan, self._survey.settings
@@ -110,19 +117,22 @@ class _Witness:
         return level if own and not isinstance(settings.reading.flat, float) else level - anchor
 
     def _is_flat(self, left: Array, right: Array, level: float) -> bool:
-        """Say whether the bands of air have one level throughout, out of which the object rises plainly."""
-        mean = self._above.mean(axis=1)
+        """Say whether both edges are proved to have one level, out of which the object rises plainly."""
+        mean, n_views, n_tiles = self._above.mean(axis=1), *self._values.shape[1:]
         bands = [row[mask] for row, mask in zip([*mean, *mean[:, ::-1]], [*left, *right[:, ::-1]], strict=True)]
         # The object may begin within the inner end of a band.
         halves = [np.array_split(band[: max(2, 3 * len(band) // 4)], 2) for band in bands if len(band) >= 2]
-        if not halves or self._height < 0.3 * level:
+        if not halves or np.ptp(mean) < 0.2 * level:
             return False
         outer, inner = (np.concatenate(side) for side in zip(*halves, strict=True))
-        share = np.mean([len(half) for half, _ in halves]) / mean.shape[1]
-        grain = robust_std(np.concatenate([np.diff(band) for band in bands])) / np.sqrt(2)
-        slope = abs(np.mean([b.mean() - a.mean() for a, b in halves])) - 2.5 * grain * np.sqrt(2 / len(inner))
-        spread = np.ptp(np.percentile(outer, [10, 90])) - 3 * grain
-        return bool(share >= 0.007 and slope < 0.05 * share * level and spread < 0.04 * level)
+        share = np.mean([len(half) for half, _ in halves]) / n_tiles
+        grain = max(
+            robust_std(np.diff(mean, 4)) / np.sqrt(70), robust_std(np.diff(self._above, axis=1)) / np.sqrt(2 * n_views)
+        )
+        slope, error = abs(np.mean([b.mean() - a.mean() for a, b in halves])), grain * np.sqrt(2 / len(inner))
+        # The rim of a wide rod is the steepest part of its profile, and air is the flattest.
+        level_enough = slope + error < 0.15 * share * min(np.ptp(mean), 1 if self._logarithmic else np.inf)
+        return bool(level_enough and np.ptp(np.percentile(outer, [10, 90])) - 3 * grain < 0.004 + 0.007 * np.ptp(mean))
 
     def from_neighbours(self) -> Array | None:
         """Return what the views prove without air: changes too sudden or too even to come from the object."""
@@ -138,16 +148,16 @@ class _Witness:
         together = (np.abs(common) > 2 * uneven) & (np.abs(steps - common) < 0.2 * np.abs(common))
         sudden = together & (np.abs(steps - trend) > 4 * np.abs(trend) + 0.3 * _MATTERS * self._height)
         sudden &= np.diff(angles) <= 3 * np.median(np.diff(angles))
+        course = jitter = np.zeros(count)
         if np.mean(together) > 0.25 and np.mean(steps[1:] * steps[:-1]) < -0.2 * np.mean(steps**2):
             width = max(count / 16, 2)  # the flux of every view is its own: keep only the slow course
             weights = np.exp(-0.5 * ((np.arange(count)[:, None] - np.arange(count)) / width) ** 2)
-            course = self._sums[order] - weights @ self._sums[order] / weights.sum(axis=1)
+            jitter = self._sums[order] - weights @ self._sums[order] / weights.sum(axis=1)
         else:
             course = np.r_[0, np.cumsum(np.where(sudden, steps - trend, 0))]
-        course = course + self._slow(values - course[:, None], angles)
-        offsets = np.empty(count)
-        offsets[order] = course
-        return offsets - np.median(offsets[: max(3, count // 30)])  # flats are taken first
+        course = course + self._slow(values - (course + jitter)[:, None], angles)
+        back = np.argsort(order)
+        return (course + jitter)[back] - np.median(course[back][: max(3, count // 30)])  # flats are taken first
 
     def _slow(self, values: Array, angles: Array) -> Array:
         """Return a slow course that half a turn proves: the object is then its own mirror image, but a fade is not."""
@@ -165,7 +175,12 @@ class _Witness:
         fade, scatter = np.median(change), robust_std(change - np.median(change))
         sums = values.mean(axis=(0, 2))
         sums -= sums[0]
-        if abs(fade) < max(3 * _MATTERS * self._height, 1.5 * scatter) or abs(sums[end] - fade) > 0.4 * abs(fade):
+        gap = (
+            abs(angles[end] - angles[0] - turn) / step * np.abs(np.diff(sums)[[0, end - 1]]).max()
+        )  # what turning adds
+        if abs(fade) < max(3 * _MATTERS * self._height, 1.5 * scatter, 3 * gap) or abs(sums[end] - fade) > 0.4 * abs(
+            fade
+        ):
             return none
         # If the sums go straight from the one end to the other, the object adds little to them.
         if np.abs(np.diff(running_median(sums, 2)[:: max(1, len(sums) // 24)])).sum() < 1.15 * abs(sums[end]):

@@ -35,10 +35,13 @@ def doubt_saturation(survey: Survey, sentinels: list[float]) -> None:
         values[~np.isfinite(values) | np.isin(values, sentinels)] = 0
         top = values.max()
         # Exact data have a plateau of air too. Only in noisy ones is a plateau a fault.
-        if (share := np.mean(values == top)) > _SATURATED_SHARE and top > 0 and _is_noisy(sample.values, top):
+        clipped, next_below = (np.count_nonzero(values == each) for each in (top, values[values < top].max(initial=0)))
+        share = clipped / values.size
+        reached = np.any((values < top) & (values > 0.8 * top))  # or else they are stuck pixels
+        if share > _SATURATED_SHARE and clipped > 10 + 3 * next_below and reached and _is_noisy(sample.values, top):
             survey.doubts.append(
-                f"The detector is saturated: {share:.0%} of the sampled {name} are clipped at {top:.10g}, so thin parts "
-                "and edges come out wrong. Expose for less time. If the flats alone are clipped, give another --flat."
+                f"The detector is saturated: {share:.0%} of the sampled {name} are clipped at {top:.10g}, so "
+                "thin parts and edges come out wrong. Expose for less time, or give another --flat."
             )
             return
 

@@ -95,10 +95,9 @@ def _drift(groups: list[Array]) -> float:
     drifts = [0.0]
     for one, other in pairwise(groups):
         change = np.clip((other.mean(axis=0) - one.mean(axis=0)) / np.median(one), -2, 2)
-        spreads = [
-            np.mean(np.clip(each.var(axis=0, ddof=1), 0, 1)) / len(each) for each in (one, other) if len(each) > 1
-        ]
-        noise = 2 * np.mean(spreads) / np.median(one) ** 2 if spreads else np.mean(np.diff(change) ** 2) / 2
+        squares = sum(np.clip(each.var(axis=0), 0, 1).mean() * len(each) for each in (one, other)) / np.median(one) ** 2
+        freedom = len(one) + len(other) - 2
+        noise = squares / freedom * (1 / len(one) + 1 / len(other)) if freedom else np.mean(np.diff(change) ** 2) / 2
         drifts.append(np.sqrt(max(np.mean(change**2) - 2 * noise, 0)))
     return max(drifts)
 
@@ -111,11 +110,13 @@ def _places_from_views(flats: Array, lit: Array, views: Array) -> Array:
     apart = _distance(flats[lit] - flats[lit[0]]) - _distance(flats[lit] - flats[lit[-1]])
     split = int(np.clip(np.count_nonzero(apart < 0), 1, len(lit) - 1))
     expected = np.log(np.median(flats[lit[split:]], axis=0) / np.median(flats[lit[:split]], axis=0))
-    brightest = np.percentile(views, 10, axis=0) / np.median(flats[lit], axis=0)
-    air = (brightest >= np.nanpercentile(brightest, 90)) & np.isfinite(expected)
     observed = np.log(views[-count:].mean(axis=0) / views[:count].mean(axis=0))
+    # Whichever set came first, air is as bright as one of them at the start and as the other at the end.
+    clear = np.sqrt(views[:count].mean(axis=0) * views[-count:].mean(axis=0) / (flats[lit[0]] * flats[lit[-1]]))
+    air = np.nan_to_num(clear) >= 0.9 * np.percentile(np.nan_to_num(clear), 97)
+    air &= np.isfinite(expected) & np.isfinite(observed)
     for sign, after in ((1, lit[split:]), (-1, lit[:split])):
-        if air.any() and np.median(np.abs(observed - sign * expected)[air]) < 0.4 * np.median(np.abs(expected[air])):
+        if np.abs(observed - sign * expected)[air].sum() < 0.4 * np.abs(expected[air]).sum():
             places[after] = len(views)
     return places
 

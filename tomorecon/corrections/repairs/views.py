@@ -15,6 +15,7 @@ from tomorecon.signals.profiles import running_median, windows
 
 _FEWEST_VIEWS, _FEWEST_TILES = 8, 16
 _STANDS_OUT = 6  # times the usual change from one view to the next
+_SUDDEN = 4  # times the change just before or after
 _LEAST_CHANGE = 0.08  # of a view's own contrast. Less does no visible harm
 _DARK = 2.3  # a tenth of the usual flux
 
@@ -105,15 +106,16 @@ class _Chain:
         self._lit = self._level < np.percentile(self._level, 25) + _DARK
         self._scale = float(np.percentile(self._contrast[self._lit], 75))
         near = np.arange(len(values) - 1)
-        self._links = np.concatenate(
-            [self.distance(part, part + 1) for part in np.array_split(near, len(near) // 64 + 1)]
+        self._changes = np.concatenate(
+            [self.change(part, part + 1) for part in np.array_split(near, len(near) // 64 + 1)]
         )
+        self._links = np.sqrt(np.mean(self._changes**2, axis=1))
         per_step = self._links / np.maximum(gaps / self._step, 1)
         usual = running_median(np.pad(per_step, 8, "reflect"), 8)[8:-8] if len(near) > 8 else np.median(per_step)
         self._usual = np.broadcast_to(np.maximum(usual, np.median(per_step) / 2), near.shape)
 
-    def distance(self, one: Array, other: Array) -> Array:
-        """Return the root mean square of the coarse difference, apart from any change of the flux."""
+    def change(self, one: Array, other: Array) -> Array:
+        """Return the coarse differences [pair, place], apart from any change of the flux."""
         change = self._values[other] - self._values[one]
         flat = change.reshape(len(change), -1)
         flux = np.median(flat, axis=1)[:, None, None]
@@ -122,40 +124,48 @@ class _Chain:
         coarse = np.clip(change - flux, -most, most) @ self._blur
         # Matter that lines up hides behind itself: its peak grows while its sum shrinks.
         coarse[coarse * (self._peaks[other] - self._peaks[one] - flux) < 0] = 0
-        return np.sqrt(np.mean(coarse**2, axis=(1, 2)))
+        return coarse.reshape(len(coarse), -1)
 
     def joined(self, one: int, other: int, distance: float | None = None) -> bool:
         """Say whether the turn between two views explains their difference."""
         if distance is None:
-            distance = self.distance(np.array([one]), np.array([other]))[0]
+            distance = float(np.sqrt(np.mean(self.change(np.array([one]), np.array([other])) ** 2)))
         steps = max(abs(self._places[other] - self._places[one]), 1)
         allowed = max((_STANDS_OUT + steps - 1) * self._usual[min(one, other)], _LEAST_CHANGE * self._scale)
         return distance <= allowed and abs(self._level[other] - self._level[one]) < _DARK
 
     def follow(self) -> tuple[Array, list[int]]:
         """Return which views are good, and where good ones do not join up."""
-        count = len(self._values)
-        breaks = [at + 1 for at, link in enumerate(self._links) if not self.joined(at, at + 1, link)]
+        count, beside = len(self._values), np.pad(self._links, 1, "reflect")
+        # A fault sets in at once. Where the object lines up with the beam, the change builds up over several views.
+        sudden = self._links > _SUDDEN * np.minimum(beside[:-2], beside[2:])
+        onward = np.pad(np.mean(self._changes[1:] * self._changes[:-1], axis=1), 1)
+        sudden &= np.maximum(onward[:-1], onward[1:]) < 0.2 * self._links**2
+        # Darkness and emptiness change a view's sum. What merely moves must stand out more, and cannot be told
+        # from the part of a wide object that swings into view.
+        rim = self._values[..., [0, -1]].mean(axis=1) - self._level[:, None]
+        wide = np.median(rim.max(axis=1)) > 0.3 * self._scale or np.median(self._level) > self._scale
+        weighed = np.abs(np.diff(self._values.mean(axis=(1, 2)))) > 0.3 * self._links
+        sudden &= weighed | ((self._links > 2.5 * _STANDS_OUT * self._usual) & (not wide))
+        sudden |= np.abs(np.diff(self._level)) > _DARK
+        breaks = [at + 1 for at in np.flatnonzero(sudden).tolist() if not self.joined(at, at + 1, self._links[at])]
         parts = np.split(np.arange(count), breaks)
-        sound = [
-            self._lit[part].mean() > 0.5 and np.median(self._contrast[part]) >= 0.4 * self._scale for part in parts
-        ]
+        contrasts, masses = (
+            np.array([np.median(each[part]) for part in parts]) for each in (self._contrast, self._mass)
+        )
+        sound = (contrasts >= 0.3 * self._scale) & [self._lit[part].mean() > 0.5 for part in parts]
         anchor = max(range(len(parts)), key=lambda index: (sound[index], len(parts[index])))
         good, jumps = np.zeros(count, bool), []
         good[parts[anchor]] = True
-        for way, others in ((1, parts[anchor + 1 :]), (-1, parts[:anchor][::-1])):
+        for way in (1, -1):
             last = parts[anchor][::way][-1]
-            for part in (part[::way] for part in others):
-                first = part[0]
-                alike = self._lit[first] and all(
-                    abs(measure[first] - measure[last]) <= 0.2 * abs(measure[last])
-                    for measure in (self._mass, self._contrast)
-                )
-                plausible = self._lit[first] and 0.5 < self._contrast[first] / (self._contrast[last] + 1e-30) < 2
-                if not (plausible and self.joined(last, first)):
+            for index in range(anchor + way, len(parts) if way > 0 else -1, way):
+                part = parts[index][::way]
+                if not (sound[index] and self.joined(last, part[0])):
+                    alike = sound[index] and abs(masses[index] - masses[anchor]) <= 0.3 * masses[anchor]
                     if not alike or len(part) <= max(3, count // 20):
                         continue
-                    jumps.append(max(first, last) if abs(first - last) == 1 else first)
+                    jumps += [part[0] + (way < 0)] * (not wide)
                 good[part], last = True, part[-1]
         if good.mean() < 0.5:  # then it is not the views that are at fault
             return np.ones(count, bool), breaks[:3]

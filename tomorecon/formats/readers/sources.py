@@ -81,7 +81,7 @@ def _matches(path: Path) -> list[Path] | None:
 
 def _array(what: str, values: Source) -> InMemory:
     try:
-        array = np.asarray(unmasked(values, np.nan)[0])  # type: ignore[arg-type]
+        array = np.asarray(unmasked(values, np.nan)[0])
     except ValueError as error:
         raise InputError(f"{what} must be a path or a rectangular array of numbers.") from error
     if array.dtype.kind not in "biuf":

@@ -1,0 +1,35 @@
+import numpy as np
+import pytest
+
+import tomorecon as tr
+
+METHODS = [{}, {"method": "tv", "filter": None, "iterations": 50}, {"method": None, "filter": None}]
+
+
+@pytest.mark.parametrize("options", METHODS)
+def test_angles_that_belong_to_other_views(lab, rebuild, options):
+    scan = lab.Scanner(rows=1).record()
+    scan["data"] = np.random.default_rng(0).permutation(scan["data"])
+    with pytest.warns(tr.TomoreconWarning) as caught:
+        rebuild(scan, **options)
+    assert any("Check the angles first" in str(warning.message) for warning in caught)
+
+
+@pytest.mark.parametrize(("span", "rays", "off"), [(180, 96, 4), (360, 96, -3), (180, 600, 10)])
+def test_a_wrong_centre(lab, rebuild, span, rays, off):
+    scanner = lab.Scanner(rows=1, span=span, rays=rays)
+    with pytest.warns(tr.TomoreconWarning, match=f"--center {int(scanner.center)}"):
+        rebuild(scanner.record(), center=scanner.center + off)
+
+
+def test_half_a_turn_taken_for_a_whole(lab, rebuild):
+    scanner = lab.Scanner(rows=1, name="bar")
+    with pytest.warns(tr.TomoreconWarning, match="covered 180°"):
+        rebuild(scanner.record(), angles="0:360", center=scanner.center)
+
+
+def test_a_few_iterations_that_miss_the_mass(lab, rebuild):
+    scan, options = lab.Scanner(rows=1).record(), {"method": "sirt", "filter": None, "iterations": 10}
+    with pytest.warns(tr.TomoreconWarning, match="6.% of the mass"):  # 1 - 0.9¹⁰
+        rebuild(scan, **options)
+    rebuild(scan, momentum=True, **options)

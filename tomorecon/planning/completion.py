@@ -1,0 +1,50 @@
+"""Stand-ins for what was not measured. An iterative method does without them, but FBP cannot."""
+
+import numpy as np
+
+from tomorecon.arrays import Array
+from tomorecon.calibration.extent import extend_views
+from tomorecon.geometry.base import Geometry, beam_of
+from tomorecon.projection.coverage import detector_sides, mirrored_sides
+
+_WIDEST_BRIDGE = 45  # degrees
+
+
+class Completion:
+    """Continues the views of a `wide` object to the grid's edge, and interpolates across runs of `dropped` views."""
+
+    def __init__(self, geometry: Geometry, wide: bool, dropped: bool) -> None:
+        self._center, self._sides = geometry.center, (0, 0)
+        self._bridges = _bridges(geometry.angles_deg) if dropped else []
+        if self._bridges:
+            angles = geometry.angles_deg
+            added = [angles[one] + share * (angles[other] - angles[one]) for one, other, share in self._bridges]
+            geometry = geometry.replace(angles_deg=np.r_[angles, added])
+        if wide:
+            reach = geometry.shape[0] / 2 * geometry.pixel_size * beam_of(geometry).magnification / geometry.ray_spacing
+            missing = np.ceil(np.maximum(reach - detector_sides(geometry), 0))
+            before, after = self._sides = np.where(mirrored_sides(geometry), 0, missing).astype(int).tolist()
+            geometry = geometry.replace(n_rays=geometry.n_rays + before + after, center=geometry.center + before)
+        self.geometry = geometry
+
+    def apply(self, sinograms: Array) -> Array:
+        """Return a sinogram or a stack of them in the completed `geometry`."""
+        if self._bridges:
+            added = [
+                (1 - share) * sinograms[..., one, :] + share * sinograms[..., other, :]
+                for one, other, share in self._bridges
+            ]
+            sinograms = np.concatenate([sinograms, np.stack(added, axis=-2)], axis=-2)
+        return extend_views(sinograms, self._center, *self._sides) if any(self._sides) else sinograms
+
+
+def _bridges(angles: Array) -> list[tuple[int, int, float]]:
+    """Return the two neighbours of each view to add, and its place between them. FBP itself closes narrow gaps."""
+    order = np.argsort(angles, kind="stable")
+    gaps = np.diff(angles[order])
+    step = np.quantile(gaps, 0.9, method="lower") if len(gaps) else 0
+    return [
+        (order[at], order[at + 1], share)
+        for at in np.flatnonzero((gaps > max(4 * step, 5)) & (gaps <= _WIDEST_BRIDGE) & (step > 0))
+        for share in np.linspace(0, 1, round(gaps[at] / step) + 1)[1:-1].tolist()
+    ]
