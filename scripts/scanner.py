@@ -1,6 +1,6 @@
 """Simulated raw scans of many kinds, from exact rays through ellipsoids. It shares no code with the package."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import h5py
@@ -116,6 +116,19 @@ class Scanner:
             inside = 1 - ((z - height) / c) ** 2 - (u - x * np.cos(angles) - y * np.sin(angles)) ** 2 / width
             total += 2 * density * a * b * np.sqrt(np.maximum(inside, 0) / width)
         return total * self._scale
+
+    def fresnel(self, delta_beta: float, wavelength: float, distance: float) -> np.ndarray:
+        """Return the line integrals that a detector sees at `distance` behind the object. Lengths are in pixels."""
+        fine = replace(self, rays=3 * self.rays, rows=1, off_center=3 * self.off_center)
+        fine.shapes = [
+            (density / 3, 3 * np.array(at), 3 * np.array(axes), turn) for density, at, axes, turn in self.shapes
+        ]
+        fine.rows, fine._scale = 3 * self.rows, self._scale
+        wave = np.exp(-(0.5 + 0.5j * delta_beta) * np.pad(fine.line_integrals(), ((0, 0), (48, 48), (48, 48)), "edge"))
+        down, across = (np.fft.fftfreq(count, 1 / 3) for count in wave.shape[1:])
+        spectrum = np.fft.fft2(wave) * np.exp(-1j * np.pi * wavelength * distance * (down[:, None] ** 2 + across**2))
+        intensity = np.abs(np.fft.ifft2(spectrum)[:, 48:-48, 48:-48]) ** 2
+        return -np.log(intensity.reshape(self.views, self.rows, 3, self.rays, 3).mean(axis=(2, 4)))
 
     def expose(self, line_integrals: np.ndarray, flux: float | np.ndarray = 1.0) -> np.ndarray:
         mean = np.reshape(flux, (-1, 1, 1)) * self.beam * np.exp(-line_integrals)

@@ -33,3 +33,12 @@ def test_a_few_iterations_that_miss_the_mass(lab, rebuild):
     with pytest.warns(tr.TomoreconWarning, match="6.% of the mass"):  # 1 - 0.9¹⁰
         rebuild(scan, **options)
     rebuild(scan, momentum=True, **options)
+
+
+@pytest.mark.parametrize(("source", "span"), [(2, 360), (25, 360), (4, 220)])
+def test_a_fan_that_turns_the_other_way(lab, rebuild, source, span):
+    scanner = lab.Scanner(rows=1, span=span, source=source, views=180)
+    rebuild(scanner.record(), **scanner.options)
+    with pytest.warns(tr.TomoreconWarning) as caught:
+        rebuild(scanner.record(), reverse=True, **scanner.options)
+    assert "--reverse" in str([warning.message for warning in caught])

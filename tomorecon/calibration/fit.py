@@ -8,6 +8,7 @@ import numpy as np
 from tomorecon.arrays import Array
 from tomorecon.calibration import extent
 from tomorecon.calibration.center import find_center
+from tomorecon.calibration.direction import turns_the_other_way
 from tomorecon.corrections.base import Block
 from tomorecon.corrections.binning import bin_rays, binned_geometry
 from tomorecon.corrections.survey import Survey
@@ -20,6 +21,7 @@ from tomorecon.solvers.cgls import cgls
 _RAYS, _VIEWS, _ITERATIONS = 64, 120, 25
 _FEWEST_RAYS, _FEWEST_VIEWS = 24, 8
 _NARROW, _WIDE = 1.1, 2.2  # the grid, in widths of the field
+_REVERSED = "in the other direction of turn. Add --reverse, or leave it out."
 _NOTICEABLE, _PLAIN = 0.004, 0.05  # misfits
 
 
@@ -53,6 +55,9 @@ def check_fit(survey: Survey, sample: Block) -> None:
     detector, sinogram = survey.detector, sample.values[:1]
     if detector.n_rays < _FEWEST_RAYS or detector.n_angles < _FEWEST_VIEWS or not contrast(some_views(sinogram[0], 32)):
         return
+    if turns_the_other_way(sinogram[0], detector):
+        survey.doubts.append(f"The image misses the data, and is blurred. Opposite rays would agree {_REVERSED}")
+        return
     fit, reach = Fit(sample, detector), _WIDE if any(extent.is_truncated(sinogram)) else _NARROW
     energy, noise = fit.energies(detector, reach)
     if (
@@ -68,8 +73,10 @@ def check_fit(survey: Survey, sample: Block) -> None:
     given = isinstance(survey.settings.geometry.center, float) or survey.scan.center is not None
     rivals = _other_center(sample.values, detector) if given or misfit > _NOTICEABLE else []
     rivals += _other_angles(sinogram, detector, misfit)
+    if not beam_of(detector).parallel:  # a short scan measures few lines twice
+        rivals.append(_Rival(detector.replace(angles_deg=-detector.angles_deg), 0.5, _REVERSED))
     trials = [(fit.energies(rival.geometry, reach)[0], rival) for rival in rivals]
-    better = [(left, rival.cure) for left, rival in trials if left < min(rival.share * energy, energy - 0.25 * noise)]
+    better = [(left, rival.cure) for left, rival in trials if left < min(rival.share * energy, energy - 0.1 * noise)]
     left, cure = min(better, default=(energy, ""))
     if left - noise > (_PLAIN / 2) ** 2 and misfit > _PLAIN:
         survey.doubts.append(
@@ -102,8 +109,6 @@ def _other_angles(sinogram: Array, detector: Geometry, misfit: float) -> list[_R
     """Return the usual mistakes. A misfit that is small for its kind proves none, since angles can bend to any."""
     angles, first = detector.angles_deg, detector.angles_deg[0]
     span, changes = np.ptp(angles) * len(angles) / (len(angles) - 1), {}
-    if not beam_of(detector).parallel and misfit > _NOTICEABLE:
-        changes["in the other direction of turn. Add --reverse, or leave it out."] = -angles
     for turn in (180, 360) if span > 20 and misfit > _PLAIN / 2 else ():
         if abs(span / turn - 1) > 0.04:
             cure = f"if the angles covered {turn}°. Check the angles, and give them with --angles."

@@ -23,7 +23,7 @@ def show(record: Any, as_json: bool, quiet: bool | None, summary: Callable[[], l
 
 def reconstruction(record: Record, output: Path) -> list[str]:
     from tomorecon.formats.readers.npy import sidecar
-    from tomorecon.formats.writers.preview import preview_path
+    from tomorecon.formats.writers.preview import SHIFTS_TAG, preview_path
 
     settings, counts = record["settings"], record["slice_iterations"]
     method = [record["method"] + (" with momentum" if settings["momentum"] else "")]
@@ -41,7 +41,8 @@ def reconstruction(record: Record, output: Path) -> list[str]:
     if record["resumed_slices"]:
         facts["resumed"] = f"{record['resumed_slices']} slices were already done"
     facts["wrote"] = f"{output}: {_sizes(record['shape'])} in {record['seconds']:.1f} s"
-    facts["beside it"] = f"{preview_path(output).name}, {sidecar(output).name}"
+    beside = [preview_path(output), sidecar(output), *[preview_path(output, SHIFTS_TAG)] * bool(record.get("shifts"))]
+    facts["beside it"] = ", ".join(path.name for path in beside)
     return _facts(facts) + _guesses(record)
 
 

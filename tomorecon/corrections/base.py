@@ -1,13 +1,13 @@
 """What a correction must answer, and the one way in which rows pass through a list of them."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, ClassVar, Self
 
 import numpy as np
 
 from tomorecon.arrays import Array
-from tomorecon.formats.scan import Scan
+from tomorecon.formats.scan import Scan, exposures
 from tomorecon.geometry.base import Geometry
 
 if TYPE_CHECKING:
@@ -25,6 +25,7 @@ class Block:
     views: Array  # their numbers in the scan
     values: Array  # [row, view, ray]
     bad: Array = field(default_factory=lambda: np.array(False))  # of the same shape, once the values are normalised
+    threads: int = 1  # that a correction may use
 
     @property
     def angles_deg(self) -> Array:
@@ -35,7 +36,7 @@ class Block:
         if rows == self.rows:
             return self
         part = slice(self.rows.index(rows[0]), self.rows.index(rows[-1]) + 1, max(rows.step // self.rows.step, 1))
-        return replace(self, rows=rows, values=self.values[part], bad=self.bad[part])
+        return replace(self, rows=rows, values=self.values[part], bad=self.bad[part] if self.bad.ndim else self.bad)
 
 
 @dataclass(frozen=True)
@@ -47,6 +48,7 @@ class Correction:
     """
 
     joins_views: ClassVar[bool] = False  # it needs every view of a row. Such steps come last, and see no other rows
+    late: ClassVar[bool] = False  # it is applied after those that are not, even if it was estimated before them
     previewed: ClassVar[bool] = True  # later estimates see what it does
     by_pixel: ClassVar[bool] = False  # it matters which pixel is which, so it does not apply to the survey's tiles
 
@@ -91,6 +93,11 @@ def widened(rows: range, reach: int, count: int) -> range:
     return range(max(rows[0] - reach, 0), min(rows[-1] + 1 + reach, count)) if reach else rows
 
 
+def in_order(corrections: Iterable[Correction]) -> list[Correction]:
+    """Return `corrections`, listed as they were estimated, in the order in which they are applied."""
+    return sorted(corrections, key=lambda step: step.late)
+
+
 def total_reach(corrections: Sequence[Correction]) -> int:
     return sum(correction.reach for correction in corrections if correction.active)
 
@@ -109,27 +116,34 @@ def views_at_once(scan: Scan, n_rows: int, reach: int) -> int:
     return min(max(n_views * n_rows // (8 * wide), _BLOCK_VALUES // (wide * n_rays), 1), n_views) if reach else n_views
 
 
-def corrected(scan: Scan, corrections: Sequence[Correction], rows: range) -> Block:
+def corrected(scan: Scan, corrections: Sequence[Correction], rows: range, threads: int = 1) -> Block:
     """Read `rows` of every view, with any rows around them that are needed, and apply `corrections`."""
     on_views = [step for step in corrections if step.active and not step.joins_views]
     n_slices, n_views, n_rays = scan.shape
     reach = 0 if rows_needed(on_views, rows, n_slices) == rows else total_reach(on_views)
     bands = [range(row, row + 1) for row in rows] if reach and rows.step > 1 else [rows]
-    count = views_at_once(scan, len(bands[0]), reach)
+    # Rows that are far apart are read apart, unless the file makes us decode those between them anyway.
+    whole = rows_needed(on_views, rows, n_slices)
+    together = len(bands) == 1 or exposures(scan).views.decoded_slices >= len(whole)
+    count = views_at_once(scan, len(bands[0]), max(reach, len(whole) // 2 * (together and len(bands) > 1)))
 
-    def read(band: range, first: int) -> Block:
-        wide, views = rows_needed(on_views, band, n_slices), slice(first, first + count)
-        raw = Block(scan, wide, np.arange(n_views)[views], scan.read(as_slice(wide), views))
-        return apply_all(on_views, raw, band)
+    def read(wide: range, first: int) -> Block:
+        views = slice(first, first + count)
+        return Block(scan, wide, np.arange(n_views)[views], scan.read(as_slice(wide), views), threads=threads)
 
     if len(bands) == 1 and count == n_views:
-        block = read(rows, 0)
+        block = apply_all(on_views, read(whole, 0), rows)
     else:
         shape = (len(rows), n_views, n_rays)
-        block = Block(scan, rows, np.arange(n_views), np.empty(shape, np.float32), np.empty(shape, bool))
-        for index, band in enumerate(bands):
-            for first in range(0, n_views, count):
-                part, place = read(band, first), np.s_[index : index + len(band), first : first + count]
+        block = Block(scan, rows, np.arange(n_views), np.empty(shape, np.float32), np.empty(shape, bool), threads)
+        for first in range(0, n_views, count):
+            raw = read(whole, first) if together else None
+            for index, band in enumerate(bands):
+                wide, place = (
+                    rows_needed(on_views, band, n_slices),
+                    np.s_[index : index + len(band), first : first + count],
+                )
+                part = apply_all(on_views, raw.cropped(wide) if raw else read(wide, first), band)
                 block.values[place], block.bad[place] = part.values, part.bad
     return apply_all([step for step in corrections if step.joins_views], block, rows)
 

@@ -47,6 +47,13 @@ def sample_digest(scan: Scan, sample: Array | None = None) -> str:
     return digest.hexdigest()
 
 
+def at_hand(scan: Scan) -> Scan:
+    """Return a small `scan` with its views in memory, since the survey comes back to them, and a large one as it is."""
+    if math.prod(scan.shape) > _SAMPLE_VALUES:
+        return scan
+    return with_exposures(scan, Oriented(InMemory(scan.read()), BY_SLICE), *exposures(scan)[1:])
+
+
 def look_at(scan: Scan) -> Overview:
     """Read the overview, in bounded memory. A file that is compressed by projection is decoded once."""
     (n_slices, n_views, n_rays), (views, *references) = scan.shape, exposures(scan)

@@ -3,8 +3,8 @@
 import numpy as np
 
 from tomorecon.arrays import Array
-from tomorecon.corrections.base import Block, Correction, apply_all, corrected, rows_needed
-from tomorecon.corrections.overview import look_at, tile_means
+from tomorecon.corrections.base import Block, Correction, apply_all, corrected, in_order, rows_needed
+from tomorecon.corrections.overview import at_hand, look_at, tile_means
 from tomorecon.errors import InputError
 from tomorecon.formats.scan import Doubt, Guess, Scan
 from tomorecon.geometry.base import Geometry
@@ -19,7 +19,8 @@ REPAIR_FLAG = "--no-repair"
 class Survey:
     """An overview of a scan, and what has been decided so far. Each correction sees the work of those before it."""
 
-    def __init__(self, scan: Scan, settings: ScanSettings, detector: Geometry) -> None:
+    def __init__(self, scan: Scan, settings: ScanSettings, detector: Geometry, threads: int) -> None:
+        self.threads = threads
         self.scan, self.settings, self.detector = scan, settings, detector
         self.repairing = not settings.preparing.no_repair
         self.corrections: list[Correction] = []
@@ -30,7 +31,8 @@ class Survey:
             for guess in self.guesses
             if isinstance(guess, Doubt)
         ]
-        self.raw = look_at(scan)
+        self._source = at_hand(scan)
+        self.raw = look_at(self._source)
         self.sample = self.raw.sample
         self._blind = np.zeros(self.raw.miniature.shape[::2], bool)
 
@@ -44,7 +46,7 @@ class Survey:
 
     def adopt(self, correction: Correction) -> None:
         """Add `correction` to the plan, and let later estimates see what it does."""
-        self.corrections.append(correction)
+        self.corrections = in_order([*self.corrections, correction])
         self.detector, rows = correction.adjust(self.detector), self.sample.rows
         if rows_needed([correction], rows, self.scan.shape[0]) != rows:
             self.sample = self.read(rows)
@@ -53,13 +55,20 @@ class Survey:
         if self.sample.bad.all():
             raise InputError("No ray in the sampled slices is usable. Check --input-kind, --flat and --dark.")
 
-    def read(self, rows: range) -> Block:
-        """Return other `rows`, in the state that the sample is in."""
-        return corrected(self.scan, [step for step in self.corrections if step.previewed], rows)
+    def read(self, rows: range, *more: Correction) -> Block:
+        """Return other `rows`, in the state that the sample is in, and after `more` corrections."""
+        return corrected(
+            self._source, [step for step in self.corrections if step.previewed] + [*more], rows, self.threads
+        )
 
-    def frames(self) -> Block:
-        """Return a few whole views, in that state."""
-        return apply_all([step for step in self.corrections if step.previewed], self.raw.frames, self.raw.frames.rows)
+    def frames(self, views: Array | None = None) -> Block:
+        """Return a few whole views, or those whose rising numbers are `views`, in that state."""
+        raw = self.raw.frames
+        if views is not None:
+            parts = np.split(views, np.flatnonzero(np.diff(views) != 1) + 1)
+            values = [self._source.read(views=slice(part[0], part[-1] + 1)) for part in parts]
+            raw = Block(self._source, raw.rows, views, np.concatenate(values, axis=1))
+        return apply_all([step for step in self.corrections if step.previewed], raw, raw.rows)
 
     def blind(self, pixels: Array) -> None:
         """Keep the `pixels` that are marked in a mask [row, ray] out of `tiles`."""

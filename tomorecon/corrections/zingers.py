@@ -1,6 +1,7 @@
 """Finding zingers: single detector readings spoilt by a stray hit."""
 
 from dataclasses import dataclass
+from functools import reduce
 from typing import Self
 
 import numpy as np
@@ -9,7 +10,7 @@ from tomorecon.arrays import Array
 from tomorecon.corrections.base import Block, Correction
 from tomorecon.corrections.survey import Survey
 from tomorecon.signals.filling import fill_bad
-from tomorecon.signals.profiles import robust_std, some_views
+from tomorecon.signals.profiles import noise_level, robust_std, some_views
 
 _AROUND = np.array([(view, ray) for view in (-1, 0, 1) for ray in (-1, 0, 1) if view or ray]).T
 
@@ -34,6 +35,41 @@ class Zingers(Correction):
             lost |= find_zingers(one, block.angles_deg)
             fill_bad(one, lost)
         return block
+
+
+@dataclass(frozen=True)
+class Spikes(Correction):
+    """Finds zingers within each view, where a later step would smear them before `Zingers` sees them."""
+
+    by_pixel = True
+    spike_height: float = 0.0  # beyond the range of a pixel's eight neighbours
+
+    @classmethod
+    def estimate(cls, survey: Survey) -> Self:
+        settings, views = survey.settings, some_views(survey.sample.values)
+        smeared = settings.physics.delta_beta or any(step.late and step.active for step in survey.corrections)
+        if not (settings.preparing.remove_zingers and smeared):
+            return cls()
+        return cls(5 * noise_level(views) + 0.005 * float(np.ptp(np.percentile(views, [1, 99]))))
+
+    @property
+    def active(self) -> bool:
+        return self.spike_height > 0
+
+    @property
+    def reach(self) -> int:
+        return 1
+
+    def apply(self, block: Block, rows: range) -> Block:
+        padded = np.pad(block.values, ((1, 1), (0, 0), (1, 1)), "reflect")
+        n_rows, _, n_rays = block.values.shape
+        pairs = [(row, ray) for row, ray in _AROUND.T + 1 if ray != 1 or block.scan.shape[0] > 1]
+        around = [padded[row : row + n_rows, :, ray : ray + n_rays] for row, ray in pairs]
+        low, high = reduce(np.minimum, around), reduce(np.maximum, around)
+        # A stray hit is bright. A dark point may be a grain.
+        block.bad[...] |= low - block.values > high - low + self.spike_height
+        fill_bad(block.values, block.bad)
+        return block.cropped(rows)
 
 
 def find_zingers(sinograms: Array, angles_deg: Array) -> Array:

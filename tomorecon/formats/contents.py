@@ -9,7 +9,7 @@ from tomorecon.formats.frames import BY_PROJECTION, Axes
 from tomorecon.formats.scan import Guess
 from tomorecon.formats.storage import Stored
 
-_METRES = {"m": 1.0, "cm": 1e-2, "mm": 1e-3, "um": 1e-6, "nm": 1e-9, "angstrom": 1e-10}
+METRES = {"m": 1.0, "cm": 1e-2, "mm": 1e-3, "um": 1e-6, "nm": 1e-9, "angstrom": 1e-10}
 _SPELLINGS = {"micron": "um", "µm": "um", "μm": "um", "\\u00b5m": "um", "å": "angstrom"}
 _PREFIXES = {"": "m", "centi": "cm", "milli": "mm", "micro": "um", "nano": "nm"}
 
@@ -58,16 +58,22 @@ class Contents:
     image_key: Array | None = None  # for each frame: 0 view, 1 flat, 2 dark, anything else unused
     pixel_widths: dict[int, Length | None] = field(default_factory=dict)  # by axis, counted from the end
     geometry: dict[str, Any] = field(default_factory=dict)  # fields of `Scan`
+    physics: dict[str, float] = field(default_factory=dict)  # see `stated_physics`
     record: dict[str, Any] | None = None  # if tomorecon wrote the file
     guesses: list[Guess] = field(default_factory=list)
 
 
-def pixel_width(value: float | None, unit: str | None) -> Length | None:
-    """Return a pixel's width, or None if it lacks a unit or is a placeholder."""
+def length_unit(unit: str | None) -> str:
+    """Return a unit as `METRES` spells it, if it is one of those."""
     name = (unit or "").strip().lower().removesuffix("s")
     if name.endswith(("meter", "metre")):
         name = _PREFIXES.get(name[:-5], name)
-    name = _SPELLINGS.get(name, name)
-    if value is None or name not in _METRES or not 1e-12 < value * _METRES[name] < 0.05:
+    return _SPELLINGS.get(name, name)
+
+
+def pixel_width(value: float | None, unit: str | None) -> Length | None:
+    """Return a pixel's width, or None if it lacks a unit or is a placeholder."""
+    name = length_unit(unit)
+    if value is None or name not in METRES or not 1e-12 < value * METRES[name] < 0.05:
         return None
     return Length(float(f"{value:.7g}"), name)  # headers hold float32

@@ -102,6 +102,7 @@ def load(
         files=tuple(dict.fromkeys([*files, *angle_files])),
         guesses=tuple(contents.guesses),
         _flat_places=places,
+        _physics=contents.physics,
         **geometry,
     )
 

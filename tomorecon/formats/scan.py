@@ -92,6 +92,7 @@ class Scan:
     detector_distance: float | None = None
     unit: str | None = None
     _flat_places: Array | None = field(default=None, repr=False)
+    _physics: dict[str, float] = field(default_factory=dict, repr=False)
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -132,6 +133,11 @@ def exposures(scan: Scan) -> Exposures:
 def flat_places(scan: Scan) -> Array | None:
     """Return how many views were taken before each flat, if the input says so."""
     return scan._flat_places
+
+
+def stated_physics(scan: Scan) -> dict[str, float]:
+    """Return what the file says of its ``energy``, in keV, and its ``propagation`` distance, in metres."""
+    return scan._physics
 
 
 def with_exposures(scan: Scan, *frames: Any) -> Scan:

@@ -15,18 +15,21 @@ from tomorecon.corrections.base import (
     Correction,
     apply_all,
     corrected,
+    in_order,
     rows_needed,
     with_views,
 )
 from tomorecon.corrections.binning import bin_rays, binned_geometry
+from tomorecon.corrections.hardening import Hardening
 from tomorecon.corrections.normalize import Normalization
 from tomorecon.corrections.overview import sample_digest
+from tomorecon.corrections.phase import Phase
 from tomorecon.corrections.repairs.flux import Flux
 from tomorecon.corrections.repairs.pixels import DeadPixels
 from tomorecon.corrections.repairs.views import SkippedViews
 from tomorecon.corrections.stripes import Stripes
 from tomorecon.corrections.survey import Survey
-from tomorecon.corrections.zingers import Zingers
+from tomorecon.corrections.zingers import Spikes, Zingers
 from tomorecon.errors import InputError
 from tomorecon.formats.load import load
 from tomorecon.formats.scan import Guess, Scan
@@ -35,8 +38,9 @@ from tomorecon.planning.grid import choose_margin, choose_size
 from tomorecon.planning.layout import scan_detector
 from tomorecon.settings.options import ScanSettings
 from tomorecon.settings.values import plain
+from tomorecon.threads import thread_count
 
-# In the order in which they are estimated and applied.
+# In the order in which they are estimated.
 CORRECTIONS: tuple[type[Correction], ...] = (
     Normalization,
     DeadPixels,
@@ -44,6 +48,9 @@ CORRECTIONS: tuple[type[Correction], ...] = (
     Flux,
     AirOffset,
     Axis,
+    Spikes,
+    Phase,
+    Hardening,
     Zingers,
     Stripes,
 )
@@ -112,9 +119,9 @@ class Plan:
         """Return the detector rows that are read for some of the scan's `slices`."""
         return rows_needed(self.corrections, beam_of(self.detector).rows(slices), self.scan.shape[0])
 
-    def prepare(self, slices: range) -> tuple[Array, Array, Array]:
+    def prepare(self, slices: range, threads: int = 1) -> tuple[Array, Array, Array]:
         """Return line integrals for some of the scan's `slices`, which of them are bad, and each row's bad rays."""
-        return self._reduced(corrected(self.scan, self.corrections, beam_of(self.detector).rows(slices)))
+        return self._reduced(corrected(self.scan, self.corrections, beam_of(self.detector).rows(slices), threads))
 
     def prepare_sample(self) -> tuple[Array, Array, Array]:
         """Like `prepare`, for the slices of the `sample`."""
@@ -153,11 +160,11 @@ def open_scan(source: Any, settings: ScanSettings) -> Scan:
     return source
 
 
-def make_plan(scan: Scan, settings: ScanSettings) -> Plan:
+def make_plan(scan: Scan, settings: ScanSettings, threads: int | None = None) -> Plan:
     """Survey the scan, and settle whatever `settings` leave open."""
     _check_selection(scan, settings)
     detector = scan_detector(scan, settings.geometry)
-    survey = Survey(scan, settings, detector)
+    survey = Survey(scan, settings, detector, thread_count(threads))
     for kind in CORRECTIONS:
         survey.adopt(kind.estimate(survey))
     size = choose_size(survey)
@@ -178,7 +185,7 @@ def restore_plan(scan: Scan, settings: ScanSettings, digest: str, run: Mapping[s
     )
     notes = tuple(Guess(**guess) for guess in run["guesses"]), tuple(run["warnings"])
     detector, grid = scan_detector(scan, settings.geometry), (decided["size"], decided["margin"])
-    return Plan(scan, settings, detector, steps, *grid, *notes, digest, shared=decided["shared"])
+    return Plan(scan, settings, detector, tuple(in_order(steps)), *grid, *notes, digest, shared=decided["shared"])
 
 
 def _check_selection(scan: Scan, settings: ScanSettings) -> None:

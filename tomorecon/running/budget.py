@@ -46,6 +46,9 @@ def slab_size(plan: Plan, solver: Solver, budget: int, cure: str) -> int:
     """Return how many slices to take at a time: whole sets of lanes, and no more than is useful."""
     # Slices wait for the slowest in their slab, and a crash loses it, so only small slices go in larger slabs.
     most = LANES * min(max(2**17 // math.prod(solver.geometry.shape), 1), 4)
+    most = max(
+        most, -(-total_reach(plan.corrections) // LANES) * LANES
+    )  # or the rows around it would be most of the work
     for count in (*range(most, 0, -LANES), *range(LANES - 1, 0, -1)):
         if slab_bytes(plan, solver, min(count, len(plan.slices))) <= budget:
             return count

@@ -33,7 +33,7 @@ class SlabJob:
         solver = self._solver()
         solved = widened(range(*span), solver.method.reach, len(self.plan.slices))
         own = slice(span[0] - solved.start, span[1] - solved.start)
-        sinograms, bad, n_bad = self.plan.prepare(self.plan.slices[solved.start : solved.stop])
+        sinograms, bad, n_bad = self.plan.prepare(self.plan.slices[solved.start : solved.stop], solver.threads)
         result = solver.solve(sinograms, bad, callback)
         if result.stop_reason == "diverged":
             row = solved.start + result.slice_stop_reasons.index("diverged")

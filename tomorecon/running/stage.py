@@ -23,14 +23,20 @@ from tomorecon.arrays import Array
 from tomorecon.errors import InputError
 from tomorecon.formats.readers.npy import sidecar
 from tomorecon.formats.record import parse_record
-from tomorecon.formats.writers.preview import preview_path, write_preview
+from tomorecon.formats.writers.preview import SHIFTS_TAG, preview_path, write_preview, write_shifts
 from tomorecon.formats.writers.volumes import PIXEL, volume_format
 from tomorecon.running import spool
 from tomorecon.running.files import Journal, exclusive, require_space, sync, write_json, writing
 from tomorecon.running.slabs import Outcome
 
 _OWN_FILES = {"lock", "run.json", "run.json.draft", "volume.part", "header.bin", "slabs.jsonl", "preview.part"}
-_OWN_FILES |= {"record.part", "record.part.draft", "flat.raw", "dark.raw"}  # the last two in format version 1
+_OWN_FILES |= {
+    "shifts.part",
+    "record.part",
+    "record.part.draft",
+    "flat.raw",
+    "dark.raw",
+}  # the last two in format version 1
 _OWN_FILES |= {f"{name}.{suffix}" for name in spool.NAMES for suffix in ("raw", "unfinished")}
 
 
@@ -119,10 +125,16 @@ class Stage:
             self.folder / "preview.part", images[len(images) // 2] if images.ndim == 3 else images, self.output
         )
         del images
+        if record["shifts"]:
+            write_shifts(self.folder / "shifts.part", record["shifts"], self.output)
         write_json(self.folder / "record.part", record)
         with suppress(FileNotFoundError):  # or a crash here would pair an old volume with the new record
             self.output.unlink()
         (self.folder / "preview.part").replace(preview_path(self.output))
+        if record["shifts"]:
+            (self.folder / "shifts.part").replace(preview_path(self.output, SHIFTS_TAG))
+        else:  # that of an earlier run no longer belongs to the volume
+            preview_path(self.output, SHIFTS_TAG).unlink(missing_ok=True)
         (self.folder / "record.part").replace(sidecar(self.output))
         self._volume.replace(self.output)
         self.outcomes = []

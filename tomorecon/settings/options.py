@@ -11,6 +11,7 @@ from tomorecon.settings.values import (
     anything,
     auto_or,
     bounds,
+    coefficients,
     number,
     number_or_other,
     option,
@@ -21,6 +22,7 @@ from tomorecon.settings.values import (
     switch,
     text,
     whole,
+    within,
 )
 
 
@@ -127,6 +129,33 @@ class PrepareOptions(Options):
 
 
 @dataclass(frozen=True)
+class AxisOptions(Options):
+    """The axis"""
+
+    tilt: float | str = option(
+        auto_or(within(-45, 45)), "How far the axis leans on the detector.", "auto|DEGREES", "auto"
+    )
+    align: bool = switch("Find and undo each view's shift, for a stage that wobbles or drifts.")
+
+
+@dataclass(frozen=True)
+class PhysicsOptions(Options):
+    """The beam"""
+
+    beam_hardening: tuple[float, ...] | str | None = option(
+        auto_or(coefficients), "Replace each line integral p by A p + B p² + ...", "auto|A,B,..."
+    )
+    delta_beta: float | None = option(number(above=0), "Retrieve the phase by Paganin's filter, for this δ/β.", "X")
+    energy: float | None = option(within(0.05, 2000), "For --delta-beta, in keV. Default: the file's.", "KEV")
+    propagation: float | None = option(
+        number(above=0),
+        "For --delta-beta: from the sample to the detector, in the ray spacing's unit, or else metres. "
+        "Default: the file's.",
+        "LENGTH",
+    )
+
+
+@dataclass(frozen=True)
 class DetectorOptions(Options):
     """Views and rays"""
 
@@ -186,6 +215,8 @@ class ScanSettings(Options):
     turning: AngleOptions
     geometry: GeometryOptions
     preparing: PrepareOptions
+    axis: AxisOptions
+    physics: PhysicsOptions
 
 
 @dataclass(frozen=True)

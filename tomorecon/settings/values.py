@@ -135,6 +135,24 @@ def number(above: float | None = None, minimum: float | None = None) -> Parser:
     return lambda name, value: check_number(name, _as_number(value), above=above, minimum=minimum)
 
 
+def within(low: float, high: float) -> Parser:
+    def parse(name: str, value: Any) -> float:
+        if not low <= (found := number()(name, value)) <= high:
+            raise InputError(f"{name} must be from {low:g} to {high:g}, not {found:g}. Check its unit.")
+        return found
+
+    return parse
+
+
+def coefficients(name: str, value: Any) -> tuple[float, ...]:
+    """Return those of a polynomial through zero, from the linear term up. A constant term of 0 may come first."""
+    found = [number()(name, item) for item in several(name, value.tolist() if hasattr(value, "tolist") else value)]
+    found = found[1:] if found[0] == 0 else found
+    if not found or found[0] <= 0:
+        raise InputError(f"{name} must be auto, or coefficients such as 1,0.2 for p + 0.2 p², not {value!r}.")
+    return tuple(found)
+
+
 def auto_or(parse: Parser) -> Parser:
     return lambda name, value: value if isinstance(value, str) and value == "auto" else parse(name, value)
 

@@ -10,6 +10,7 @@ from tomorecon.formats.scan import Guess
 from tomorecon.geometry.base import Geometry
 from tomorecon.planning.plan import make_plan, open_scan
 from tomorecon.settings.options import ScanSettings
+from tomorecon.threads import thread_count
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,5 +52,5 @@ def prepare(input: Any, **options: Any) -> Prepared:
     plan = make_plan(open_scan(input, settings), settings)
     for doubt in plan.doubts:
         warnings.warn(doubt, TomoreconWarning, stacklevel=2)
-    sinograms, bad, _ = plan.prepare(plan.slices)
+    sinograms, bad, _ = plan.prepare(plan.slices, thread_count())
     return Prepared(plan.geometry, sinograms, ~bad, plan.guesses)

@@ -8,6 +8,7 @@ from PIL.PngImagePlugin import PngInfo
 
 from tomorecon.arrays import Array
 
+SHIFTS_TAG = "-shifts"
 _OWNER = "tomorecon preview of"
 
 
@@ -29,10 +30,23 @@ def write_preview(path: Path, image: Array, output: Path) -> None:
     Image.fromarray(grey).save(path, "PNG", pnginfo=info)
 
 
-def preview_path(output: Path) -> Path:
-    """Return ``NAME.png``, or another name if that is taken by a picture that is not this output's preview."""
+def write_shifts(path: Path, shifts: list[list[float]], output: Path) -> None:
+    """Plot how far each view was moved, marked as belonging to the file `output`."""
+    from tomorecon.formats.writers import figures
+
+    figure = figures.Figure((8, 3.6), figures.DPI, layout="constrained")
+    panel = figure.subplots()
+    lines = panel.plot(shifts, marker=".", markersize=3, linewidth=0.8)
+    panel.set(xlabel="view", ylabel="shift of the picture (pixels)")
+    figures.tidy(panel)
+    figures.legend(figure, lines, ["to the right, across the axis", "down, along the axis"])
+    figure.savefig(path, format="png", metadata={_OWNER: ascii(output.name)})
+
+
+def preview_path(output: Path, tag: str = "") -> Path:
+    """Return ``NAME<tag>.png``, or another name if that is taken by a picture that is not this output's preview."""
     names = [output.stem, output.name, *(f"{output.name}.{number}" for number in range(2, 1000))]
-    return next(path for name in names if _is_free(path := output.with_name(f"{name}.png"), output))
+    return next(path for name in names if _is_free(path := output.with_name(f"{name}{tag}.png"), output))
 
 
 def _is_free(path: Path, output: Path) -> bool:

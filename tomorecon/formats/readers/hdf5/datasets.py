@@ -3,7 +3,7 @@
 import math
 import os
 import posixpath
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
@@ -14,11 +14,13 @@ import numpy as np
 
 from tomorecon.arrays import Array
 from tomorecon.errors import InputError
-from tomorecon.formats.contents import Length, pixel_width
+from tomorecon.formats.contents import METRES, Length, length_unit, pixel_width
 from tomorecon.formats.inference.variables import Variable
 from tomorecon.formats.storage import Index, Stored, reading
 
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
+
+_KEV = {"ev": 1e-3, "kev": 1.0, "mev": 1e3, "j": 6.241509e15, "joule": 6.241509e15}
 
 
 def is_hdf5(head: bytes) -> bool:
@@ -209,3 +211,20 @@ def read_width(group: h5py.Group, name: str, default_unit: str | None = None) ->
     if not isinstance(item, h5py.Dataset) or item.dtype.kind not in "iuf" or item.size != 1:
         return None
     return pixel_width(float(np.ravel(item[()])[0]), unit_of(item) or default_unit)
+
+
+def read_physics(group: h5py.Group, energies: Sequence[str], distances: Sequence[str]) -> dict[str, float]:
+    """Return the first sane energy, in keV, and the first sane distance, in metres, among the named data sets."""
+    found: dict[str, float] = {}
+    for what, names in (("energy", energies), ("propagation", distances)):
+        for item in (find(group, name) for name in names):
+            if not isinstance(item, h5py.Dataset) or item.dtype.kind not in "iuf" or not 0 < (item.size or 0) < 2**20:
+                continue
+            value, unit = abs(float(np.median(item[()]))), length_unit(unit_of(item))
+            if what == "energy":  # beamlines leave the unit out, and write eV or keV
+                value *= _KEV.get(unit, 1e-3 if value > 1000 else 1)
+            else:
+                value *= METRES.get(unit or "m", 0)
+            if 1e-6 < value < 2000:
+                found.setdefault(what, value)
+    return found

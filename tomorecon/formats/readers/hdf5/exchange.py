@@ -14,6 +14,7 @@ from tomorecon.formats.readers.hdf5.datasets import (
     broken_link,
     find,
     open_file,
+    read_physics,
     read_width,
     require,
     texts,
@@ -24,6 +25,8 @@ from tomorecon.formats.record import RECORD_KEY, parse_record
 
 # The pixel's width at the sample. The detector's own pitch would leave out the optics.
 _WIDTHS = ("detection_system/objective/resolution", "detector/actual_pixel_size_x")
+_ENERGY = "measurement/instrument/monochromator/energy"
+_DISTANCES = ("measurement/instrument/sample/detector_distance", "measurement/instrument/detector/distance")
 _FLAT_MODE = "process/acquisition/flat_fields/flat_field_mode"
 
 
@@ -44,6 +47,7 @@ def read(path: Path, dataset: str | None) -> Contents | None:
             flats=partial(_reference, path, f"{group}/data_white"),
             darks=partial(_reference, path, f"{group}/data_dark"),
             pixel_widths=dict.fromkeys((-1, -2, -3), next(filter(None, widths), None)),
+            physics=read_physics(file, [_ENERGY], _DISTANCES),
             record=parse_record(record[0], path) if record else None,
         )
         if _has(file, f"{group}/image_key"):

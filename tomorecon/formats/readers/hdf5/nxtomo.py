@@ -10,10 +10,21 @@ from tomorecon.errors import InputError
 from tomorecon.formats.contents import Angles, Contents
 from tomorecon.formats.frames import BY_PROJECTION
 from tomorecon.formats.inference.names import listing
-from tomorecon.formats.readers.hdf5.datasets import Dataset, broken_link, find, open_file, read_width, texts, unit_of
+from tomorecon.formats.readers.hdf5.datasets import (
+    Dataset,
+    broken_link,
+    find,
+    open_file,
+    read_physics,
+    read_width,
+    texts,
+    unit_of,
+)
 
 _FRAMES = ("instrument/detector/data", "data/data")
 _KEYS = ("instrument/detector/image_key_control", "instrument/detector/image_key", "data/image_key")
+_ENERGIES = ("instrument/beam/incident_energy", "beam/incident_energy", "instrument/monochromator/energy")
+_DISTANCES = ("sample/propagation_distance", "instrument/detector/distance")
 _ANGLES = ("sample/rotation_angle", "data/rotation_angle")
 
 
@@ -44,6 +55,7 @@ def read(path: Path, dataset: str | None) -> Contents | None:
             angles=partial(_angles, path, entry),
             image_key=Dataset(path, key).read_all().ravel() if key else None,
             pixel_widths=widths,
+            physics=read_physics(file, *([entry + name for name in names] for names in (_ENERGIES, _DISTANCES))),
         )
 
 

@@ -1,0 +1,40 @@
+"""Telling which way a fan beam turned, from the lines that it measured twice."""
+
+import numpy as np
+
+from tomorecon.arrays import Array
+from tomorecon.geometry.base import Geometry, beam_of
+from tomorecon.signals.profiles import blur
+
+_MOST_VIEWS, _MOST_RAYS, _BLOCKS = 240, 512, 12
+
+
+def turns_the_other_way(sinogram: Array, detector: Geometry) -> bool:
+    """Say whether opposite rays agree plainly better if the angles are negated.
+
+    The ray at the fan angle γ in the view θ is that at -γ in the view θ + 180° - 2γ. The sign of the last term
+    is all that tells the two directions apart.
+    """
+    if beam_of(detector).parallel:
+        return False
+    order, step = np.argsort(detector.angles_deg, kind="stable"), -(-detector.n_rays // _MOST_RAYS)
+    angles, views = detector.angles_deg[order], blur(sinogram[order], 1.5 * step)
+    rays = np.arange(0, detector.n_rays, step)
+    rays = rays[np.abs(2 * detector.center - rays - (detector.n_rays - 1) / 2) <= (detector.n_rays - 1) / 2]
+    fan = np.rad2deg(beam_of(detector).fan_angles())[rays]
+    used = np.flatnonzero(angles + 180 + 2 * np.abs(fan).max(initial=0) <= angles[-1])
+    if len(used) < _BLOCKS or len(rays) < 16:
+        return False
+    used, columns = used[:: -(-len(used) // _MOST_VIEWS)], np.arange(detector.n_rays)
+    mirrored = np.array([np.interp(2 * detector.center - rays, columns, view) for view in views]).T
+    mismatches = []
+    for sign in (1, -1):
+        opposite = [
+            np.interp(angles[used] + 180 - 2 * sign * turn, angles, track)
+            for turn, track in zip(fan, mirrored, strict=True)
+        ]
+        squares = np.var(views[used][:, rays] - np.transpose(opposite), axis=1)
+        mismatches.append([part.mean() for part in np.array_split(squares, _BLOCKS)])
+    assumed, other = np.array(mismatches)
+    gain = np.log((assumed + 1e-30) / (other + 1e-30))
+    return bool(gain.mean() > max(0.15, 5 * gain.std() / np.sqrt(_BLOCKS - 1)))

@@ -1,0 +1,178 @@
+"""Finding how far the axis leans: views half a turn apart are mirror images in it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from tomorecon.arrays import Array
+from tomorecon.calibration.warp import upright_maps, warp
+from tomorecon.corrections.base import Block
+from tomorecon.geometry.base import Geometry, beam_of
+from tomorecon.signals.profiles import robust_std
+
+_MOST_VALUES = 2**25  # read for the estimate
+_FINEST, _COARSEST = 384, 40  # pixels along the longer side
+_PATCHES = 6  # each way. Their scatter gives the error
+
+
+class Tilt(NamedTuple):
+    """The axis's column in the middle row, its tilt, and that tilt's standard error."""
+
+    center: float
+    degrees: float
+    error: float
+    mismatch: float = 0.0  # what is left of the two images' variance
+
+
+class Pairing(NamedTuple):
+    """The views to read, and the weights [pair, view] that make two mirror images of them."""
+
+    views: Array
+    one: Array
+    other: Array
+    turning: Array  # the same for how the first image changes with the angle. It is zero where that is known well
+
+
+def choose_pairs(detector: Geometry, n_rows: int) -> Pairing | None:
+    """Return the pairs to compare, or None if no two views are nearly opposite."""
+    order = np.argsort(detector.angles_deg, kind="stable")
+    angles, count = detector.angles_deg[order] - detector.angles_deg.min(), detector.n_angles
+    step, most = angles[-1] / max(count - 1, 1), int(np.clip(_MOST_VALUES // (n_rows * detector.n_rays), 8, 96))
+    if count < 8 or step <= 0:
+        return None
+
+    def between(angle: float) -> Array:
+        """The straight line through the two nearest views."""
+        weights, near = np.zeros(count), int(np.clip(np.searchsorted(angles, angle) - 1, 0, count - 2))
+        share = (angle - angles[near]) / max(angles[near + 1] - angles[near], 1e-9)
+        weights[order[near : near + 2]] = np.round([1 - share, share], 3)
+        return weights
+
+    if not beam_of(
+        detector
+    ).parallel:  # opposite rays lie in many views, but the mean of a turn is its own mirror image
+        if angles[-1] + 2 * step < 360:
+            return None
+        taken = np.unique(np.abs(angles[:, None] - np.arange(most) * 360 / most).argmin(axis=0))
+        one = other = np.bincount(order[taken], minlength=count)[None] / len(taken)
+        turning = 0 * one
+    elif angles[-1] >= 180 + 2 * step:
+        starts = angles[angles <= min(angles[-1] - 180, 180)]
+        starts = starts[:: -(-len(starts) // min(most // 3, 8))]
+        one, other = (np.array([between(angle + turn) for angle in starts]) for turn in (0, 180))
+        turning = 0 * one
+    elif angles[-1] + 3.01 * step >= 180 and step < 10:
+        seam = (angles[-1] - 180) / 2
+        one, other = between(seam)[None], between(seam + 180)[None]
+        turning = between(step)[None] - between(0)
+    else:
+        return None
+    views = np.flatnonzero((abs(one) + abs(other) + abs(turning)).any(axis=0))
+    return Pairing(views, one[:, views], other[:, views], turning[:, views])
+
+
+def find_tilt(frames: Block, pairing: Pairing, center: float) -> Tilt | None:
+    """Register each image of `frames` with its mirrored partner, from coarse to fine. None means no match."""
+    n_rows, _, n_rays = frames.values.shape
+    finest = max(1, min(max(n_rows, n_rays) // _FINEST, n_rows // 12))
+    small = _shrunk(frames.values, finest)
+    images = [np.einsum("pv,rvc->rpc", weights.astype(np.float32), small) for weights in pairing[1:]]
+    found, sigma = Tilt((center + 0.5) / finest - 0.5, 0.0, np.inf), max(max(small.shape[::2]) / _COARSEST, 1)
+    coarse = None
+    while True:
+        # A coarse level works on a shrunk copy, as far as the rows allow.
+        factor = max(1, min(int(sigma / 1.2), len(small) // 12))
+        level = [_band(_shrunk(image, factor), sigma / factor) for image in images]
+        middle = ((n_rows - 1) / 2 + 0.5) / (finest * factor) - 0.5
+        start = found._replace(center=(found.center + 0.5) / factor - 0.5)
+        if (better := _register(level, middle, start, sigma / factor)) is not None:
+            better = found = better._replace(center=(better.center + 0.5) * factor - 0.5)
+        if sigma == 1:
+            # Blur hides noise. A mismatch that it leaves is a pattern, such as uneven light, which can pull as one.
+            doubt = 2 if coarse and coarse.mismatch > 0.5 * found.mismatch else 1
+            return better and better._replace(center=(found.center + 0.5) * finest - 0.5, error=doubt * found.error)
+        coarse = coarse or better
+        sigma = max(sigma / 2.5, 1)
+
+
+def _shrunk(images: Array, factor: int) -> Array:
+    rows, count, rays = images.shape[0] // factor, images.shape[1], images.shape[2] // factor
+    return images[: rows * factor, :, : rays * factor].reshape(rows, factor, count, rays, factor).mean(axis=(1, 4))
+
+
+def _band(images: Array, sigma: float) -> Array:
+    """Blur by `sigma`, which quietens noise and aliasing. The beam's own slow changes are fitted later."""
+    for axis in (0, 2):
+        places = np.arange(images.shape[axis])
+        weights = np.exp(-0.5 * ((places[:, None] - places) / min(sigma, len(places) / 10)) ** 2)
+        weights = (np.where(weights > 1e-6, weights, 0) / weights.sum(axis=0)).astype(np.float32)
+        images = np.moveaxis(np.moveaxis(images, axis, -1) @ weights, -1, axis)
+    return images
+
+
+def _register(images: list[Array], middle: float, found: Tilt, sigma: float) -> Tilt | None:
+    """Take Gauss-Newton steps. Each pair may also be shifted, so that a stage that drifts is not taken to lean."""
+    n_rows, count, n_rays = images[0].shape
+    center, degrees, shifts = found.center, found.degrees, np.zeros((count, 2))
+    sound, rows = np.zeros(images[0].shape, bool), range(n_rows)
+    row, ray = np.mgrid[:n_rows, :n_rays].astype(np.float32)
+    patch = (row * min(_PATCHES, n_rows // 4) // n_rows * _PATCHES + ray * _PATCHES // n_rays).astype(int)
+    for _ in range(8):
+        maps = [upright_maps((middle, center), degrees, shifts * [1, sign]) for sign in (1, -1)]
+        maps[1] = maps[1] @ np.array([[1, 0, 0], [0, 1, 0], [2 * center, 0, -1]])
+        one, other, turning = (
+            warp(image, sound, 0, each, rows)[0] for image, each in zip(images, (*maps, maps[0]), strict=True)
+        )
+        rim = min(1.5 * sigma, n_rows / 8), min(1.5 * sigma + 1, n_rays / 8)  # the blur is one-sided there
+        moves, scores, stiffness, left, whole = np.zeros((count, 3)), [], 0.0, 0.0, 0.0
+        for pair in range(count):
+            inside = np.ones(row.shape, bool)
+            for (a, b, c), size, edge in (
+                (each[pair, axis], (n_rows, n_rays)[axis], rim[axis]) for each in maps for axis in (0, 1)
+            ):
+                inside &= np.abs(a + b * row + c * ray - (size - 1) / 2) <= (size - 1) / 2 - edge
+            if inside.sum() < 60:
+                return None
+            u, v = (ray - center)[inside], (middle - row)[inside]
+            slopes = [[slope[inside] for slope in np.gradient(image[:, pair])] for image in (one, other)]
+            # Columns: the tilt, the shifts right and down, then the turn and a plane of background.
+            sides = [np.column_stack([v * across + u * down, across, down]) for down, across in slopes]
+            extra = np.column_stack([turning[:, pair][inside], np.ones_like(u), u, v])
+            residual = (other - one)[:, pair][inside]
+            solved = _solve(residual, sides, extra)
+            moves[pair], stiffness = solved[0], stiffness + solved[1]
+            scores.append((solved[1], np.bincount(patch[inside], solved[2], _PATCHES**2), solved[3]))
+            left, whole = left + np.var(residual), whole + np.var(one[:, pair][inside]) + np.var(other[:, pair][inside])
+        if not stiffness > 0:
+            return None
+        turn = sum(own * move for (own, *_), move in zip(scores, moves[:, 0], strict=True)) / stiffness
+        slides = moves[:, 1:] + (moves[:, :1] - turn) * np.array([coupling for *_, coupling in scores])
+        shifts += np.clip(slides, -2 * sigma, 2 * sigma)
+        degrees += float(np.rad2deg(np.clip(turn, -0.03, 0.03)))
+        center, shifts[:, 0] = center + shifts[:, 0].mean(), shifts[:, 0] - shifts[:, 0].mean()
+        if abs(turn) * max(n_rows, n_rays) < 0.02 and np.abs(slides).max() < 0.02:
+            break
+    pulls = sum(pull for _, pull, _ in scores)
+    error = np.sqrt(np.sum(pulls**2) * 1.5) / stiffness + abs(turn)
+    return Tilt(center, degrees, float(np.rad2deg(error)), left / whole) if left < 0.5 * whole else None
+
+
+def _solve(residual: Array, sides: list[Array], extra: Array) -> tuple[Array, float, Array, Array]:
+    """Fit one pair. Return its three moves, how firmly it fixes the tilt, each pixel's pull on the tilt, and how
+    the shifts follow a change of the tilt."""
+    weights = 1 / (1 + (residual / (4 * robust_std(residual) + 0.2 * residual.std() + 1e-30)) ** 2)
+    roots = np.sqrt(weights)[:, None].astype(float)
+    table = np.column_stack([residual, *sides]) * roots
+    table -= (extra * roots) @ np.linalg.lstsq(extra * roots, table, rcond=1e-7)[0]
+    residual, one, other = table[:, 0], table[:, 1:4], table[:, 4:]
+    # The product of the two sides' slopes, unlike a square, gains nothing from noise.
+    both, normal = one + other, 2 * (one.T @ other + other.T @ one)
+    # A shift that the picture cannot show, as along a plain rod, must stay put. Here noise holds it.
+    shifts = both[:, 1:].T @ both[:, 1:]
+    shifts += (1e-3 * np.trace(shifts) + 1e-300) * np.eye(2)
+    coupling = np.linalg.solve(shifts, both[:, 1:].T @ both[:, 0])
+    lever = both[:, 0] - both[:, 1:] @ coupling
+    firmness = max(float(np.r_[1, -coupling] @ normal @ np.r_[1, -coupling]), 0.0)
+    turn = lever @ residual / firmness if firmness else 0.0
+    moves = np.r_[turn, np.linalg.solve(shifts, both[:, 1:].T @ residual) - coupling * turn]
+    return moves, firmness, lever * (residual - both @ moves), coupling

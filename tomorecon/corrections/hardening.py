@@ -1,0 +1,104 @@
+"""Beam hardening: a broad spectrum makes thick paths look too thin."""
+
+from dataclasses import dataclass, field
+from typing import Self
+
+import numpy as np
+from numpy.polynomial import Polynomial
+
+from tomorecon.arrays import Array
+from tomorecon.corrections.base import Block, Correction
+from tomorecon.corrections.survey import Survey
+from tomorecon.errors import InputError
+from tomorecon.geometry.base import Geometry, beam_of
+from tomorecon.signals.profiles import block_means, noise_level, some_views
+
+_BLOCKS = 24
+_LARGEST_ERROR = 0.04  # of the correction to the thickest ray, as a share of that ray
+
+
+@dataclass(frozen=True)
+class Hardening(Correction):
+    """Replaces each line integral p by ``a p + b p² + ...``."""
+
+    late = True
+    hardening: list[float] = field(default_factory=list)  # a, b, ...
+
+    @classmethod
+    def estimate(cls, survey: Survey) -> Self:
+        asked = survey.settings.physics.beam_hardening
+        if asked is None:
+            return cls()
+        top = float(np.percentile(survey.sample.values, 99.9))
+        if not isinstance(asked, str):
+            if Polynomial([0, *asked]).deriv()(np.linspace(0, top, 64)).min() <= 0:
+                raise InputError(
+                    f"The polynomial of --beam-hardening must rise with the line integral, which reaches {top:.3g}. "
+                    "Give the coefficient of p first, as in 1,0.2."
+                )
+            return cls(list(asked))
+        square = _from_sums(survey.sample.values, survey.detector, top)
+        if isinstance(square, str):
+            survey.doubts.append(
+                f"The data cannot settle the beam hardening, because {square}. It is not corrected. "
+                "Give --beam-hardening coefficients, such as 1,0.1 for p + 0.1 p²."
+            )
+            return cls()
+        text = f"p + {square:.4g} p², which gives all views the same sum" if square else "none shows in the views' sums"
+        survey.assume("beam hardening", text, "--beam-hardening")
+        return cls([1.0, square] if square else [])
+
+    @property
+    def active(self) -> bool:
+        return bool(self.hardening)
+
+    def apply(self, block: Block, rows: range) -> Block:
+        for sinogram in block.values:
+            sinogram *= np.polyval(np.array(self.hardening[::-1], np.float32), sinogram)
+        return block
+
+
+def _from_sums(sinograms: Array, detector: Geometry, top: float) -> float | str:
+    """Return the b for which parallel views of ``p + b p²`` have one sum, or else the reason why there is none."""
+    edges = some_views(sinograms)[..., [0, -1]].transpose(0, 2, 1)
+    inside = np.percentile(edges, 98, axis=2).max(axis=1) < 0.05 * top + 4 * noise_level(some_views(sinograms))
+    if not inside.any() or top <= 0:
+        return "the object is wider than the view" if top > 0 else "they show no object"
+    first, second = (_parallel_sums((sinograms[inside] / top) ** power, detector) for power in (1, 2))
+    if first.shape[1] < 6:
+        return "the views are too few"
+    # Means over neighbouring angles keep the noise of p from correlating with that of p².
+    first, second = (
+        block_means(sums - sums.mean(axis=1, keepdims=True), max(1, sums.shape[1] // _BLOCKS), 1)
+        for sums in (first, second)
+    )
+    lever = float(np.sum(second**2))
+    if lever < 1e-8 * second.size * detector.n_rays:
+        return "the object looks the same from all sides"
+    square = -float(np.sum(first * second)) / lever
+    residual = first + square * second
+    # What is left changes slowly with the angle, so it counts as few independent values.
+    slow = np.clip(np.sum(residual[:, 1:] * residual[:, :-1]) / (np.sum(residual**2) + 1e-30), 0, 0.8)
+    error = np.sqrt(np.mean(residual**2) / lever * (1 + slow) / (1 - slow))
+    if error > _LARGEST_ERROR * (1 + abs(square)) or square < -0.1:
+        return "the object looks too much the same from all sides, or the views' sums vary for another reason"
+    return float(f"{square / top:.4g}") if square > max(2 * error, 0.01) else 0.0
+
+
+def _parallel_sums(sinograms: Array, detector: Geometry) -> Array:
+    """Return the sums [slice, angle] of parallel views, for the angles at which all their rays were measured."""
+    beam, order = beam_of(detector), np.argsort(detector.angles_deg, kind="stable")
+    if beam.parallel:
+        return sinograms.sum(axis=2, dtype=float)[:, order]
+    angles, fan = detector.angles_deg[order], np.rad2deg(beam.fan_angles())
+    wanted = angles[(angles + fan[0] >= angles[0]) & (angles + fan[-1] <= angles[-1])]
+    widths = np.gradient(beam.view().offset) / detector.ray_spacing * beam.magnification
+    return np.array(
+        [
+            sum(
+                width * np.interp(wanted + turn, angles, column)
+                for width, turn, column in zip(widths, fan, sinogram[order].T, strict=True)
+            )
+            for sinogram in sinograms
+        ]
+    )

@@ -1,0 +1,108 @@
+"""Paganin's phase retrieval, for an object of one material."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import Self
+
+import numpy as np
+from scipy import fft
+
+from tomorecon.arrays import Array
+from tomorecon.corrections.base import Block, Correction
+from tomorecon.corrections.survey import Survey
+from tomorecon.errors import InputError
+from tomorecon.formats.contents import METRES
+from tomorecon.formats.scan import stated_physics
+from tomorecon.geometry.base import beam_of
+from tomorecon.settings.values import flag
+from tomorecon.threads import spread
+
+_KEV_METRES = 1.239841984e-9  # a photon's energy times its wavelength
+_TAIL = 7  # widths after which the filter's kernel, which falls exponentially, is cut off
+
+
+@dataclass(frozen=True)
+class Phase(Correction):
+    """Divides each view's transmission spectrum by ``1 + π λ z (δ/β) f²``, which is ``1 + (2π width f)²``."""
+
+    by_pixel = True
+    phase_width: float = 0.0  # in pixels
+
+    @classmethod
+    def estimate(cls, survey: Survey) -> Self:
+        options, scan, asked = survey.settings.physics, survey.scan, survey.settings.geometry
+        if options.delta_beta is None:
+            for name in options.changed().keys() & {"energy", "propagation"}:
+                raise InputError(f"{flag(name)} serves phase retrieval, so give --delta-beta too.")
+            return cls()
+        if not (asked.ray_spacing or asked.pixel_size or scan.ray_spacing):
+            raise InputError("Phase retrieval needs the width of a detector bin. Give --ray-spacing, in metres.")
+        if np.percentile(survey.sample.values, 99) > 30:
+            raise InputError("Phase retrieval needs intensities, or minus their logarithm. Check --input-kind.")
+        unit = scan.unit if asked.ray_spacing is None and scan.unit in METRES else "m"
+        energy = options.energy or _stated(survey, "energy", "keV")
+        distance = options.propagation * METRES[unit] if options.propagation else _stated(survey, "propagation", "m")
+        # A diverging beam acts as a parallel one over a shorter distance, seen at the object's own scale.
+        zoom, wavelength = beam_of(survey.detector).magnification, _KEV_METRES / energy
+        pixel = survey.detector.ray_spacing / zoom * METRES[unit]
+        width = math.sqrt(wavelength * distance / zoom * options.delta_beta / (4 * math.pi)) / pixel
+        if not 0.02 < width < scan.shape[2]:
+            raise InputError(
+                f"Paganin's filter would be {width:.2g} pixels wide, for {energy:g} keV, a distance of {distance:g} m "
+                f"and pixels of {pixel:g} m. Give --propagation and --ray-spacing in {unit}."
+            )
+        text = (
+            f"Paganin's filter, {width:.3g} pixels wide. The result is the attenuation μ per {unit}, "
+            f"and δ is {options.delta_beta * wavelength / METRES[unit] / (4 * math.pi):.5g} times that"
+        )
+        survey.assume("phase", text, "--delta-beta")
+        return cls(width)
+
+    @property
+    def active(self) -> bool:
+        return self.phase_width > 0
+
+    @property
+    def reach(self) -> int:
+        return math.ceil(_TAIL * self.phase_width) + 4
+
+    def apply(self, block: Block, rows: range) -> Block:
+        (_, n_views, n_rays), reach = block.values.shape, self.reach
+        # The edges go on, so that nothing wraps round.
+        tall = reach if block.scan.shape[0] > 1 else 0
+        numbers = np.arange(rows[0] - tall, rows[-1] + 1 + tall)
+        shape = fft.next_fast_len(len(numbers)), fft.next_fast_len(n_rays + 2 * reach, real=True)
+        response, values = _response(self.phase_width, tall, shape), np.empty((len(rows), n_views, n_rays), np.float32)
+        places = np.clip(numbers, 0, block.scan.shape[0] - 1) - block.rows[0]
+
+        def task(start: int, stop: int) -> None:
+            for view in range(start, stop):
+                # Filtering the absorbed share keeps float32's precision for faint objects.
+                absorbed = np.pad(
+                    -np.expm1(-block.values[:, view]), ((0, 0), (reach, shape[1] - n_rays - reach)), "edge"
+                )
+                spectrum = fft.fft(fft.rfft(absorbed)[places], shape[0], axis=0, overwrite_x=True) * response
+                kept = fft.ifft(spectrum, axis=0, overwrite_x=True)[tall : len(numbers) - tall : rows.step]
+                absorbed = fft.irfft(kept, shape[1])[:, reach : reach + n_rays]
+                values[:, view] = -np.log1p(-np.minimum(absorbed, np.float32(1 - 1e-6)))
+
+        spread(task, n_views, block.threads, 200 * n_views * math.prod(shape))
+        return replace(block.cropped(rows), values=values)
+
+
+def _stated(survey: Survey, name: str, unit: str) -> float:
+    if (value := stated_physics(survey.scan).get(name)) is None:
+        raise InputError(f"Phase retrieval needs {flag(name)}, since the file does not state it.")
+    survey.assume(name, f"{value:g} {unit}, from the file", flag(name))
+    return value
+
+
+@lru_cache(maxsize=2)
+def _response(width: float, reach: int, shape: tuple[int, int]) -> Array:
+    """Return the filter for a spectrum of `shape`. Its kernel ends `reach` rows away, so slabs leave no seam."""
+    down, across = fft.fftfreq(4 * reach + 1)[:, None], fft.rfftfreq(shape[1])
+    whole = 1 / (1 + (2 * np.pi * width) ** 2 * (down**2 + across**2))
+    offsets, kernel = np.arange(-reach, reach + 1), np.zeros((shape[0], len(across)))
+    kernel[offsets] = fft.ifft(whole, axis=0).real[offsets]
+    return (fft.fft(kernel, axis=0).real * (whole[0] / kernel.sum(axis=0))).astype(np.float32)
