@@ -23,6 +23,7 @@ samples: $(VENV)/.installed
 		--noise 0.01 --source-distance 5 --detector-distance 10
 	$(BIN)/tomorecon compare -o out/picture --overwrite --size 192 --views 32 --noise 0.02 --iterations 100 \
 		--method fbp,sart,tv --relaxation optimal --constraint nonneg
+	$(BIN)/python scripts/artefacts.py
 	cp out/picture/images.png docs/comparison.png
 
 clean:

@@ -127,7 +127,8 @@ class Scanner:
         wave = np.exp(-(0.5 + 0.5j * delta_beta) * np.pad(fine.line_integrals(), ((0, 0), (48, 48), (48, 48)), "edge"))
         down, across = (np.fft.fftfreq(count, 1 / 3) for count in wave.shape[1:])
         spectrum = np.fft.fft2(wave) * np.exp(-1j * np.pi * wavelength * distance * (down[:, None] ** 2 + across**2))
-        intensity = np.abs(np.fft.ifft2(spectrum)[:, 48:-48, 48:-48]) ** 2
+        blur = np.exp(-2 * (np.pi * 0.6) ** 2 * (down[:, None] ** 2 + across**2))  # the scintillator's, of 0.6 pixels
+        intensity = np.fft.ifft2(np.fft.fft2(np.abs(np.fft.ifft2(spectrum)) ** 2) * blur).real[:, 48:-48, 48:-48]
         return -np.log(intensity.reshape(self.views, self.rows, 3, self.rays, 3).mean(axis=(2, 4)))
 
     def expose(self, line_integrals: np.ndarray, flux: float | np.ndarray = 1.0) -> np.ndarray:

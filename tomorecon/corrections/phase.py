@@ -69,18 +69,18 @@ class Phase(Correction):
 
     def apply(self, block: Block, rows: range) -> Block:
         (_, n_views, n_rays), reach = block.values.shape, self.reach
-        # The edges go on, so that nothing wraps round.
+        # Mirrored edges keep the filter from wrapping round. Repeated ones would spread their fringes and noise.
         tall = reach if block.scan.shape[0] > 1 else 0
         numbers = np.arange(rows[0] - tall, rows[-1] + 1 + tall)
         shape = fft.next_fast_len(len(numbers)), fft.next_fast_len(n_rays + 2 * reach, real=True)
         response, values = _response(self.phase_width, tall, shape), np.empty((len(rows), n_views, n_rays), np.float32)
-        places = np.clip(numbers, 0, block.scan.shape[0] - 1) - block.rows[0]
+        places = np.pad(np.arange(block.scan.shape[0]), tall, "symmetric")[numbers + tall] - block.rows[0]
 
         def task(start: int, stop: int) -> None:
             for view in range(start, stop):
                 # Filtering the absorbed share keeps float32's precision for faint objects.
                 absorbed = np.pad(
-                    -np.expm1(-block.values[:, view]), ((0, 0), (reach, shape[1] - n_rays - reach)), "edge"
+                    -np.expm1(-block.values[:, view]), ((0, 0), (reach, shape[1] - n_rays - reach)), "symmetric"
                 )
                 spectrum = fft.fft(fft.rfft(absorbed)[places], shape[0], axis=0, overwrite_x=True) * response
                 kept = fft.ifft(spectrum, axis=0, overwrite_x=True)[tall : len(numbers) - tall : rows.step]
