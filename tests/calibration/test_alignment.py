@@ -1,0 +1,135 @@
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from scipy import ndimage
+
+import tomorecon as tr
+from tomorecon.calibration import alignment
+from tomorecon.calibration.alignment import find_shifts, seems_unsteady
+from tomorecon.corrections.survey import Survey
+from tomorecon.planning.layout import scan_detector
+from tomorecon.planning.plan import CORRECTIONS, open_scan
+from tomorecon.settings.options import ScanSettings
+
+
+def motion(kind, count):
+    time = np.linspace(0, 1, count)[:, None]
+    return {
+        "none": np.zeros((count, 2)),
+        "jitter": np.random.default_rng(5).normal(0, 1.5, (count, 2)),
+        "drift": 2.5 * np.sin(time * [11, 8] + 1),
+        "jumps": (time > [0.4, 0.7]) * [4.0, -3.0],
+    }[kind]
+
+
+def errors(found, shifts, angles):
+    """The RMS error in each direction, apart from the object's own move."""
+    turn, (right, down) = np.radians(angles), (found.shifts - shifts).T
+    terms = np.c_[np.ones_like(turn), np.cos(turn), np.sin(turn)]
+    return np.array([(right - terms @ np.linalg.lstsq(terms, right)[0]).std(), down.std()])
+
+
+def noisy(scanner, shifts):
+    values = scanner.line_integrals(shifts=shifts)
+    return (values + scanner.rng.normal(0, 0.01, values.shape)).swapaxes(0, 1).astype(np.float32)
+
+
+def detector_of(scanner):
+    kind = tr.FanBeam if scanner.source else tr.ParallelBeam
+    return kind(angles_deg=scanner.angles, n_rays=scanner.rays, center=scanner.center + 2, **scanner.options)
+
+
+def align(values, detector, **options):
+    return find_shifts(lambda rows: SimpleNamespace(values=values[rows]), len(values), detector, **options)
+
+
+@pytest.mark.parametrize(
+    ("kind", "options"),
+    [
+        ("none", {}),
+        ("jitter", {}),
+        ("drift", {"span": 140}),
+        ("jumps", {"span": 360, "source": 3}),
+        ("jitter", {"rows": 1}),
+        ("jitter", {"name": "rod"}),
+    ],
+)
+def test_known_shifts_are_found(lab, kind, options):
+    scanner = lab.Scanner(**{"seed": 3, "rays": 64, "rows": 32, "views": 60} | options)
+    shifts = motion(kind, scanner.views)
+    found = align(noisy(scanner, shifts), detector_of(scanner))
+    if scanner.rows == 1 or scanner.name == "rod":
+        shifts[:, 1] = 0  # nothing shows them
+    assert found.doubt is None
+    assert errors(found, shifts, scanner.angles).max() < 0.1
+    turn = np.radians(scanner.angles)
+    terms = np.c_[np.ones_like(turn), np.cos(turn), np.sin(turn)]
+    assert found.center == pytest.approx(scanner.center + np.linalg.lstsq(terms, shifts[:, 0])[0][0], abs=0.25)
+    assert np.allclose([*found.shifts[:, 0] @ terms, found.shifts[:, 1].sum()], 0, atol=1e-6)
+
+
+def test_order_scale_and_threads_do_not_matter(lab):
+    scanner = lab.Scanner(rays=48, rows=24, views=40)
+    values, detector = noisy(scanner, motion("jitter", 40)), detector_of(scanner)
+    found, order = align(values, detector, threads=1), np.random.default_rng(0).permutation(40)
+    assert np.array_equal(align(values, detector, threads=3).shifts, found.shifts)
+    assert np.allclose(
+        align(1e6 * values[:, order], detector.select_views(order)).shifts, found.shifts[order], atol=0.02
+    )
+
+
+def test_a_tall_scan_is_read_in_pieces_and_at_most_twice(lab, monkeypatch):
+    monkeypatch.setattr(alignment, "_KEPT_VALUES", 24 * 48 * 64)
+    monkeypatch.setattr("tomorecon.calibration.matching._READ_VALUES", 4 * 48 * 64)
+    scanner, shifts, asked = lab.Scanner(rays=64, rows=96, views=48), motion("jitter", 48), []
+    values = noisy(scanner, shifts)
+    found = find_shifts(
+        lambda rows: asked.append(rows) or SimpleNamespace(values=values[rows]), 96, detector_of(scanner)
+    )
+    assert max(map(len, asked)) == 4
+    assert np.bincount(np.concatenate(asked)).max() == 2
+    assert errors(found, shifts, scanner.angles).max() < 0.15
+
+
+@pytest.mark.parametrize("noise", [0, 1])
+def test_an_empty_scan_is_doubted(beam, noise):
+    found = align(np.random.default_rng(0).normal(0, noise, (12, 40, 48)).astype(np.float32), beam(48, 40))
+    assert found.doubt
+    assert not found.shifts.any()
+
+
+def test_shifts_put_into_a_measured_tilt_series(measured):
+    values, detector = measured["haadf"]
+    shifts = motion("jitter", detector.n_angles) + motion("drift", detector.n_angles)
+    moved = [ndimage.shift(values[:, view], shift[::-1], mode="nearest") for view, shift in enumerate(shifts)]
+    assert errors(align(np.stack(moved, axis=1), detector), shifts, detector.angles_deg).max() < 1 / 3
+
+
+@pytest.fixture
+def unsteadiness(lab, tmp_path):
+    def judge(scanner, values):
+        settings = ScanSettings.parse(scanner.options)
+        scan = open_scan(lab.write(tmp_path / "scan.h5", scanner.record(values)), settings)
+        survey = Survey(scan, settings, scan_detector(scan, settings.geometry))
+        for kind in CORRECTIONS:
+            survey.adopt(kind.estimate(survey))
+        return seems_unsteady(survey)
+
+    return judge
+
+
+@pytest.mark.parametrize("kind", ["jitter", "drift", "jumps"])
+@pytest.mark.parametrize("direction", [(1, 0), (0, 1)])
+def test_shifts_are_noticed(lab, unsteadiness, kind, direction):
+    scanner, shifts = lab.Scanner(seed=2, rows=32, views=90), motion(kind, 90) * direction
+    size = np.linalg.norm(shifts.std(axis=0))
+    assert 0.4 * size < unsteadiness(scanner, scanner.line_integrals(shifts=shifts)) < 2 * size
+
+
+@pytest.mark.parametrize("name", ["rock", "plate", "beads", "wires"])
+def test_other_faults_are_not_taken_for_shifts(lab, unsteadiness, name):
+    scanner = lab.Scanner(name=name, rows=24, views=60)
+    exact = scanner.exact
+    for values in (exact, scanner.line_integrals(tilt_deg=2), exact / (1 + 0.4 * exact)):
+        assert unsteadiness(scanner, values) == 0
