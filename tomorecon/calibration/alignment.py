@@ -22,6 +22,7 @@ _FEWEST_VIEWS, _FEWEST_RAYS = 8, 16
 _KEPT_VALUES = 10**7
 _COARSEST, _FINEST = 24, 256  # rays that are matched
 _LARGEST_SINOGRAM = 2**18
+_WORK = 10**7  # views times pixels, over the rounds at one scale
 _NARROW, _WIDE = 1.15, 1.8  # the grid, in widths of the field
 _SETTLED, _UNSETTLED = 0.01, 0.15  # RMS steps, in matched rays
 _VISIBLE = 0.6  # pixels RMS
@@ -86,7 +87,9 @@ def find_shifts(
         if scale == finest and views.bins[1] > 1.5 * views.bins[0]:  # only a part of the height can be kept finely
             views = gather(read, detector, *_busiest_band(views, shifts, n_rows), shape)
         matcher = Matcher(views, detector, int(scale), reach, shifts, threads)
-        moved = settle(matcher.step, 6 if scale < 80 else 3, matcher.improve)
+        moved = settle(
+            matcher.step, int(np.clip(_WORK / (n_views * scale**2), 1, 6 if scale < 80 else 3)), matcher.improve
+        )
         shown |= matcher.shown.any()
         if scale == finest:
             settle(rough.step, 2, *[matcher.level] * cut, rough.undrift)
