@@ -133,3 +133,19 @@ def test_other_faults_are_not_taken_for_shifts(lab, unsteadiness, name):
     exact = scanner.exact
     for values in (exact, scanner.line_integrals(tilt_deg=2), exact / (1 + 0.4 * exact)):
         assert unsteadiness(scanner, values) == 0
+
+
+@pytest.mark.parametrize(("tilt", "given"), [(0, False), (2, True)])
+def test_from_the_warning_to_a_sharp_image(lab, rebuild, tmp_path, tilt, given):
+    scanner = lab.Scanner(rays=64, rows=32, views=60, photons=1e6)
+    shifts = motion("jitter", scanner.views)
+    turn = np.radians(scanner.angles)
+    terms = np.c_[np.ones_like(turn), np.cos(turn), np.sin(turn)]
+    shifts -= terms @ np.linalg.lstsq(terms, shifts)[0]
+    clean, scan = rebuild(scanner.record()).x, scanner.record(scanner.line_integrals(tilt, shifts))
+    with pytest.warns(tr.TomoreconWarning) as caught:
+        rebuild(scan)
+    assert "--align" in str(caught[-1].message)
+    result = rebuild(scan, align=True, center=scanner.center if given else None, output=tmp_path / "out.tif")
+    assert np.linalg.norm((result.x - clean)[5:-5]) < 0.04 * np.linalg.norm(clean[5:-5])
+    assert np.std(result.record["shifts"] - shifts) < 0.15 and (tmp_path / "out-shifts.png").exists()

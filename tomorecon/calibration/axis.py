@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from tomorecon.arrays import Array
+from tomorecon.calibration.alignment import find_shifts
 from tomorecon.calibration.center import CenterEstimate, find_center, looks_like_full_turn
 from tomorecon.calibration.tilt import choose_pairs, find_tilt
 from tomorecon.calibration.warp import upright_maps, warp
@@ -107,7 +108,20 @@ def _proved_tilt(survey: Survey, center: float, given: float | None) -> float:
 
 
 def _aligned(survey: Survey, axis: Axis, given: float | None) -> Axis:
-    raise NotImplementedError
+    """Return `axis` with the shifts of the views, and with the centre that goes with them unless one is `given`."""
+    detector = axis.adjust(survey.detector)
+    found = find_shifts(lambda rows: survey.read(rows, axis), survey.scan.shape[0], detector, survey.threads)
+    center = round(found.center, 3) if given is None else given
+    # They were found in upright views, and are stored as the detector saw them.
+    turn = upright_maps((0, 0), axis.tilt_deg, np.zeros((1, 2)))[0, :, 1:]
+    shifts = np.zeros((survey.scan.shape[1], 2))
+    shifts[survey.sample.views] = (found.shifts + np.array([found.center - center, 0])) @ turn
+    right, down = np.sqrt(np.mean(found.shifts**2, axis=0))
+    survey.assume("shifts", f"{right:.2f} pixels RMS across the axis and {down:.2f} along it are undone", "no --align")
+    if given is None:
+        survey.assume("centre", f"{center:g}, by the alignment", "--center")
+    survey.doubts += [found.doubt] if found.doubt else []
+    return axis._moved(survey, center=center, shifts=shifts.round(3).tolist())
 
 
 def _given_center(survey: Survey) -> float | None:

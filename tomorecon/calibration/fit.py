@@ -7,6 +7,7 @@ import numpy as np
 
 from tomorecon.arrays import Array
 from tomorecon.calibration import extent
+from tomorecon.calibration.alignment import seems_unsteady
 from tomorecon.calibration.center import find_center
 from tomorecon.calibration.direction import turns_the_other_way
 from tomorecon.corrections.base import Block
@@ -54,6 +55,11 @@ def check_fit(survey: Survey, sample: Block) -> None:
     """Warn if no image explains the data, or if one does so far better in another geometry."""
     detector, sinogram = survey.detector, sample.values[:1]
     if detector.n_rays < _FEWEST_RAYS or detector.n_angles < _FEWEST_VIEWS or not contrast(some_views(sinogram[0], 32)):
+        return
+    if not survey.settings.axis.align and (shift := seems_unsteady(survey)):
+        survey.doubts.append(
+            f"The image misses the data, and is blurred: the views shift by about {shift:.1f} pixels. Try --align."
+        )
         return
     if turns_the_other_way(sinogram[0], detector):
         survey.doubts.append(f"The image misses the data, and is blurred. Opposite rays would agree {_REVERSED}")
