@@ -48,7 +48,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         for seed in range(arguments.first, arguments.first + arguments.count):
             scanner, form = varied(seed), FORMS[seed % len(FORMS)]
-            found, unsure = alarms(scanner, form, Path(folder), None if seed % 3 == 0 else "fbp")
+            found, unsure = alarms(scanner, form, Path(folder), None if seed % 11 == 0 else "fbp")
             counts.append((bool(found), unsure))
             if found:
                 settings = " ".join(f"{name}={value}" for name, value in vars(scanner).items() if np.isscalar(value))
