@@ -1,5 +1,6 @@
 """Filtered back-projection."""
 
+from tomorecon.projection.fourier import BAND, FOURIER, Gridder
 import math
 from collections.abc import Callable
 
@@ -35,6 +36,7 @@ def fbp(
     sinogram: ArrayLike,
     *,
     filter: str = "ramp",
+    model: str = "linear",
     dtype: DTypeLike = np.float32,
     threads: int | None = None,
 ) -> Array:
@@ -51,6 +53,9 @@ def fbp(
         Line integrals. Masked ones are interpolated along the detector.
     filter : {"ramp", "shepp-logan", "cosine", "hamming", "hann"}
         The window on the ramp ``h``, from the sharpest to the smoothest.
+    model : {"linear", "fourier"}
+        Back-project by linear interpolation, or imitate that through the Fourier slice theorem. The second needs a
+        parallel beam, and is far faster with many views.
     dtype : {float32, float64}
     threads : int, optional
         The default is every core that the process may use.
@@ -71,11 +76,26 @@ def fbp(
     require_memory(math.prod(shape) * dtype.itemsize, f"A result of shape {shape}", "Use a smaller grid.")
 
     ramp = _RampFilter(geometry, window, dtype)
-    interpolator = Interpolator(geometry, geometry.center + ramp.before, ramp.length, threads)
     images = np.empty(shape, dtype)
+    choose("model of FBP", model, FBP_MODELS)(geometry, ramp, stack, images, threads)
+    return images if given.ndim == 3 else images[0]
+
+
+def _by_interpolation(geometry: Geometry, ramp: "_RampFilter", stack: Array, images: Array, threads: int) -> None:
+    interpolator = Interpolator(geometry, geometry.center + ramp.before, ramp.length, threads)
     for part, lanes in batches(len(stack), interpolator.fewest):
         interpolator.backproject(ramp.apply(stack[part], threads), images[part], lanes)
-    return images if given.ndim == 3 else images[0]
+
+
+def _by_gridding(geometry: Geometry, ramp: "_RampFilter", stack: Array, images: Array, threads: int) -> None:
+    # The views are padded as far as for the direct filter, so the ramp's tails do not wrap round and cup the image.
+    band = BAND if ramp.size > 1024 else 0.9  # in a small image edges count for more, and time for less
+    samples = np.arange(int(band * ramp.size) + 1)
+    gains = ramp.response[np.minimum(samples, ramp.size - samples)] * np.sinc(samples / ramp.size) ** 2
+    Gridder(geometry, ramp.size, gains, np.ones(1), len(samples), ramp.weights, threads).backproject(stack, images)
+
+
+FBP_MODELS = {"linear": _by_interpolation, FOURIER: _by_gridding}
 
 
 class _RampFilter:
@@ -92,12 +112,12 @@ class _RampFilter:
         beyond = reach / spacing + np.array([-geometry.center, geometry.center - n_rays + 1])
         self.before, after = (int(side) + 2 for side in np.clip(beyond, 0, 4 * n_rays))
         self.length = self.before + n_rays + after
-        self._size = fft.next_fast_len(2 * (n_rays + max(self.before, after)), real=True)
+        self.size = fft.next_fast_len(2 * (n_rays + max(self.before, after)), real=True)
         # Sampling the ramp in space, not in frequency, avoids an offset in the image.
-        distance = np.abs(fft.fftfreq(self._size, 1 / self._size)).round()
+        distance = np.abs(fft.fftfreq(self.size, 1 / self.size)).round()
         impulse = np.where(distance % 2, -1 / (np.pi * np.maximum(distance, 1)) ** 2, (distance == 0) / 4)
-        response = fft.rfft(impulse).real * window(fft.rfftfreq(self._size))
-        self._response, self._weights = response.astype(dtype), (weights / spacing).astype(dtype)
+        response = fft.rfft(impulse).real * window(fft.rfftfreq(self.size))
+        self.response, self.weights = response.astype(dtype), (weights / spacing).astype(dtype)
 
     def apply(self, stack: Array, threads: int) -> Array:
         count, n_views, n_rays = stack.shape
@@ -105,14 +125,14 @@ class _RampFilter:
         blocks = -(-n_views // _FFT_ROWS)
 
         def task(start: int, stop: int) -> None:
-            padded = np.zeros((_FFT_ROWS, self._size), stack.dtype)
+            padded = np.zeros((_FFT_ROWS, self.size), stack.dtype)
             for index, block in (divmod(number, blocks) for number in range(start, stop)):
                 rows = slice(block * _FFT_ROWS, (block + 1) * _FFT_ROWS)
                 views, target = stack[index, rows], filtered[index, rows]
-                np.multiply(views, self._weights[rows], out=padded[: len(views), self.before :][:, :n_rays])
+                np.multiply(views, self.weights[rows], out=padded[: len(views), self.before :][:, :n_rays])
                 spectra = fft.rfft(padded[: len(views)])
-                spectra *= self._response
-                target[...] = fft.irfft(spectra, self._size, overwrite_x=True)[:, : self.length]
+                spectra *= self.response
+                target[...] = fft.irfft(spectra, self.size, overwrite_x=True)[:, : self.length]
                 target[:, 0] = target[:, -1] = 0
 
         spread(task, count * blocks, threads, filtered.size * _FFT_COST)

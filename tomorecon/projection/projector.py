@@ -1,5 +1,6 @@
 """The system matrix as an operator that stores no entries."""
 
+from tomorecon.projection.fourier import FOURIER, fourier_projector
 import math
 from collections.abc import Callable
 from functools import cached_property
@@ -10,15 +11,17 @@ from scipy.sparse import csr_array
 from scipy.sparse.linalg import LinearOperator
 
 from tomorecon.arrays import Array, real_array, unmasked
-from tomorecon.errors import InputError
+from tomorecon.errors import InputError, choose
 from tomorecon.geometry.base import Geometry, beam_of, check_geometry
 from tomorecon.memory import require_memory
 from tomorecon.projection.kernels.banded import BandedProjector
 from tomorecon.projection.kernels.layout import batches
-from tomorecon.projection.kernels.rays import describe
+from tomorecon.projection.kernels.rays import MODELS, Rays, describe
 from tomorecon.projection.kernels.resampling import ResamplingProjector
 from tomorecon.projection.matrix import matrix_rows
 from tomorecon.threads import thread_count
+
+PROJECTOR_MODELS = {**MODELS, FOURIER: None}
 
 
 class Projector(LinearOperator):
@@ -29,8 +32,10 @@ class Projector(LinearOperator):
     Parameters
     ----------
     geometry : ParallelBeam or FanBeam
-    model : {"linear", "line", "strip"}
-        As in `system_matrix`.
+    model : {"linear", "line", "strip", "fourier"}
+        The first three are those of `system_matrix`. "fourier" imitates "linear" for a parallel beam, through the
+        Fourier slice theorem, and is far faster with many views. It gives products only: no entries, and so no
+        norms or counts. Rays shorter than 1% of the longest give zero.
     dtype : {float32, float64}
         The precision of all results. Inputs are converted to it.
     threads : int, optional
@@ -46,8 +51,11 @@ class Projector(LinearOperator):
         threads: int | None = None,
     ) -> None:
         self.geometry, self.model, self.threads = check_geometry(geometry), model, thread_count(threads)
-        self._rays = describe(geometry, model)
         super().__init__(check_precision(dtype), (math.prod(geometry.sinogram_shape), math.prod(geometry.shape)))
+        choose("model", model, PROJECTOR_MODELS)
+        self._fourier = fourier_projector(geometry, self.dtype, self.threads) if model == FOURIER else None
+        if self._fourier is None:
+            _ = self._rays  # checks that the model suits the geometry
 
     def __reduce__(self) -> tuple[Callable[..., "Projector"], tuple[object, ...]]:
         # Kernel tables suit this CPU alone, so a copy on another machine builds its own.
@@ -91,6 +99,10 @@ class Projector(LinearOperator):
         return self._apply("rays", mask, adjoint=True, power=0)
 
     @cached_property
+    def _rays(self) -> Rays:
+        return describe(self.geometry, self.model)
+
+    @cached_property
     def _banded(self) -> BandedProjector:
         return BandedProjector(self._rays, self.threads)
 
@@ -109,6 +121,9 @@ class Projector(LinearOperator):
         size = len(source) * math.prod(target_shape) * self.dtype.itemsize
         require_memory(size, f"A result of shape {(len(source), *target_shape)}", "Use fewer slices at a time.")
         target = np.empty((len(source), *target_shape), self.dtype)
+        if self._fourier and power == 1:
+            (self._fourier.backproject if adjoint else self._fourier.project)(source, target)
+            return target if given.ndim == 3 else target[0]
         single = self._resampling if power == 1 else None
         # Part-filled lanes cost as much as full ones, so a short rest is faster slice by slice.
         for part, lanes in batches(len(source), fewest=8 if single else 3):

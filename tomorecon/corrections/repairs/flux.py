@@ -14,6 +14,7 @@ from tomorecon.geometry.base import beam_of
 from tomorecon.signals.profiles import robust_std, running_median
 
 _FEWEST_VIEWS, _FEWEST_TILES = 6, 16
+_DIMMEST = 1.2  # air under 30% of the flats is more likely a container than another exposure
 _MATTERS = 0.01  # of the object's height in the views
 
 
@@ -109,7 +110,7 @@ class _Witness:
         if np.abs(np.median(sides)) < 0.2 * height:  # a wide container wobbles, and air does not
             slow = running_median(sides, 3)
             calm &= robust_std(slow - np.median(slow)) < 0.007 + 0.7 * robust_std(np.diff(sides)) / np.sqrt(2)
-        if anchor > 0 and not (calm and self._is_flat(left, right, anchor)):
+        if anchor > 0 and not (calm and (anchor < _DIMMEST or not self._logarithmic) and self._is_flat(left, right, anchor)):
             return None
         scan, settings = self._survey.scan, self._survey.settings
         # Without flats the air's level is another step's estimate, or the user's own.
@@ -122,7 +123,7 @@ class _Witness:
         bands = [row[mask] for row, mask in zip([*mean, *mean[:, ::-1]], [*left, *right[:, ::-1]], strict=True)]
         # The object may begin within the inner end of a band.
         halves = [np.array_split(band[: max(2, 3 * len(band) // 4)], 2) for band in bands if len(band) >= 2]
-        if not halves or np.ptp(mean) < 0.2 * level:
+        if not halves:
             return False
         outer, inner = (np.concatenate(side) for side in zip(*halves, strict=True))
         share = np.mean([len(half) for half, _ in halves]) / n_tiles
@@ -132,7 +133,8 @@ class _Witness:
         slope, error = abs(np.mean([b.mean() - a.mean() for a, b in halves])), grain * np.sqrt(2 / len(inner))
         # The rim of a wide rod is the steepest part of its profile, and air is the flattest.
         level_enough = slope + error < 0.15 * share * min(np.ptp(mean), 1 if self._logarithmic else np.inf)
-        return bool(level_enough and np.ptp(np.percentile(outer, [10, 90])) - 3 * grain < 0.004 + 0.007 * np.ptp(mean))
+        rises = np.ptp(mean) - 7 * grain > 0.2 * level
+        return bool(level_enough and rises and np.ptp(np.percentile(outer, [10, 90])) - 3 * grain < 0.004 + 0.007 * np.ptp(mean))
 
     def from_neighbours(self) -> Array | None:
         """Return what the views prove without air: changes too sudden or too even to come from the object."""

@@ -16,7 +16,7 @@ from tomorecon.signals.profiles import running_median, windows
 _FEWEST_VIEWS, _FEWEST_TILES = 8, 16
 _STANDS_OUT = 6  # times the usual change from one view to the next
 _SUDDEN = 4  # times the change just before or after
-_LEAST_CHANGE = 0.08  # of a view's own contrast. Less does no visible harm
+_LEAST_CHANGE = 0.25  # of a view's own contrast. Less does no visible harm
 _DARK = 2.3  # a tenth of the usual flux
 
 
@@ -117,10 +117,9 @@ class _Chain:
     def change(self, one: Array, other: Array) -> Array:
         """Return the coarse differences [pair, place], apart from any change of the flux."""
         change = self._values[other] - self._values[one]
-        flat = change.reshape(len(change), -1)
-        flux = np.median(flat, axis=1)[:, None, None]
+        flux = np.median(change.reshape(len(change), -1), axis=1)[:, None, None]
         # A few tiles must not condemn a view: they are zingers, or a thin plate seen edge on.
-        most = np.sort(np.abs(flat - flux[:, 0]), axis=1)[:, -max(3, flat.shape[1] // 50), None, None]
+        most = np.sort(np.abs(change - flux), axis=2)[..., -max(5, change.shape[2] // 16), None]
         coarse = np.clip(change - flux, -most, most) @ self._blur
         # Matter that lines up hides behind itself: its peak grows while its sum shrinks.
         coarse[coarse * (self._peaks[other] - self._peaks[one] - flux) < 0] = 0

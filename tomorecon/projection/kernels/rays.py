@@ -45,6 +45,11 @@ class Rays(NamedTuple):
 
 def describe(geometry: Geometry, model: str) -> Rays:
     """Return the kernels' view of `geometry`."""
+    if model == "fourier":
+        raise InputError(
+            "The Fourier model gives products only. It has no matrix entries, which ART, Cimmino, CAV and DROP need "
+            "too. Use the model 'linear' for those."
+        )
     code, beam = choose("model", model, MODELS), beam_of(geometry)
     if code == STRIP and not beam.parallel:
         raise InputError("The strip model is exact only for a parallel beam. Use the model 'line' or 'linear'.")

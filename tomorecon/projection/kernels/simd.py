@@ -223,6 +223,13 @@ def floor(_: Any, vector: Any) -> Any:
 
 
 @intrinsic
+def swap_pairs(_: Any, vector: Any) -> Any:
+    """Exchange each even lane with the next: the real and imaginary parts of complex numbers."""
+    order = [index ^ 1 for index in range(vector.width)]
+    return vector(vector), lambda context, builder, signature, values: _shuffle(builder, values[0], values[0], order)
+
+
+@intrinsic
 def bits_as_float(_: Any, vector: Any) -> Any:
     """Read int32 lanes as the float32 numbers with the same bits."""
     result = Vector(types.float32, vector.width)

@@ -1,0 +1,58 @@
+"""The default method's first image: FBP, smoothed as far as its noise and streaks call for."""
+
+from tomorecon.signals.profiles import noise_level, some_views
+import numpy as np
+from scipy import fft
+
+from tomorecon.arrays import Array
+from tomorecon.geometry.base import Geometry, beam_of
+from tomorecon.projection.fbp import fbp
+
+_RINGS = 128
+_HANN = 0.25  # the cutoff of that window
+_STEPS = 1.5
+_CUTOFFS = np.geomspace(0.02, 1, 60)  # cycles a bin
+
+
+def choose_cutoff(geometry: Geometry, sinogram: Array, model: str, threads: int) -> float:
+    """Return the cutoff of `start_image` with the least expected error.
+
+    The even and the odd views give two images. What they share is signal, and their difference is noise and streaks.
+    """
+    order = np.argsort(geometry.angles_deg, kind="stable")
+    sinogram = sinogram / (np.abs(sinogram).max() or 1)
+    side = np.linspace(-1, 1, geometry.shape[0], dtype=np.float32)
+    disc = np.clip(10 * (1 - np.hypot(side[:, None], side)), 0, 1) * np.float32(geometry.pixel_size)  # all views see it
+    rings = (np.hypot(fft.fftfreq(len(side))[:, None], fft.rfftfreq(len(side))) * _RINGS).round().astype(int).ravel()
+    per_bin = geometry.ray_spacing / beam_of(geometry).magnification / geometry.pixel_size
+    passed = _window(np.arange(rings.max() + 1) / _RINGS * per_bin, _CUTOFFS[:, None])
+
+    def spectrum(values: Array, views: Array) -> Array:
+        return fft.rfft2(disc * fbp(geometry.select_views(views), values[views], model=model, threads=threads))
+
+    def best(whole: Array, noise: Array) -> float:
+        total, unwanted = (np.bincount(rings, np.abs(part.ravel()) ** 2) for part in (whole, noise))
+        return _CUTOFFS[np.argmin((1 - passed) ** 2 @ np.maximum(total - unwanted, 0) + passed**2 @ unwanted)]
+
+    even, odd = spectrum(sinogram, order[::2]), spectrum(sinogram, order[1::2])
+    white = np.random.default_rng(0).standard_normal(sinogram.shape, np.float32) * noise_level(some_views(sinogram))
+    # Half of a few views streak far more than all do. Then only noise is reason to smooth more than Hann's window.
+    cutoff = max(best(even + odd, even - odd), min(best(even + odd, 2 * spectrum(white, order)), _HANN))
+    return float(f"{cutoff:.3g}")
+
+
+def least_iterations(geometry: Geometry, cutoff: float) -> int:
+    """Return how many accelerated steps refine what the start holds. k of them reach a frequency that grows as k²."""
+    return max(1, round(_STEPS * np.sqrt(geometry.shape[0] * min(cutoff, 0.5))))
+
+
+def start_image(geometry: Geometry, sinograms: Array, cutoff: float, model: str, threads: int) -> Array:
+    """Return the FBP of a sinogram or a stack, with half of the amplitude left at `cutoff` cycles a bin."""
+    window = _window(np.arange(geometry.n_rays) / (2 * geometry.n_rays), cutoff).astype(np.float32)
+    spectra = fft.dct(sinograms, workers=threads)
+    spectra *= window
+    return fbp(geometry, fft.idct(spectra, overwrite_x=True, workers=threads), model=model, threads=threads)
+
+
+def _window(frequencies: Array, cutoff: float | Array) -> Array:
+    return 1 / (1 + (frequencies / cutoff) ** 4)
