@@ -116,3 +116,14 @@ def test_kernels_stay_in_bounds_and_are_right_on_any_cpu(cpu, tmp_path):
     script = Path(__file__).parent / "kernels" / "extremes.py"
     done = subprocess.run([sys.executable, script], env=os.environ | environment, capture_output=True, text=True)
     assert done.stdout.strip() == "ok", done.stderr
+
+
+@pytest.mark.parametrize("model", ["line", "linear"])
+@pytest.mark.parametrize("angles", [np.linspace(0, 360, 25), np.arange(-100, 130, 7.5), np.arange(30) * 12 + 0.1])
+def test_views_a_quarter_turn_apart_share_their_weights(model, angles):
+    geometry = tr.FanBeam(angles_deg=angles, n_rays=41, shape=34, center=17, source_distance=60, detector_distance=90)
+    matrix, projector, rng = tr.system_matrix(geometry, model), tr.Projector(geometry, model), np.random.default_rng(0)
+    x, y = rng.random(matrix.shape[1]), rng.random(matrix.shape[0])
+    assert projector._single is not None
+    np.testing.assert_allclose(projector @ x, matrix @ x, atol=1e-4)
+    np.testing.assert_allclose(projector.T @ y, matrix.T @ y, atol=1e-4)

@@ -14,6 +14,7 @@ from tomorecon.errors import InputError, unknown
 from tomorecon.formats.scan import KINDS, exposures, mean_frame
 from tomorecon.signals.filling import fill_bad
 from tomorecon.signals.profiles import block_means, running_median, some_views
+from tomorecon.threads import spread
 
 _ALL_FLATS: list[FlatGroup] = [{"place": 0, "frames": None}]
 
@@ -54,13 +55,19 @@ class Normalization(Correction):
         for mean in (dark, *fields) if self.sentinels else ():
             if isinstance(mean, np.ndarray):
                 mean[_marked(mean, self.sentinels)] = np.nan
-        lost = _marked(block.values, self.sentinels) if self.sentinels else None
-        flat = fields[0]
-        if len(fields) > 1:  # each view gets its own, from the two that were taken around it
-            places = [group["place"] for group in groups]
-            shares = np.column_stack([np.interp(block.views + 0.5, places, own) for own in np.eye(len(places))])
-            flat = np.einsum("vg,grc->rvc", shares.astype(np.float32), np.array(fields))
-        values, bad = to_line_integrals(block.values, kind, flat, dark, lost)
+        places = [group["place"] for group in groups]  # each view gets its own flat, from the two taken around it
+        shares = np.array([np.interp(block.views + 0.5, places, own) for own in np.eye(len(places))], np.float32).T
+        values, bad = np.empty(block.values.shape, np.float32), np.empty(block.values.shape, bool)
+
+        def task(start: int, stop: int) -> None:
+            for part in (slice(first, min(first + step, stop)) for first in range(start, stop, step)):
+                floor, *beams = (mean[part] if isinstance(mean, np.ndarray) else mean for mean in (dark, *fields))
+                flat = beams[0] if len(beams) == 1 else shares @ np.array(beams).swapaxes(0, 1)
+                lost = _marked(block.values[part], self.sentinels) if self.sentinels else None
+                to_line_integrals(block.values[part], kind, flat, floor, lost, (values[part], bad[part]))
+
+        step = max(1, 2**20 // values[0].size)
+        spread(task, len(values), block.threads, 20 * values.size)
         return replace(block, values=values, bad=bad)
 
 
@@ -75,6 +82,7 @@ def to_line_integrals(
     flat: Array | float | None = None,
     dark: Array | float | None = None,
     lost: Array | None = None,
+    out: tuple[Array, Array] | None = None,
 ) -> tuple[Array, Array]:
     """Convert stored values to line integrals: ``-log((raw - dark) / (flat - dark))`` for counts.
 
@@ -88,6 +96,8 @@ def to_line_integrals(
         Used for counts only, which need a `flat`: a measured one, or `air_level`. It may also be shaped like `raw`.
     lost : ndarray of bool, shaped like `raw`, optional
         Rays that are known to be bad.
+    out : (ndarray, ndarray), optional
+        Where to put the results.
 
     Returns
     -------
@@ -98,8 +108,9 @@ def to_line_integrals(
     """
     if kind not in KINDS:
         raise unknown("input kind", kind, KINDS)
+    sinograms, bad = out or (np.empty(np.shape(raw), np.float32), np.empty(np.shape(raw), bool))
     with np.errstate(all="ignore"):  # every fault ends as NaN or infinity, and is marked below
-        sinograms = np.array(raw, dtype=np.float32, order="C")
+        sinograms[...] = raw
         if kind == "counts":
             if flat is None:
                 raise InputError("Counts need a flat field or an air level. Give one with --flat.")
@@ -109,8 +120,7 @@ def to_line_integrals(
             sinograms /= np.where(beam > 0, beam, np.float32(np.nan))
         if kind != "line-integrals":
             np.negative(np.log(sinograms, out=sinograms), out=sinograms)
-    bad = np.isfinite(sinograms)
-    np.logical_not(bad, out=bad)
+    np.logical_not(np.isfinite(sinograms, out=bad), out=bad)
     if lost is not None:
         bad |= lost
     fill_bad(sinograms, bad)

@@ -22,6 +22,7 @@ class Method:
     renamed: Mapping[str, str] = field(default_factory=dict)
     scratch: int = 0  # more copies of one slice, for each thread
     strength: str = ""  # a prior's parameter, which the function chooses from each slice unless it is given
+    fourier: bool = False  # whether the Fourier model serves it as well as the linear one, and so may be chosen for it
     subsets: int = 0  # if none are asked for. Each costs an image for each slice
     reach: int = 0  # slices that it needs on each side of a slab
     clips: bool = False  # whether it needs data that are not negative
@@ -44,7 +45,7 @@ class Method:
 
     def takes(self, option: str) -> bool:
         if option in ("method", "model", "grazing"):
-            return {"method": True, "model": self.iterative, "grazing": self.grazing}[option]
+            return {"method": True, "model": True, "grazing": self.grazing}[option]
         return {"nonneg": "constraint", "box": "constraint", **self.renamed}.get(option, option) in self.parameters
 
 
@@ -54,17 +55,24 @@ def _art_defaults(geometry: Geometry) -> dict[str, Any]:
 
 
 def _sirt(weighting: str) -> Method:
-    return Method("solvers.sirt", 6, 300, weighting != "landweber", {"weighting": weighting})
+    return Method(
+        "solvers.sirt",
+        6,
+        300,
+        weighting != "landweber",
+        {"weighting": weighting},
+        fourier=weighting in ("sart", "landweber"),
+    )
 
 
 METHODS: dict[str, Method] = {
     **{name: _sirt(name) for name in WEIGHTINGS},
     "sirt": _sirt("sart"),
-    "siht": Method("solvers.siht", 4, scratch=12, strength="sparsity"),
-    "iwgp": Method("solvers.iwgp", 5, scratch=12, renamed={"weight": "tau"}, strength="tau"),
+    "siht": Method("solvers.siht", 4, scratch=12, strength="sparsity", fourier=True),
+    "iwgp": Method("solvers.iwgp", 5, scratch=12, renamed={"weight": "tau"}, strength="tau", fourier=True),
     "tv": Method("solvers.tv", 7, scratch=12, strength="weight"),
-    "fbp": Method("projection.fbp", 3),
-    "cgls": Method("solvers.cgls", 7, 100),
+    "fbp": Method("projection.fbp", 3, fourier=True),
+    "cgls": Method("solvers.cgls", 7, 100, fourier=True),
     "art": Method("solvers.art", 5, 30, grazing=True, defaults=_art_defaults),
     "os-sart": Method("solvers.os_sart", 6, 60, grazing=True, subsets=8),
     "mlem": Method("solvers.mlem", 7, 200, clips=True),

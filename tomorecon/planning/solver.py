@@ -1,9 +1,8 @@
 """A method made ready to run: its options checked, and its defaults filled in."""
 
-import statistics
 import warnings
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -14,9 +13,9 @@ from tomorecon.formats.scan import Guess
 from tomorecon.geometry.base import Geometry, beam_of
 from tomorecon.planning.completion import Completion
 from tomorecon.planning.methods import METHODS
-from tomorecon.planning.plan import Plan
-from tomorecon.projection.kernels.rays import MODELS
-from tomorecon.projection.projector import Projector
+from tomorecon.planning.start import choose_cutoff, count_iterations, start_image
+from tomorecon.projection.fbp import FBP_MODELS
+from tomorecon.projection.projector import PROJECTOR_MODELS, Projector
 from tomorecon.settings.options import SolverSettings
 from tomorecon.settings.values import flag, plain
 from tomorecon.solvers.engine.driver import Callback
@@ -31,11 +30,18 @@ from tomorecon.threads import thread_count
 class Solver:
     """A method with its options checked and its defaults filled in, ready for slabs of one geometry."""
 
-    def __init__(self, options: SolverSettings, geometry: Geometry, threads: int | None = None) -> None:
+    def __init__(
+        self,
+        options: SolverSettings,
+        geometry: Geometry,
+        threads: int | None = None,
+        completion: Completion | None = None,
+    ) -> None:
         chosen, given = options.chosen, options.changed()
         self.name = chosen.method or "sart"
         self.method = choose("method", self.name, METHODS)
         self.geometry, self.threads = geometry, thread_count(threads)
+        self.completion = completion or Completion(geometry, wide=False, dropped=False)
         self.guesses: list[Guess] = []
         for name, value in given.items():
             if not self.method.takes(name) and (name, value) not in (("momentum", False), ("stop", "none")):
@@ -48,13 +54,16 @@ class Solver:
         # Find a misspelt name now, before any long work.
         parse_stop(self.settings.get("stop"))
         long_rays(np.ones(1), self.settings.get("grazing", 0))
-        choose("model", self.settings.get("model", "linear"), MODELS)
+        choose("model", self.settings["model"], PROJECTOR_MODELS if self.method.iterative else FBP_MODELS)
         if self.method.takes("momentum"):
             make_rule(self.settings["relaxation"], momentum=False)
+        # The default method starts from FBP. Under a constraint, a start from zero predicts unseen views better.
+        plain_default = not given.keys() & {"method", "relaxation", "nonneg", "box"} and self.settings["momentum"]
+        self.warm = plain_default and self.settings["stop"] in ("auto", "none") and min(geometry.sinogram_shape) >= 8
 
     @cached_property
     def projector(self) -> Projector:
-        return Projector(self.geometry, self.settings.get("model", "linear"), threads=self.threads)
+        return Projector(self.geometry, self.settings["model"], threads=self.threads)
 
     def describe(self) -> dict[str, Any]:
         """Return every setting in force, for a record."""
@@ -75,16 +84,40 @@ class Solver:
 
         Divergence shows in the stop reason alone: each workflow reports it in its own way.
         """
+        arguments = self._arguments | changes
         if not self.method.iterative:
-            x = self.method.function(self.geometry, sinograms, threads=self.threads, **self._arguments)
-            return direct_result(x)
-        weights = ~bad if bad is not None and bad.any() else None
+            views = self.completion.apply(sinograms)
+            return direct_result(
+                self.method.function(self.completion.geometry, views, threads=self.threads, **self._arguments)
+            )
         if self.method.clips:
             sinograms = np.maximum(sinograms, 0)
-        arguments = self._arguments | changes
+        weights = ~bad if bad is not None and bad.any() else None
+        run = partial(self.method.function, self.projector, sinograms, ray_weights=weights)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "The iteration diverged", TomoreconWarning)
-            return self.method.function(self.projector, sinograms, ray_weights=weights, callback=callback, **arguments)
+            if not self.warm:
+                return run(callback=callback, **arguments)
+            cutoff = arguments.pop("cutoff", None) or self.choose_cutoff(sinograms)
+            arguments["x0"] = start_image(
+                self.completion.geometry, self.completion.apply(sinograms), cutoff, *self._fbp
+            )
+            if not is_auto(arguments["stop"]) or arguments["iterations"] == 1:
+                return run(callback=callback, **arguments)
+            trial = run(**arguments)
+            count = min(count_iterations(self.geometry, cutoff, trial.iterations), arguments["iterations"])
+            if count == trial.iterations and callback is None:
+                return trial
+            result = run(callback=callback, **arguments | {"stop": None, "iterations": count})
+            return result if count == arguments["iterations"] else stopped_automatically(result)
+
+    def choose_cutoff(self, sinogram: Array) -> float:
+        """Return how far to smooth the default method's start, for one sinogram."""
+        return choose_cutoff(self.completion.geometry, self.completion.apply(sinogram), *self._fbp)
+
+    @property
+    def _fbp(self) -> tuple[str, int]:
+        return self.settings["model"] if self.settings["model"] in FBP_MODELS else "linear", self.threads
 
     def _defaults(self, named: bool, counted: bool) -> dict[str, Any]:
         method, parameters = self.method, self.method.parameters
@@ -94,8 +127,7 @@ class Solver:
             if name in parameters and method.takes(name)
         }
         defaults = {"method": self.name} | {name: value for name, value in defaults.items() if value is not None}
-        if method.iterative:
-            defaults["model"] = "linear"
+        defaults["model"] = "linear"
         if method.cap:
             defaults |= {"iterations": method.cap, "stop": "none" if named and counted else "auto"}
         if method.grazing:
@@ -113,7 +145,7 @@ class Solver:
         settings, method = self.settings, self.method
         arguments = {method.renamed.get(name, name): value for name, value in settings.items()}
         if not method.cap:  # a prior's own defaults are automatic, and its automatic stop is its convergence test
-            arguments = {name: value for name, value in arguments.items() if not _is_auto(value)}
+            arguments = {name: value for name, value in arguments.items() if not is_auto(value)}
         constraints: list[Box] = [NonNegative()] * settings.get("nonneg", False)
         if "box" in settings:
             constraints.append(Box(*settings["box"]))
@@ -121,52 +153,14 @@ class Solver:
         return {name: value for name, value in arguments.items() if name in method.parameters}
 
 
-class PlanSolver(Solver):
-    """A `Solver` for the sinograms that a plan prepares. It solves on the grid with the margin."""
-
-    def __init__(self, plan: Plan, options: SolverSettings, threads: int | None = None) -> None:
-        super().__init__(options, plan.geometry, threads)
-        self._shared, self._completion = plan.shared, None
-        if not self.method.iterative:
-            self._completion = Completion(self.geometry, bool(plan.margin), len(plan.views) < plan.scan.shape[1])
-            self.geometry = self._completion.geometry
-
-    def solve(
-        self, sinograms: Array, bad: Array | None = None, callback: Callback | None = None, **changes: Any
-    ) -> Result:
-        if self._completion:
-            sinograms = self._completion.apply(sinograms)
-        result = super().solve(sinograms, bad, callback, **self._shared | changes)
-        if "iterations" not in self._shared:
-            return result
-        reasons = tuple("auto" if reason == "iterations" else reason for reason in result.slice_stop_reasons)
-        return replace(result, stop_reason=overall_reason(reasons), slice_stop_reasons=reasons)
-
-    def settle(self, plan: Plan) -> Plan:
-        """Return `plan` with what the method would choose for each slice chosen once, from the plan's sample."""
-        stops = bool(self.method.cap) and _is_auto(self.settings["stop"])
-        name = self.method.strength
-        if plan.scan.shape[0] == 1 or not (stops or (name and _is_auto(self._arguments.get(name, "auto")))):
-            return plan
-        sinograms, bad, _ = plan.prepare_sample()
-        shared: dict[str, Any] = {}
-        if name:
-            values = [self.solve(*one, iterations=1).parameters[name] for one in zip(sinograms, bad, strict=True)]
-            shared[name] = sorted(values)[len(values) // 2]
-            guess = Guess(name, f"{shared[name]:.4g} for all slices", flag(self.method.option_for(name)))
-        else:
-            trials = [self.solve(*one) for one in zip(sinograms, bad, strict=True)]
-            if overall_reason(tuple(trial.stop_reason for trial in trials)) == "diverged":
-                return plan  # the first slab will say so
-            count = round(statistics.geometric_mean(max(trial.iterations, 1) for trial in trials))
-            shared |= {"stop": None} | ({"iterations": count} if count < self.settings["iterations"] else {})
-            guess = Guess("stop", f"after {count} iterations in all slices", "--stop")
-        guess = replace(guess, value=f"{guess.value}, from a sample of {len(sinograms)}")
-        return replace(plan, shared=shared, guesses=(*plan.guesses, guess))
-
-
-def _is_auto(value: Any) -> bool:
+def is_auto(value: Any) -> bool:
     return isinstance(value, str) and value == "auto"
+
+
+def stopped_automatically(result: Result) -> Result:
+    """Return the `result` of a run whose number of iterations was the automatic stop's choice."""
+    reasons = tuple("auto" if reason == "iterations" else reason for reason in result.slice_stop_reasons)
+    return replace(result, stop_reason=overall_reason(reasons), slice_stop_reasons=reasons)
 
 
 def direct_result(x: Array) -> Result:

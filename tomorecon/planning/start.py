@@ -1,16 +1,15 @@
 """The default method's first image: FBP, smoothed as far as its noise and streaks call for."""
 
-from tomorecon.signals.profiles import noise_level, some_views
 import numpy as np
 from scipy import fft
 
 from tomorecon.arrays import Array
 from tomorecon.geometry.base import Geometry, beam_of
 from tomorecon.projection.fbp import fbp
+from tomorecon.signals.profiles import noise_level, some_views
 
 _RINGS = 128
 _HANN = 0.25  # the cutoff of that window
-_STEPS = 1.5
 _CUTOFFS = np.geomspace(0.02, 1, 60)  # cycles a bin
 
 
@@ -37,13 +36,26 @@ def choose_cutoff(geometry: Geometry, sinogram: Array, model: str, threads: int)
     even, odd = spectrum(sinogram, order[::2]), spectrum(sinogram, order[1::2])
     white = np.random.default_rng(0).standard_normal(sinogram.shape, np.float32) * noise_level(some_views(sinogram))
     # Half of a few views streak far more than all do. Then only noise is reason to smooth more than Hann's window.
-    cutoff = max(best(even + odd, even - odd), min(best(even + odd, 2 * spectrum(white, order)), _HANN))
+    by_halves, by_noise = best(even + odd, even - odd), best(even + odd, 2 * spectrum(white, order))
+    cutoff = max(
+        by_halves, _HANN * min(by_noise / _HANN, 1) ** 3, min(1.4 * by_halves, by_noise) * (by_noise > 2 * _HANN)
+    )
     return float(f"{cutoff:.3g}")
 
 
-def least_iterations(geometry: Geometry, cutoff: float) -> int:
-    """Return how many accelerated steps refine what the start holds. k of them reach a frequency that grows as k²."""
-    return max(1, round(_STEPS * np.sqrt(geometry.shape[0] * min(cutoff, 0.5))))
+def count_iterations(geometry: Geometry, cutoff: float, automatic: int) -> int:
+    """Return how many accelerated steps to take from `start_image`, given those of the `automatic` stop.
+
+    k steps reach a frequency that grows as k², and beyond the cutoff they add only noise. The automatic stop sees
+    no signal in what FBP leaves, unless a missing wedge keeps it going for far longer.
+    """
+    unit = np.sqrt(geometry.shape[0] * min(cutoff, 0.5))
+    return automatic if automatic > 2.5 * unit else max(1, round(1.5 * unit))
+
+
+def favours_a_prior(geometry: Geometry, cutoff: float) -> bool:
+    """Say whether the views are so few, so noisy or so limited in range that total variation does clearly better."""
+    return bool(geometry.n_angles < 0.3 * geometry.n_rays or cutoff < 0.2 or np.ptp(geometry.angles_deg) < 140)
 
 
 def start_image(geometry: Geometry, sinograms: Array, cutoff: float, model: str, threads: int) -> Array:

@@ -1,6 +1,5 @@
 """Filtered back-projection."""
 
-from tomorecon.projection.fourier import BAND, FOURIER, Gridder
 import math
 from collections.abc import Callable
 
@@ -13,6 +12,7 @@ from tomorecon.errors import choose
 from tomorecon.geometry.base import Geometry, beam_of, check_geometry
 from tomorecon.memory import require_memory
 from tomorecon.projection.coverage import ray_coverage
+from tomorecon.projection.fourier import BAND, FOURIER, Gridder
 from tomorecon.projection.kernels.interpolation import Interpolator
 from tomorecon.projection.kernels.layout import batches
 from tomorecon.projection.projector import check_precision, check_stack
@@ -75,7 +75,7 @@ def fbp(
     shape = (len(stack), *geometry.shape)
     require_memory(math.prod(shape) * dtype.itemsize, f"A result of shape {shape}", "Use a smaller grid.")
 
-    ramp = _RampFilter(geometry, window, dtype)
+    ramp = _RampFilter(geometry, window, dtype, periodic=model == FOURIER)
     images = np.empty(shape, dtype)
     choose("model of FBP", model, FBP_MODELS)(geometry, ramp, stack, images, threads)
     return images if given.ndim == 3 else images[0]
@@ -104,13 +104,15 @@ class _RampFilter:
     Its negative tails out there are what brings the corners to zero and keeps the image's sum right.
     """
 
-    def __init__(self, geometry: Geometry, window: Callable[[Array], Array], dtype: np.dtype) -> None:
+    def __init__(self, geometry: Geometry, window: Callable[[Array], Array], dtype: np.dtype, periodic: bool) -> None:
         beam, n_rays = beam_of(geometry), geometry.n_rays
         spacing = geometry.ray_spacing / beam.magnification  # work on a detector moved to the axis
         weights = ray_coverage(geometry) * beam.view().cos
         reach = beam.shadow(math.hypot(*geometry.shape) * geometry.pixel_size / 2)
         beyond = reach / spacing + np.array([-geometry.center, geometry.center - n_rays + 1])
-        self.before, after = (int(side) + 2 for side in np.clip(beyond, 0, 4 * n_rays))
+        self.before, after = (
+            int(side) + 2 for side in np.clip(beyond, 0, max(4 * n_rays, periodic * 2 * reach / spacing))
+        )
         self.length = self.before + n_rays + after
         self.size = fft.next_fast_len(2 * (n_rays + max(self.before, after)), real=True)
         # Sampling the ramp in space, not in frequency, avoids an offset in the image.

@@ -37,14 +37,22 @@ class Gridder:
         self._shape, self._period, self._count, self._threads = geometry.shape, period, count, threads
         self._weights, self._dtype = np.broadcast_to(weights, geometry.sinogram_shape), weights.dtype
         self._complex = np.result_type(self._dtype, np.complex64)
-        self._grid = [2 * fft.next_fast_len(max(math.ceil(OVERSAMPLING * side / 2), 8), real=True) for side in self._shape]
-        self._brighten = [(1 / shading(*each)).astype(self._dtype) for each in zip(self._shape, self._grid, strict=True)]
+        self._grid = [
+            2 * fft.next_fast_len(max(math.ceil(OVERSAMPLING * side / 2), 8), real=True) for side in self._shape
+        ]
+        self._brighten = [
+            (1 / shading(*each)).astype(self._dtype) for each in zip(self._shape, self._grid, strict=True)
+        ]
         (cos, sin), scale = beam_of(geometry).directions(), geometry.pixel_size / geometry.ray_spacing / period
         down, right = (side // 2 - (side - 1) / 2 for side in self._shape)  # from the grid's origin to the image's
         turns = geometry.center / period + scale * (right * cos - down * sin)
-        self._lines = np.column_stack([scale * cos * self._grid[1], -scale * sin * self._grid[0], turns, rates + 0 * cos])
+        self._lines = np.column_stack(
+            [scale * cos * self._grid[1], -scale * sin * self._grid[0], turns, rates + 0 * cos]
+        )
         self._order = np.argsort((geometry.angles_deg + 90) % 180, kind="stable")
-        self._gains = gains / period  # the real transforms count each sample twice, which is once too often for the first
+        self._gains = (
+            gains / period
+        )  # the real transforms count each sample twice, which is once too often for the first
         self._gains[0] /= 2
         self._columns = self._grid[1] // 2 + 1 + 2 * BEFORE  # from u = -BEFORE
 
@@ -61,7 +69,10 @@ class Gridder:
         packed = len(views) - (len(views) % _LANES if len(views) % _LANES < 4 else 0)
         for lanes, starts in ((_LANES, range(0, packed, _LANES)), (1, range(packed, len(views)))):
             if starts:
-                spectra, half = self._empty(views.shape[1], samples, lanes), self._empty(self._columns, self._shape[0], lanes)
+                spectra, half = (
+                    self._empty(views.shape[1], samples, lanes),
+                    self._empty(self._columns, self._shape[0], lanes),
+                )
                 for part in (slice(start, start + lanes) for start in starts):
                     for stage in stages:
                         stage(views[part], spectra, half, images[part])
@@ -86,7 +97,9 @@ class Gridder:
 
         def task(start: int, stop: int) -> None:
             padded = np.zeros((stop - start, spectra.shape[2], self._period), self._dtype)
-            np.multiply(views[:, start:stop].swapaxes(0, 1), self._weights[start:stop, None], out=padded[:, :count, :n_rays])
+            np.multiply(
+                views[:, start:stop].swapaxes(0, 1), self._weights[start:stop, None], out=padded[:, :count, :n_rays]
+            )
             spectra[start:stop] = fft.rfft(padded.swapaxes(1, 2), axis=1)
 
         self._each(n_views, self._rows(self._period, spectra.shape[2]), spectra.size, task)
@@ -118,7 +131,10 @@ class Gridder:
             for inside, outside in _halves(self._shape[1], self._grid[1]):
                 np.multiply(images[:, start:stop, inside], factors[:, inside], out=padded[: len(images), :, outside])
             half[BEFORE:-BEFORE, start:stop] = rows = fft.rfft(padded.T, axis=0)
-            half[:BEFORE, start:stop], half[-BEFORE:, start:stop] = rows[BEFORE:0:-1].conj(), rows[-2 : -2 - BEFORE : -1].conj()
+            half[:BEFORE, start:stop], half[-BEFORE:, start:stop] = (
+                rows[BEFORE:0:-1].conj(),
+                rows[-2 : -2 - BEFORE : -1].conj(),
+            )
 
         self._each(self._shape[0], self._rows(self._grid[1], half.shape[2]), half.size, task)
 
@@ -166,7 +182,8 @@ def fourier_projector(geometry: Geometry, dtype: np.dtype, threads: int) -> Grid
     """Return the operator that imitates the linear model: a pixel's shadow is a triangle."""
     beam, scale = beam_of(geometry), geometry.pixel_size / geometry.ray_spacing
     # Copies of the image's shadow lie a period apart, and none may reach the detector.
-    reach = max(abs(geometry.center), abs(geometry.n_rays - geometry.center)) + scale * (math.hypot(*geometry.shape) / 2 + 4)
+    shadow = scale * (math.hypot(*geometry.shape) / 2 + 4)
+    reach = shadow + min(max(geometry.center, geometry.n_rays - geometry.center), geometry.n_rays + shadow)
     period = 2 * fft.next_fast_len(math.ceil(max(reach, geometry.n_rays) / 2), real=True)
     count, steepness = math.floor(BAND * period / scale) + 1, np.maximum(*np.abs(beam.directions()))
     size = max(_GAINS, 2 * count)  # so that only the first sample takes the first gain

@@ -1,6 +1,5 @@
 """The system matrix as an operator that stores no entries."""
 
-from tomorecon.projection.fourier import FOURIER, fourier_projector
 import math
 from collections.abc import Callable
 from functools import cached_property
@@ -14,8 +13,10 @@ from tomorecon.arrays import Array, real_array, unmasked
 from tomorecon.errors import InputError, choose
 from tomorecon.geometry.base import Geometry, beam_of, check_geometry
 from tomorecon.memory import require_memory
+from tomorecon.projection.fourier import FOURIER, fourier_projector
 from tomorecon.projection.kernels.banded import BandedProjector
 from tomorecon.projection.kernels.layout import batches
+from tomorecon.projection.kernels.quarters import QuarterProjector
 from tomorecon.projection.kernels.rays import MODELS, Rays, describe
 from tomorecon.projection.kernels.resampling import ResamplingProjector
 from tomorecon.projection.matrix import matrix_rows
@@ -107,10 +108,11 @@ class Projector(LinearOperator):
         return BandedProjector(self._rays, self.threads)
 
     @cached_property
-    def _resampling(self) -> ResamplingProjector | None:
+    def _single(self) -> ResamplingProjector | QuarterProjector | None:
+        """A faster way for one slice, if there is one."""
         if beam_of(self.geometry).parallel and self.dtype == np.float32 and ResamplingProjector.suits(self._rays):
             return ResamplingProjector(self._rays, self.threads)
-        return None
+        return QuarterProjector.make(self.geometry, self.model, self.threads)
 
     def _apply(self, name: str, values: ArrayLike, adjoint: bool, power: int = 1) -> Array:
         shapes = (self.geometry.shape, self.geometry.sinogram_shape)
@@ -124,7 +126,7 @@ class Projector(LinearOperator):
         if self._fourier and power == 1:
             (self._fourier.backproject if adjoint else self._fourier.project)(source, target)
             return target if given.ndim == 3 else target[0]
-        single = self._resampling if power == 1 else None
+        single = self._single if power == 1 else None
         # Part-filled lanes cost as much as full ones, so a short rest is faster slice by slice.
         for part, lanes in batches(len(source), fewest=8 if single else 3):
             if single and lanes == 1:

@@ -36,7 +36,7 @@ def slab_bytes(plan: Plan, solver: Solver, count: int) -> int:
     if reach:  # the views that are read with rows around them
         preparing += 40 * min(rows + reach, scan.shape[0]) * views_at_once(scan, count, reach) * scan.shape[2]
     # Bad rays give each slice its own weights; the stack kernels always pack all their lanes.
-    copies = count * (solver.method.copies + 2) + 4 + (1.25 * LANES if count >= 3 else 2)
+    copies = count * (solver.method.copies + 2 + solver.warm) + 4 + (1.25 * LANES if count >= 3 else 2)
     copies += solver.method.scratch * min(count, solver.threads)
     subsets = solver.settings.get("subsets", solver.method.subsets)
     return PROCESS_BYTES + int(max(preparing, 4 * (copies * (pixels + rays) + subsets * count * pixels)))

@@ -5,6 +5,7 @@ import tempfile
 import time
 import warnings
 from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
@@ -22,7 +23,7 @@ from tomorecon.formats.writers.volumes import PIXEL
 from tomorecon.memory import require_memory
 from tomorecon.planning import records
 from tomorecon.planning.plan import Plan, make_plan, restore_plan
-from tomorecon.planning.solver import PlanSolver
+from tomorecon.planning.plan_solver import PlanSolver
 from tomorecon.running import budget, slabs
 from tomorecon.running.cluster import Cluster
 from tomorecon.running.files import check_output
@@ -122,12 +123,16 @@ class Run:
         job = slabs.SlabJob(plan, self._settings.solver, self._threads)
         self._done, self._expected = total - sum(stop - start for start, stop in spans), None
         self._progress.update("Reconstructing", self._done, total)
-        with closing(job):
+        # A slab is stored while the next is computed, since storing mostly waits for the disk.
+        with closing(job), ThreadPoolExecutor(1) as writer:
+            storing = writer.submit(lambda: None)
             for images, outcome in cluster.map(job, spans) if cluster else (self._here(job, span) for span in spans):
-                keep(images, outcome)
-                del images  # or it would last through the next slab
+                storing.result()
+                storing = writer.submit(keep, images, outcome)
+                del images
                 self._done, self._expected = (self._done + len(outcome["iterations"]), max(outcome["iterations"]))
                 self._progress.update("Reconstructing", self._done, total)
+            storing.result()
 
     def _here(self, job: slabs.SlabJob, span: tuple[int, int]) -> tuple[Array, slabs.Outcome]:
         expected = self._expected or self._solver.settings.get("iterations", 1)

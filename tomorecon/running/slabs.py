@@ -10,7 +10,8 @@ from tomorecon.arrays import Array
 from tomorecon.corrections.base import widened
 from tomorecon.errors import InputError
 from tomorecon.planning.plan import Plan
-from tomorecon.planning.solver import PlanSolver, Solver
+from tomorecon.planning.plan_solver import PlanSolver
+from tomorecon.planning.solver import Solver
 from tomorecon.running.verdict import inspect_slab
 from tomorecon.settings.options import SolverSettings
 from tomorecon.solvers.engine.driver import Callback

@@ -39,7 +39,9 @@ class TuningOptions(Options):
     subsets: int | None = option(whole(), "Ordered subsets, for os-sart and mlem.", "N")
     order: str | None = option(text, "For art: cyclic (default), symmetric, random.", "NAME")
     damping: float | None = option(number(minimum=0), "Tikhonov damping, for cgls.", "X")
-    model: str | None = option(text, "Projection model: linear (default), line, strip.", "NAME")
+    model: str | None = option(
+        text, "Projection model: linear, line, strip, fourier. Default: linear, or fourier for a large scan.", "NAME"
+    )
     grazing: float | None = option(
         number(minimum=0), "Ignore rays shorter than this share of the longest. Default: 0.05.", "X"
     )

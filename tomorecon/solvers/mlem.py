@@ -75,7 +75,10 @@ def _steps(system: System, count: int) -> Iterator[Step]:
     while True:
         for part, scale in parts:
             predicted = expected if count == 1 else part.operator.forward(x)
+            if floor := system.operator.accuracy:
+                predicted = np.maximum(predicted, floor * predicted.max(axis=1, keepdims=True))
             factor = part.operator.adjoint(part.weighted(part.b * reciprocal(predicted, 1e-20)))
+            np.maximum(factor, 0, out=factor)  # the Fourier model rings a little
             factor *= scale
             factor += scale == 0  # a pixel that this subset does not see stays as it is
             x = system.feasible.project(np.multiply(factor, x, out=factor))

@@ -15,6 +15,7 @@ from tomorecon.planning.methods import METHODS
 from tomorecon.planning.plan import make_plan, open_scan
 from tomorecon.planning.records import describe_geometry, stamp
 from tomorecon.planning.solver import Solver
+from tomorecon.projection.fbp import FBP_MODELS
 from tomorecon.projection.projector import Projector
 from tomorecon.running.files import PathLike, check_output, staged
 from tomorecon.running.progress import showing
@@ -130,6 +131,8 @@ def _variants(
         usable = [rule for rule in rules if method.takes("momentum" if isinstance(rule, str) else "relaxation")]
         defaults = {"model": subject.model} | ({"stop": "none", "iterations": subject.iterations} if method.cap else {})
         settings = {key: value for key, value in (defaults | tuning).items() if method.takes(key)}
+        if not method.iterative and settings["model"] not in FBP_MODELS:
+            del settings["model"]
         if name == "default":
             usable = []
         else:

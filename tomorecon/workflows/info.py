@@ -10,8 +10,8 @@ from tomorecon.errors import InputError
 from tomorecon.formats.scan import exposures
 from tomorecon.formats.writers.volumes import PIXEL
 from tomorecon.planning.plan import Plan, make_plan, open_scan
+from tomorecon.planning.plan_solver import PlanSolver
 from tomorecon.planning.records import describe_plan, stamp
-from tomorecon.planning.solver import PlanSolver
 from tomorecon.projection.kernels.layout import LANES
 from tomorecon.running.budget import slab_bytes
 from tomorecon.running.files import check_output, staged

@@ -31,9 +31,10 @@ for (n_rays, shape), center in itertools.product([(1, (1, 1)), (2, (17, 1)), (49
         (parallel, "strip", 1),
         (parallel.replace(ray_spacing=0.3), "linear", 1),
     ]
-    for geometry, model, slices in [*cases, (fan, "line", 1), (fan, "linear", 11)]:
+    square = fan.replace(angles_deg=np.arange(10) * 45, shape=min(shape))
+    for geometry, model, slices in [*cases, (fan, "line", 1), (fan, "linear", 11), (square, "line", 1)]:
         matrix, projector = tr.system_matrix(geometry, model), tr.Projector(geometry, model)
-        x, y = rng.random((slices, *shape)), rng.random((slices, len(angles), n_rays))
+        x, y = rng.random((slices, *geometry.shape)), rng.random((slices, len(angles), n_rays))
         np.testing.assert_allclose(
             projector.project(x).reshape(slices, -1), x.reshape(slices, -1) @ matrix.T, atol=1e-4
         )
@@ -43,4 +44,9 @@ for (n_rays, shape), center in itertools.product([(1, (1, 1)), (2, (17, 1)), (49
     stack = rng.random((9, len(angles), n_rays))
     np.testing.assert_allclose(tr.fbp(parallel, stack)[8], tr.fbp(parallel, stack[8]), atol=1e-4)
     assert np.isfinite(tr.fbp(fan, stack)).all()
+    fourier, x = tr.Projector(parallel, "fourier"), rng.random((9, *shape))
+    assert np.vdot(fourier.project(x), stack) == pytest.approx(
+        np.vdot(x, fourier.backproject(stack)), rel=1e-4, abs=1e-4
+    )
+    assert np.isfinite(tr.fbp(parallel, stack, model="fourier")).all()
 print("ok")

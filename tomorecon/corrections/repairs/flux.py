@@ -110,7 +110,9 @@ class _Witness:
         if np.abs(np.median(sides)) < 0.2 * height:  # a wide container wobbles, and air does not
             slow = running_median(sides, 3)
             calm &= robust_std(slow - np.median(slow)) < 0.007 + 0.7 * robust_std(np.diff(sides)) / np.sqrt(2)
-        if anchor > 0 and not (calm and (anchor < _DIMMEST or not self._logarithmic) and self._is_flat(left, right, anchor)):
+        if anchor > 0 and not (
+            calm and (anchor < _DIMMEST or not self._logarithmic) and self._is_flat(left, right, anchor)
+        ):
             return None
         scan, settings = self._survey.scan, self._survey.settings
         # Without flats the air's level is another step's estimate, or the user's own.
@@ -134,7 +136,9 @@ class _Witness:
         # The rim of a wide rod is the steepest part of its profile, and air is the flattest.
         level_enough = slope + error < 0.15 * share * min(np.ptp(mean), 1 if self._logarithmic else np.inf)
         rises = np.ptp(mean) - 7 * grain > 0.2 * level
-        return bool(level_enough and rises and np.ptp(np.percentile(outer, [10, 90])) - 3 * grain < 0.004 + 0.007 * np.ptp(mean))
+        return bool(
+            level_enough and rises and np.ptp(np.percentile(outer, [10, 90])) - 3 * grain < 0.004 + 0.007 * np.ptp(mean)
+        )
 
     def from_neighbours(self) -> Array | None:
         """Return what the views prove without air: changes too sudden or too even to come from the object."""

@@ -64,7 +64,11 @@ def gridding_kernel(lanes: int, adjoint: bool) -> Callable[..., None]:
         column, half, real = strip.shape[1] * width, period_u / 2, strip.dtype.type
         for view in order:
             step_u, step_v, turns, rate = lines[view, 0], lines[view, 1], lines[view, 2], lines[view, 3]
-            per_u, turn_cos, turn_sin = 1 / max(abs(step_u), 1e-9), math.cos(math.tau * turns), math.sin(math.tau * turns)
+            per_u, turn_cos, turn_sin = (
+                1 / max(abs(step_u), 1e-9),
+                math.cos(math.tau * turns),
+                math.sin(math.tau * turns),
+            )
             for branch in range(int((count - 1) * abs(step_u) / half) + 1):
                 way = 1 - 2 * (branch & 1)
                 origin = (branch + (branch & 1)) * half  # u is `way * (|step_u| * k - origin)`
@@ -91,7 +95,9 @@ def gridding_kernel(lanes: int, adjoint: bool) -> Callable[..., None]:
                     if adjoint:
                         place = k if k < period else k % period  # a real view's spectrum repeats, and mirrors itself
                         mirrored = 2 * place > period
-                        value = load(spectra, (view * spectra.shape[1] + (period - place if mirrored else place)) * width, width)
+                        value = load(
+                            spectra, (view * spectra.shape[1] + (period - place if mirrored else place)) * width, width
+                        )
                         value = value * load(signs, 0 if mirrored else width, width)
                         value = (value * re - swap_pairs(value) * load(signs, 0, width) * im) * flip
                         for tap in range(TAPS):
@@ -106,8 +112,12 @@ def gridding_kernel(lanes: int, adjoint: bool) -> Callable[..., None]:
                         for tap in range(TAPS):
                             to = at + tap * column
                             near = load(strip, to, width) * w0 + load(strip, to + width, width) * w1
-                            near = near + load(strip, to + 2 * width, width) * w2 + load(strip, to + 3 * width, width) * w3
-                            total = total + (near + load(strip, to + 4 * width, width) * w4) * item(weights, across + tap)
+                            near = (
+                                near + load(strip, to + 2 * width, width) * w2 + load(strip, to + 3 * width, width) * w3
+                            )
+                            total = total + (near + load(strip, to + 4 * width, width) * w4) * item(
+                                weights, across + tap
+                            )
                         total = total * flip
                         total = total * re + swap_pairs(total) * load(signs, 0, width) * im
                         store(spectra, (view * spectra.shape[1] + k) * width, total)

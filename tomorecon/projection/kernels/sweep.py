@@ -170,7 +170,7 @@ def _sweep_kernel(lanes: int, strip: bool, paired: bool, adjoint: bool) -> Calla
     `paired` weights are two shares of one length, which lets `interpolate` stand in for `gather`.
     """
     step = BAND * lanes  # from one position to the next within a band
-    block = 8 if lanes > 1 else 256  # positions by which the views of a group advance together
+    block = 128 // lanes if lanes > 1 else 256  # positions by which the views of a group advance together
 
     @kernel
     def sweep_bands(
@@ -221,7 +221,7 @@ def _sweep_kernel(lanes: int, strip: bool, paired: bool, adjoint: bool) -> Calla
                         for ray in range(count):
                             at = (view * rays.n_rays + first + ray) * lanes
                             # The CPU cannot foresee this walk, and would wait on memory for a third of the time.
-                            if lanes > 1:
+                            if lanes > 4:
                                 prefetch(sinogram, at + (BUNDLE if rising else -BUNDLE) * lanes)
                                 if fetched < (right + 2 * reach + _LOOKAHEAD) * step:
                                     for each in range(4):

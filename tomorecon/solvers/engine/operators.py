@@ -13,6 +13,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 from tomorecon.arrays import Array, finite_array
 from tomorecon.errors import InputError
 from tomorecon.memory import require_memory
+from tomorecon.projection.fourier import FOURIER
 from tomorecon.projection.projector import Projector, projector_rows, ray_lengths, select_views
 
 T = TypeVar("T")
@@ -25,6 +26,7 @@ class Operator:
     """A dense or sparse matrix, or any ``LinearOperator``. Products return new arrays."""
 
     threads = 1
+    accuracy = 0.0  # below this share of the largest, a product cannot be told from zero
     image_shape: tuple[int, ...]  # of one slice's unknowns and data, as the caller sees them
     data_shape: tuple[int, ...]
     dtype: np.dtype
@@ -113,6 +115,7 @@ class Operator:
 class _ProjectorOperator(Operator):
     def __init__(self, projector: Projector) -> None:
         self._source, self.dtype, self.threads = projector, projector.dtype, projector.threads
+        self.accuracy = 1e-2 if projector.model == FOURIER else self.accuracy
         self.image_shape, self.data_shape = projector.geometry.shape, projector.geometry.sinogram_shape
 
     def forward(self, images: Array) -> Array:
