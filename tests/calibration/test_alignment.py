@@ -6,7 +6,8 @@ from scipy import ndimage
 
 import tomorecon as tr
 from tomorecon.calibration import alignment
-from tomorecon.calibration.alignment import find_shifts, seems_unsteady
+from tomorecon.calibration.alignment import find_shifts
+from tomorecon.calibration.unsteadiness import seems_unsteady
 from tomorecon.corrections.survey import Survey
 from tomorecon.planning.layout import scan_detector
 from tomorecon.planning.plan import CORRECTIONS, open_scan
@@ -49,9 +50,8 @@ def align(values, detector, **options):
     [
         ("none", {}),
         ("jitter", {}),
-        pytest.param("drift", {"span": 140}, marks=pytest.mark.xfail(reason="reaches 0.11 pixel vertically")),
+        ("drift", {"span": 140}),
         ("jumps", {"span": 360, "source": 3}),
-        pytest.param("jitter", {"rows": 1}, marks=pytest.mark.xfail(reason="reaches 0.12 pixel")),
         ("jitter", {"name": "rod"}),
     ],
 )
@@ -59,7 +59,7 @@ def test_known_shifts_are_found(lab, kind, options):
     scanner = lab.Scanner(**{"seed": 3, "rays": 64, "rows": 32, "views": 60} | options)
     shifts = motion(kind, scanner.views)
     found = align(noisy(scanner, shifts), detector_of(scanner))
-    if scanner.rows == 1 or scanner.name == "rod":
+    if scanner.name == "rod":
         shifts[:, 1] = 0  # nothing shows them
     assert found.doubt is None
     assert errors(found, shifts, scanner.angles).max() < 0.1
@@ -67,6 +67,37 @@ def test_known_shifts_are_found(lab, kind, options):
     terms = np.c_[np.ones_like(turn), np.cos(turn), np.sin(turn)]
     assert found.center == pytest.approx(scanner.center + np.linalg.lstsq(terms, shifts[:, 0])[0][0], abs=0.25)
     assert np.allclose([*found.shifts[:, 0] @ terms, found.shifts[:, 1].sum()], 0, atol=1e-6)
+
+
+def test_a_single_row_meets_the_requirement(lab):
+    scanner, shifts = lab.Scanner(seed=3, rays=64, rows=1, views=60), motion("jitter", 60)
+    found = align(noisy(scanner, shifts), detector_of(scanner))
+    assert found.doubt is None and not found.shifts[:, 1].any()
+    assert errors(found, shifts, scanner.angles)[0] < 1 / 3
+
+
+def test_a_large_scan_is_aligned_to_its_own_pixels(lab, monkeypatch):
+    monkeypatch.setattr(alignment, "_KEPT_VALUES", 1)  # 16 bins of 24 rows
+    monkeypatch.setattr(alignment, "_FINEST", 48)
+    scanner = lab.Scanner(rays=192, rows=48, views=40)
+    scanner.rows, scanner.shapes = (
+        384,
+        [(density, np.multiply(at, (1, 1, 8)), axes, turn) for density, at, axes, turn in scanner.shapes],
+    )
+    shifts = motion("jitter", 40) + motion("drift", 40)
+    found = align(noisy(scanner, shifts), detector_of(scanner))
+    assert found.doubt is None
+    assert errors(found, shifts, scanner.angles).max() < 1 / 3
+
+
+@pytest.mark.parametrize(
+    ("span", "kind", "word"), [(120, "jitter", "--center"), (360, "drift", "may remain"), (360, "none", None)]
+)
+def test_a_wide_object_is_doubted_where_the_data_fall_short(lab, span, kind, word):
+    scanner, shifts = lab.Scanner(name="foam", radius=1.5, rays=48, rows=40, views=48, span=span), motion(kind, 48)
+    found = align(noisy(scanner, shifts), detector_of(scanner))
+    assert word in found.doubt if word else found.doubt is None
+    assert errors(found, shifts, scanner.angles)[1] < 1 / 3
 
 
 def test_order_scale_and_threads_do_not_matter(lab):
@@ -111,7 +142,7 @@ def unsteadiness(lab, tmp_path):
     def judge(scanner, values):
         settings = ScanSettings.parse(scanner.options)
         scan = open_scan(lab.write(tmp_path / "scan.h5", scanner.record(values)), settings)
-        survey = Survey(scan, settings, scan_detector(scan, settings.geometry))
+        survey = Survey(scan, settings, scan_detector(scan, settings.geometry), None)
         for kind in CORRECTIONS:
             survey.adopt(kind.estimate(survey))
         return seems_unsteady(survey)

@@ -7,9 +7,9 @@ import numpy as np
 
 from tomorecon.arrays import Array
 from tomorecon.calibration import extent
-from tomorecon.calibration.alignment import seems_unsteady
 from tomorecon.calibration.center import find_center
 from tomorecon.calibration.direction import turns_the_other_way
+from tomorecon.calibration.unsteadiness import seems_unsteady
 from tomorecon.corrections.base import Block
 from tomorecon.corrections.binning import bin_rays, binned_geometry
 from tomorecon.corrections.survey import Survey

@@ -2,11 +2,11 @@
 
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, ndimage
 
 from tomorecon.arrays import Array
 from tomorecon.corrections.base import Block
@@ -24,6 +24,7 @@ _STEPS = 12  # of conjugate gradients
 _MISFIT = 1e-4  # the ridge of the direct solution, relative to its strongest blob
 _UNSEEN = 2e3
 _CAUTION = 10  # a residual is smooth and partly systematic, so this many of its samples count as one
+_LAGS = 1, 2, 5, 16, 48  # in views, between the row sums that are compared
 
 
 class Views(NamedTuple):
@@ -32,6 +33,7 @@ class Views(NamedTuple):
     values: Array  # [view, row, ray]
     tops: Array  # the detector row at which each view's first bin begins
     bins: tuple[float, float]  # the width and the height of a bin, in pixels
+    sums: Array  # [view, row]: the mean of each detector row, unbinned
 
 
 def gather(read: Callable[[range], Block], detector: Geometry, tops: Array, height: int, shape: list[int]) -> Views:
@@ -45,11 +47,13 @@ def gather(read: Callable[[range], Block], detector: Geometry, tops: Array, heig
     blocks = [np.s_[max(int((at - 1) * wide), 0) : int((at + 17) * wide), at : at + 16] for at in range(0, n_rays, 16)]
     values, total = np.zeros((len(every), n_rows, n_rays), np.float32), np.zeros((len(every), n_rows, 1), np.float32)
     rows, count = range(tops.min(), tops.max() + height), max(_READ_VALUES // (len(every) * detector.n_rays), 1)
+    sums = np.zeros((len(every), height), np.float32)
     for part in (rows[first : first + count] for first in range(0, len(rows), count)):
         for row, sinogram in zip(part, read(part).values, strict=True):
             views = every[(tops <= row) & (row < tops + height)]
             place = np.clip((row - tops[views] + 0.5) / high - 0.5, 0, n_rows - 1)
             narrow = np.hstack([sinogram[:, block[0]] @ across[block] for block in blocks])[views]
+            sums[views, row - tops[views]] = narrow.mean(axis=1)
             for target, share in ((np.floor(place), 1 - place % 1), (np.ceil(place), place % 1)):
                 weight = share[:, None].astype(np.float32)
                 values[views, target.astype(int)] += weight * narrow
@@ -57,7 +61,7 @@ def gather(read: Callable[[range], Block], detector: Geometry, tops: Array, heig
     values /= total
     values -= air_level(values[:: math.ceil(len(values) / 64)])
     values /= max(values.max(), -values.min()) or 1
-    return Views(values, tops, (wide, high))
+    return Views(values, tops, (wide, high), sums)
 
 
 def air_level(views: Array) -> float:
@@ -81,10 +85,63 @@ def _dot(one: Array, other: Array) -> Array:
     return np.einsum("bvr,bvr->bv", one, other).sum(axis=0, dtype=float)
 
 
-def _slow_terms(angles: Array) -> Array:
+def slow_terms(angles: Array) -> Array:
     """Return curves [view, term] that make up any slow drift."""
     turn = 2 * (angles - angles.min()) / (np.ptp(angles) or 1) - 1
     return np.polynomial.legendre.legvander(turn, min(_TERMS, len(angles) // 2) - 1)
+
+
+def match_heights(sums: Array, start: Array, slack: float) -> tuple[Array, float]:
+    """Return the vertical shifts that make `sums` [view, row] agree, and their RMS error. Views are in order of angle.
+
+    Turning leaves the sums of a whole object alone, and changes others slowly. So each pair of views counts as far
+    as it agrees, and where none does, the shifts stay at `start`, which is good to about `slack` pixels.
+    """
+    n_views, heights, scale = len(sums), start.copy(), np.abs(sums).max() or 1
+    lags, moved = [lag for lag in _LAGS if lag < n_views], np.empty_like(sums)
+    for _ in range(8):
+        for view, height in enumerate(heights):
+            moved[view] = ndimage.shift(sums[view] / scale, -height, mode="nearest")
+        normal, pull = np.zeros((lags[-1] + 1, n_views)), (start - heights) / slack**2
+        normal[0] = slack**-2
+        for lag, first, rise, weight in _height_links(moved, heights, lags):
+            one, other = slice(first, first + len(rise)), slice(first + lag, first + lag + len(rise))
+            normal[0, one] += weight
+            normal[0, other] += weight
+            normal[lag, one] -= weight
+            pull[one] -= weight * rise
+            pull[other] += weight * rise
+        heights += (step := linalg.solveh_banded(normal, pull, lower=True))
+        if step.std() < 0.01:
+            break
+    # The error is that of the slow curves, and of each view against its neighbours.
+    curves = np.linalg.qr(slow_terms(np.arange(n_views)))[0][:, 1:]
+    slow = np.sum(curves * linalg.solveh_banded(normal, curves, lower=True)) / n_views
+    return heights - heights.mean(), math.sqrt(slow + np.mean(1 / normal[0]))
+
+
+def _height_links(sums: Array, heights: Array, lags: list[int]) -> Iterator[tuple[int, int, Array, Array]]:
+    """Yield a lag, a first view, how much lower the `sums` lie that much later than in each view, and a weight."""
+    n_views, n_rows = sums.shape
+    for sigma, first in itertools.product((1.5, 4, 12), range(0, n_views, 256)):
+        rows, part = np.arange(0, n_rows, int(sigma)), slice(first, first + 256 + lags[-1])
+        # Slopes are compared, since the level changes with the flux and with a slab's tilt.
+        edges = ndimage.gaussian_filter1d(sums[part], sigma, order=1)
+        edges, slopes = edges[:, rows], np.gradient(edges, axis=1)[:, rows]
+        inside = np.abs(rows + heights[part, None] - (n_rows - 1) / 2) < n_rows / 2 - 2.5 * sigma
+        inside &= np.abs(rows - (n_rows - 1) / 2) < n_rows / 2 - 2.5 * sigma
+        for lag in (lag for lag in lags if lag < len(edges)):
+            one, other = slice(min(256, len(edges) - lag)), slice(lag, lag + 256)
+            both = inside[one] & inside[other]
+            change, level = (edges[one] - edges[other]) * both, (edges[one] + edges[other]) * both
+            slope = (slopes[one] + slopes[other]) * both / 2
+            pull, steep, misfit, size = (
+                np.sum(each, axis=1, dtype=float) for each in (change * slope, slope**2, change**2, level**2)
+            )
+            rise, count = pull / (steep + 1e-30), both.sum(axis=1) * int(sigma) / (3 * sigma)
+            variance = (misfit - pull * rise) / np.maximum(count - 1, 1) / (steep + 1e-30) + (0.01 * sigma) ** 2
+            alike = (misfit < size * np.minimum(count / 60, 0.4)) & (count > 3) & (np.abs(rise) < sigma)  # unlike noise
+            yield lag, first, rise, alike / (variance * len(lags))
 
 
 class Matcher:
@@ -117,7 +174,7 @@ class Matcher:
 
     def _sample(self, shifts: Array) -> tuple[Array, list[Array], Array]:
         """Return the bands with `shifts` undone, their slopes by each kind of shift, and their weights."""
-        (values, tops, (wide, high)), n_rays = self._views, len(self._filter)
+        (values, tops, (wide, high), _), n_rays = self._views, len(self._filter)
         bands, right, down, weights = np.empty((4, len(self._rows), len(values), n_rays), np.float32)
         columns = (np.arange(n_rays) + 0.5) * self.step
         for part in (slice(first, first + 16) for first in range(0, len(values), 16)):
@@ -221,7 +278,7 @@ class Matcher:
         bands, slopes, weights = self._sample(shifts)
         angles = self._projector.geometry.angles_deg
         some = np.argsort(angles, kind="stable")[:: math.ceil(len(angles) / _DRIFT_VIEWS)]
-        basis = _slow_terms(angles)
+        basis = slow_terms(angles)
         terms = basis.shape[1]
         matrix, weights = self._blobs(some, np.abs(bands[:, some]).max(axis=0)), weights[:, some].astype(float)
         usual, total = weights.max(axis=0).ravel(), np.zeros((2 * terms + 1, 2 * terms + 1))
@@ -261,7 +318,7 @@ class Matcher:
             products = np.array([bands[:, one] - bands[:, other], slope]) * slope * weight
             rises[:, link] = np.add.reduceat(products.sum(axis=1), starts, axis=1)
         pull, steep = rises.sum(axis=2, keepdims=True) - rises  # each with one strip left out
-        basis = _slow_terms(angles)
+        basis = slow_terms(angles)
         paths = np.linalg.lstsq(basis[order], np.cumsum(pull / (steep + 1e-12), axis=0))[0]
         mean, doubt = paths.mean(axis=1), (_STRIPS - 1) * paths.var(axis=1)
         return np.outer(basis @ (mean**5 / (mean**4 + (4 * doubt) ** 2 + 1e-20)), [0, 1])
