@@ -142,7 +142,7 @@ def unsteadiness(lab, tmp_path):
     def judge(scanner, values):
         settings = ScanSettings.parse(scanner.options)
         scan = open_scan(lab.write(tmp_path / "scan.h5", scanner.record(values)), settings)
-        survey = Survey(scan, settings, scan_detector(scan, settings.geometry), None)
+        survey = Survey(scan, settings, scan_detector(scan, settings.geometry), 1)
         for kind in CORRECTIONS:
             survey.adopt(kind.estimate(survey))
         return seems_unsteady(survey)

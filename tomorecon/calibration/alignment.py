@@ -81,10 +81,8 @@ def find_shifts(
         shifts += _follow(views, detector)
     rough = Matcher(views, detector, min(coarsest, n_rays), reach, shifts, threads)
     settle(rough.step, 8, rough.improve, rough.undrift)
-    finest, shown = (
-        min(n_rays, max(2 * n_views, 2 * _COARSEST)),
-        rough.shown.copy(),
-    )  # finer detail is in one view alone
+    shown = rough.shown.copy()
+    finest = min(n_rays, max(2 * n_views, 2 * _COARSEST))  # finer detail is in one view alone
     for scale in np.geomspace(coarsest, finest, max(round(math.log2(finest / coarsest)), 1) + 1)[1:].round():
         if scale == finest and views.bins[1] > 1.5 * views.bins[0]:  # only a part of the height can be kept finely
             views = gather(read, detector, *_busiest_band(views, shifts, n_rows), shape)

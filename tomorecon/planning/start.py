@@ -38,7 +38,7 @@ def choose_cutoff(geometry: Geometry, sinogram: Array, model: str, threads: int)
     # Half of a few views streak far more than all do. Then only noise is reason to smooth more than Hann's window.
     by_halves, by_noise = best(even + odd, even - odd), best(even + odd, 2 * spectrum(white, order))
     cutoff = max(
-        by_halves, _HANN * min(by_noise / _HANN, 1) ** 3, min(1.4 * by_halves, by_noise) * (by_noise > 2 * _HANN)
+        by_halves, _HANN * min(by_noise / _HANN, 1) ** 1.5, min(1.4 * by_halves, by_noise) * (by_noise > 2 * _HANN)
     )
     return float(f"{cutoff:.3g}")
 
