@@ -9,11 +9,14 @@ import time
 from collections.abc import Callable
 from functools import partial
 from importlib.metadata import version
+from itertools import product
 from pathlib import Path
 
 import numpy as np
 import peers
 from measuring import best_time, command, cores, hardware, once, peak_bytes
+from scanner import write
+from scipy import fft
 
 import tomorecon as tr
 
@@ -71,7 +74,7 @@ def sirt() -> None:
         "of the limit",
     )
     cases = [("linear", False, False), ("linear", True, False), ("line", False, False), ("line", True, False)]
-    for model, uneven, fan in [*cases, ("strip", False, False), ("line", False, True)]:
+    for model, uneven, fan in [*cases, ("strip", False, False), ("line", False, True), ("line", True, True)]:
         geometry, sinogram = scan(uneven=uneven, fan=fan)
         astra_iteration = partial(peers.astra_algorithm("SIRT", peers.astra_projector(geometry, model), sinogram), 1)
         for data in (sinogram, np.array([sinogram] * STACK)):
@@ -116,6 +119,58 @@ def fbp() -> None:
             ours = best_time(partial(tr.fbp, geometry, np.array([sinogram] * n)), 5) / n
             name = ("one slice" if n == 1 else f"stack of {n}") + ", uneven" * uneven
             row(name, *(f"{each * 1e3:.1f} ms" for each in (*theirs, ours)), f"{min(theirs) / ours:.1f}×")
+
+
+def real_size() -> None:
+    """The yardstick is a transform that takes 1 / 1.35 of the time of TomoPy's gridrec, which pip cannot install."""
+    geometry, sinogram = scan(2048, 1500)
+    stack, square = np.array([sinogram] * 16), np.ones((4096, 4096), np.float32)
+    linear, fourier = (tr.Projector(geometry, model) for model in ("linear", "fourier"))
+    with tempfile.TemporaryDirectory() as folder:
+        counts = (2e4 * np.exp(-2 * sinogram / sinogram.max())).astype("u2")
+        arrays = {"data": np.repeat(counts[:, None], 96, axis=1), "data_white": np.full((1, 96, 2048), 20_000)}
+        path = write(Path(folder) / "scan.h5", arrays | {"theta": geometry.angles_deg}, "u2")
+        runs = {
+            "yardstick: `rfft2` of 4096²": (partial(fft.rfft2, square, workers=cores()), 1, 3),
+            "FBP, fourier": (partial(tr.fbp, geometry, stack, model="fourier"), 16, 3),
+            "FBP, fourier, one slice": (partial(tr.fbp, geometry, sinogram, model="fourier"), 1, 3),
+            "FBP, linear": (partial(tr.fbp, geometry, stack), 16, 1),
+            "a pair of projections, fourier": (lambda: fourier.project(fourier.backproject(stack)), 16, 2),
+            "a pair of projections, linear": (lambda: linear.project(linear.backproject(stack)), 16, 1),
+            "`reconstruct --method fbp`, 96 slices, file to file": (
+                partial(tr.reconstruct, path, Path(folder) / "volume.npy", method="fbp", overwrite=True),
+                96,
+                2,
+            ),
+        }
+        times = {name: [] for name in runs}
+        for turn in range(3):  # taking turns shares out a busy host's quiet moments
+            for name, (run, slices, rounds) in runs.items():
+                times[name] += [once(run) / slices for _ in range((turn < rounds) * (3 if slices == 1 else 1))]
+    row, best = (
+        table("2048², 1500 views, stack of 16", "per slice", "yardsticks"),
+        [min(each) for each in times.values()],
+    )
+    for name, seconds in zip(runs, best, strict=True):
+        row(name, f"{seconds * 1e3:.0f} ms", f"{seconds / best[0]:.2f}")
+    print(f"\nThe Fourier pair is {best[5] / best[4]:.1f} times faster than the linear one.")
+    print(f"From file to file takes {best[6] / best[1]:.1f} times the FBP alone.")
+
+
+def default() -> None:
+    """Print the default method's error over that of the better of two FBP filters: the worst of three objects."""
+    noises = (0.002, 0.02, 0.1)
+    row = table("default / best FBP, 160²", *(f"{noise:.1%} noise" for noise in noises))
+    for views in (20, 50, 120, 300):
+        worst = np.zeros(len(noises))
+        for (index, noise), phantom in product(enumerate(noises), ("head", "modified-shepp-logan", "discs")):
+            problem = tr.simulate(phantom=phantom, size=160, views=views, noise=noise, seed=9)
+            run = partial(tr.reconstruct, problem.sinogram, center=79.5, pixel_size=problem.geometry.pixel_size)
+            images = run().x, *(run(method="fbp", filter=name).x for name in ("shepp-logan", "hann"))
+            inside = np.hypot(*(np.indices((160, 160)) - 79.5)) < 76
+            ours, *theirs = (np.linalg.norm((image - problem.image)[inside]) for image in images)
+            worst[index] = max(worst[index], ours / min(theirs))
+        row(f"{views} views", *(f"{each:.2f}" for each in worst))
 
 
 def matrix() -> None:
@@ -216,7 +271,7 @@ def tooth(path: Path) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (sirt, sizes, fbp, matrix, setup, memory, process)}
+    parts = {part.__name__: part for part in (sirt, sizes, fbp, real_size, default, matrix, setup, memory, process)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="*", choices=parts, default=parts, help="run just these parts")
     parser.add_argument("--tooth", type=Path, help="TomoPy's tooth.h5, for the comparison on measured data")

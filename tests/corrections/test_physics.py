@@ -6,7 +6,9 @@ import pytest
 
 import tomorecon as tr
 from tomorecon.corrections import base
+from tomorecon.planning import plan
 from tomorecon.running import budget
+from tomorecon.running.stage import Stage
 
 PIXEL, KEV, METRES = 1e-6, 20, 0.01
 WAVELENGTH = 1.2398e-9 / KEV
@@ -69,6 +71,31 @@ def test_slabs_leave_no_seam(propagated, rebuild, monkeypatch):
             np.testing.assert_allclose(
                 rebuild(propagated[1], slices=slices, **options).x, whole[slices], atol=1e-4 * whole.max()
             )
+
+
+@pytest.mark.filterwarnings("ignore::tomorecon.TomoreconWarning")
+def test_a_resumed_run_estimates_nothing_again(lab, monkeypatch, tmp_path):
+    scanner = lab.Scanner(name="bar", rays=48, rows=16, views=40)
+    scan = scanner.record(
+        hardened(scanner.line_integrals(2, scanner.rng.normal(0, 0.5, (40, 2)))), np.linspace(1, 0.7, 40)
+    )
+    options = PHASE | {
+        "propagation": 1e-4,
+        "align": True,
+        "beam_hardening": "1,0.2",
+        "skip_views": "3",
+        "method": "sart",
+    }
+    monkeypatch.setattr(budget, "slab_size", lambda *_: 6)
+    path, add = lab.write(tmp_path / "scan.h5", scan), Stage.add
+    whole = tr.reconstruct(path, **options)
+    with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
+        patch.setattr(Stage, "add", lambda stage, *slab: 1 / 0 if stage.outcomes else add(stage, *slab))
+        tr.reconstruct(path, tmp_path / "out.npy", **options)
+    monkeypatch.setattr(plan, "Survey", None)
+    resumed = tr.reconstruct(path, tmp_path / "out.npy", resume=True, **options)
+    np.testing.assert_array_equal(resumed.x, whole.x)
+    assert resumed.record["resumed_slices"] == 6 and resumed.record["guesses"] == whole.record["guesses"]
 
 
 def test_the_file_gives_the_energy_and_the_distance(propagated, lab, tmp_path):

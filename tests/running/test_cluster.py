@@ -1,6 +1,7 @@
 import socket
 import subprocess
 import sys
+import warnings
 from contextlib import ExitStack
 
 import numpy as np
@@ -47,6 +48,10 @@ def test_a_cluster_gives_the_local_result(running, tmp_path, monkeypatch):
     tr.simulate(scan, size=32, views=20, slices=30, raw=True, photons=1e4)
     local = tr.reconstruct(scan).x
     np.testing.assert_array_equal(tr.reconstruct(scan, scheduler=client).x, local)
+
+    physics = {"delta_beta": 100, "energy": 20, "propagation": 0.01, "ray_spacing": 1e-6, "tilt": 1, "method": "fbp"}
+    with warnings.catch_warnings(action="ignore"):
+        np.testing.assert_array_equal(*(tr.reconstruct(scan, scheduler=where, **physics).x for where in (client, None)))
 
     sweep = {"simulate": {"size": 16, "views": [4, 8], "noise": 0.01}, "reconstruct": {"method": ["fbp", "cgls"]}}
     assert [row["error"] for row in tr.study(sweep, scheduler=address)] == [row["error"] for row in tr.study(sweep)]

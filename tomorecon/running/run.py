@@ -49,6 +49,7 @@ class Run:
     def _adopt(self, plan: Plan | None = None) -> None:
         """Take `plan`, or else make one."""
         settings, fresh = self._settings, plan is None
+        self._progress.update("Surveying the scan", 0, 1)
         plan = plan or make_plan(self._scan, settings.scan, settings.running.threads)
         self._slab = budget.slab_size(plan, PlanSolver(plan, settings.solver, self._threads), *self._budget)
         for doubt in plan.doubts:
