@@ -56,6 +56,8 @@ def check_fit(survey: Survey, sample: Block) -> None:
     detector, sinogram = survey.detector, sample.values[:1]
     if detector.n_rays < _FEWEST_RAYS or detector.n_angles < _FEWEST_VIEWS or not contrast(some_views(sinogram[0], 32)):
         return
+    if np.count_nonzero(np.ptp(sinogram[0], axis=0) + np.abs(sinogram[0, 0]) > 0.05 * np.ptp(sinogram)) < _FEWEST_RAYS:
+        return  # pixels cannot model so small an object
     if not survey.settings.axis.align and (shift := seems_unsteady(survey)):
         survey.doubts.append(
             f"The image misses the data, and is blurred: the views shift by about {shift:.1f} pixels. Try --align."

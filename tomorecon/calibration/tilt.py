@@ -78,7 +78,7 @@ def find_tilt(frames: Block, pairing: Pairing, center: float) -> Tilt | None:
     small = _shrunk(frames.values, finest)
     images = [np.einsum("pv,rvc->rpc", weights.astype(np.float32), small) for weights in pairing[1:]]
     found, sigma = Tilt((center + 0.5) / finest - 0.5, 0.0, np.inf), max(max(small.shape[::2]) / _COARSEST, 1)
-    coarse = None
+    coarse = before = None
     while True:
         # A coarse level works on a shrunk copy, as far as the rows allow.
         factor = max(1, min(int(sigma / 1.2), len(small) // 12))
@@ -90,8 +90,10 @@ def find_tilt(frames: Block, pairing: Pairing, center: float) -> Tilt | None:
         if sigma == 1:
             # Blur hides noise. A mismatch that it leaves is a pattern, such as uneven light, which can pull as one.
             doubt = 2 if coarse and coarse.mismatch > 0.5 * found.mismatch else 1
-            return better and better._replace(center=(found.center + 0.5) * finest - 0.5, error=doubt * found.error)
-        coarse = coarse or better
+            # The scale before must support it too: the finest alone may have locked on to the pixels.
+            error = doubt * max(found.error, np.sqrt(found.error * before.error) if before else 0)
+            return better and better._replace(center=(found.center + 0.5) * finest - 0.5, error=error)
+        coarse, before = coarse or better, better
         sigma = max(sigma / 2.5, 1)
 
 

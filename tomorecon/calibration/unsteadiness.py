@@ -13,7 +13,7 @@ from tomorecon.corrections.overview import tile_means
 from tomorecon.corrections.repairs.views import angle_order
 from tomorecon.corrections.survey import Survey
 from tomorecon.geometry.base import beam_of
-from tomorecon.signals.profiles import robust_std
+from tomorecon.signals.profiles import is_grainy, robust_std
 
 _PLACES = 256  # across a profile, at most
 _VISIBLE = 0.6  # pixels RMS
@@ -27,6 +27,8 @@ def seems_unsteady(survey: Survey) -> float:
     order, width = angle_order(detector.angles_deg), math.ceil(detector.n_rays / _PLACES)
     angles, beam = detector.angles_deg[order], beam_of(detector)
     rows = tile_means(survey.sample.values, width)[:, order]
+    if is_grainy(rows.mean(axis=0)):
+        return 0.0
     rows -= air_level(rows.swapaxes(0, 1))
     whole, stencils, fan = not any(is_truncated(rows)), _stencils(angles), float(np.ptp(beam.fan_angles()))
     drift = float(np.percentile([_centroid_drift(row, angles, fan) for row in rows], 75)) if whole else 0.0

@@ -59,3 +59,9 @@ def smooth_energies(residual: Array, data: Array) -> tuple[float, float]:
     """
     rough = np.mean(np.diff(data.astype(float), 4) ** 2) / 70
     return float(np.mean(blur(residual.astype(float), 1.5) ** 2)), 0.3 * float(rough)  # white noise gives 0.19
+
+
+def is_grainy(views: Array) -> bool:
+    """Say whether noise, or detail finer than the bins, rivals all else. Sound views then flicker and jump."""
+    views = some_views(views, 32)
+    return bool(np.sqrt(np.mean(np.diff(views, 4) ** 2) / 70) > 0.5 * views.std(axis=-1).mean())

@@ -11,7 +11,7 @@ from tomorecon.corrections.survey import Survey
 from tomorecon.errors import InputError
 from tomorecon.geometry.base import Geometry
 from tomorecon.settings.values import runs
-from tomorecon.signals.profiles import running_median, windows
+from tomorecon.signals.profiles import is_grainy, running_median, windows
 
 _FEWEST_VIEWS, _FEWEST_TILES = 8, 16
 _STANDS_OUT = 6  # times the usual change from one view to the next
@@ -146,6 +146,7 @@ class _Chain:
         wide = np.median(rim.max(axis=1)) > 0.3 * self._scale or np.median(self._level) > self._scale
         weighed = np.abs(np.diff(self._values.mean(axis=(1, 2)))) > 0.3 * self._links
         sudden &= weighed | ((self._links > 2.5 * _STANDS_OUT * self._usual) & (not wide))
+        sudden &= (self._links > 2 * self._scale) | (not is_grainy(self._values[self._lit].swapaxes(0, 1)))
         sudden |= np.abs(np.diff(self._level)) > _DARK
         breaks = [at + 1 for at in np.flatnonzero(sudden).tolist() if not self.joined(at, at + 1, self._links[at])]
         parts = np.split(np.arange(count), breaks)
