@@ -14,6 +14,7 @@ from pathlib import Path
 
 import numpy as np
 import peers
+from benchmark_tv import total_variation
 from measuring import best_time, command, cores, hardware, once, peak_bytes
 from scanner import write
 from scipy import fft
@@ -272,9 +273,11 @@ def tooth(path: Path) -> None:
 
 def main() -> None:
     parts = {part.__name__: part for part in (sirt, sizes, fbp, real_size, default, matrix, setup, memory, process)}
+    parts["tv"] = lambda: total_variation(arguments.scans)
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="*", choices=parts, default=parts, help="run just these parts")
     parser.add_argument("--tooth", type=Path, help="TomoPy's tooth.h5, for the comparison on measured data")
+    parser.add_argument("--scans", type=Path, help="the folder of measured scans, for total variation on them")
     arguments = parser.parse_args()
     packages = ("tomorecon", "numba", "numpy", "astra-toolbox", "algotom", "scikit-image")
     print(", ".join(f"{name} {version(name)}" for name in packages))

@@ -75,11 +75,12 @@ def upgrade_run(run: dict[str, Any], scan: Scan) -> dict[str, Any]:
     # Version 1 made no repairs, had one way to remove stripes, and let each slice choose its stop and weight.
     options = run["identity"]["options"]
     cleaning = {"stripe_method": int("remove_stripes" in options), "zingers_removed": "remove_zingers" in options}
+    shared = {"tolerance": 1e-5} if options.get("method") == "tv" else {}  # it ran TV to a tighter stop
     note = Guess(
         "choices", f"those of release {run['version']}, which began this run and made no repairs", "--overwrite"
     )
     notes = {"guesses": [asdict(guess) for guess in (*scan.guesses, note)], "warnings": []}
-    return run | {"decisions": run["decisions"] | cleaning | {"shared": {}}} | notes
+    return run | {"decisions": run["decisions"] | cleaning | {"shared": shared}} | notes
 
 
 def check_same_run(then: Mapping[str, Any], now: Mapping[str, Any], what: str) -> None:

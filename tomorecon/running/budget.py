@@ -30,7 +30,9 @@ def slab_bytes(plan: Plan, solver: Solver, count: int) -> int:
     """Return the peak memory of a process that works on `count` slices at a time."""
     pixels, rays = math.prod(solver.geometry.shape), math.prod(solver.geometry.sinogram_shape)
     scan, reach = plan.scan, total_reach(plan.corrections)
-    count = min(count + 2 * solver.method.reach, len(plan.slices))
+    count = min(count, len(plan.slices))
+    if solver.method.reach:  # the scan's slices around and between the selected ones are solved too
+        count = min((count - 1) * plan.slices.step + 1 + 2 * solver.method.reach, scan.shape[0])
     read, rows = math.prod(scan.shape[1:]), len(plan.rows(range(count)))
     preparing = count * read * (scan.dtype.itemsize + 10) + 40 * read
     if reach:  # the views that are read with rows around them
@@ -49,11 +51,15 @@ def slab_size(plan: Plan, solver: Solver, budget: int, cure: str) -> int:
     most = max(
         most, -(-total_reach(plan.corrections) // LANES) * LANES
     )  # or the rows around it would be most of the work
-    for count in (*range(most, 0, -LANES), *range(LANES - 1, 0, -1)):
+    if reach := solver.method.reach:  # likewise the slices around it, unless those between would be more
+        step = plan.slices.step
+        most = 1 if step > 2 * reach else -(-max(most, 12 * reach) // step)
+    counts = range(most, 0, -1) if reach else (*range(most, 0, -LANES), *range(LANES - 1, 0, -1))
+    for count in counts:
         if slab_bytes(plan, solver, min(count, len(plan.slices))) <= budget:
             return count
     size = solver.geometry.shape[0]
     raise InputError(
-        f"One slice of {size} × {size} pixels needs {format_bytes(slab_bytes(plan, solver, 1))} of memory, but "
-        f"the budget is {format_bytes(budget)}. {cure}"
+        f"One slice of {size} × {size} pixels{' with its neighbours' if reach else ''} needs "
+        f"{format_bytes(slab_bytes(plan, solver, 1))} of memory, but the budget is {format_bytes(budget)}. {cure}"
     )

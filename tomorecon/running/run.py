@@ -120,7 +120,8 @@ class Run:
         plan, cluster, total = self._plan, self._cluster, len(self._plan.slices)
         spans = list(_missing_spans(total, self._slab, finished))
         if spans and needs_spool(plan, self._slab) and not (cluster and cluster.unseen([scratch.resolve()])):
-            plan = spool(plan, scratch, min(self._budget[0] - budget.PROCESS_BYTES, 2**30), self._progress)
+            room = min(self._budget[0] - budget.PROCESS_BYTES, 2**30)
+            plan = spool(plan, scratch, room, self._progress, self._solver.method.reach)
         job = slabs.SlabJob(plan, self._settings.solver, self._threads)
         self._done, self._expected = total - sum(stop - start for start, stop in spans), None
         self._progress.update("Reconstructing", self._done, total)

@@ -14,7 +14,7 @@ from tomorecon.planning.plan_solver import PlanSolver
 from tomorecon.planning.solver import Solver
 from tomorecon.running.verdict import inspect_slab
 from tomorecon.settings.options import SolverSettings
-from tomorecon.solvers.engine.driver import Callback
+from tomorecon.solvers.engine.driver import Callback, Ticker
 from tomorecon.solvers.result import History, Result, overall_reason
 
 Outcome = dict[str, Any]  # a slab's `Result` without its images, as JSON can hold it
@@ -30,14 +30,18 @@ class SlabJob:
     token: str = field(default_factory=lambda: uuid.uuid4().hex)
 
     def __call__(self, span: tuple[int, int], callback: Callback | None = None) -> tuple[Array, Outcome]:
-        """Return the images of the slices from ``span[0]`` to ``span[1]``, and how they came about."""
+        """Return the images of the slices from ``span[0]`` to ``span[1]``, and how they came about.
+
+        `callback` is for showing progress. A method that joins slices also solves their neighbours in the scan.
+        """
         solver = self._solver()
-        solved = widened(range(*span), solver.method.reach, len(self.plan.slices))
-        own = slice(span[0] - solved.start, span[1] - solved.start)
-        sinograms, bad, n_bad = self.plan.prepare(self.plan.slices[solved.start : solved.stop], solver.threads)
-        result = solver.solve(sinograms, bad, callback)
+        wanted = self.plan.slices[span[0] : span[1]]
+        solved = widened(wanted, solver.method.reach, self.plan.scan.shape[0])
+        own = slice(solved.index(wanted[0]), solved.index(wanted[-1]) + 1, wanted.step // solved.step)
+        sinograms, bad, n_bad = self.plan.prepare(solved, solver.threads)
+        result = solver.solve(sinograms, bad, callback and Ticker(callback))
         if result.stop_reason == "diverged":
-            row = solved.start + result.slice_stop_reasons.index("diverged")
+            row = span[0] + int(np.argmax(np.array(result.slice_stop_reasons[own]) == "diverged"))
             raise InputError(
                 f"The iteration diverged in slice {row} of the result. Use a smaller --relaxation, or leave it out."
             )

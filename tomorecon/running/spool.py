@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from tomorecon.arrays import Array
-from tomorecon.corrections.base import as_slice
+from tomorecon.corrections.base import as_slice, widened
 from tomorecon.formats.frames import BY_SLICE, Oriented
 from tomorecon.formats.scan import Frames, exposures, with_exposures
 from tomorecon.formats.storage import RawBytes
@@ -40,10 +40,14 @@ def needs_spool(plan: Plan, slab: int) -> bool:
     return min(exposures(plan.scan).views.decoded_slices, len(plan.slices)) > 2 * slab
 
 
-def spool(plan: Plan, folder: Path, room: int, progress: Progress) -> Plan:
-    """Decode each frame once into `folder`, within `room` bytes, and return the plan that reads the copy."""
+def spool(plan: Plan, folder: Path, room: int, progress: Progress, reach: int = 0) -> Plan:
+    """Decode each frame once into `folder`, within `room` bytes, and return the plan that reads the copy.
+
+    The copy includes the `reach` slices that the method needs around the selected ones.
+    """
+    rows = plan.rows(widened(plan.slices, reach, plan.scan.shape[0]))
     copies = [
-        frames and _copy(frames, plan.rows(plan.slices), folder.resolve() / f"{name}.raw", room, progress)
+        frames and _copy(frames, rows, folder.resolve() / f"{name}.raw", room, progress)
         for name, frames in zip(NAMES, exposures(plan.scan), strict=True)
     ]
     return replace(plan, scan=with_exposures(plan.scan, *copies))

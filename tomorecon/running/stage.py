@@ -23,7 +23,7 @@ from tomorecon.arrays import Array
 from tomorecon.errors import InputError
 from tomorecon.formats.readers.npy import sidecar
 from tomorecon.formats.record import parse_record
-from tomorecon.formats.writers.preview import SHIFTS_TAG, preview_path, write_preview, write_shifts
+from tomorecon.formats.writers.preview import SHIFTS_TAG, preview_path, write_preview
 from tomorecon.formats.writers.volumes import PIXEL, volume_format
 from tomorecon.running import spool
 from tomorecon.running.files import Journal, exclusive, require_space, sync, write_json, writing
@@ -126,6 +126,8 @@ class Stage:
         )
         del images
         if record["shifts"]:
+            from tomorecon.formats.writers.figures import write_shifts  # Matplotlib is slow to import
+
             write_shifts(self.folder / "shifts.part", record["shifts"], self.output)
         write_json(self.folder / "record.part", record)
         with suppress(FileNotFoundError):  # or a crash here would pair an old volume with the new record

@@ -32,7 +32,10 @@ class TuningOptions(Options):
 
     momentum: bool | None = switch("Nesterov momentum, for the SIRT family. On if no method is named.", None)
     iterations: int | None = option(whole(), "The most passes over the data.", "N")
-    weight: float | str | None = option(auto_or(number(minimum=0)), "Weight of the prior: tv, and τ of iwgp.", "auto|X")
+    weight: float | str | None = option(
+        auto_or(number(minimum=0)), "Weight of the prior: tv, tv3d, and τ of iwgp.", "auto|X"
+    )
+    huber: float | None = option(number(minimum=0), "For tv and tv3d: smaller gradients stay slopes, not steps.", "X")
     sparsity: int | None = option(whole(), "Coefficients that siht keeps. Default: from the data.", "N")
     basis: Any = option(anything, "For siht and iwgp: pixels, dct or a wavelet such as db2.", "NAME")
     filter: str | None = option(text, "For fbp: ramp (default), shepp-logan, cosine, hamming, hann.", "NAME")
@@ -53,7 +56,7 @@ class MethodOptions(Options):
 
     method: str | None = option(
         text,
-        "landweber, cimmino, cav, drop, sart (or sirt), siht, iwgp, tv, fbp, cgls, art, os-sart, mlem. "
+        "landweber, cimmino, cav, drop, sart (or sirt), siht, iwgp, tv, tv3d, fbp, cgls, art, os-sart, mlem. "
         "Default: sart with momentum.",
         "NAME",
     )

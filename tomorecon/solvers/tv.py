@@ -1,28 +1,29 @@
-"""Total variation, by accelerated proximal gradient steps."""
+"""Total variation: its options, its weight, and the choice of a method."""
 
-from collections.abc import Iterator
-from functools import partial
+from collections.abc import Callable, Iterator
+from itertools import islice
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from tomorecon.arrays import Array
-from tomorecon.compiled import kernel, summing_kernel
-from tomorecon.errors import InputError, check_number
-from tomorecon.solvers.engine import vectors
-from tomorecon.solvers.engine.driver import Callback, Step, iterate
-from tomorecon.solvers.engine.spectral import squared_norm
-from tomorecon.solvers.engine.system import System, ratio
+from tomorecon.errors import InputError, check_integer, check_number
+from tomorecon.solvers.engine.driver import Callback, Step, Ticker, iterate
+from tomorecon.solvers.engine.system import System
 from tomorecon.solvers.result import Result
 from tomorecon.solvers.rules.bases import image_shape
 from tomorecon.solvers.rules.constraints import Constraint
 from tomorecon.solvers.rules.noise import column_norm, noise_level
-from tomorecon.solvers.rules.stopping import Stop
-from tomorecon.solvers.sirt import Momentum
+from tomorecon.solvers.rules.stopping import Stop, parse_stop
+from tomorecon.solvers.variation.fista import fista
+from tomorecon.solvers.variation.metric import Metric
+from tomorecon.solvers.variation.penalty import Penalty
+from tomorecon.solvers.variation.splitting import split, usual_tolerance
 
-_DUAL_STEP = 0.2  # at the limit of 0.25, the finest ripple would never die out
-_FEWEST_SWEEPS, _MOST_SWEEPS = 4, 32
+_FISTA_TOLERANCE = 1e-5
+_HANDOVER = 100  # iterations of splitting, before FISTA goes on to a given tolerance
+_NARROWEST = 8  # pixels; a smaller grid has no spectrum to speak of
 
 
 def tv(
@@ -30,7 +31,9 @@ def tv(
     data: ArrayLike,
     *,
     weight: float | str = "auto",
-    tolerance: float = 1e-5,
+    dimensions: int = 2,
+    huber: float = 0.0,
+    tolerance: float | None = None,
     shape: tuple[int, int] | None = None,
     constraint: Constraint = None,
     iterations: int = 500,
@@ -40,9 +43,13 @@ def tv(
     reference: ArrayLike | None = None,
     callback: Callback | None = None,
 ) -> Result:
-    """Minimise ``½ ‖b - A x‖²_W + weight * TV(x)`` within the constraint, by FISTA with restarts.
+    """Minimise ``½ ‖b - A x‖²_W + weight * TV(x)`` within the constraint.
 
-    ``TV(x) = Σ sqrt((x[i+1, j] - x[i, j])² + (x[i, j+1] - x[i, j])²)``, with no difference across the border.
+    ``TV(x) = Σ h(g)`` with ``g = sqrt((x[i+1, j] - x[i, j])² + (x[i, j+1] - x[i, j])²)``, and no difference across
+    the border. ``h(g)`` is ``g² / (2 huber)`` below `huber`, and ``g - huber / 2`` above it.
+
+    A projector is solved by near-circulant splitting. A matrix, a constraint that is a function, a weight of
+    zero or a given `x0` is solved by FISTA with restarts, which takes several times as many iterations.
 
     Parameters
     ----------
@@ -50,8 +57,13 @@ def tv(
         A and b, as in `sirt`.
     weight : float or "auto"
         ``"auto"`` sets it for each slice from the noise in its data.
-    tolerance : float
+    dimensions : {2, 3}
+        With 3, g includes the difference to the next slice of a stack, which is then one problem with one weight.
+    huber : float
+        The gradient, in the image's unit, below which the penalty is quadratic, so that slopes do not become steps.
+    tolerance : float, optional
         The run has converged when a proximal gradient step moves x by at most this share of its norm.
+        By default, splitting ends 1 to 2% from the minimiser, and FISTA at a tolerance of 1e-5.
     shape : (rows, columns), optional
         The image's shape, if the operator is a matrix. The default is a square.
     constraint, iterations, stop, x0, ray_weights, reference, callback
@@ -60,121 +72,60 @@ def tv(
     Returns
     -------
     Result
-        With ``parameters["weight"]``, ``history.objective`` and ``history.optimality``.
+        With ``parameters["weight"]``, ``history.objective`` and ``history.optimality``. The objective of
+        joined slices is the sum of theirs.
     """
     system = System(operator, data, x0=x0, ray_weights=ray_weights, constraint=constraint)
     if isinstance(weight, str) and weight != "auto":
         raise InputError(f"weight must be 'auto' or a number, not {weight!r}.")
+    if check_integer("dimensions", dimensions) not in (2, 3):
+        raise InputError(f"dimensions must be 2 or 3, not {dimensions}.")
     chosen = {}
     if not isinstance(weight, str):
         chosen["weight"] = np.full(system.count, check_number("weight", weight, minimum=0))
-    tolerance = check_number("tolerance", tolerance, minimum=0)
-    steps = partial(_steps, chosen=chosen, shape=image_shape(system, shape), tolerance=tolerance)
+    if tolerance is not None:
+        tolerance = check_number("tolerance", tolerance, minimum=0)
+    penalty = Penalty(system, image_shape(system, shape), dimensions == 3, check_number("huber", huber, minimum=0))
+    watched = tolerance is not None or bool(parse_stop(stop)) or not isinstance(callback, Ticker | None)
+
+    def steps(system: System) -> Iterator[Step]:
+        if "weight" not in chosen:
+            chosen["weight"] = _automatic_weight(system, penalty)
+        yield from _steps(system, penalty, chosen["weight"], tolerance, lambda k: watched or k == iterations)
+
     return iterate(
-        system, steps, iterations=iterations, stop=stop, reference=reference, callback=callback, parameters=chosen
+        system,
+        steps,
+        iterations=iterations,
+        stop=stop,
+        reference=reference,
+        callback=callback,
+        parameters=chosen,
+        joined=penalty.joined,
     )
 
 
-def _steps(system: System, chosen: dict[str, Array], shape: tuple[int, ...], tolerance: float) -> Iterator[Step]:
-    if "weight" not in chosen:
-        # Shrinkage costs a feature contrast in inverse proportion to its width, so finer grids can bear more.
-        strength = 0.11 * system.operator.shape[1] ** 0.25
-        chosen["weight"] = strength * noise_level(system) * column_norm(system)
-    weight, threads, norm = chosen["weight"], system.threads, squared_norm(system)
-    step = np.broadcast_to(1 / np.where(norm > 0, norm, 1), system.count)
-    denoiser = _Denoiser(system, shape, step * weight)
-    x, residual = x_before, residual_before = system.start()
-    nesterov, beta = Momentum(system), np.zeros(system.count)
-    while True:
-        gradient = system.operator.adjoint(
-            vectors.extrapolate(residual, residual_before, beta, system.weights, threads)
+def _automatic_weight(system: System, penalty: Penalty) -> Array:
+    # Shrinkage costs a feature contrast in inverse proportion to its width, so finer grids can bear more.
+    weights = 0.11 * system.operator.shape[1] ** 0.25 * noise_level(system) * column_norm(system)
+    return penalty.pooled(weights, lambda each: np.median(each[each > 0]) if each.any() else 0.0)
+
+
+def _steps(
+    system: System, penalty: Penalty, weight: Array, tolerance: float | None, exact: Callable[[int], bool]
+) -> Iterator[Step]:
+    # Splitting needs a convex set and a unique minimiser, and it would throw away a good start.
+    suits = system.operator.tomographic and min(penalty.shape) >= _NARROWEST and weight.any()
+    if suits and not system.feasible.functions and not system.warm and (metric := Metric(system, penalty)).gain > 0:
+        steps = split(
+            system, penalty, metric, weight, usual_tolerance(system) if tolerance is None else tolerance, exact
         )
-        del residual_before
-        new = vectors.advance(gradient, step, None, (x, x_before, beta), (None, None), threads)
-        variation, moved = denoiser.apply(new, x, x_before, beta)
-        x_before, x, residual_before, residual = x, new, residual, system.residual(new)
-        objective = system.dots(residual, residual, system.weights) / 2 + weight * variation
-        optimality = np.sqrt(ratio(moved, np.maximum(system.dots(x, x), moved)))
-        series = {"objective": objective, "optimality": optimality}
-        yield Step(x, residual, series, converged=optimality <= tolerance)
-        denoiser.refine(nesterov.has_risen(objective))
-        beta = nesterov.next(objective)
-
-
-class _Denoiser:
-    """The proximal map of TV and the constraint, by projected gradient sweeps on its dual.
-
-    The dual field changes little from one call to the next, so it is kept, and a few sweeps suffice.
-    """
-
-    def __init__(self, system: System, shape: tuple[int, ...], radii: Array) -> None:
-        self._system, self._shape, self._radii = system, shape, radii.astype(system.dtype)
-        # A border of zeros above and to the left spares the kernels their edge cases.
-        self._dual = np.zeros((system.count, 2, shape[0] + 1, shape[1] + 1), system.dtype)
-        self._sweeps = np.full(system.count, _FEWEST_SWEEPS)
-
-    def refine(self, slices: Array) -> None:
-        """Sweep more often in `slices`, whose objective has risen, perhaps for want of accuracy here."""
-        self._sweeps[slices] = np.minimum(2 * self._sweeps[slices], _MOST_SWEEPS)
-
-    def apply(self, images: Array, x: Array, x_before: Array, beta: Array) -> Array:
-        """Denoise `images` in place. Return their TV, and their squared distance from the step's start."""
-        system, sums = self._system, np.zeros((2, len(images)))
-
-        def task(index: int) -> None:
-            noisy, radius = images[index].reshape(self._shape), self._radii[index]
-            (down, right), clean = self._dual[index], np.empty_like(noisy)
-            for sweep in range(self._sweeps[index] + 1 if radius > 0 else 1):
-                if sweep:
-                    _ascend(down, right, clean, 1 / radius, system.dtype.type(_DUAL_STEP))
-                _add_divergence(clean, noisy, down, right, radius)
-                system.feasible.project_slice(index, clean.reshape(-1))
-            noisy[...] = clean
-            sums[:, index] = (_variation(clean), _distance(images[index], x[index], x_before[index], beta[index]))
-
-        system.each_slice(task, cost=100)
-        return sums
-
-
-@kernel
-def _add_divergence(clean: Array, noisy: Array, down: Array, right: Array, radius: float) -> None:
-    for i in range(clean.shape[0]):
-        for j in range(clean.shape[1]):
-            flow = down[i + 1, j + 1] - down[i, j + 1] + right[i + 1, j + 1] - right[i + 1, j]
-            clean[i, j] = noisy[i, j] + radius * flow
-
-
-@kernel
-def _ascend(down: Array, right: Array, image: Array, scale: float, step: float) -> None:
-    """Add the image's differences to the dual field, and cut each of its vectors to length 1."""
-    rows, last = image.shape[0], image.shape[1] - 1
-    one, gain = image.dtype.type(1), scale * step
-    for i in range(rows):
-        here, below = image[i], image[min(i + 1, rows - 1)]
-        downs, rights = down[i + 1, 1:], right[i + 1, 1:]
-        for j in range(last):
-            p, q = downs[j] + gain * (below[j] - here[j]), rights[j] + gain * (here[j + 1] - here[j])
-            shrink = one / np.sqrt(max(p * p + q * q, one))
-            downs[j], rights[j] = p * shrink, q * shrink
-        downs[last] = min(max(downs[last] + gain * (below[last] - here[last]), -one), one)
-
-
-@summing_kernel
-def _variation(image: Array) -> float:
-    rows, last = image.shape[0], image.shape[1] - 1
-    total = 0.0
-    for i in range(rows):
-        here, below = image[i], image[min(i + 1, rows - 1)]
-        for j in range(last):
-            p, q = np.float64(below[j] - here[j]), np.float64(here[j + 1] - here[j])
-            total += np.sqrt(p * p + q * q)
-        total += abs(below[last] - here[last])
-    return total
-
-
-@summing_kernel
-def _distance(new: Array, x: Array, x_before: Array, beta: float) -> float:
-    total = 0.0
-    for i in range(len(new)):
-        total += (np.float64(new[i] - x[i]) - beta * (x[i] - x_before[i])) ** 2
-    return total
+        for step in steps if tolerance is None else islice(steps, _HANDOVER):
+            yield step
+        start = step.x, step.residual
+        del step, steps, metric
+    else:
+        start = system.start()
+    steps = fista(system, penalty, weight, _FISTA_TOLERANCE if tolerance is None else tolerance, *start)
+    del start
+    yield from steps

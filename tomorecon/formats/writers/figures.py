@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
 from tomorecon.arrays import Array
-from tomorecon.formats.writers.preview import grey_window
+from tomorecon.formats.writers.preview import OWNER, grey_window
 
 DPI = 110
 LITERAL: dict[str, Any] = {"parse_math": False}  # users' text stays text, dollar signs included
@@ -65,3 +66,14 @@ def legend(figure: Figure, handles: Sequence[Any], labels: Sequence[str]) -> Non
     drawn = figure.legend(handles, ["x"] * len(labels), loc="outside lower center", ncols=columns, frameon=False)
     for text, label in zip(drawn.get_texts(), labels, strict=True):  # set late, or "_name" would be dropped
         text.set(text=label, **LITERAL)
+
+
+def write_shifts(path: Path, shifts: list[list[float]], output: Path) -> None:
+    """Plot how far each view was moved, marked as belonging to the file `output`."""
+    figure = Figure((8, 3.6), DPI, layout="constrained")
+    panel = figure.subplots()
+    lines = panel.plot(shifts, marker=".", markersize=3, linewidth=0.8)
+    panel.set(xlabel="view", ylabel="shift of the picture (pixels)")
+    tidy(panel)
+    legend(figure, lines, ["to the right, across the axis", "down, along the axis"])
+    figure.savefig(path, format="png", metadata={OWNER: ascii(output.name)})

@@ -9,7 +9,7 @@ from PIL.PngImagePlugin import PngInfo
 from tomorecon.arrays import Array
 
 SHIFTS_TAG = "-shifts"
-_OWNER = "tomorecon preview of"
+OWNER = "tomorecon preview of"
 
 
 def grey_window(images: Array) -> tuple[float, float]:
@@ -24,23 +24,10 @@ def write_preview(path: Path, image: Array, output: Path) -> None:
     """Write `image` as 8-bit grey, marked as belonging to the file `output`."""
     low, high = grey_window(image)
     info = PngInfo()
-    info.add_itxt(_OWNER, ascii(output.name))
+    info.add_itxt(OWNER, ascii(output.name))
     info.add_text("Comment", f"black is {low:.6g}, white is {high:.6g}")
     grey = np.rint(255 * np.clip((image - low) / (high - low), 0, 1)).astype(np.uint8)
     Image.fromarray(grey).save(path, "PNG", pnginfo=info)
-
-
-def write_shifts(path: Path, shifts: list[list[float]], output: Path) -> None:
-    """Plot how far each view was moved, marked as belonging to the file `output`."""
-    from tomorecon.formats.writers import figures
-
-    figure = figures.Figure((8, 3.6), figures.DPI, layout="constrained")
-    panel = figure.subplots()
-    lines = panel.plot(shifts, marker=".", markersize=3, linewidth=0.8)
-    panel.set(xlabel="view", ylabel="shift of the picture (pixels)")
-    figures.tidy(panel)
-    figures.legend(figure, lines, ["to the right, across the axis", "down, along the axis"])
-    figure.savefig(path, format="png", metadata={_OWNER: ascii(output.name)})
 
 
 def preview_path(output: Path, tag: str = "") -> Path:
@@ -52,6 +39,6 @@ def preview_path(output: Path, tag: str = "") -> Path:
 def _is_free(path: Path, output: Path) -> bool:
     try:
         with Image.open(path) as picture:
-            return picture.info.get(_OWNER) == ascii(output.name)
+            return picture.info.get(OWNER) == ascii(output.name)
     except OSError as error:
         return isinstance(error, FileNotFoundError)

@@ -13,9 +13,19 @@ from tomorecon.errors import TomoreconWarning, check_integer
 from tomorecon.solvers.engine.divergence import Watch
 from tomorecon.solvers.engine.system import System, ratio
 from tomorecon.solvers.result import History, Result, overall_reason
-from tomorecon.solvers.rules.stopping import Stop, StopRule, make_stop_rules
+from tomorecon.solvers.rules.stopping import Stop, StopRule, Verdict, make_stop_rules
 
 Callback: TypeAlias = Callable[[int, Array], object]
+
+
+@dataclass
+class Ticker:
+    """A callback that only reports progress, so a solver need not do extra work for it."""
+
+    report: Callback
+
+    def __call__(self, k: int, x: Array) -> None:
+        self.report(k, x)
 
 
 @dataclass
@@ -40,11 +50,13 @@ def iterate(
     callback: Callback | None,
     parameters: dict[str, Array] | None = None,
     accelerated: bool = False,
+    joined: bool = False,
 ) -> Result:
     """Draw from the endless ``steps(system)`` until every slice has stopped.
 
     A slice that has stopped keeps its result while the others go on. `parameters`, one value for each slice,
     are read at the end, so `steps` may fill them in. An `accelerated` method gets as far in k steps as another in k².
+    Slices that are `joined` form one problem, and all end at the same iterate: a rule holds if it does in most of them.
     """
     iterations = check_integer("iterations", iterations, 0)
     rules = make_stop_rules(stop, system, accelerated)
@@ -52,8 +64,11 @@ def iterate(
         system = rule.withhold(system)
     truth = None if reference is None else system.as_images("reference", finite_array("reference", reference))
     size = system.data_norms(system.b)
+    whole = np.linalg.norm(size) or 1.0
     size[size == 0] = 1
-    run = _Run(system, rules, Watch(system, size))
+    run = _Run(
+        system, rules, Watch(system, np.full_like(size, whole) if joined else size), size / whole if joined else None
+    )
     stream = steps(system)
     with np.errstate(over="ignore", invalid="ignore"):  # divergence is reported below, in words
         for k in range(1, iterations + 1):
@@ -81,7 +96,8 @@ def _relative_error(system: System, x: Array, truth: Array) -> Array:
 class _Run:
     """Each slice's state: whether it goes on, and which iterate it will return."""
 
-    def __init__(self, system: System, rules: list[StopRule], watch: Watch) -> None:
+    def __init__(self, system: System, rules: list[StopRule], watch: Watch, shares: Array | None) -> None:
+        self._shares = shares  # of each slice in the norm of the data, if they are joined
         self._system, self._rules, self._watch = system, rules, watch
         self.active = np.ones(system.count, bool)
         self._reasons = np.full(system.count, "iterations", object)
@@ -93,8 +109,12 @@ class _Run:
     def advance(self, k: int, step: Step, series: dict[str, Array]) -> None:
         for name, values in series.items():
             self._series.setdefault(name, []).append(np.broadcast_to(values, self.active.shape))
-        self._watch.update(k, series["residual"], step.misfit, step.overstepping)
+        # Its neighbours may rightly fill a slice whose own data are blank.
+        watched = series["residual"] if self._shares is None else series["residual"] * self._shares
+        self._watch.update(k, watched, step.misfit, step.overstepping)
         verdicts = [rule.judge(k, step.x, step.residual, series["residual"]) for rule in self._rules]
+        if self._shares is not None:
+            verdicts = [Verdict(*(np.full(len(watched), np.mean(part) > 0.5) for part in each)) for each in verdicts]
         taken = self.active & np.isfinite(series["residual"])
         for verdict in verdicts:
             taken &= verdict.best

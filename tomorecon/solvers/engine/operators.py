@@ -13,6 +13,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 from tomorecon.arrays import Array, finite_array
 from tomorecon.errors import InputError
 from tomorecon.memory import require_memory
+from tomorecon.projection.fbp import fbp
 from tomorecon.projection.fourier import FOURIER
 from tomorecon.projection.projector import Projector, projector_rows, ray_lengths, select_views
 
@@ -27,6 +28,7 @@ class Operator:
 
     threads = 1
     accuracy = 0.0  # below this share of the largest, a product cannot be told from zero
+    tomographic = False  # whether it takes views of a plane, and so has `invert` and `views_within`
     image_shape: tuple[int, ...]  # of one slice's unknowns and data, as the caller sees them
     data_shape: tuple[int, ...]
     dtype: np.dtype
@@ -84,6 +86,14 @@ class Operator:
         """Return the operator of ``data[views]``."""
         return Operator(self.rows(np.arange(self.shape[0]).reshape(self.data_shape)[views].ravel()))
 
+    def invert(self, data: Array, weights: Array | None) -> Array:
+        """Return a smooth, direct estimate of x for each row of `data`. Rays of next to no weight play no part."""
+        raise NotImplementedError
+
+    def views_within(self, widths: Array) -> Array:
+        """Return the most views, at least 1, whose directions lie within each of these angles, in radians."""
+        raise NotImplementedError
+
     def remember(self, name: str, key: Hashable, compute: Callable[[], T]) -> T:
         """Return ``compute()``, or what it gave last time under this `name` and `key`, if that is safe."""
         return compute()  # the caller may have changed the entries since
@@ -117,6 +127,7 @@ class _ProjectorOperator(Operator):
         self._source, self.dtype, self.threads = projector, projector.dtype, projector.threads
         self.accuracy = 1e-2 if projector.model == FOURIER else self.accuracy
         self.image_shape, self.data_shape = projector.geometry.shape, projector.geometry.sinogram_shape
+        self.tomographic = len(self.image_shape) == 2
 
     def forward(self, images: Array) -> Array:
         return _flat(self._source.project(images.reshape(-1, *self.image_shape)))
@@ -144,6 +155,22 @@ class _ProjectorOperator(Operator):
 
     def select_views(self, views: Array) -> Operator:
         return _ProjectorOperator(select_views(self._source, views))
+
+    def invert(self, data: Array, weights: Array | None) -> Array:
+        stack = data.reshape(-1, *self.data_shape)
+        if weights is not None:
+            ignored = np.broadcast_to(weights <= 1e-6 * weights.max(axis=1, keepdims=True), data.shape)
+            stack = np.ma.masked_array(np.where(ignored, 0, data), ignored.copy()).reshape(stack.shape)
+        model = FOURIER if self._source.model == FOURIER else "linear"
+        return _flat(
+            fbp(self._source.geometry, stack, filter="hann", model=model, dtype=self.dtype, threads=self.threads)
+        )
+
+    def views_within(self, widths: Array) -> Array:
+        angles = np.sort(np.radians(self._source.geometry.angles_deg % 180))
+        around, counts = np.r_[angles, angles + np.pi], np.unique(np.geomspace(1, len(angles), 24).round().astype(int))
+        spans = [(around[count : count + len(angles)] - angles).min() for count in counts]
+        return np.interp(widths, spans, counts)
 
     def remember(self, name: str, key: Hashable, compute: Callable[[], T]) -> T:
         store = _REMEMBERED.setdefault(self._source, {})

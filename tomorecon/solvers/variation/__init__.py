@@ -1,0 +1,1 @@
+"""The parts of total variation: the penalty, and the two methods that minimise it."""
