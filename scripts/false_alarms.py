@@ -40,7 +40,7 @@ def alarms(scanner: Scanner, form: str, folder: Path, method: str | None = "fbp"
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "--first", type=int, default=50_000, help="the first seed. The rules were fitted on those below"
+        "--first", type=int, default=70_000, help="the first seed. The rules were fitted on those below"
     )
     parser.add_argument("--count", type=int, default=500)
     arguments = parser.parse_args()

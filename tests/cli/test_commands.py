@@ -1,5 +1,6 @@
 import json
 import os
+import re
 import subprocess
 import sys
 
@@ -141,9 +142,7 @@ def test_a_disk_that_takes_no_more(run, tmp_path, line):
 
 
 def test_the_help_names_every_choice(run):
-    words = set(
-        run("reconstruct --help")[1].replace("-\n" + " " * 30, "-").translate(str.maketrans(",.:()", "     ")).split()
-    )
+    words = set(re.sub(r"-\n +", "-", run("reconstruct --help")[1]).translate(str.maketrans(",.:()", "     ")).split())
     assert {*METHODS, *STOP_RULES, *RULES} - words == {"zeta"}
 
 

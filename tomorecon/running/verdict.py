@@ -40,7 +40,7 @@ def _fits_badly(sinogram: Array, result: Result, index: int) -> bool:
     if count == 0 or sinogram.shape[1] < 32 or reason not in ("auto", "converged", "iterations"):
         return False
     residual, views = result.history.residual[:count, index], some_views(sinogram)
-    settled = reason != "iterations" or (count >= 10 and residual[-1] > 0.9 * residual[count // 2])
+    settled = reason == "converged" or ((reason == "auto" or count >= 10) and residual[-1] > 0.8 * residual[count // 2])
     return bool(settled and residual[-1] > 0.08 and residual[-1] * np.sqrt(np.mean(views**2)) > 4 * noise_level(views))
 
 

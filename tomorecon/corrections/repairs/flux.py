@@ -7,7 +7,7 @@ import numpy as np
 
 from tomorecon.arrays import Array
 from tomorecon.corrections.base import Block, Correction
-from tomorecon.corrections.repairs.views import angle_order
+from tomorecon.corrections.repairs.views import WIDEST_STEP, angle_order
 from tomorecon.corrections.survey import Survey
 from tomorecon.formats.scan import exposures
 from tomorecon.geometry.base import beam_of
@@ -15,7 +15,6 @@ from tomorecon.signals.profiles import robust_std, running_median
 
 _FEWEST_VIEWS, _FEWEST_TILES = 6, 16
 _DIMMEST = 1.2  # air under 30% of the flats is more likely a container than another exposure
-_WIDEST_STEP = 6  # degrees. Views that are further apart are no witnesses for each other
 _MATTERS = 0.01  # of the object's height in the views
 
 
@@ -145,7 +144,7 @@ class _Witness:
         """Return what the views prove without air: changes too sudden or too even to come from the object."""
         order = angle_order(self._angles)
         values, angles, count = self._values[:, order], self._angles[order], len(order)
-        if np.median(np.diff(angles)) > _WIDEST_STEP:
+        if np.median(np.diff(angles)) > WIDEST_STEP:
             return None
         changes = np.diff(values, axis=1)
         common = np.median(changes, axis=(0, 2))

@@ -16,6 +16,7 @@ from tomorecon.signals.profiles import is_grainy, running_median, windows
 _FEWEST_VIEWS, _FEWEST_TILES = 8, 16
 _STANDS_OUT = 6  # times the usual change from one view to the next
 _SUDDEN = 4  # times the change just before or after
+WIDEST_STEP = 6  # degrees. Views that are further apart are poor witnesses for each other
 _LEAST_CHANGE = 0.25  # of a view's own contrast. Less does no visible harm
 _DARK = 2.3  # a tenth of the usual flux
 
@@ -144,8 +145,9 @@ class _Chain:
         # from the part of a wide object that swings into view.
         rim = self._values[..., [0, -1]].mean(axis=1) - self._level[:, None]
         wide = np.median(rim.max(axis=1)) > 0.3 * self._scale or np.median(self._level) > self._scale
-        weighed = np.abs(np.diff(self._values.mean(axis=(1, 2)))) > 0.3 * self._links
-        sudden &= weighed | ((self._links > 2.5 * _STANDS_OUT * self._usual) & (not wide))
+        gain, rise = np.diff(self._values.mean(axis=(1, 2))), np.diff(self._peaks.max(axis=2).mean(axis=1))
+        weighed = (np.abs(gain) > 0.3 * self._links) & (gain * rise > -(gain**2))  # or matter has only lined up
+        sudden &= weighed | ((self._links > 2.5 * _STANDS_OUT * self._usual) & (not wide and self._step <= WIDEST_STEP))
         sudden &= (self._links > 2 * self._scale) | (not is_grainy(self._values[self._lit].swapaxes(0, 1)))
         sudden |= np.abs(np.diff(self._level)) > _DARK
         breaks = [at + 1 for at in np.flatnonzero(sudden).tolist() if not self.joined(at, at + 1, self._links[at])]
