@@ -10,6 +10,7 @@ import pytest
 import scipy.io
 import tifffile
 from hypothesis import HealthCheck, settings
+from hypothesis.internal.conjecture import providers
 
 import tomorecon as tr
 from tomorecon.corrections.air import air_offset
@@ -27,6 +28,9 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow, HealthCheck.function_scoped_fixture],
 )
 settings.load_profile("seeded")
+# Hypothesis also draws on the literals of whatever modules are loaded, so examples would depend on the tests' order.
+if hasattr(providers, "_get_local_constants"):
+    providers._get_local_constants = lambda: providers._local_constants
 
 
 def _test_data(name):

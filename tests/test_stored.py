@@ -46,7 +46,7 @@ def test_an_unfinished_volume():
 
 @pytest.mark.filterwarnings("ignore::tomorecon.TomoreconWarning")
 def test_an_unfinished_volume_keeps_the_choices_that_it_began_with():
-    # The scan has a dim view, a fading beam and stripes. Version 1 repaired none, and stopped each slice by itself.
+    # The scan has a dim view, a fading beam and stripes. Each version dealt with them in its own way.
     os.utime("flawed.h5", ns=(10**18, 10**18))
     result = tr.reconstruct("flawed.h5", "flawed.npy", resume=True, remove_stripes=True)
     assert result.record["resumed_slices"] == 2

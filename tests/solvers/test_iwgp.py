@@ -58,7 +58,7 @@ def test_converged_means_that_the_optimality_conditions_hold(seed, share, scale)
     rng = np.random.default_rng(seed)
     A, b = scale * rng.normal(size=(12, 20)) * rng.uniform(0.3, 3, 20), rng.normal(size=12)
     tau = share * abs(A.T @ b).max()
-    result = tr.iwgp(A, b, tau=tau, tolerance=1e-8, iterations=5000)
+    result = tr.iwgp(A, b, tau=tau, tolerance=1e-8, iterations=50_000)  # the worst known takes 9,580
     pull, used = A.T @ (b - A @ result.x) / tau, abs(result.x) > 1e-6 * abs(result.x).max()
     assert result.stop_reason == "converged" and abs(pull).max() < 1.001
     np.testing.assert_allclose(pull[used], np.sign(result.x[used]), atol=1e-3)
