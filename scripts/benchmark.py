@@ -271,6 +271,22 @@ def tooth(path: Path) -> None:
         row(name, result.iterations, f"{error(result.x):.4f}", f"{ours:.3f} s", f"{theirs / ours:.0f}×")
 
 
+def costs(path: Path) -> None:
+    """Print what each method takes on one slice of a measured scan, and how well it then predicts unseen views."""
+    scan, settings = tr.prepare(path, center=296, slices=0), {"center": 296, "slices": 0}
+    unseen = np.arange(scan.geometry.n_angles) % 8 > 0
+    predictor, measured = tr.Projector(scan.geometry.select_views(unseen)), scan.sinograms[0][unseen]
+    row = table("tooth, 640²", "a slice of 181 views", "iterations", "held-out error from 23 views")
+    methods = [{"method": "fbp", "filter": "hann"}, {}, {"nonneg": True}, {"method": "cgls"}, {"method": "mlem"}]
+    methods += [{"method": name, "nonneg": True} for name in ("os-sart", "siht", "iwgp", "tv")]
+    for options in methods:
+        few = tr.reconstruct(path, views="::8", **settings, **options).x
+        error = np.linalg.norm(predictor.project(few) - measured) / np.linalg.norm(measured)
+        result = tr.reconstruct(path, **settings, **options)
+        name = options.get("method", "the default") + ", non-negative" * ("nonneg" in options)
+        row(name, f"{result.record['seconds']:.1f} s", result.iterations, f"{error:.3f}")
+
+
 def main() -> None:
     parts = {part.__name__: part for part in (sirt, sizes, fbp, real_size, default, matrix, setup, memory, process)}
     parts["tv"] = lambda: total_variation(arguments.scans)
@@ -287,6 +303,7 @@ def main() -> None:
         parts[name]()
     if arguments.tooth:
         tooth(arguments.tooth)
+        costs(arguments.tooth)
     else:
         print("\nGive --tooth PATH for the comparison on measured data.")
 

@@ -15,6 +15,15 @@ def test_angles_that_belong_to_other_views(lab, rebuild, options):
     assert any("Check the angles first" in str(warning.message) for warning in caught)
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_golden_angles_taken_for_even_ones(lab, rebuild, seed):
+    scanner = lab.Scanner(seed=seed, rows=2)
+    even, scanner.angles = scanner.angles, np.arange(120) * 111.246 % 180
+    with pytest.warns(tr.TomoreconWarning) as caught:
+        rebuild(scanner.record(scanner.line_integrals()) | {"theta": even})
+    assert "Check the angles first" in str([warning.message for warning in caught])
+
+
 @pytest.mark.parametrize(("span", "rays", "off"), [(180, 96, 4), (360, 96, -3), (180, 600, 10)])
 def test_a_wrong_centre(lab, rebuild, span, rays, off):
     scanner = lab.Scanner(rows=1, span=span, rays=rays)

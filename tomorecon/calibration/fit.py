@@ -58,12 +58,8 @@ def check_fit(survey: Survey, sample: Block) -> None:
         return
     if np.count_nonzero(np.ptp(sinogram[0], axis=0) + np.abs(sinogram[0, 0]) > 0.05 * np.ptp(sinogram)) < _FEWEST_RAYS:
         return  # pixels cannot model so small an object
-    if not survey.settings.axis.align and (shift := seems_unsteady(survey)):
-        survey.doubts.append(
-            f"The image misses the data, and is blurred: the views shift by about {shift:.1f} pixels. Try --align."
-        )
-        return
-    if turns_the_other_way(sinogram[0], detector):
+    shift = 0.0 if survey.settings.axis.align else seems_unsteady(survey)
+    if not shift and turns_the_other_way(sinogram[0], detector):
         survey.doubts.append(f"The image misses the data, and is blurred. Opposite rays would agree {_REVERSED}")
         return
     fit, reach = Fit(sample, detector), _WIDE if any(extent.is_truncated(sinogram)) else _NARROW
@@ -77,6 +73,12 @@ def check_fit(survey: Survey, sample: Block) -> None:
         if edges.max() > 0.01 * np.ptp(sinogram):  # something faint lies outside the view, or the air is off
             reach, (energy, noise) = _WIDE, wide
     misfit = math.sqrt(max(energy - noise, 0))
+    if shift:
+        # Views in the wrong order jump about too, and leave more of a misfit than a few pixels do.
+        cure = f"the views shift by about {shift:.1f} pixels. Try --align."
+        wild = f" by {misfit:.0%}. Check the angles first: do they belong to these views, in this order? If so, "
+        survey.doubts.append("The image misses the data" + (wild if misfit > _PLAIN else ", and is blurred: ") + cure)
+        return
     # A wrong centre leaves little misfit in half a turn, so one that was given is tested in any case.
     given = isinstance(survey.settings.geometry.center, float) or survey.scan.center is not None
     rivals = _other_center(sample.values, detector) if given or misfit > _NOTICEABLE else []
