@@ -75,9 +75,13 @@ def check_fit(survey: Survey, sample: Block) -> None:
     misfit = math.sqrt(max(energy - noise, 0))
     if shift:
         # Views in the wrong order jump about too, and leave more of a misfit than a few pixels do.
-        cure = f"the views shift by about {shift:.1f} pixels. Try --align."
-        wild = f" by {misfit:.0%}. Check the angles first: do they belong to these views, in this order? If so, "
-        survey.doubts.append("The image misses the data" + (wild if misfit > _PLAIN else ", and is blurred: ") + cure)
+        cure, angles = f"the views shift by about {shift:.1f} pixels. Try --align.", "do they belong to these views?"
+        if misfit > 2 * _PLAIN:
+            survey.doubts.append(
+                f"The image misses the data by {misfit:.0%}. Check the angles first: {angles} If so, {cure}"
+            )
+        else:
+            survey.doubts.append(f"The image misses the data, and is blurred: {cure} Or check the angles: {angles}")
         return
     # A wrong centre leaves little misfit in half a turn, so one that was given is tested in any case.
     given = isinstance(survey.settings.geometry.center, float) or survey.scan.center is not None
