@@ -16,6 +16,7 @@ from tomorecon.memory import require_memory
 
 _SAMPLE_VALUES = 2**23
 _BLOCK_VALUES = 2**22
+_FRAME_VALUES = 2**21
 _TILES = 2**22
 _COLUMNS = 128  # of tiles
 
@@ -62,7 +63,7 @@ def look_at(scan: Scan) -> Overview:
     count = max(_SAMPLE_VALUES * 2 // (n_views * n_rays), n_slices // 32, len(few))
     step = math.ceil(n_slices / max(min(count, 64, _TILES // (n_views * _COLUMNS)), 1))
     rows = range((n_slices - 1) % step // 2, n_slices, step)
-    step = math.ceil(n_views / min(max(_SAMPLE_VALUES // (n_slices * n_rays), 6), 24))
+    step = math.ceil(n_views / min(max(_FRAME_VALUES // (n_slices * n_rays), 6), 24))
     whole = np.arange(n_views)[(n_views - 1) % step // 2 :: step]
     if views.decoded_slices > views.decoded_frames:
         sample, frames, tiles = [], [], []
