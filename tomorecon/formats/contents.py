@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from tomorecon.arrays import Array
 from tomorecon.formats.frames import BY_PROJECTION, Axes
-from tomorecon.formats.scan import Guess
+from tomorecon.formats.scan import Guess, Mounting
 from tomorecon.formats.storage import Stored
 
 METRES = {"m": 1.0, "cm": 1e-2, "mm": 1e-3, "um": 1e-6, "nm": 1e-9, "angstrom": 1e-10}
@@ -59,6 +59,7 @@ class Contents:
     pixel_widths: dict[int, Length | None] = field(default_factory=dict)  # by axis, counted from the end
     geometry: dict[str, Any] = field(default_factory=dict)  # fields of `Scan`
     physics: dict[str, float] = field(default_factory=dict)  # see `stated_physics`
+    mounting: Mounting = field(default_factory=Mounting)
     record: dict[str, Any] | None = None  # if tomorecon wrote the file
     guesses: list[Guess] = field(default_factory=list)
 

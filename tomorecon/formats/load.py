@@ -103,6 +103,7 @@ def load(
         guesses=tuple(contents.guesses),
         _flat_places=places,
         _physics=contents.physics,
+        _mounting=contents.mounting,
         **geometry,
     )
 

@@ -30,6 +30,20 @@ class Doubt(Guess):
     """A guess that the input itself speaks against. The workflows warn of it."""
 
 
+class Mounting(NamedTuple):
+    """What a file says of how its detector hangs, by the conventions of `ConeBeam`.
+
+    Each tuple holds the ways in which the header can be read, the likeliest first. The data choose among them.
+    """
+
+    cone: bool = False
+    row_spacing: float | None = None
+    centers: tuple[float, ...] = ()
+    center_rows: tuple[float, ...] = ()
+    tilts_deg: tuple[float, ...] = ()
+    shifts: Array | None = None  # [view, 2]: how many pixels each view lies to the right of its place, and below it
+
+
 class Frames(Protocol):
     """Detector frames on disk, seen as [slice, frame, ray]. They hold no open file and can be pickled."""
 
@@ -93,6 +107,7 @@ class Scan:
     unit: str | None = None
     _flat_places: Array | None = field(default=None, repr=False)
     _physics: dict[str, float] = field(default_factory=dict, repr=False)
+    _mounting: Mounting = field(default_factory=Mounting, repr=False)
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -138,6 +153,11 @@ def flat_places(scan: Scan) -> Array | None:
 def stated_physics(scan: Scan) -> dict[str, float]:
     """Return what the file says of its ``energy``, in keV, and its ``propagation`` distance, in metres."""
     return scan._physics
+
+
+def stated_mounting(scan: Scan) -> Mounting:
+    """Return what the file says of how its detector hangs."""
+    return scan._mounting
 
 
 def with_exposures(scan: Scan, *frames: Any) -> Scan:
