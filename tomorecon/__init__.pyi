@@ -4,6 +4,7 @@ from .errors import InputError as InputError
 from .errors import TomoreconWarning as TomoreconWarning
 from .formats.load import load as load
 from .formats.scan import Scan as Scan
+from .geometry import ConeBeam as ConeBeam
 from .geometry import FanBeam as FanBeam
 from .geometry import ParallelBeam as ParallelBeam
 from .projection.fbp import fbp as fbp

@@ -10,12 +10,12 @@ from tomorecon.arrays import Array
 from tomorecon.calibration.alignment import find_shifts
 from tomorecon.calibration.center import CenterEstimate, find_center, looks_like_full_turn
 from tomorecon.calibration.tilt import choose_pairs, find_tilt
-from tomorecon.calibration.warp import upright_maps, warp
 from tomorecon.corrections.base import Block, Correction
 from tomorecon.corrections.survey import Survey
 from tomorecon.errors import InputError
 from tomorecon.formats.scan import Scan
 from tomorecon.geometry.base import Geometry
+from tomorecon.signals.warp import upright_maps, warp
 
 _FEWEST_ROWS = 6
 _PROOF = 5  # standard errors

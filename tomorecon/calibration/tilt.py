@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from tomorecon.arrays import Array
-from tomorecon.calibration.warp import upright_maps, warp
 from tomorecon.corrections.base import Block
 from tomorecon.geometry.base import Geometry, beam_of
 from tomorecon.signals.profiles import robust_std
+from tomorecon.signals.warp import upright_maps, warp
 
 _MOST_VALUES = 2**25  # read for the estimate
 _FINEST, _COARSEST = 384, 40  # pixels along the longer side

@@ -33,14 +33,14 @@ class Geometry(ABC):
         angles_deg: ArrayLike | None,
         angles_rad: ArrayLike | None,
         n_rays: int,
-        shape: int | tuple[int, int] | None,
+        shape: int | tuple[int, ...] | None,
         ray_spacing: float,
         pixel_size: float,
         center: float | None,
     ) -> None:
         self.angles_deg = _degrees(angles_deg, angles_rad)
         self.n_rays = check_integer("n_rays", n_rays)
-        self.shape = _grid_shape(self.n_rays if shape is None else shape)
+        self.shape = self._grid_shape(self.n_rays if shape is None else shape)
         self.ray_spacing = check_number("ray_spacing", ray_spacing, above=0)
         self.pixel_size = check_number("pixel_size", pixel_size, above=0)
         self.center = (self.n_rays - 1) / 2 if center is None else check_number("center", center)
@@ -71,7 +71,7 @@ class Geometry(ABC):
         return np.deg2rad(self.angles_deg)
 
     @property
-    def sinogram_shape(self) -> tuple[int, int]:
+    def sinogram_shape(self) -> tuple[int, ...]:
         """``(n_angles, n_rays)``."""
         return self.n_angles, self.n_rays
 
@@ -92,6 +92,12 @@ class Geometry(ABC):
         subset.__dict__["angles_deg"] = angles
         return subset
 
+    def _grid_shape(self, shape: Any) -> tuple[int, ...]:
+        sides = (shape, shape) if np.ndim(shape) == 0 else tuple(shape)
+        if len(sides) != 2:
+            raise InputError(f"shape must be (rows, columns), not {shape!r}.")
+        return check_integer("The number of rows", sides[0]), check_integer("The number of columns", sides[1])
+
     @abstractmethod
     def _beam(self) -> "Beam": ...
 
@@ -108,6 +114,7 @@ class Beam(ABC):
     """What the package may ask of a geometry. It is kept off the public classes, where each name is a promise."""
 
     parallel = False  # whether the rays of a view are parallel and evenly spaced
+    joins_rows = False  # whether rays cross from slice to slice, so that a volume is one problem
     magnification = 1.0
     source_distance = math.inf
 
@@ -121,9 +128,9 @@ class Beam(ABC):
         It is all that the matrix, the projector and the phantoms need. Its `cos` is FBP's weight for each ray.
         """
 
-    def rows(self, slices: range) -> range:
-        """Return the detector rows whose rays cross `slices`."""
-        return slices
+    def plane(self) -> Geometry:
+        """Return the geometry of one slice: the one in the source's plane, if they differ."""
+        return self.geometry
 
     def lines(self, views: slice = slice(None)) -> Lines:
         """Return the rays of `views`, each array of shape (n_views, n_rays)."""
@@ -171,7 +178,7 @@ def beam_of(geometry: Geometry) -> Beam:
 def check_geometry(geometry: object) -> Geometry:
     """Return `geometry` if it is one."""
     if not isinstance(geometry, Geometry):
-        raise InputError(f"Expected a ParallelBeam or a FanBeam, not {type(geometry).__name__}.")
+        raise InputError(f"Expected a ParallelBeam, a FanBeam or a ConeBeam, not {type(geometry).__name__}.")
     return geometry
 
 
@@ -190,10 +197,3 @@ def _degrees(angles_deg: ArrayLike | None, angles_rad: ArrayLike | None) -> Arra
     angles = np.rad2deg(angles) if radians else angles.copy()
     angles.flags.writeable = False
     return angles
-
-
-def _grid_shape(shape: Any) -> tuple[int, int]:
-    sides = (shape, shape) if np.ndim(shape) == 0 else tuple(shape)
-    if len(sides) != 2:
-        raise InputError(f"shape must be (rows, columns), not {shape!r}.")
-    return check_integer("The number of rows", sides[0]), check_integer("The number of columns", sides[1])

@@ -9,7 +9,39 @@ from tomorecon.errors import InputError, check_number
 from tomorecon.geometry.base import Beam, Geometry, Lines
 
 
-class FanBeam(Geometry):
+class Divergent(Geometry):
+    """What the geometries with a point source share."""
+
+    def _place_source(
+        self, source_distance: float, detector_distance: float, ray_spacing: float, pixel_size: float | None
+    ) -> float:
+        """Set the two distances, and return the pixel size."""
+        self.source_distance = check_number("source_distance", source_distance, above=0)
+        self.detector_distance = check_number("detector_distance", detector_distance, above=0)
+        if self.detector_distance < self.source_distance:
+            raise InputError(
+                f"detector_distance ({self.detector_distance:g}) is less than source_distance "
+                f"({self.source_distance:g}). Measure it from the source, not from the axis."
+            )
+        if pixel_size is None:
+            return check_number("ray_spacing", ray_spacing, above=0) / self.magnification
+        return pixel_size
+
+    def _check_source(self) -> None:
+        corner = math.hypot(*self.shape[-2:]) * self.pixel_size / 2
+        if self.source_distance <= corner:
+            raise InputError(
+                f"The source passes inside the grid: source_distance is {self.source_distance:g}, and the "
+                f"grid's corners are {corner:g} from the axis. Use a smaller grid, or check the units."
+            )
+
+    @property
+    def magnification(self) -> float:
+        """``detector_distance / source_distance``."""
+        return self.detector_distance / self.source_distance
+
+
+class FanBeam(Divergent):
     """Rays from a point source to a flat detector.
 
     At angle θ the source is at ``source_distance * (sin θ, -cos θ)`` and the detector runs along
@@ -40,34 +72,18 @@ class FanBeam(Geometry):
         pixel_size: float | None = None,
         center: float | None = None,
     ) -> None:
-        self.source_distance = check_number("source_distance", source_distance, above=0)
-        self.detector_distance = check_number("detector_distance", detector_distance, above=0)
-        if self.detector_distance < self.source_distance:
-            raise InputError(
-                f"detector_distance ({self.detector_distance:g}) is less than source_distance "
-                f"({self.source_distance:g}). Measure it from the source, not from the axis."
-            )
-        if pixel_size is None:
-            pixel_size = check_number("ray_spacing", ray_spacing, above=0) / self.magnification
+        pixel_size = self._place_source(source_distance, detector_distance, ray_spacing, pixel_size)
         super().__init__(angles_deg, angles_rad, n_rays, shape, ray_spacing, pixel_size, center)
-        corner = math.hypot(*self.shape) * self.pixel_size / 2
-        if self.source_distance <= corner:
-            raise InputError(
-                f"The source passes inside the grid: source_distance is {self.source_distance:g}, and the "
-                f"grid's corners are {corner:g} from the axis. Use a smaller grid, or check the units."
-            )
-
-    @property
-    def magnification(self) -> float:
-        """``detector_distance / source_distance``."""
-        return self.detector_distance / self.source_distance
+        self._check_source()
 
     def _beam(self) -> Beam:
-        return _Fan(self)
+        return Fan(self)
 
 
-class _Fan(Beam):
-    def __init__(self, geometry: FanBeam) -> None:
+class Fan(Beam):
+    """Answers for a `FanBeam`."""
+
+    def __init__(self, geometry: Divergent) -> None:
         super().__init__(geometry)
         self.magnification, self.source_distance = geometry.magnification, geometry.source_distance
         self._distance = geometry.detector_distance

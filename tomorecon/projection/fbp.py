@@ -1,34 +1,24 @@
 """Filtered back-projection."""
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
-from scipy import fft
 
 from tomorecon.arrays import Array, finite_array, unmasked
 from tomorecon.errors import choose
 from tomorecon.geometry.base import Geometry, beam_of, check_geometry
+from tomorecon.geometry.cone import cone_of
 from tomorecon.memory import require_memory
-from tomorecon.projection.coverage import ray_coverage
+from tomorecon.projection.cone.fdk import fdk
+from tomorecon.projection.cone.models import check_cone_model
 from tomorecon.projection.fourier import BAND, FOURIER, Gridder
 from tomorecon.projection.kernels.interpolation import Interpolator
 from tomorecon.projection.kernels.layout import batches
 from tomorecon.projection.projector import check_precision, check_stack
+from tomorecon.projection.ramp import FILTERS, RampFilter
 from tomorecon.signals.filling import fill_bad
-from tomorecon.threads import spread, thread_count
-
-# Windows on the ramp, as functions of the frequency in cycles per bin (0 to 1/2).
-FILTERS: dict[str, Callable[[Array], Array]] = {
-    "ramp": np.ones_like,
-    "shepp-logan": np.sinc,
-    "cosine": lambda f: np.cos(np.pi * f),
-    "hamming": lambda f: 0.54 + 0.46 * np.cos(2 * np.pi * f),
-    "hann": lambda f: 0.5 + 0.5 * np.cos(2 * np.pi * f),
-}
-_FFT_ROWS = 32  # views transformed at a time, so that their spectra stay in cache
-_FFT_COST = 60  # per sample, in pixel updates
+from tomorecon.threads import thread_count
 
 
 def fbp(
@@ -44,13 +34,16 @@ def fbp(
 
     Views are weighted by their spacing, and lines that were measured twice are shared smoothly. So angles may
     be uneven or repeated, a full turn may have its axis near the detector's edge, and a fan beam may make a
-    short scan. Beyond the detector the data are taken to be zero.
+    short scan. Beyond the detector's sides the data are taken to be zero.
+
+    For a cone beam this is FDK, with the same weights, computed in float32. Above and below the detector its outer
+    rows go on, so a sample that runs out of the view gets no dark ends.
 
     Parameters
     ----------
-    geometry : ParallelBeam or FanBeam
+    geometry : ParallelBeam, FanBeam or ConeBeam
     sinogram : array_like, shape (n_angles, n_rays) or (slices, n_angles, n_rays)
-        Line integrals. Masked ones are interpolated along the detector.
+        Line integrals. Masked ones are interpolated along the detector. For a cone beam, the slices are its rows.
     filter : {"ramp", "shepp-logan", "cosine", "hamming", "hann"}
         The window on the ramp ``h``, from the sharpest to the smoothest.
     model : {"linear", "fourier"}
@@ -71,23 +64,31 @@ def fbp(
     stack = check_stack("sinogram", given, check_geometry(geometry).sinogram_shape)
     stack = stack.reshape(-1, *geometry.sinogram_shape)
     if mask is not None:
-        fill_bad(stack, mask.reshape(stack.shape))
+        planes = stack.reshape(-1, *stack.shape[-2:])
+        fill_bad(planes, mask.reshape(planes.shape))
+        stack = planes.reshape(stack.shape)
     shape = (len(stack), *geometry.shape)
     require_memory(math.prod(shape) * dtype.itemsize, f"A result of shape {shape}", "Use a smaller grid.")
 
-    ramp = _RampFilter(geometry, window, dtype, periodic=model == FOURIER)
-    images = np.empty(shape, dtype)
-    choose("model of FBP", model, FBP_MODELS)(geometry, ramp, stack, images, threads)
-    return images if given.ndim == 3 else images[0]
+    backproject = choose("model of FBP", model, FBP_MODELS)
+    if beam_of(geometry).joins_rows:
+        check_cone_model(model)
+        images = np.empty(shape, np.float32)
+        for views, volume in zip(stack, images, strict=True):
+            fdk(cone_of(geometry), [views], window, volume, threads)
+    else:
+        images = np.empty(shape, dtype)
+        backproject(geometry, RampFilter(geometry, window, dtype, periodic=model == FOURIER), stack, images, threads)
+    return (images if given.ndim == images.ndim else images[0]).astype(dtype, copy=False)
 
 
-def _by_interpolation(geometry: Geometry, ramp: "_RampFilter", stack: Array, images: Array, threads: int) -> None:
+def _by_interpolation(geometry: Geometry, ramp: RampFilter, stack: Array, images: Array, threads: int) -> None:
     interpolator = Interpolator(geometry, geometry.center + ramp.before, ramp.length, threads)
     for part, lanes in batches(len(stack), interpolator.fewest):
         interpolator.backproject(ramp.apply(stack[part], threads), images[part], lanes)
 
 
-def _by_gridding(geometry: Geometry, ramp: "_RampFilter", stack: Array, images: Array, threads: int) -> None:
+def _by_gridding(geometry: Geometry, ramp: RampFilter, stack: Array, images: Array, threads: int) -> None:
     # The views are padded as far as for the direct filter, so the ramp's tails do not wrap round and cup the image.
     band = BAND if ramp.size > 1024 else 0.9  # in a small image edges count for more, and time for less
     samples = np.arange(int(band * ramp.size) + 1)
@@ -96,46 +97,3 @@ def _by_gridding(geometry: Geometry, ramp: "_RampFilter", stack: Array, images: 
 
 
 FBP_MODELS = {"linear": _by_interpolation, FOURIER: _by_gridding}
-
-
-class _RampFilter:
-    """Weights and filters views. The result reaches past the detector, as far as the grid's corners.
-
-    Its negative tails out there are what brings the corners to zero and keeps the image's sum right.
-    """
-
-    def __init__(self, geometry: Geometry, window: Callable[[Array], Array], dtype: np.dtype, periodic: bool) -> None:
-        beam, n_rays = beam_of(geometry), geometry.n_rays
-        spacing = geometry.ray_spacing / beam.magnification  # work on a detector moved to the axis
-        weights = ray_coverage(geometry) * beam.view().cos
-        reach = beam.shadow(math.hypot(*geometry.shape) * geometry.pixel_size / 2)
-        beyond = reach / spacing + np.array([-geometry.center, geometry.center - n_rays + 1])
-        self.before, after = (
-            int(side) + 2 for side in np.clip(beyond, 0, max(4 * n_rays, periodic * 2 * reach / spacing))
-        )
-        self.length = self.before + n_rays + after
-        self.size = fft.next_fast_len(2 * (n_rays + max(self.before, after)), real=True)
-        # Sampling the ramp in space, not in frequency, avoids an offset in the image.
-        distance = np.abs(fft.fftfreq(self.size, 1 / self.size)).round()
-        impulse = np.where(distance % 2, -1 / (np.pi * np.maximum(distance, 1)) ** 2, (distance == 0) / 4)
-        response = fft.rfft(impulse).real * window(fft.rfftfreq(self.size))
-        self.response, self.weights = response.astype(dtype), (weights / spacing).astype(dtype)
-
-    def apply(self, stack: Array, threads: int) -> Array:
-        count, n_views, n_rays = stack.shape
-        filtered = np.empty((count, n_views, self.length), stack.dtype)
-        blocks = -(-n_views // _FFT_ROWS)
-
-        def task(start: int, stop: int) -> None:
-            padded = np.zeros((_FFT_ROWS, self.size), stack.dtype)
-            for index, block in (divmod(number, blocks) for number in range(start, stop)):
-                rows = slice(block * _FFT_ROWS, (block + 1) * _FFT_ROWS)
-                views, target = stack[index, rows], filtered[index, rows]
-                np.multiply(views, self.weights[rows], out=padded[: len(views), self.before :][:, :n_rays])
-                spectra = fft.rfft(padded[: len(views)])
-                spectra *= self.response
-                target[...] = fft.irfft(spectra, self.size, overwrite_x=True)[:, : self.length]
-                target[:, 0] = target[:, -1] = 0
-
-        spread(task, count * blocks, threads, filtered.size * _FFT_COST)
-        return filtered

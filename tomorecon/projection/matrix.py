@@ -2,19 +2,23 @@
 
 import math
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from tomorecon.arrays import Array
 from tomorecon.compiled import inlined, kernel
+from tomorecon.errors import choose
 from tomorecon.geometry.base import Geometry, beam_of, check_geometry
+from tomorecon.geometry.cone import cone_of
 from tomorecon.memory import require_memory
+from tomorecon.projection.cone.models import ConeKernels
 from tomorecon.projection.kernels.rays import (
     BUNDLE,
     LINE,
     LINEAR,
+    MODELS,
     NEGLIGIBLE,
     STRIP,
     Rays,
@@ -35,17 +39,18 @@ def system_matrix(geometry: Geometry, model: str = "line", *, threads: int | Non
 
     Parameters
     ----------
-    geometry : ParallelBeam or FanBeam
+    geometry : ParallelBeam, FanBeam or ConeBeam
     model : {"line", "linear", "strip"}
         An entry is the ray's exact length within the pixel (line), its length within the row or column,
         shared between the two nearest pixels (linear), or the area that the pixel has in common with the
-        bin's strip, divided by the strip's width (strip; parallel beam only).
+        bin's strip, divided by the strip's width (strip; parallel beam only). In a cone beam, linear shares
+        it between the four nearest voxels.
     threads : int, optional
         The default is every core that the process may use.
 
     Returns
     -------
-    scipy.sparse.csr_array, float64, shape (n_angles * n_rays, rows * columns)
+    scipy.sparse.csr_array, float64, with a row for each ray and a column for each pixel or voxel
         Entries are lengths, in the unit of ``geometry.pixel_size``.
 
     Raises
@@ -53,15 +58,22 @@ def system_matrix(geometry: Geometry, model: str = "line", *, threads: int | Non
     InputError
         If the matrix would not fit in memory. A `Projector` is the same operator without it.
     """
-    rays = describe(check_geometry(geometry), model)
-    n_rows, entries = geometry.n_angles * geometry.n_rays, estimate_entries(geometry, rays)
+    threads, n_rows = thread_count(threads), math.prod(check_geometry(geometry).sinogram_shape)
+    rows: Callable[[Array], csr_array]
+    if beam_of(geometry).joins_rows:
+        tracer = ConeKernels(cone_of(geometry), model, threads).tracer
+        choose("model", model, MODELS)
+        rows, entries = tracer.rows, tracer.estimate_entries()
+    else:
+        rays = describe(geometry, model)
+        rows, entries = partial(matrix_rows, rays, threads=threads), estimate_entries(geometry, rays)
     index_size = np.dtype(_index_type(max(entries, math.prod(geometry.shape)))).itemsize
     require_memory(
         entries * (8 + index_size) + 24 * n_rows,
         f"The {n_rows:,} × {math.prod(geometry.shape):,} matrix, with about {entries:.3g} entries,",
         "Use a smaller grid or fewer views, or a Projector, which stores no matrix.",
     )
-    return matrix_rows(rays, np.arange(n_rows), thread_count(threads))
+    return rows(np.arange(n_rows))
 
 
 def estimate_entries(geometry: Geometry, rays: Rays) -> float:

@@ -12,7 +12,9 @@ from scipy.sparse.linalg import LinearOperator
 from tomorecon.arrays import Array, real_array, unmasked
 from tomorecon.errors import InputError, choose
 from tomorecon.geometry.base import Geometry, beam_of, check_geometry
+from tomorecon.geometry.cone import cone_of
 from tomorecon.memory import require_memory
+from tomorecon.projection.cone.models import ConeKernels
 from tomorecon.projection.fourier import FOURIER, fourier_projector
 from tomorecon.projection.kernels.banded import BandedProjector
 from tomorecon.projection.kernels.layout import batches
@@ -32,7 +34,9 @@ class Projector(LinearOperator):
 
     Parameters
     ----------
-    geometry : ParallelBeam or FanBeam
+    geometry : ParallelBeam, FanBeam or ConeBeam
+        With a cone beam, an image is the volume, and a sinogram is all data: (n_rows, n_angles, n_rays).
+        There, only the linear model in float32 is fast.
     model : {"linear", "line", "strip", "fourier"}
         The first three are those of `system_matrix`. "fourier" imitates "linear" for a parallel beam, through the
         Fourier slice theorem, and is far faster with many views. It gives products only: no entries, and so no
@@ -54,8 +58,9 @@ class Projector(LinearOperator):
         self.geometry, self.model, self.threads = check_geometry(geometry), model, thread_count(threads)
         super().__init__(check_precision(dtype), (math.prod(geometry.sinogram_shape), math.prod(geometry.shape)))
         choose("model", model, PROJECTOR_MODELS)
+        self._cone = ConeKernels(cone_of(geometry), model, self.threads) if beam_of(geometry).joins_rows else None
         self._fourier = fourier_projector(geometry, self.dtype, self.threads) if model == FOURIER else None
-        if self._fourier is None:
+        if not (self._fourier or self._cone):
             _ = self._rays  # checks that the model suits the geometry
 
     def __reduce__(self) -> tuple[Callable[..., "Projector"], tuple[object, ...]]:
@@ -123,9 +128,17 @@ class Projector(LinearOperator):
         size = len(source) * math.prod(target_shape) * self.dtype.itemsize
         require_memory(size, f"A result of shape {(len(source), *target_shape)}", "Use fewer slices at a time.")
         target = np.empty((len(source), *target_shape), self.dtype)
-        if self._fourier and power == 1:
+        if self._cone:
+            kernel = self._cone.for_product(self.dtype, power)
+            for one, result in zip(source, target, strict=True):
+                (kernel.backproject if adjoint else kernel.project)(np.ascontiguousarray(one), result, power)
+        elif self._fourier and power == 1:
             (self._fourier.backproject if adjoint else self._fourier.project)(source, target)
-            return target if given.ndim == 3 else target[0]
+        else:
+            self._by_slice(source, target, adjoint, power)
+        return target if given.ndim == target.ndim else target[0]
+
+    def _by_slice(self, source: Array, target: Array, adjoint: bool, power: int) -> None:
         single = self._single if power == 1 else None
         # Part-filled lanes cost as much as full ones, so a short rest is faster slice by slice.
         for part, lanes in batches(len(source), fewest=8 if single else 3):
@@ -135,7 +148,6 @@ class Projector(LinearOperator):
                 (self._banded.backproject if adjoint else self._banded.project)(
                     source[part], target[part], lanes, power
                 )
-        return target if given.ndim == 3 else target[0]
 
     def _matmat(self, columns: Array) -> Array:
         images = np.asarray(columns).T.reshape(-1, *self.geometry.shape)
@@ -151,12 +163,27 @@ class Projector(LinearOperator):
 
 def projector_rows(projector: Projector, indices: Array) -> csr_array:
     """Return some rows of the matrix, for methods that take one ray at a time."""
+    if projector._cone:
+        return projector._cone.tracer.rows(indices)
     return matrix_rows(projector._rays, indices, projector.threads)
 
 
 def ray_lengths(projector: Projector) -> Array:
-    """Return each ray's length within the grid, in pixels, as a sinogram."""
+    """Return each ray's length within the grid, in any unit, as a sinogram."""
+    if projector._cone:
+        return projector.project(np.ones(projector.geometry.shape, projector.dtype))
     return beam_of(projector.geometry).chords()
+
+
+def overhangs(projector: Projector, stack: Array) -> bool:
+    """Say whether an outer row of a cone beam's data shows matter, on rays that leave through the volume's end."""
+    geometry = projector.geometry
+    if not beam_of(geometry).joins_rows:
+        return False
+    levels = stack[:, :, :: -(-geometry.n_angles // 16)].mean(axis=(0, 2, 3))
+    crossed = cone_of(geometry).slices_under(range(len(levels)), min(geometry.shape[1:]) * geometry.pixel_size / 2)
+    beyond = np.array([crossed.start < -1, crossed.stop > geometry.shape[0] + 1])
+    return bool(levels.max() > 0 and (beyond & (levels[[0, -1]] > 0.25 * levels.max())).any())
 
 
 def select_views(projector: Projector, views: Array) -> Projector:
@@ -173,7 +200,11 @@ def check_precision(dtype: DTypeLike) -> np.dtype:
 
 def check_stack(name: str, array: Array, shape: tuple[int, ...]) -> Array:
     """Return `array` if it has `shape`, or is a stack of such."""
-    if array.ndim not in (2, 3) or array.shape[-2:] != shape:
+    if len(shape) == 3 and (array.ndim > 4 or array.shape[-3:] != shape):
+        by_view = array.shape == (shape[1], shape[0], shape[2])
+        hint = " Its first two axes seem to be swapped: data are [row, angle, ray]." if by_view else ""
+        raise InputError(f"The {name} has shape {array.shape}, but the geometry needs {shape}.{hint}")
+    if len(shape) == 2 and (array.ndim not in (2, 3) or array.shape[-2:] != shape):
         hint = " Its last two axes seem to be swapped." if array.shape[-2:] == shape[::-1] else ""
         raise InputError(
             f"The {name} has shape {array.shape}, but the geometry needs {shape} or (slices, {shape[0]}, "

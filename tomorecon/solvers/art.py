@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from tomorecon.arrays import Array
 from tomorecon.compiled import kernel
-from tomorecon.errors import check_integer, choose
+from tomorecon.errors import InputError, check_integer, choose
 from tomorecon.solvers.engine.driver import Callback, Step, iterate
 from tomorecon.solvers.engine.system import System, ratio
 from tomorecon.solvers.result import Result
@@ -27,6 +27,7 @@ ORDERS: dict[str, _Order] = {
     "random": lambda rays, sweep, rng: rng.permutation(rays),
 }
 _BLOCK_ENTRIES = 2**20  # rows are fetched about this many entries at a time, so no whole matrix is needed
+NO_CONE = "The method art takes one ray at a time, which is far too slow for a cone beam. Use os-sart."
 
 
 def art(
@@ -67,6 +68,8 @@ def art(
     Result
     """
     system = without_grazing(System(operator, data, x0=x0, ray_weights=ray_weights, constraint=constraint), grazing)
+    if len(system.operator.image_shape) == 3:
+        raise InputError(NO_CONE)
     steps = partial(
         _steps,
         order=choose("order", order, ORDERS),

@@ -114,7 +114,7 @@ class _Options:
 def _steps(system: System, chosen: dict[str, Array], options: _Options, refitting: Array) -> Iterator[Step]:
     operator = system.operator
     if "tau" not in chosen and options.transform.of_image:
-        strength = 0.53 * operator.shape[1] ** 0.125  # more coefficients give noise more chances to pass
+        strength = 0.53 * operator.pixels**0.125  # more coefficients give noise more chances to pass
         chosen["tau"] = strength * noise_level(system) * column_norm(system)
     elif "tau" not in chosen:
         chosen["tau"] = _PAPER_TAU * abs(operator.adjoint(system.weighted(system.b))).max(axis=1).astype(float)

@@ -50,7 +50,7 @@ def os_sart(
     Result
     """
     system = without_grazing(System(operator, data, x0=x0, ray_weights=ray_weights, constraint=constraint), grazing)
-    count = min(8, max(1, system.operator.data_shape[0] // 4)) if subsets is None else subsets
+    count = min(8, max(1, len(system.operator.view_order()) // 4)) if subsets is None else subsets
     steps = partial(_steps, count=count, relaxation=check_unit_relaxation(relaxation))
     return iterate(system, steps, iterations=iterations, stop=stop, reference=reference, callback=callback)
 

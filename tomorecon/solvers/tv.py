@@ -31,7 +31,7 @@ def tv(
     data: ArrayLike,
     *,
     weight: float | str = "auto",
-    dimensions: int = 2,
+    dimensions: int | None = None,
     huber: float = 0.0,
     tolerance: float | None = None,
     shape: tuple[int, int] | None = None,
@@ -57,8 +57,9 @@ def tv(
         A and b, as in `sirt`.
     weight : float or "auto"
         ``"auto"`` sets it for each slice from the noise in its data.
-    dimensions : {2, 3}
+    dimensions : {2, 3}, optional
         With 3, g includes the difference to the next slice of a stack, which is then one problem with one weight.
+        The default is 3 for a cone beam, and otherwise 2.
     huber : float
         The gradient, in the image's unit, below which the penalty is quadratic, so that slopes do not become steps.
     tolerance : float, optional
@@ -78,6 +79,8 @@ def tv(
     system = System(operator, data, x0=x0, ray_weights=ray_weights, constraint=constraint)
     if isinstance(weight, str) and weight != "auto":
         raise InputError(f"weight must be 'auto' or a number, not {weight!r}.")
+    if dimensions is None:
+        dimensions = max(len(system.operator.image_shape), 2)
     if check_integer("dimensions", dimensions) not in (2, 3):
         raise InputError(f"dimensions must be 2 or 3, not {dimensions}.")
     chosen = {}
@@ -107,7 +110,7 @@ def tv(
 
 def _automatic_weight(system: System, penalty: Penalty) -> Array:
     # Shrinkage costs a feature contrast in inverse proportion to its width, so finer grids can bear more.
-    weights = 0.11 * system.operator.shape[1] ** 0.25 * noise_level(system) * column_norm(system)
+    weights = 0.11 * system.operator.pixels**0.25 * noise_level(system) * column_norm(system)
     return penalty.pooled(weights, lambda each: np.median(each[each > 0]) if each.any() else 0.0)
 
 

@@ -64,3 +64,8 @@ def batches(count: int, fewest: int) -> list[tuple[slice, int]]:
     packed = count if count % LANES >= fewest else count - count % LANES
     together = [(slice(start, start + LANES), LANES) for start in range(0, packed, LANES)]
     return together + [(slice(start, start + 1), 1) for start in range(packed, count)]
+
+
+def odd_lines(length: int) -> int:
+    """Round up to an odd number of cache lines. Rows a power of two apart would evict each other."""
+    return (-(-length // 16) | 1) * 16

@@ -17,7 +17,7 @@ from tomorecon.arrays import Array
 from tomorecon.compiled import kernel
 from tomorecon.projection.kernels import simd
 from tomorecon.projection.kernels.banded import BandedProjector
-from tomorecon.projection.kernels.layout import COPY_COST, transpose
+from tomorecon.projection.kernels.layout import COPY_COST, odd_lines, transpose
 from tomorecon.projection.kernels.rays import LINE, LINEAR, STRIP, Rays, trapezoid_share
 from tomorecon.projection.kernels.simd import aligned_empty, bits_as_float, load, lookup, maximum, minimum, store
 from tomorecon.threads import spread
@@ -27,9 +27,9 @@ LARGEST_RATIO = 4  # of ray spacing to pixel size, or the reverse; beyond it foo
 
 # Positions are fixed-point numbers with the 23 fraction bits of a float32. A shift gives the index, and
 # setting the exponent bits turns the fraction f into the float 1 + f, with no conversion or rounding.
-_BITS = 23
-_FRACTION = 2**_BITS - 1
-_ONE = 0x3F800000
+BITS = 23
+FRACTION = 2**BITS - 1
+ONE = 0x3F800000
 _TRIANGLE, _TRAPEZOID, _SMEARED = range(3)
 _GROUP = 4  # outputs that share an input line while it is in the first-level cache
 _STEEPEST_EDGE = 100  # a sharper footprint would magnify the rounding of those 23 bits too much
@@ -55,7 +55,7 @@ class Resampler:
         self, course: Course, wide: Array, narrow: Array, height: Array, forward: bool, smeared: bool = False
     ) -> None:
         start, slope, step = course
-        offsets = np.rint(np.outer(step, np.arange(WIDTH)) * 2**_BITS)
+        offsets = np.rint(np.outer(step, np.arange(WIDTH)) * 2**BITS)
         lowest = offsets.min(axis=1)  # of the last lane, where the step is negative
         self._offsets = (offsets - lowest[:, None]).astype(np.int32)
         narrow, radius = np.maximum(narrow, 1e-12), (wide + narrow) / 2
@@ -67,9 +67,9 @@ class Resampler:
             start, footprints = start - (taps // 2 - 1), [height * radius / narrow, height / narrow, height, height]
         # From here on a position is that of the first tap, rounded down.
         per_step = 1 / np.where(abs(step) < 1e-12, 1e-12, step)
-        self._courses = np.column_stack([start, slope, step, per_step, lowest / 2**_BITS])
+        self._courses = np.column_stack([start, slope, step, per_step, lowest / 2**BITS])
         self._footprints = np.column_stack(footprints).astype(np.float32)
-        span = (int(self._offsets.max()) + _FRACTION) >> _BITS
+        span = (int(self._offsets.max()) + FRACTION) >> BITS
         windows = 0 if not simd.PERMUTE_WIDTH else 1 if span < WIDTH else 2 if span + taps <= 2 * WIDTH else 0
         self._kernel = _resample_kernel(forward, taps, windows, shape)
         # Zeros beside each input line spare the inner loop every test for its ends.
@@ -77,14 +77,14 @@ class Resampler:
 
     def blank_lines(self, count: int, length: int) -> tuple[Array, Array]:
         """Return input lines with zero margins, and the part of them that the caller must fill."""
-        stride = _odd_lines(length + 2 * self.margin)
+        stride = odd_lines(length + 2 * self.margin)
         lines = aligned_empty(count * stride, np.float32).reshape(count, stride)
         lines[:, : self.margin] = lines[:, self.margin + length :] = 0
         return lines, lines[:, self.margin : self.margin + length]
 
     def sums(self, lines: Array, length: int, start: int, stop: int, n_outputs: int) -> Array:
         """Return the outputs from `start` to `stop`. Only their first `n_outputs` columns have meaning."""
-        stride = _odd_lines(n_outputs)
+        stride = odd_lines(n_outputs)
         sums = aligned_empty((stop - start) * stride, np.float32).reshape(stop - start, stride)
         self._kernel(sums, start, n_outputs, lines, self.margin, length, self._courses, self._footprints, self._offsets)
         return sums
@@ -183,11 +183,6 @@ def _resamplers(course: Course, narrow: Array, length: Array, strip: bool) -> tu
     )
 
 
-def _odd_lines(length: int) -> int:
-    """Round up to an odd number of cache lines. Rows a power of two apart would evict each other."""
-    return (-(-length // 16) | 1) * 16
-
-
 @cache
 def _resample_kernel(forward: bool, taps: int, windows: int, shape: int) -> Callable[..., None]:
     """Return the kernel for one combination. The arguments are constants in its machine code."""
@@ -227,8 +222,8 @@ def _resample_kernel(forward: bool, taps: int, windows: int, shape: int) -> Call
                     base = output * sums.shape[1]
                     for at in range(base + first, base + int(high) + 1, WIDTH):
                         window = line * lines.shape[1] + (position >> 32)
-                        fixed = lane_offsets + ((position >> (32 - _BITS)) & _FRACTION)
-                        index, one_plus = fixed >> _BITS, bits_as_float((fixed & _FRACTION) | _ONE)
+                        fixed = lane_offsets + ((position >> (32 - BITS)) & FRACTION)
+                        index, one_plus = fixed >> BITS, bits_as_float((fixed & FRACTION) | ONE)
                         total, covered = load(sums, at, WIDTH), simd.zeros(sums, WIDTH)
                         for tap in range(taps):
                             if shape == _SMEARED:  # a, b, c, d: the two widths, height / a and 0.5 / b

@@ -2,7 +2,7 @@
 
 A `Vector` is a fixed number of lanes that behaves like a number: ``a * b + 1.0`` works lane by lane. LLVM
 splits it into whatever registers the CPU has, so the same kernel runs on AVX-512, AVX2, SSE and NEON.
-Only `lookup` names x86 instructions, and it has a portable route.
+Only `lookup` and `pick` name x86 instructions, and the first has a portable route.
 
 Arrays are addressed as flat memory, without negative indices. ``NUMBA_BOUNDSCHECK=1`` checks every access.
 """
@@ -263,15 +263,26 @@ def lookup(_: Any, array: Any, base: Any, index: Any, windows: Any) -> Any:
                 found = builder.insert_element(found, builder.extract_element(one, _I32(0)), place)
             return found
         loaded = [read(start.type(window * width), width) for window in range(count)]
-        if width == 16 and count == 2:
-            return _call(builder, "llvm.x86.avx512.vpermi2var.ps.512", loaded[0], lanes, loaded[1])
-        name = "llvm.x86.avx512.permvar.sf.512" if width == 16 else "llvm.x86.avx2.permps"
-        picked = [_call(builder, name, window, lanes) for window in loaded]
-        if count == 1:
-            return picked[0]
-        return builder.select(builder.icmp_signed("<", lanes, lanes.type([width] * width)), *picked)
+        return _permute(builder, loaded, lanes)
 
     return result(array, types.intp, index, windows), emit
+
+
+@intrinsic
+def pick(_: Any, low: Any, high: Any, index: Any) -> Any:
+    """Like `lookup`, in two vectors of `PERMUTE_WIDTH` lanes that stand side by side."""
+    return low(low, high, index), lambda context, builder, _, values: _permute(builder, values[:2], values[2])
+
+
+def _permute(builder: Any, windows: Any, lanes: Any) -> Any:
+    width = lanes.type.count
+    if width == 16 and len(windows) == 2:
+        return _call(builder, "llvm.x86.avx512.vpermi2var.ps.512", windows[0], lanes, windows[1])
+    name = "llvm.x86.avx512.permvar.sf.512" if width == 16 else "llvm.x86.avx2.permps"
+    picked = [_call(builder, name, window, lanes) for window in windows]
+    if len(windows) == 1:
+        return picked[0]
+    return builder.select(builder.icmp_signed("<", lanes, lanes.type([width] * width)), *picked)
 
 
 @intrinsic

@@ -16,6 +16,10 @@ from tomorecon.solvers.result import History, Result, overall_reason
 from tomorecon.solvers.rules.stopping import Stop, StopRule, Verdict, make_stop_rules
 
 Callback: TypeAlias = Callable[[int, Array], object]
+OVERHANG = (
+    "The object runs out of the top or bottom of the view, on rays that leave the volume, so its end slices will be "
+    "too bright. Give the geometry more slices and crop the result, or use reconstruct, which does that."
+)
 
 
 @dataclass
@@ -59,6 +63,8 @@ def iterate(
     Slices that are `joined` form one problem, and all end at the same iterate: a rule holds if it does in most of them.
     """
     iterations = check_integer("iterations", iterations, 0)
+    if system.operator.cuts_the_object(system.b):
+        warnings.warn(OVERHANG, TomoreconWarning, stacklevel=3)
     rules = make_stop_rules(stop, system, accelerated)
     for rule in rules:
         system = rule.withhold(system)

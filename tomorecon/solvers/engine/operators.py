@@ -15,7 +15,7 @@ from tomorecon.errors import InputError
 from tomorecon.memory import require_memory
 from tomorecon.projection.fbp import fbp
 from tomorecon.projection.fourier import FOURIER
-from tomorecon.projection.projector import Projector, projector_rows, ray_lengths, select_views
+from tomorecon.projection.projector import Projector, overhangs, projector_rows, ray_lengths, select_views
 
 T = TypeVar("T")
 
@@ -28,7 +28,7 @@ class Operator:
 
     threads = 1
     accuracy = 0.0  # below this share of the largest, a product cannot be told from zero
-    tomographic = False  # whether it takes views of a plane, and so has `invert` and `views_within`
+    tomographic = False  # whether it takes views of an image or a volume, and so has `invert` and `views_within`
     image_shape: tuple[int, ...]  # of one slice's unknowns and data, as the caller sees them
     data_shape: tuple[int, ...]
     dtype: np.dtype
@@ -37,6 +37,11 @@ class Operator:
         self._source = source
         self.data_shape, self.image_shape = source.shape[:1], source.shape[1:]
         self.dtype = np.dtype(np.float32 if source.dtype == np.float32 else np.float64)
+
+    @property
+    def pixels(self) -> int:
+        """The unknowns in one plane."""
+        return math.prod(self.image_shape[-2:])
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -81,6 +86,10 @@ class Operator:
     def view_order(self) -> Array:
         """Return the indices of the views, neighbours in angle together. In a plain vector each ray is a view."""
         return np.arange(self.data_shape[0])
+
+    def cuts_the_object(self, data: Array) -> bool:
+        """Say whether `data` show matter that lies above or below the volume."""
+        return False
 
     def select_views(self, views: Array) -> "Operator":
         """Return the operator of ``data[views]``."""
@@ -127,7 +136,7 @@ class _ProjectorOperator(Operator):
         self._source, self.dtype, self.threads = projector, projector.dtype, projector.threads
         self.accuracy = 1e-2 if projector.model == FOURIER else self.accuracy
         self.image_shape, self.data_shape = projector.geometry.shape, projector.geometry.sinogram_shape
-        self.tomographic = len(self.image_shape) == 2
+        self.tomographic = True
 
     def forward(self, images: Array) -> Array:
         return _flat(self._source.project(images.reshape(-1, *self.image_shape)))
@@ -152,6 +161,9 @@ class _ProjectorOperator(Operator):
 
     def view_order(self) -> Array:
         return np.argsort(self._source.geometry.angles_deg % 360, kind="stable")
+
+    def cuts_the_object(self, data: Array) -> bool:
+        return overhangs(self._source, data.reshape(-1, *self.data_shape))
 
     def select_views(self, views: Array) -> Operator:
         return _ProjectorOperator(select_views(self._source, views))

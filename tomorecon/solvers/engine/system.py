@@ -23,7 +23,7 @@ T = TypeVar("T")
 class System:
     """The equations ``A x = b`` of one or more slices. Arrays are batches [slice, element].
 
-    An array with one row, such as the usual `weights`, serves every slice.
+    The volume of a cone beam counts as one slice. An array with one row, such as the usual `weights`, serves every slice.
     """
 
     def __init__(
@@ -39,10 +39,10 @@ class System:
         self.dtype, self.threads = self.operator.dtype, self.operator.threads
         data, mask = unmasked(data)
         given = real_array("The data", data, self.dtype)
-        on_grid = len(self.operator.image_shape) == 2
+        on_grid = len(self.operator.image_shape) > 1
         if not on_grid and given.ndim == 2 and given.size == self.operator.shape[0] and 1 not in given.shape:
             self.operator.data_shape = given.shape  # a sinogram tells us which rows of a matrix form a view
-        self.stacked = given.ndim == 3 and on_grid
+        self.stacked = on_grid and given.ndim == len(self.operator.data_shape) + 1
         self.count = len(given) if self.stacked else 1
         if self.count == 0:
             raise InputError("The stack holds no slices.")
@@ -126,7 +126,8 @@ class System:
         require_memory(images * self.dtype.itemsize, f"Normalising {count} subsets", "Use fewer subsets.")
 
         def pick(batch: Array, views: Array) -> Array:
-            return np.take(batch.reshape(len(batch), len(order), -1), views, axis=1).reshape(len(batch), -1)
+            by_view = batch.reshape(len(batch) * math.prod(self.operator.data_shape[:-2]), len(order), -1)
+            return np.take(by_view, views, axis=1).reshape(len(batch), -1)
 
         golden = np.arange(count) * (math.sqrt(5) - 1) / 2 % 1  # each falls in the widest gap so far
         return [
@@ -161,6 +162,8 @@ class System:
             stack = f" or {(self.count, *shape)}" if self.stacked else ""
             swapped = values.ndim > 1 and values.shape[-2:] == shape[::-1] != shape
             hint = " Its last two axes seem to be swapped." if swapped else ""
+            if len(shape) == 3 and values.shape == (shape[1], shape[0], shape[2]):
+                hint = " Its first two axes seem to be swapped: data are [row, angle, ray]."
             raise InputError(f"The {name} has shape {values.shape}, but the operator needs {shape}{stack}.{hint}")
         # A read-only array is another type to Numba, and would compile every kernel a second time.
         return np.require(values, self.dtype, ("C", "A", "W")).reshape(-1, size)

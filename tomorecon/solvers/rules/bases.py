@@ -1,6 +1,7 @@
 """Orthonormal bases in which an image may be sparse."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -10,6 +11,7 @@ from numpy.typing import ArrayLike
 from tomorecon.arrays import Array, real_array
 from tomorecon.errors import InputError, check_integer
 from tomorecon.solvers.engine.system import System
+from tomorecon.threads import spread
 
 DEFAULT_WAVELET = "sym4"
 _PERIODIC = "periodization"
@@ -94,35 +96,48 @@ Basis: TypeAlias = Wavelet | DCT | str | None
 class Transform:
     """The caller's `basis` and `shape`, made ready for one slice's flat vector.
 
-    For pixels, both directions return their argument itself.
+    For pixels, both directions return their argument itself. In a volume, the basis applies to each plane.
     """
 
     def __init__(self, system: System, basis: Basis, shape: Any) -> None:
-        known = shape is not None or len(system.operator.image_shape) == 2
+        known = shape is not None or len(system.operator.image_shape) > 1
         self._basis = _make_basis((DEFAULT_WAVELET if known else "pixels") if basis is None else basis)
-        self.pixels = self._basis is None
+        self.pixels, self._threads = self._basis is None, system.threads
         self.of_image = known or not self.pixels  # otherwise the unknowns are a plain vector
         self._shape = image_shape(system, shape) if self.of_image else ()
 
     def analyze(self, x: Array) -> Array:
-        return x if self._basis is None else self._basis.analyze(x.reshape(self._shape)).ravel()
+        return x if self._basis is None else self._by_plane(self._basis.analyze, x)
 
     def synthesize(self, c: Array) -> Array:
-        return c if self._basis is None else self._basis.synthesize(c.reshape(self._shape)).ravel()
+        return c if self._basis is None else self._by_plane(self._basis.synthesize, c)
+
+    def _by_plane(self, transform: Callable[[Array], Array], values: Array) -> Array:
+        planes = values.reshape(-1, *self._shape[-2:])
+        if len(planes) == 1:
+            return transform(planes[0]).ravel()
+        result = np.empty_like(planes)
+
+        def task(start: int, stop: int) -> None:
+            for index in range(start, stop):
+                result[index] = transform(planes[index])
+
+        spread(task, len(planes), self._threads, 100 * values.size)
+        return result.ravel()
 
 
 def image_shape(system: System, shape: Any) -> tuple[int, ...]:
-    """Return (rows, columns): the projector's, or else `shape`, or else a square."""
+    """Return the projector's shape, or else `shape`, or else a square."""
     own, size = system.operator.image_shape, system.operator.shape[1]
     if shape is None:
         if len(own) == 1 and math.isqrt(size) ** 2 != size:
             raise InputError(f"The operator's {size} columns are no square image. Give shape=(rows, columns).")
-        return own if len(own) == 2 else (math.isqrt(size),) * 2
+        return own if len(own) > 1 else (math.isqrt(size),) * 2
     if np.shape(shape) != (2,):
         raise InputError(f"shape must be (rows, columns), not {shape!r}.")
     given = tuple(check_integer("Each side of shape", side) for side in shape)
-    if math.prod(given) != size or (len(own) == 2 and given != own):
-        needed = f"is {own}" if len(own) == 2 else f"has {size} pixels"
+    if math.prod(given) != size or (len(own) > 1 and given != own):
+        needed = f"is {own}" if len(own) > 1 else f"has {size} pixels"
         raise InputError(f"shape is {given}, but the operator's image {needed}.")
     return given
 

@@ -9,6 +9,7 @@ _STENCIL = (1, -4, 6, -4, 1)
 _FLOOR = 1e-3  # of the data's root mean square: no pixel model fits better than this
 _ASSUMED = 1e-2  # of the same, where the data cannot show their noise
 _FEWEST_RAYS = 16  # on a shorter detector, everything is an edge
+_MOST_RAYS = 2**19  # that are looked at in the data of a volume
 _OUTLIERS = 0.99  # differences above this quantile are cut to it
 
 
@@ -19,9 +20,11 @@ def noise_level(system: System) -> Array:
     """
     levels = np.zeros(system.count)
     for index, data in enumerate(system.b):
-        views = data.reshape(-1, system.operator.data_shape[-1]).astype(float)
+        shape = (-1, system.operator.data_shape[-1])
+        some = slice(None, None, len(data) // _MOST_RAYS | 1 if len(system.operator.data_shape) == 3 else 1)
+        views = data.reshape(shape)[some].astype(float)
         weights = np.ones(1) if system.weights is None else system.weights[index % len(system.weights)]
-        weights = np.broadcast_to(weights, data.shape).reshape(views.shape)
+        weights = np.broadcast_to(weights, data.shape).reshape(shape)[some]
         size = np.sqrt((weights * views**2).sum() / max(np.count_nonzero(weights), 1))
         roughness = _roughness(views, weights)
         # The rows of a matrix need not be neighbours at all. Differences then show the signal itself.

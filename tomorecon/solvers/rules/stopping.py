@@ -162,7 +162,8 @@ class _Periodogram(_Minimum):
         )
         scores = np.zeros(system.count)
         for index, sinogram in enumerate(views):
-            power = np.cumsum(abs(np.fft.rfft(sinogram.astype(float))[:, 1:]) ** 2, axis=1)
+            some = sinogram[:: len(sinogram) // 4096 | 1]  # a volume has a line for each row of each view
+            power = np.cumsum(abs(np.fft.rfft(some.astype(float))[:, 1:]) ** 2, axis=1)
             white = np.arange(1, power.shape[1] + 1) / max(power.shape[1], 1)
             scores[index] = np.linalg.norm(ratio(power, power[:, -1:]) - white, axis=1).mean()
         return scores

@@ -20,9 +20,9 @@ class Metric:
         # A side with a large prime factor would make the transform several times slower.
         self._padded = tuple(fft.next_fast_len(side, real=True) for side in penalty.shape)
         self._axes = (0, 1, 2) if penalty.joined else (1, 2)
-        self._buffer = np.zeros((system.count, *self._padded), system.dtype)
+        self._buffer = np.zeros((penalty.planes, *self._padded), system.dtype)
         self._ripples = [_ripple(side).astype(system.dtype) for side in self._padded]
-        self._across = _ripple(system.count) * penalty.joined
+        self._across = _ripple(penalty.planes) * penalty.joined
         self._spectrum, self.gain = system.operator.remember("spectrum", None, self._measure)
         self.floor = self.gain * float(self._spectrum[-1, -1])
 
@@ -34,7 +34,7 @@ class Metric:
         `steps` holds α, β and γ for each slice.
         """
         system, (rows, columns), number = self._system, self._penalty.shape, self._system.dtype.type
-        alpha, beta, gamma = steps
+        alpha, beta, gamma = (np.repeat(each, self._penalty.depth) for each in steps)
         workers = system.threads if self._buffer.size >= _THREADED else 1
         options = {"axes": self._axes, "norm": "ortho", "overwrite_x": True, "workers": workers}
         self._buffer[:, rows:] = self._buffer[:, :, columns:] = 0
@@ -45,7 +45,7 @@ class Metric:
             numbers = map(number, (alpha[k], beta[k], gamma[k] + beta[k] * self._across[k]))
             return _divide(spectra[k], self._spectrum, *self._ripples, *numbers, first, end)
 
-        energy = in_bands(task, range(system.count), self._padded, system.threads).sum(axis=1)
+        energy = in_bands(task, range(len(spectra)), self._padded, system.threads).reshape(system.count, -1).sum(axis=1)
         base.reshape(-1, rows, columns)[...] = fft.idctn(spectra, **options)[:, :rows, :columns]
         return base, energy
 
@@ -59,10 +59,13 @@ class Metric:
         spectrum = profile[(4 * np.sqrt(down[:, None] + right) + 0.5).astype(np.int32)]
         even = len(operator.view_order()) / np.pi / np.maximum(cycles, _LOWEST)
         blob = [np.exp(-((np.arange(side) - (side - 1) / 2) ** 2) / (2 * (side / 10) ** 2)) for side in shape]
-        shadow = operator.forward(np.outer(*blob).astype(dtype).reshape(1, -1))
+        depth = self._penalty.depth  # in a volume the blob fades towards the ends, which fewer rays cross
+        heights = np.exp(-(((np.arange(depth) - (depth - 1) / 2) / (depth / 5)) ** 2)).astype(dtype)
+        shadow = operator.forward(np.outer(heights, np.outer(*blob).astype(dtype)).reshape(1, -1))
         powers = [fft.dct(side, n=size, norm="ortho")[:32] ** 2 for side, size in zip(blob, self._padded, strict=True)]
         radii = np.sqrt(down[:32, None] + right[:32])
-        return spectrum, self._system.dots(shadow, shadow)[0] / (powers[0] @ np.interp(radii, cycles, even) @ powers[1])
+        energy = powers[0] @ np.interp(radii, cycles, even) @ powers[1] * float(heights @ heights)
+        return spectrum, self._system.dots(shadow, shadow)[0] / energy
 
 
 def _ripple(side: int) -> Array:

@@ -1,5 +1,6 @@
 """The penalty, and the dual field through which both methods handle it."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from tomorecon.arrays import Array
 from tomorecon.compiled import inlined, kernel, summing_kernel
+from tomorecon.errors import InputError
 from tomorecon.solvers.engine.system import System
 from tomorecon.threads import spread
 
@@ -18,15 +20,20 @@ class Penalty:
     """``Σ h(|D x|)`` for a batch of slices, with a dual field p whose vectors are at most 1 long.
 
     D takes differences down, to the right and, if the slices are `joined`, to the next slice.
-    Methods that take `slices` treat only those, and by default all.
+    Methods that take `slices` treat only those, and by default all. The volume of a cone beam counts as one slice,
+    of `depth` planes.
     """
 
     def __init__(self, system: System, shape: tuple[int, ...], joined: bool, huber: float) -> None:
-        self.shape, self.joined = shape, joined and system.count > 1
+        self.shape, self.depth = shape[-2:], math.prod(shape[:-2])
+        self.planes = count = system.count * self.depth
+        self.joined = joined and count > 1
+        if self.joined and system.count > 1 and self.depth > 1:
+            raise InputError("Total variation in three dimensions takes one volume at a time.")
         self._system, self.huber, self._number = system, huber, system.dtype.type
         # A border of zeros above and to the left spares the kernels their edge cases.
-        self._dual = np.zeros((system.count, 2, shape[0] + 1, shape[1] + 1), system.dtype)
-        self._onward = np.zeros((system.count + 1, *shape) if self.joined else (system.count + 1, 0, 0), system.dtype)
+        self._dual = np.zeros((count, 2, shape[-2] + 1, shape[-1] + 1), system.dtype)
+        self._onward = np.zeros((count + 1, *self.shape) if self.joined else (count + 1, 0, 0), system.dtype)
 
     def pooled(self, values: Array, how: Callable[[Array], Any] = np.sum) -> Array:
         """Return each slice's value, or that of the whole stack for each if they are joined."""
@@ -41,7 +48,7 @@ class Penalty:
 
         def task(k: int, first: int, end: int) -> None:
             fields = (*self._dual[k], onward[k + 1], onward[k])
-            _add_divergence(out[k], base[k], extra[k], *fields, self._number(factor[k]), first, end)
+            _add_divergence(out[k], base[k], extra[k], *fields, self._number(factor[k // self.depth]), first, end)
 
         self._in_bands(task, slices)
 
@@ -50,7 +57,8 @@ class Penalty:
         images, keep = self._images(x), 1 / (1 + gain * self.huber)
 
         def task(k: int, first: int, end: int) -> None:
-            numbers = map(self._number, (keep[k], gain[k] * keep[k], relaxation))
+            own = k // self.depth
+            numbers = map(self._number, (keep[own], gain[own] * keep[own], relaxation))
             _ascend(*self._dual[k], self._onward[k + 1], images[k], self._next(images, k), *numbers, first, end)
 
         self._in_bands(task, slices)
@@ -60,10 +68,11 @@ class Penalty:
         images = self._images(x)
 
         def task(k: int, first: int, end: int) -> float:
-            unit, corner = self._number(1 / typical[k]), self._number(min(self.huber / typical[k], 1e30))
+            size = typical[k // self.depth]
+            unit, corner = self._number(1 / size), self._number(min(self.huber / size, 1e30))
             return _value(images[k], self._next(images, k), unit, corner, first, end)
 
-        return self._in_bands(task, None).sum(axis=1) * typical
+        return self._in_bands(task, None).reshape(len(x), -1).sum(axis=1) * typical
 
     def _images(self, batch: Array) -> Array:
         return batch.reshape(-1, *self.shape)
@@ -73,7 +82,9 @@ class Penalty:
         return images[min(k + self.joined, len(images) - 1)]
 
     def _in_bands(self, task: Callable[[int, int, int], float | None], slices: Array | None) -> Array:
-        chosen = range(self._system.count) if slices is None else slices
+        chosen = (
+            range(self.planes) if slices is None else (slices[:, None] * self.depth + np.arange(self.depth)).ravel()
+        )
         return in_bands(task, chosen, self.shape, self._system.threads)
 
 

@@ -9,26 +9,32 @@ from tomorecon.compiled import inlined, kernel
 from tomorecon.threads import spread
 
 
-def upright_maps(pivot: tuple[float, float], tilt_deg: float, shifts: Array) -> Array:
+def upright_maps(pivot: tuple[float, float], tilt_deg: float, shifts: Array, aspect: float = 1.0) -> Array:
     """Return where each view holds the upright pixel (row, ray): ``maps[view] @ (1, row, ray)``, shape (n, 2, 3).
 
     The axis passes through the `pivot` (row, ray). `shifts` say how far each picture lies to the right and down.
+    A pixel is `aspect` times as high as it is wide.
     """
     cos, sin = math.cos(math.radians(tilt_deg)), math.sin(math.radians(tilt_deg))
     maps = np.empty((len(shifts), 2, 3))
-    maps[:, :, 1:] = turn = np.array([[cos, sin], [-sin, cos]])
+    maps[:, :, 1:] = turn = np.array([[cos, sin / aspect], [-sin * aspect, cos]])
     maps[:, :, 0] = pivot - turn @ pivot + shifts[:, ::-1]
     return maps
 
 
-def warp(values: Array, bad: Array, first_row: int, maps: Array, rows: range, threads: int = 1) -> tuple[Array, Array]:
+def warp(
+    values: Array, bad: Array | None, first_row: int, maps: Array, rows: range, threads: int = 1
+) -> tuple[Array, Array]:
     """Interpolate `rows` of each view by cubic convolution. `values` and `bad` are [row, view, ray] from `first_row`.
 
     A pixel is bad if it lies near a bad one, or well beyond the sides. Above and below, the last rows go on.
     """
     shape = (len(rows), *values.shape[1:])
     result, marks = np.empty(shape, np.float32), np.empty(shape, bool)
-    sources = np.ascontiguousarray(values, np.float32), np.ascontiguousarray(bad)
+    sources = (
+        np.ascontiguousarray(values, np.float32),
+        np.zeros(values.shape, bool) if bad is None else np.ascontiguousarray(bad),
+    )
 
     def task(start: int, stop: int) -> None:
         _warp(result, marks, *sources, maps, first_row, rows.start, rows.step, start, stop)

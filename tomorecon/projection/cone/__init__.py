@@ -1,0 +1,1 @@
+"""Projection, back-projection and FDK for a cone beam."""
