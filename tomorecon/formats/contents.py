@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from tomorecon.arrays import Array
@@ -60,6 +61,8 @@ class Contents:
     geometry: dict[str, Any] = field(default_factory=dict)  # fields of `Scan`
     physics: dict[str, float] = field(default_factory=dict)  # see `stated_physics`
     mounting: Mounting = field(default_factory=Mounting)
+    input_kind: str | None = None  # only if the format fixes it
+    headers: tuple[Path, ...] = ()  # files that describe the scan, besides those of its arrays
     record: dict[str, Any] | None = None  # if tomorecon wrote the file
     guesses: list[Guess] = field(default_factory=list)
 

@@ -39,8 +39,8 @@ def load(
     Parameters
     ----------
     path : path or array_like
-        A file, whose format is told from its content; a folder of projections or a pattern that matches
-        them; or an array, ``[angle, ray]`` or ``[slice, angle, ray]``.
+        A file, whose format is told from its content; a scanner's folder; a folder of projections or a
+        pattern that matches them; or an array, ``[angle, ray]`` or ``[slice, angle, ray]``.
     dataset : str, optional
         The array or NXtomo entry to use in an HDF5, MATLAB or .npz file that holds several.
     axes : str, optional
@@ -99,7 +99,7 @@ def load(
         views,
         flats,
         darks,
-        files=tuple(dict.fromkeys([*files, *angle_files])),
+        files=tuple(dict.fromkeys([*files, *angle_files, *contents.headers])),
         guesses=tuple(contents.guesses),
         _flat_places=places,
         _physics=contents.physics,
@@ -162,6 +162,8 @@ def _reference(
 def _input_kind(contents: Contents, views: Frames, flats: Frames | None) -> str:
     if flats is not None:
         return "counts"
+    if contents.input_kind is not None:
+        return contents.input_kind
     if contents.record is not None:
         return contents.record["input_kind"]
     frame_bytes = views.decoded_slices * views.shape[2] * views.dtype.itemsize

@@ -64,7 +64,9 @@ def find_views(
         return views, np.linspace(0, 180, n_views, endpoint=endpoint), ()
 
     # With an angle for each view, it does not matter which files are missing.
-    contents.guesses = [guess for guess in contents.guesses if not isinstance(guess, Doubt)]
+    contents.guesses = [
+        guess for guess in contents.guesses if not (isinstance(guess, Doubt) and guess.what == "projections")
+    ]
     if listed.guessed and contents.record is None:
         contents.guesses.append(Guess("angles", f"from {listed.source}", "--angles"))
     values = _one_per_view(path, contents, views, values, listed.source)
