@@ -10,6 +10,7 @@ from tomorecon.formats.inference.angles import read_angle_text
 from tomorecon.formats.readers import delimited, matlab, mrc, npy, png, tiff
 from tomorecon.formats.readers.hdf5 import exchange, generic, nxtomo
 from tomorecon.formats.readers.hdf5.datasets import is_hdf5
+from tomorecon.formats.readers.lab import compound, nikon, skyscan, waygate, zeiss
 from tomorecon.formats.storage import reading
 
 
@@ -37,7 +38,11 @@ FORMATS = (
     Format("NumPy archive", _starts(b"PK\3\4", b"PK\5\6"), npy.read_npz, ".npz", True),
     Format("TIFF", _starts(*tiff.SIGNATURES), tiff.read, ".tif .tiff"),
     Format("PNG", _starts(png.SIGNATURE), png.read, ".png"),
+    Format("Zeiss", _starts(compound.SIGNATURE), zeiss.read, ".txrm .txm .xrm"),
     Format("MRC", mrc.is_mrc, mrc.read, ".mrc .mrcs .st .ali"),
+    Format("Nikon", nikon.is_header, nikon.read, ".xtekct"),
+    Format("SkyScan", skyscan.is_header, skyscan.read),
+    Format("Waygate", waygate.is_header, waygate.read, ".pca"),
     Format("text", delimited.is_text, delimited.read),
 )
 

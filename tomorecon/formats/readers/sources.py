@@ -14,6 +14,7 @@ from tomorecon.formats.contents import Angles, Contents, Reference
 from tomorecon.formats.frames import BY_SLICE
 from tomorecon.formats.inference.names import natural_order
 from tomorecon.formats.readers import folder
+from tomorecon.formats.readers.lab.headers import find_header
 from tomorecon.formats.readers.registry import read_angle_file, read_file
 from tomorecon.formats.storage import InMemory, reading
 
@@ -31,6 +32,8 @@ def open_scan(source: Source, dataset: str | None) -> tuple[Path, str, Contents]
         if matches is None and not path.is_dir():
             return path, *read_file(path, dataset)
         _refuse_dataset(dataset, "A folder")
+        if matches is None and (header := find_header(path)):
+            return header, *read_file(header)
         place = matches[0].parent if matches else path
         return place, "image folder", folder.read(place, matches)
 
