@@ -1,7 +1,13 @@
+import gc
 import importlib.util
 import os
 import sys
 from pathlib import Path
+
+# Before NumPy loads. Idle BLAS threads spin, and take the cores from the other workers.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("MKL_NUM_THREADS", "1")
+os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 import h5py
 import mrcfile
@@ -31,6 +37,9 @@ settings.load_profile("seeded")
 # Hypothesis also draws on the literals of whatever modules are loaded, so examples would depend on the tests' order.
 if hasattr(providers, "_get_local_constants"):
     providers._get_local_constants = lambda: providers._local_constants
+
+# As in the program itself: importing and compiling make many objects, and searching them for garbage is slow.
+gc.set_threshold(100_000)
 
 
 def _test_data(name):

@@ -1,6 +1,7 @@
 import json
 import os
 import re
+import shutil
 import subprocess
 import sys
 
@@ -18,11 +19,18 @@ from tomorecon.solvers.rules.relaxation import RULES
 from tomorecon.solvers.rules.stopping import STOP_RULES
 
 
+@pytest.fixture(scope="module")
+def simulated(tmp_path_factory):
+    path = tmp_path_factory.mktemp("simulated") / "scan.h5"
+    tr.simulate(path, size=32, views=24, slices=2, raw=True, center=16.25)
+    return path
+
+
 @pytest.fixture
-def run(tmp_path, monkeypatch, capsys):
+def run(simulated, tmp_path, monkeypatch, capsys):
     """Run a command in a folder that holds scan.h5, and return its status, output and errors."""
     monkeypatch.chdir(tmp_path)
-    tr.simulate("scan.h5", size=32, views=24, slices=2, raw=True, center=16.25)
+    shutil.copy(simulated, "scan.h5")
     return lambda line: (main(line.split()), *capsys.readouterr())
 
 
@@ -114,7 +122,7 @@ def test_compare_and_study_print_tables(run, tmp_path):
         ("simulate -o a.h5 --size 9999999", "memory"),
         ("simulate -o a.h5 --slices 9999999999 --raw", "disk space"),
         ("matrix -o a.npz --size 20000 --views 2000", "memory"),
-        ("compare -o empty.h5", "Cannot write"),
+        ("compare -o empty.h5 --size 16 --method fbp", "Cannot write"),
         ("study none.toml -o a", "none.toml"),
     ],
 )
@@ -161,7 +169,13 @@ def imported_by(arguments, tmp_path, **environment):
 
 def test_commands_import_only_what_they_need(run, tmp_path):
     assert not {"numpy", "numba"} & imported_by("--help", tmp_path)[0]
-    job, cache = "reconstruct scan.h5 -o a.tif --overwrite", str(tmp_path / "cache")
-    modules, errors = imported_by(job, tmp_path, NUMBA_CACHE_DIR=cache)
+    job = "reconstruct scan.h5 -o a.tif --overwrite"
+    modules = imported_by(job, tmp_path)[0]
     assert "numba" in modules and not {"dask", "distributed", "matplotlib", "skimage"} & modules
-    assert "Compiling" in errors and "Compiling" not in imported_by(job, tmp_path, NUMBA_CACHE_DIR=cache)[1]
+    assert "Compiling" not in imported_by(job, tmp_path)[1]
+
+
+def test_a_first_run_says_that_it_compiles(run, tmp_path):
+    job = "reconstruct scan.h5 -o a.tif --method fbp --slices 0"  # needs few kernels
+    modules, errors = imported_by(job, tmp_path, NUMBA_CACHE_DIR=str(tmp_path / "cache"))
+    assert "Compiling" in errors and not {"dask", "distributed", "matplotlib", "skimage"} & modules

@@ -2,6 +2,8 @@
 
 import json
 import warnings
+from copy import deepcopy
+from functools import cache
 
 import h5py
 import numpy as np
@@ -58,10 +60,26 @@ FAULTS = {
 }
 
 
+@pytest.fixture(scope="module")
+def sound(lab, tmp_path_factory):
+    """A scan to spoil, and its result when sound. Each is made once."""
+
+    @cache
+    def make(**options):
+        scan = lab.Scanner(**options).record()
+        path = lab.write(tmp_path_factory.mktemp("sound") / "scan.h5", scan, "u4")
+        return scan, tr.reconstruct(path, method="fbp", filter="hann")
+
+    def copied(**options):
+        scan, clean = make(**options)
+        return deepcopy(scan), clean
+
+    return copied
+
+
 @pytest.mark.parametrize("name", FAULTS)
-def test_one_fault(lab, rebuild, name):
-    scan, (what, spoil) = lab.Scanner(seed=1).record(), FAULTS[name]
-    clean = rebuild(scan, "u4")
+def test_one_fault(sound, rebuild, name):
+    (scan, clean), (what, spoil) = sound(seed=1), FAULTS[name]
     spoil(scan)
     mended = rebuild(scan, "u4")
     assert repairs(clean) == set() and repairs(mended) == {what}
@@ -78,9 +96,8 @@ def test_one_fault(lab, rebuild, name):
     st.sampled_from(["dark view", "dark on the left", "empty", "closed flats"]),
     st.sampled_from(["sentinel", "stuck column", "stuck pixel"]),
 )
-def test_three_faults_at_once(lab, rebuild, name, first, second, third):
-    scan = lab.Scanner(name=name, span=360).record()
-    clean = rebuild(scan, "u4")
+def test_three_faults_at_once(sound, rebuild, name, first, second, third):
+    scan, clean = sound(name=name, span=360)
     for fault in (first, second, third):
         FAULTS[fault][1](scan)
     assert gap(rebuild(scan, "u4"), clean) < 0.05

@@ -1,5 +1,6 @@
 """Run every kind of kernel at odd sizes and extreme centres. A test starts this with bounds checking on."""
 
+import gc
 import itertools
 
 import numba
@@ -8,6 +9,8 @@ import pytest
 
 import tomorecon as tr
 from tomorecon.projection.kernels.simd import load, store
+
+gc.disable()  # compiling makes many objects, and searching them for garbage is slow
 
 
 @numba.njit
