@@ -2,16 +2,25 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test bench samples clean
+.PHONY: demo test lint pytest bench samples clean
+
+# pip would byte-compile every module of every dependency. Python does it instead, once, for the few that are imported.
+INSTALL := $(BIN)/pip install --quiet --no-compile --editable
+unexport PYTHONDONTWRITEBYTECODE
 
 demo: $(VENV)/.installed
 	$(BIN)/tomorecon reconstruct data/head.h5 -o out/head.tif --nonneg --overwrite
 
 test: $(VENV)/.installed-dev
+	$(MAKE) --no-print-directory --keep-going --jobs 2 lint pytest
+
+lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/pytest -q -n auto --maxprocesses 4
+
+pytest: $(VENV)/.installed-dev
+	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 bench: $(VENV)/.installed-bench
 	$(BIN)/python scripts/benchmark.py
@@ -31,9 +40,10 @@ clean:
 
 $(VENV)/.installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install --quiet --editable .
+	$(INSTALL) .
 	touch $@
 
-$(VENV)/.installed-%: $(VENV)/.installed
-	$(BIN)/pip install --quiet --editable ".[$*]"
-	touch $@
+$(VENV)/.installed-%: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(INSTALL) ".[$*]"
+	touch $(VENV)/.installed $@
