@@ -9,28 +9,33 @@ import numpy as np
 from tomorecon.arrays import Array
 from tomorecon.calibration.alignment import find_shifts
 from tomorecon.calibration.center import CenterEstimate, find_center, looks_like_full_turn
-from tomorecon.calibration.tilt import choose_pairs, find_tilt
+from tomorecon.calibration.cone import Upright, calibrate, source_plane
+from tomorecon.calibration.tilt import choose_pairs, find_tilt, matters
 from tomorecon.corrections.base import Block, Correction
 from tomorecon.corrections.survey import Survey
 from tomorecon.errors import InputError
-from tomorecon.formats.scan import Scan
-from tomorecon.geometry.base import Geometry
+from tomorecon.formats.scan import Scan, stated_mounting
+from tomorecon.geometry.base import Geometry, beam_of
+from tomorecon.geometry.cone import ConeBeam
 from tomorecon.signals.warp import upright_maps, warp
 
 _FEWEST_ROWS = 6
-_PROOF = 5  # standard errors
-_NOTICEABLE = 0.2, 1.0  # pixels by which a tilt moves the outer rows sideways, and the outer columns up or down
 
 
 @dataclass(frozen=True)
 class Axis(Correction):
-    """Puts the axis's column into the geometry. A tilt and the views' shifts are undone by one resampling."""
+    """Puts the axis's column into the geometry. A tilt and the views' shifts are undone by one resampling.
+
+    The tilt of a cone beam goes into the geometry instead.
+    """
 
     late = by_pixel = True
-    center: float = 0.0  # in the middle row and the file's columns, before binning
+    center: float = 0.0  # in the file's columns, before binning, and in the middle row or a cone beam's centre row
     tilt_deg: float = 0.0  # positive if the axis leans to higher columns at the top
     shifts: list[list[float]] = field(default_factory=list)  # of each view's picture, to the right and down
     axis_reach: int = 0  # the most rows by which those move a pixel
+    center_row: float | None = None  # of a cone beam
+    turn_reversed: bool = False
 
     @classmethod
     def estimate(cls, survey: Survey) -> "Axis":
@@ -43,24 +48,34 @@ class Axis(Correction):
         options, given = survey.settings.axis, _given_center(survey)
         if options.tilt not in ("auto", 0) and survey.scan.shape[0] < 2:
             raise InputError("--tilt needs several detector rows, but this scan has one.")
-        found = _find_center(survey) if given is None else None
-        axis = cls(found.center if found else given or 0.0)
-        tilt = options.tilt if isinstance(options.tilt, float) else _proved_tilt(survey, axis.center, given)
+        axis = cls()
+        if (stated := stated_mounting(survey.scan).shifts) is not None:
+            axis = axis._moved(survey, shifts=stated.round(3).tolist())
+            survey.assume("shifts", f"the file's, of up to {np.abs(stated).max():.1f} pixels, are undone", "--align")
+        steady = survey.after(axis)
+        if beam_of(survey.geometry).joins_rows:
+            return _of_a_cone(survey, steady, axis, given)
+        found = _find_center(steady) if given is None else None
+        axis = replace(axis, center=found.center if found else given or 0.0)
+        tilt = options.tilt if isinstance(options.tilt, float) else _proved_tilt(steady, axis.center, given)
         axis = axis._moved(survey, tilt_deg=tilt)
         if options.align:
             axis = _aligned(survey, axis, given)
         elif found:
             if axis.active:
                 found = find_center(survey.read(survey.sample.rows, axis).values, survey.detector)
-            survey.assume("centre", f"{found.center:g}, by {found.method}", "--center")
-            if found.doubt:
-                survey.doubts.append(f"{found.doubt} `tomorecon info --center-sheet` draws trial centres.")
+            _note_center(survey, found)
             axis = axis._moved(survey, center=found.center)
         return axis
 
     @property
+    def turned_by(self) -> float:
+        """The degrees by which the views are turned."""
+        return self.tilt_deg if self.center_row is None else 0.0
+
+    @property
     def active(self) -> bool:
-        return bool(self.tilt_deg or self.shifts)
+        return bool(self.turned_by or self.shifts)
 
     @property
     def reach(self) -> int:
@@ -72,11 +87,14 @@ class Axis(Correction):
         return replace(block, rows=rows, values=values, bad=bad)
 
     def adjust(self, detector: Geometry) -> Geometry:
-        return detector.replace(center=self.center)
+        changes: dict[str, Any] = {"angles_deg": 0.0 - detector.angles_deg} if self.turn_reversed else {}
+        if self.center_row is not None:
+            changes |= {"center_row": self.center_row, "tilt_deg": self.tilt_deg}
+        return detector.replace(center=self.center, **changes)
 
     def _maps(self, scan: Scan) -> Array:
         shifts = np.array(self.shifts) if self.shifts else np.zeros((scan.shape[1], 2))
-        return upright_maps(((scan.shape[0] - 1) / 2, self.center), self.tilt_deg, shifts)
+        return upright_maps(((scan.shape[0] - 1) / 2, self.center), self.turned_by, shifts)
 
     def _moved(self, survey: Survey, **changes: Any) -> Self:
         axis, (n_rows, _, n_rays) = replace(self, **changes), survey.scan.shape
@@ -85,17 +103,34 @@ class Axis(Correction):
         return replace(axis, axis_reach=(math.ceil(reach) + 3) * axis.active)
 
 
+def _of_a_cone(survey: Survey, steady: Survey, axis: Axis, given: float | None) -> Axis:
+    """Complete `axis`, which holds the shifts that are known. `steady` shows the views without them."""
+    found = calibrate(steady, given)
+    facts = {name: getattr(found.geometry, name) for name in ("center", "center_row", "tilt_deg")}
+    axis = axis._moved(survey, turn_reversed=found.reversed, **facts)
+    if survey.settings.axis.align:
+        axis = _aligned(survey, axis, given)
+    elif found.center:
+        _note_center(survey, found.center)
+    survey.source_plane = source_plane(found.geometry.replace(center=axis.center))
+    return axis
+
+
+def _note_center(survey: Survey, found: CenterEstimate) -> None:
+    survey.assume("centre", f"{found.center:g}, by {found.method}", "--center")
+    if found.doubt:
+        survey.doubts.append(f"{found.doubt} `tomorecon info --center-sheet` draws trial centres.")
+
+
 def _proved_tilt(survey: Survey, center: float, given: float | None) -> float:
     """Return the tilt if the data prove it and it matters, and else 0."""
     n_rows, _, n_rays = survey.scan.shape
     if n_rows < _FEWEST_ROWS or n_rays < 16 or not (pairing := choose_pairs(survey.detector, n_rows)):
         return 0.0
     found = find_tilt(survey.frames(survey.sample.views[pairing.views]), pairing, center)
-    if found is None or abs(found.degrees) < _PROOF * found.error:
+    if found is None or not matters(found, n_rows, n_rays):
         return 0.0
     sideways, upwards = (abs(math.tan(math.radians(found.degrees))) * (count - 1) / 2 for count in (n_rows, n_rays))
-    if sideways < _NOTICEABLE[0] and upwards < _NOTICEABLE[1]:
-        return 0.0
     if given is not None and 0.5 < abs(given - found.center) < sideways + 0.5 and not survey.settings.axis.align:
         survey.doubts.append(
             f"The axis leans by {found.degrees:.2f}°, so the centre {given:g} fits only some rows. "
@@ -109,13 +144,15 @@ def _proved_tilt(survey: Survey, center: float, given: float | None) -> float:
 
 def _aligned(survey: Survey, axis: Axis, given: float | None) -> Axis:
     """Return `axis` with the shifts of the views, and with the centre that goes with them unless one is `given`."""
-    detector = axis.adjust(survey.detector)
-    found = find_shifts(lambda rows: survey.read(rows, axis), survey.scan.shape[0], detector, survey.threads)
+    geometry = axis.adjust(survey.geometry)
+    steps = (axis, Upright(geometry)) if isinstance(geometry, ConeBeam) else (axis,)
+    detector = beam_of(geometry).plane()
+    found = find_shifts(lambda rows: survey.read(rows, *steps), survey.scan.shape[0], detector, survey.threads)
     center = round(found.center, 3) if given is None else given
     # They were found in upright views, and are stored as the detector saw them.
     turn = upright_maps((0, 0), axis.tilt_deg, np.zeros((1, 2)))[0, :, 1:]
-    shifts = np.zeros((survey.scan.shape[1], 2))
-    shifts[survey.sample.views] = (found.shifts + np.array([found.center - center, 0])) @ turn
+    shifts = np.array(axis.shifts) if axis.shifts else np.zeros((survey.scan.shape[1], 2))
+    shifts[survey.sample.views] += (found.shifts + np.array([found.center - center, 0])) @ turn
     right, down = np.sqrt(np.mean(found.shifts**2, axis=0))
     survey.assume("shifts", f"{right:.2f} pixels RMS across the axis and {down:.2f} along it are undone", "no --align")
     if given is None:

@@ -27,6 +27,7 @@ class CenterEstimate(NamedTuple):
     center: float
     method: str
     doubt: str | None
+    error: float = np.inf  # a standard error, in bins
 
 
 class _Candidate(NamedTuple):
@@ -83,7 +84,7 @@ def find_center(sinograms: Array, geometry: Geometry) -> CenterEstimate:
         return _assume(middle, "These views do not fix the rotation axis")
     doubt = f"The rotation centre {found.center:.1f} may be off by {2 * found.error:.1f} bins or so. {_CURE}"
     # Rounding keeps the answer for symmetric data exact, whatever their scale.
-    return CenterEstimate(round(float(found.center), 3), found.method, doubt if unsure else None)
+    return CenterEstimate(round(float(found.center), 3), found.method, doubt if unsure else None, found.error)
 
 
 def looks_like_full_turn(sinograms: Array) -> bool:

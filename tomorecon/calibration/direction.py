@@ -9,14 +9,14 @@ from tomorecon.signals.profiles import blur
 _MOST_VIEWS, _MOST_RAYS, _BLOCKS = 240, 512, 12
 
 
-def turns_the_other_way(sinogram: Array, detector: Geometry) -> bool:
-    """Say whether opposite rays agree plainly better if the angles are negated.
+def direction_of_turn(sinogram: Array, detector: Geometry) -> int:
+    """Return -1 if opposite rays agree plainly better with the angles negated, 1 if plainly worse, and else 0.
 
     The ray at the fan angle γ in the view θ is that at -γ in the view θ + 180° - 2γ. The sign of the last term
     is all that tells the two directions apart.
     """
     if beam_of(detector).parallel:
-        return False
+        return 0
     order, step = np.argsort(detector.angles_deg, kind="stable"), -(-detector.n_rays // _MOST_RAYS)
     angles, views = detector.angles_deg[order], blur(sinogram[order], 1.5 * step)
     rays = np.arange(0, detector.n_rays, step)
@@ -24,7 +24,7 @@ def turns_the_other_way(sinogram: Array, detector: Geometry) -> bool:
     fan = np.rad2deg(beam_of(detector).fan_angles())[rays]
     used = np.flatnonzero(angles + 180 + 2 * np.abs(fan).max(initial=0) <= angles[-1])
     if len(used) < _BLOCKS or len(rays) < 16:
-        return False
+        return 0
     used, columns = used[:: -(-len(used) // _MOST_VIEWS)], np.arange(detector.n_rays)
     mirrored = np.array([np.interp(2 * detector.center - rays, columns, view) for view in views]).T
     mismatches = []
@@ -37,4 +37,4 @@ def turns_the_other_way(sinogram: Array, detector: Geometry) -> bool:
         mismatches.append([part.mean() for part in np.array_split(squares, _BLOCKS)])
     assumed, other = np.array(mismatches)
     gain = np.log((assumed + 1e-30) / (other + 1e-30))
-    return bool(gain.mean() > max(0.15, 5 * gain.std() / np.sqrt(_BLOCKS - 1)))
+    return -int(np.sign(gain.mean())) * bool(abs(gain.mean()) > max(0.15, 5 * gain.std() / np.sqrt(_BLOCKS - 1)))

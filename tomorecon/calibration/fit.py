@@ -8,7 +8,7 @@ import numpy as np
 from tomorecon.arrays import Array
 from tomorecon.calibration import extent
 from tomorecon.calibration.center import find_center
-from tomorecon.calibration.direction import turns_the_other_way
+from tomorecon.calibration.direction import direction_of_turn
 from tomorecon.calibration.unsteadiness import seems_unsteady
 from tomorecon.corrections.base import Block
 from tomorecon.corrections.binning import bin_rays, binned_geometry
@@ -59,7 +59,7 @@ def check_fit(survey: Survey, sample: Block) -> None:
     if np.count_nonzero(np.ptp(sinogram[0], axis=0) + np.abs(sinogram[0, 0]) > 0.05 * np.ptp(sinogram)) < _FEWEST_RAYS:
         return  # pixels cannot model so small an object
     shift = 0.0 if survey.settings.axis.align else seems_unsteady(survey)
-    if not shift and turns_the_other_way(sinogram[0], detector):
+    if not shift and direction_of_turn(sinogram[0], detector) < 0:
         survey.doubts.append(f"The image misses the data, and is blurred. Opposite rays would agree {_REVERSED}")
         return
     fit, reach = Fit(sample, detector), _WIDE if any(extent.is_truncated(sinogram)) else _NARROW

@@ -12,6 +12,8 @@ from tomorecon.signals.warp import upright_maps, warp
 
 _MOST_VALUES = 2**25  # read for the estimate
 _FINEST, _COARSEST = 384, 40  # pixels along the longer side
+_PROOF = 5  # standard errors
+_NOTICEABLE = 0.2, 1.0  # pixels by which a tilt moves the outer rows sideways, and the outer columns up or down
 _PATCHES = 6  # each way. Their scatter gives the error
 
 
@@ -95,6 +97,12 @@ def find_tilt(frames: Block, pairing: Pairing, center: float) -> Tilt | None:
             return better and better._replace(center=(found.center + 0.5) * finest - 0.5, error=error)
         coarse, before = coarse or better, better
         sigma = max(sigma / 2.5, 1)
+
+
+def matters(tilt: Tilt, n_rows: int, n_rays: int) -> bool:
+    """Say whether the data prove `tilt`, and it would show."""
+    sideways, upwards = (abs(np.tan(np.deg2rad(tilt.degrees))) * (count - 1) / 2 for count in (n_rows, n_rays))
+    return bool(abs(tilt.degrees) >= _PROOF * tilt.error and (sideways >= _NOTICEABLE[0] or upwards >= _NOTICEABLE[1]))
 
 
 def _shrunk(images: Array, factor: int) -> Array:

@@ -107,7 +107,8 @@ def _geometry(record: Record) -> str:
     return (
         f"{geometry['type'].replace('Beam', ' beam').lower()}, {_count(geometry['n_angles'], 'view')} from "
         f"{geometry['first_angle_deg']:.5g}° to {geometry['last_angle_deg']:.5g}°, centre {record['center']:g}, "
-        f"pixel size {record['pixel_size']:.5g} {record['unit'] or ''}"
+        + (f"centre row {record['center_row']:g}, " if record.get("center_row") is not None else "")
+        + f"pixel size {record['pixel_size']:.5g} {record['unit'] or ''}"
     ).rstrip()
 
 

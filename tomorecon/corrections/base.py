@@ -148,6 +148,13 @@ def corrected(scan: Scan, corrections: Sequence[Correction], rows: range, thread
     return apply_all([step for step in corrections if step.joins_views], block, rows)
 
 
+def corrected_views(scan: Scan, corrections: Sequence[Correction], rows: range, views: slice, threads: int) -> Block:
+    """Like `corrected`, for some `views`. None of the active `corrections` may join views."""
+    wide = rows_needed(corrections, rows, scan.shape[0])
+    raw = Block(scan, wide, np.arange(scan.shape[1])[views], scan.read(as_slice(wide), views), threads=threads)
+    return apply_all(corrections, raw, rows)
+
+
 def apply_all(corrections: Sequence[Correction], block: Block, rows: range) -> Block:
     """Return `rows` of `block` after `corrections`. Each gives only the rows that the later ones need."""
     for index, step in enumerate(corrections):

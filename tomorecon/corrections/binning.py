@@ -1,10 +1,13 @@
 """Merging neighbouring detector bins."""
 
+from typing import Any
+
 import numpy as np
 
 from tomorecon.arrays import Array
 from tomorecon.errors import InputError, check_integer
 from tomorecon.geometry.base import Geometry
+from tomorecon.geometry.cone import ConeBeam
 
 
 def bin_rays(sinograms: Array, bad: Array, factor: int) -> tuple[Array, Array]:
@@ -40,12 +43,31 @@ def bin_rays(sinograms: Array, bad: Array, factor: int) -> tuple[Array, Array]:
     return total / count, lost
 
 
-def binned_geometry(detector: Geometry, factor: int, size: int) -> Geometry:
-    """Return the geometry of the rays that `bin_rays` gives, on a grid of `size` pixels that grow alike."""
+def bin_rows(sinograms: Array, bad: Array, factor: int) -> tuple[Array, Array]:
+    """Like `bin_rays`, for groups of rows."""
+    if factor == 1:
+        return sinograms, bad
+    values, lost = bin_rays(np.moveaxis(sinograms, 0, -1), np.moveaxis(bad, 0, -1), factor)
+    return np.ascontiguousarray(np.moveaxis(values, -1, 0)), np.ascontiguousarray(np.moveaxis(lost, -1, 0))
+
+
+def binned_geometry(detector: Geometry, factor: int, size: int, depth: int = 1) -> Geometry:
+    """Return the geometry of the rays that `bin_rays` gives, on a grid of `size` pixels that grow alike.
+
+    The rows of a cone beam are binned too, and its grid has `depth` slices.
+    """
+    rows: dict[str, Any] = {"shape": size}
+    if isinstance(detector, ConeBeam):
+        rows = {
+            "shape": (depth, size, size),
+            "n_rows": detector.n_rows // factor,
+            "row_spacing": detector.row_spacing * factor,
+            "center_row": (detector.center_row + 0.5) / factor - 0.5,
+        }
     return detector.replace(
         n_rays=detector.n_rays // factor,
         ray_spacing=detector.ray_spacing * factor,
         pixel_size=detector.pixel_size * factor,
         center=(detector.center + 0.5) / factor - 0.5,
-        shape=size,
+        **rows,
     )

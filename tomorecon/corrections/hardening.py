@@ -37,7 +37,8 @@ class Hardening(Correction):
                     "Give the coefficient of p first, as in 1,0.2."
                 )
             return cls(list(asked))
-        square = _from_sums(survey.sample.values, survey.detector, top)
+        rows = survey.sinograms()
+        square = _from_sums(rows.values, survey.detector, top) if rows else "the source's plane misses the object"
         if isinstance(square, str):
             survey.doubts.append(
                 f"The data cannot settle the beam hardening, because {square}. It is not corrected. "

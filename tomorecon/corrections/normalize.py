@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -11,12 +12,14 @@ from tomorecon.corrections.repairs.limits import choose_sentinels, doubt_saturat
 from tomorecon.corrections.repairs.references import FlatGroup, choose_frames
 from tomorecon.corrections.survey import Survey
 from tomorecon.errors import InputError, unknown
-from tomorecon.formats.scan import KINDS, exposures, mean_frame
+from tomorecon.formats.scan import KINDS, Scan, exposures, mean_frame
 from tomorecon.signals.filling import fill_bad
 from tomorecon.signals.profiles import block_means, running_median, some_views
 from tomorecon.threads import spread
 
 _ALL_FLATS: list[FlatGroup] = [{"place": 0, "frames": None}]
+# Views come a few at a time, and each batch would read all flats and darks again.
+_LAST_MEANS: WeakKeyDictionary[Scan, tuple[object, list[Any]]] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
@@ -46,15 +49,11 @@ class Normalization(Correction):
         return cls(level, sentinels, groups, darks)
 
     def apply(self, block: Block, rows: range) -> Block:
-        _, flats, darks = exposures(block.scan)
-        dark, kind = mean_frame(darks, as_slice(rows), self.dark_frames), block.scan.input_kind
-        groups = self.flat_groups or _ALL_FLATS
-        fields: list[Any] = [self.air_level]
-        if self.air_level is None:
-            fields = [mean_frame(flats, as_slice(rows), group["frames"]) for group in groups]
-        for mean in (dark, *fields) if self.sentinels else ():
-            if isinstance(mean, np.ndarray):
-                mean[_marked(mean, self.sentinels)] = np.nan
+        kind, groups = block.scan.input_kind, self.flat_groups or _ALL_FLATS
+        last = _LAST_MEANS.get(block.scan)
+        if last is None or last[0] != (self, rows):
+            last = _LAST_MEANS[block.scan] = (self, rows), self._means(block.scan, rows)
+        dark, *fields = last[1]
         places = [group["place"] for group in groups]  # each view gets its own flat, from the two taken around it
         shares = np.array([np.interp(block.views + 0.5, places, own) for own in np.eye(len(places))], np.float32).T
         values, bad = np.empty(block.values.shape, np.float32), np.empty(block.values.shape, bool)
@@ -69,6 +68,17 @@ class Normalization(Correction):
         step = max(1, 2**20 // values[0].size)
         spread(task, len(values), block.threads, 20 * values.size)
         return replace(block, values=values, bad=bad)
+
+    def _means(self, scan: Scan, rows: range) -> list[Any]:
+        """Return the dark, and then the flat of each group."""
+        _, flats, darks = exposures(scan)
+        means: list[Any] = [mean_frame(darks, as_slice(rows), self.dark_frames), self.air_level]
+        if self.air_level is None:
+            means[1:] = [mean_frame(flats, as_slice(rows), group["frames"]) for group in self.flat_groups or _ALL_FLATS]
+        for mean in means if self.sentinels else ():
+            if isinstance(mean, np.ndarray):
+                mean[_marked(mean, self.sentinels)] = np.nan
+        return means
 
 
 def _marked(values: Array, sentinels: list[float]) -> Array:

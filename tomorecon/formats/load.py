@@ -13,7 +13,7 @@ from tomorecon.formats.frames import Oriented, fit_frames
 from tomorecon.formats.inference.kind import guess_input_kind
 from tomorecon.formats.inference.views import find_views
 from tomorecon.formats.readers.sources import Source, open_reference, open_scan
-from tomorecon.formats.scan import KINDS, Frames, Guess, Scan
+from tomorecon.formats.scan import KINDS, Frames, Guess, Mounting, Scan
 from tomorecon.formats.storage import reading
 
 _LENGTHS = ("ray_spacing", "pixel_size", "source_distance", "detector_distance")
@@ -128,6 +128,15 @@ def _recorded_geometry(path: Path, contents: Contents) -> dict[str, Any]:
     }
     if "size" in stated:
         geometry["size"] = check_integer(f"size in {path}", stated["size"])
+    if stated.get("beam") == "cone":
+        row, tilt = (check_number(f"{name} in {path}", stated.get(name)) for name in ("center_row", "tilt_deg"))
+        contents.mounting = Mounting(
+            cone=True,
+            row_spacing=check_number(f"row_spacing in {path}", stated.get("row_spacing"), above=0),
+            center_rows=(row,),
+            tilts_deg=(tilt,),
+            depth=check_integer(f"depth in {path}", stated.get("depth")),
+        )
     return geometry | ({"unit": str(stated["unit"])} if "unit" in stated else {})
 
 

@@ -41,6 +41,7 @@ class Mounting(NamedTuple):
     centers: tuple[float, ...] = ()
     center_rows: tuple[float, ...] = ()
     tilts_deg: tuple[float, ...] = ()
+    depth: int | None = None  # the slices of a simulated volume
     shifts: Array | None = None  # [view, 2]: how many pixels each view lies to the right of its place, and below it
 
 

@@ -147,6 +147,12 @@ class Cone(Fan):
         up = (self.positions()[[0, -1]] * sin + v * cos)[..., None]
         return _span(self.source_slice - up * self._depths(radius) / (geometry.detector_distance * geometry.pixel_size))
 
+    def slices_at_axis(self, rows: range) -> Array:
+        """Return the slice, with its fraction, in which each of `rows` meets the axis."""
+        geometry = self.geometry
+        scale = geometry.row_spacing / (self.turn[0] * self.magnification * geometry.pixel_size)
+        return self.source_slice - (geometry.center_row - np.array(rows)) * scale
+
     def whole_slices(self, radius: float) -> range:
         """Return the slices of which every view shows all that lies within `radius` of the axis."""
         geometry, (cos, sin) = self.geometry, self.turn

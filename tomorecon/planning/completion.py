@@ -1,5 +1,7 @@
 """Stand-ins for what was not measured. An iterative method does without them, but FBP cannot."""
 
+from collections.abc import Iterable, Iterator
+
 import numpy as np
 
 from tomorecon.arrays import Array
@@ -21,7 +23,9 @@ class Completion:
             added = [angles[one] + share * (angles[other] - angles[one]) for one, other, share in self._bridges]
             geometry = geometry.replace(angles_deg=np.r_[angles, added])
         if wide:
-            reach = geometry.shape[0] / 2 * geometry.pixel_size * beam_of(geometry).magnification / geometry.ray_spacing
+            reach = (
+                geometry.shape[-1] / 2 * geometry.pixel_size * beam_of(geometry).magnification / geometry.ray_spacing
+            )
             missing = np.ceil(np.maximum(reach - detector_sides(geometry), 0))
             before, after = self._sides = np.where(mirrored_sides(geometry), 0, missing).astype(int).tolist()
             geometry = geometry.replace(n_rays=geometry.n_rays + before + after, center=geometry.center + before)
@@ -35,6 +39,20 @@ class Completion:
                 for one, other, share in self._bridges
             ]
             sinograms = np.concatenate([sinograms, np.stack(added, axis=-2)], axis=-2)
+        return self._widened(sinograms)
+
+    def stream(self, chunks: Iterable[Array]) -> Iterator[Array]:
+        """Like `apply`, for data [row, view, ray] that come a few views at a time."""
+        wanted, first = {view for bridge in self._bridges for view in bridge[:2]}, 0
+        kept: dict[int, Array] = {}
+        for chunk in chunks:
+            kept |= {view: chunk[:, [view - first]] for view in wanted if 0 <= view - first < chunk.shape[1]}
+            first += chunk.shape[1]
+            yield self._widened(chunk)
+        for one, other, share in self._bridges:
+            yield self._widened((1 - share) * kept[one] + share * kept[other])
+
+    def _widened(self, sinograms: Array) -> Array:
         return extend_views(sinograms, self._center, *self._sides) if any(self._sides) else sinograms
 
 

@@ -8,7 +8,9 @@ from tomorecon.arrays import Array
 from tomorecon.calibration import extent
 from tomorecon.corrections.binning import bin_rays, binned_geometry
 from tomorecon.corrections.survey import Survey
+from tomorecon.formats.scan import stated_mounting
 from tomorecon.geometry.base import Geometry, beam_of
+from tomorecon.geometry.cone import ConeBeam
 from tomorecon.projection.coverage import detector_sides, mirrored_sides
 from tomorecon.projection.projector import Projector
 from tomorecon.solvers.sirt import sirt
@@ -31,6 +33,37 @@ def choose_size(survey: Survey) -> int:
     size = math.ceil(2 * detector_sides(detector).max() * _pixels_per_bin(detector, factor) - 1e-6)
     survey.assume("size", f"{size}, since a full turn with the axis off centre sees a wider field", "--size")
     return size
+
+
+def choose_depth(survey: Survey) -> int | None:
+    """Return the slices of a cone beam's volume. Other beams have one for each row."""
+    geometry, factor = survey.geometry, survey.settings.preparing.bin
+    if not isinstance(geometry, ConeBeam):
+        _doubt_fans(survey)
+        return None
+    rows, stated = geometry.n_rows / factor, stated_mounting(survey.scan).depth
+    off = abs(geometry.center_row - (geometry.n_rows - 1) / 2) / factor
+    if stated and survey.settings.geometry.pixel_size is None:
+        return math.ceil(stated / factor)
+    depth = max(int(rows * _pixels_per_bin(geometry, 1) + 1e-6), 1)
+    if off > rows / 16 and survey.settings.geometry.center_row is None:
+        depth += 2 * round(off * _pixels_per_bin(geometry, 1))
+        survey.assume("slices", f"{depth}, so that a volume about the source's plane holds every row", "--slices")
+    elif (lost := (rows / 2 + off) * geometry.row_spacing / geometry.ray_spacing - rows / 2) > max(rows / 50, 2):
+        text = f"{depth} about the source's plane. The view reaches {lost:.0f} beyond them"
+        survey.assume("slices", text, "a larger --pixel-size")
+    return depth
+
+
+def _doubt_fans(survey: Survey) -> None:
+    """Warn if rows that are taken for separate fans may well be a cone whose rays cross several slices."""
+    beam, scan = beam_of(survey.geometry), survey.scan
+    climb = (scan.shape[0] - 1) / 2 * np.abs(np.tan(beam.fan_angles())).max()
+    if climb > 1 and survey.settings.geometry.beam is None and scan.size is None:  # or it was simulated as fans
+        survey.doubts.append(
+            f"The {scan.shape[0]} rows are taken for separate fans. If one source lit them all, the outer rays cross "
+            f"{2 * climb:.0f} slices, and the image is wrong away from the middle row. Give --beam cone, or --beam fan."
+        )
 
 
 def choose_margin(survey: Survey, size: int) -> int:

@@ -7,14 +7,15 @@ from typing import Any
 import numpy as np
 
 from tomorecon.arrays import Array
-from tomorecon.errors import InputError
+from tomorecon.errors import InputError, choose
 from tomorecon.formats.inference.angles import angle_values, given_to_degrees, parse_range
 from tomorecon.formats.readers.sources import open_angles
-from tomorecon.formats.scan import Scan
+from tomorecon.formats.scan import Scan, stated_mounting
 from tomorecon.geometry import GEOMETRIES
 from tomorecon.geometry.base import Geometry, beam_of
 from tomorecon.memory import require_memory
 from tomorecon.settings.options import AngleOptions, GeometryOptions, LayoutSettings
+from tomorecon.settings.values import flag
 
 _WIDEST_RATIO = 64  # of pixel to ray; beyond it the two were surely given in different units
 
@@ -25,7 +26,7 @@ def magnification(options: GeometryOptions) -> float:
     if source is not None and detector is not None:
         return detector / source
     if source is not None or detector is not None:
-        raise InputError("A fan beam needs both --source-distance and --detector-distance.")
+        raise InputError("A fan or cone beam needs both --source-distance and --detector-distance.")
     return 1.0
 
 
@@ -43,30 +44,55 @@ def lengths(options: GeometryOptions, default_pixel: float | None = None) -> tup
     return pixel, spacing
 
 
-def make_geometry(options: GeometryOptions, **arguments: Any) -> Geometry:
-    """Return the first of `GEOMETRIES` whose own options are all given."""
-    given = options.changed()
-    kind, names = next(entry for entry in GEOMETRIES.items() if given.keys() >= set(entry[1]))
-    return kind(**arguments, **{name: given[name] for name in names})
+def beam_name(options: GeometryOptions) -> str:
+    """Return the key in `GEOMETRIES`, once the options are seen to suit it."""
+    given = options.changed().keys()
+    name = options.beam or ("parallel" if options.source_distance is None else "fan")
+    own = choose("beam", name, GEOMETRIES)[1]
+    for option in sorted(given & set(GEOMETRIES["cone"][1]) - set(own)):
+        other = "fan or cone" if option in GEOMETRIES["fan"][1] else "cone"
+        raise InputError(f"{flag(option)} does not apply to a {name} beam. Leave it out, or give --beam {other}.")
+    if own and options.source_distance is None:
+        raise InputError(f"A {name} beam needs --source-distance and --detector-distance.")
+    return name
+
+
+def make_geometry(options: GeometryOptions, n_rows: int, **arguments: Any) -> Geometry:
+    """Return the geometry that the options name. `n_rows` counts only if its rays join them."""
+    kind, names = GEOMETRIES[beam_name(options)]
+    rows = {"n_rows": n_rows} if "center_row" in names else {}
+    return kind(**arguments, **rows, **{name: getattr(options, name) for name in names})
 
 
 def scan_detector(scan: Scan, asked: GeometryOptions) -> Geometry:
     """Return the geometry of a scan's views, with a stand-in for the grid and the centre."""
-    names = ["ray_spacing", "source_distance", "detector_distance"]
-    stated = replace(asked, **{name: getattr(scan, name) for name in names if getattr(asked, name) is None})
-    if asked.pixel_size is None and scan.pixel_size and scan.ray_spacing and stated.ray_spacing:
-        stated = replace(stated, pixel_size=scan.pixel_size * (stated.ray_spacing / scan.ray_spacing))
+    mounting, names = stated_mounting(scan), ["ray_spacing", "source_distance", "detector_distance"]
+    facts: dict[str, Any] = {name: getattr(scan, name) for name in names}
+    if asked.beam == "parallel" and scan.source_distance and scan.detector_distance:
+        facts = {"ray_spacing": (scan.ray_spacing or 1) * scan.source_distance / scan.detector_distance}
+    if asked.beam == "cone" or (mounting.cone and asked.beam is None):
+        facts["beam"] = "cone"
+        if mounting.row_spacing and scan.ray_spacing:
+            facts["row_spacing"] = mounting.row_spacing * (asked.ray_spacing or scan.ray_spacing) / scan.ray_spacing
+    stated = replace(asked, **{name: value for name, value in facts.items() if getattr(asked, name) is None})
+    if asked.pixel_size is None and scan.pixel_size and scan.ray_spacing:
+        stated = replace(
+            stated, pixel_size=scan.pixel_size * ((asked.ray_spacing or scan.ray_spacing) / scan.ray_spacing)
+        )
     pixel, spacing = lengths(stated)
+    n_rows, _, n_rays = scan.shape
     return make_geometry(
-        stated, angles_deg=scan.angles_deg, n_rays=scan.shape[2], shape=1, pixel_size=pixel, ray_spacing=spacing
+        stated, n_rows, angles_deg=scan.angles_deg, n_rays=n_rays, shape=1, pixel_size=pixel, ray_spacing=spacing
     )
 
 
-def planned_geometry(layout: LayoutSettings, width: float | None = None, corners: bool = False) -> Geometry:
+def planned_geometry(
+    layout: LayoutSettings, width: float | None = None, corners: bool = False, slices: int | None = None
+) -> Geometry:
     """Return the geometry of a scan that is yet to be simulated.
 
     Unless lengths are given, the grid is `width` across. The detector sees the circle within the grid, or its
-    `corners` too.
+    `corners` too. A cone beam has a row for each of its `slices`, which by default make a cube.
     """
     options, detector = layout.geometry, layout.detector
     size = options.size or 128
@@ -74,13 +100,15 @@ def planned_geometry(layout: LayoutSettings, width: float | None = None, corners
     angles = _planned_angles(layout.turning, detector.views, 180 if options.source_distance is None else 360)
     if options.center == "auto":
         raise InputError("A simulated scan has no centre to find. Give --center as a number, or leave it out.")
-    geometry = make_geometry(options, angles_deg=angles, n_rays=1, shape=size, pixel_size=pixel, ray_spacing=spacing)
+    geometry = make_geometry(
+        options, slices or size, angles_deg=angles, n_rays=1, shape=size, pixel_size=pixel, ray_spacing=spacing
+    )
     beam = beam_of(geometry)
     reach = beam.magnification * beam.shadow(size * pixel * (math.sqrt(0.5) if corners else 0.5))
     n_rays = detector.n_rays or math.ceil(2 * reach / spacing - 1e-9)
     require_memory(
-        100 * len(angles) * n_rays + 16 * size**2,
-        f"A {size} × {size} image with {len(angles)} views of {n_rays} rays",
+        (24 if beam.joins_rows else 100) * math.prod(geometry.sinogram_shape) * n_rays + 16 * math.prod(geometry.shape),
+        f"A {' × '.join(map(str, geometry.shape))} image with {len(angles)} views of {n_rays} rays",
         "Use a smaller --size or fewer --views.",
     )
     return geometry.replace(n_rays=n_rays, center=options.center)

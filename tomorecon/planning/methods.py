@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from tomorecon.geometry.base import Geometry
+from tomorecon.solvers.art import NO_CONE
 from tomorecon.solvers.rules.weighting import WEIGHTINGS
 
 
@@ -26,6 +27,7 @@ class Method:
     subsets: int = 0  # if none are asked for. Each costs an image for each slice
     reach: int = 0  # slices that it needs on each side of a slab
     clips: bool = False  # whether it needs data that are not negative
+    no_cone: str = ""  # why it cannot serve a cone beam
     defaults: Callable[[Geometry], dict[str, Any]] | None = None  # where the workflows' differ from the function's
 
     @property
@@ -74,7 +76,7 @@ METHODS: dict[str, Method] = {
     "tv3d": Method("solvers.tv", 10, fixed={"dimensions": 3}, scratch=6, strength="weight", fourier=True, reach=6),
     "fbp": Method("projection.fbp", 3, fourier=True),
     "cgls": Method("solvers.cgls", 7, 100, fourier=True),
-    "art": Method("solvers.art", 5, 30, grazing=True, defaults=_art_defaults),
+    "art": Method("solvers.art", 5, 30, grazing=True, no_cone=NO_CONE, defaults=_art_defaults),
     "os-sart": Method("solvers.os_sart", 6, 60, grazing=True, subsets=8),
     "mlem": Method("solvers.mlem", 7, 200, clips=True),
 }

@@ -15,11 +15,12 @@ from tomorecon.corrections.base import (
     Correction,
     apply_all,
     corrected,
+    corrected_views,
     in_order,
     rows_needed,
     with_views,
 )
-from tomorecon.corrections.binning import bin_rays, binned_geometry
+from tomorecon.corrections.binning import bin_rays, bin_rows, binned_geometry
 from tomorecon.corrections.hardening import Hardening
 from tomorecon.corrections.normalize import Normalization
 from tomorecon.corrections.overview import sample_digest
@@ -34,7 +35,7 @@ from tomorecon.errors import InputError
 from tomorecon.formats.load import load
 from tomorecon.formats.scan import Guess, Scan
 from tomorecon.geometry.base import Geometry, beam_of
-from tomorecon.planning.grid import choose_margin, choose_size
+from tomorecon.planning.grid import choose_depth, choose_margin, choose_size
 from tomorecon.planning.layout import scan_detector
 from tomorecon.settings.options import ScanSettings
 from tomorecon.settings.values import plain
@@ -66,6 +67,7 @@ class Plan:
     corrections: tuple[Correction, ...]
     size: int
     margin: int
+    depth: int | None  # the slices of a volume whose rays join them. Otherwise each row gives one
     guesses: tuple[Guess, ...]
     doubts: tuple[str, ...]
     digest: str  # of the sample, so that a resumed run can tell that it reads the same data
@@ -75,7 +77,12 @@ class Plan:
     @property
     def slices(self) -> range:
         """The scan's slices that make up the volume."""
-        return range(self.scan.shape[0])[self.settings.preparing.slices]
+        return range(self.depth or self.scan.shape[0])[self.settings.preparing.slices]
+
+    @property
+    def joined(self) -> bool:
+        """Whether rays cross from slice to slice. Then `planning.cone` tells which rows and slices go together."""
+        return self.depth is not None
 
     @property
     def geometry(self) -> Geometry:
@@ -83,9 +90,8 @@ class Plan:
         detector, options = self.detector, self.settings.preparing
         for correction in self.corrections:
             detector = correction.adjust(detector)
-        return binned_geometry(detector, options.bin, self.size + 2 * self.margin).select_views(
-            self._selected()[self.views]
-        )
+        binned = binned_geometry(detector, options.bin, self.size + 2 * self.margin, self.depth or 1)
+        return binned.select_views(self._selected()[self.views])
 
     @property
     def views(self) -> Array:
@@ -107,7 +113,7 @@ class Plan:
     def decisions(self) -> dict[str, Any]:
         """Return all that was estimated, unless options gave it, as JSON can hold it."""
         found = {name: value for step in self.corrections for name, value in vars(step).items()}
-        return found | {"size": self.size, "margin": self.margin, "shared": self.shared}
+        return found | {"size": self.size, "margin": self.margin, "depth": self.depth, "shared": self.shared}
 
     def revised(self, decisions: Mapping[str, Any]) -> "Plan":
         """Return the plan with some or all of its `decisions` replaced."""
@@ -115,19 +121,32 @@ class Plan:
         steps = tuple(replace(step, **{name: now[name] for name in vars(step)}) for step in self.corrections)
         return replace(self, corrections=steps, size=now["size"], margin=now["margin"])
 
-    def rows(self, slices: range) -> range:
-        """Return the detector rows that are read for some of the scan's `slices`."""
-        return rows_needed(self.corrections, beam_of(self.detector).rows(slices), self.scan.shape[0])
+    def rows_read(self, rows: range) -> range:
+        """Return the detector rows that are read for some `rows` of the `geometry`."""
+        return rows_needed(self.corrections, self._unbinned(rows), self.scan.shape[0])
 
-    def prepare(self, slices: range, threads: int = 1) -> tuple[Array, Array, Array]:
-        """Return line integrals for some of the scan's `slices`, which of them are bad, and each row's bad rays."""
-        return self._reduced(corrected(self.scan, self.corrections, beam_of(self.detector).rows(slices), threads))
+    def prepare(self, rows: range, threads: int = 1, views: slice | None = None) -> tuple[Array, Array, Array]:
+        """Return line integrals for some `rows` of the `geometry`, which of them are bad, and each row's bad rays.
+
+        Some of the scan's `views` may be asked for, unless a correction joins them.
+        """
+        arguments = self.scan, self.corrections, self._unbinned(rows)
+        block = corrected(*arguments, threads) if views is None else corrected_views(*arguments, views, threads)
+        values, bad, counts = self._reduced(block)
+        return *bin_rows(values, bad, self._row_bin), counts.reshape(len(rows), -1).sum(axis=1)
 
     def prepare_sample(self) -> tuple[Array, Array, Array]:
         """Like `prepare`, for the slices of the `sample`."""
         assert self.sample is not None
         block = replace(self.sample, values=self.sample.values.copy(), bad=self.sample.bad.copy())
         return self._reduced(apply_all([step for step in self.corrections if not step.previewed], block, block.rows))
+
+    @property
+    def _row_bin(self) -> int:
+        return self.settings.preparing.bin if self.joined else 1
+
+    def _unbinned(self, rows: range) -> range:
+        return range(rows.start * self._row_bin, rows.stop * self._row_bin) if self.joined else rows
 
     def _selected(self) -> Array:
         selected = np.zeros(self.scan.shape[1], bool)
@@ -162,15 +181,18 @@ def open_scan(source: Any, settings: ScanSettings) -> Scan:
 
 def make_plan(scan: Scan, settings: ScanSettings, threads: int | None = None) -> Plan:
     """Survey the scan, and settle whatever `settings` leave open."""
-    _check_selection(scan, settings)
     detector = scan_detector(scan, settings.geometry)
+    _check_selection(scan, settings, beam_of(detector).joins_rows)
     survey = Survey(scan, settings, detector, thread_count(threads))
     for kind in CORRECTIONS:
         survey.adopt(kind.estimate(survey))
     size = choose_size(survey)
-    grid = size, choose_margin(survey, size)
-    sample = survey.telling_slices()
-    check_fit(survey, sample)
+    grid = size, choose_margin(survey, size), choose_depth(survey)
+    _check_selected("slices", grid[2] or scan.shape[0], settings)
+    exact = survey.sinograms()
+    sample = survey.telling_slices(exact or survey.sample)
+    if exact:
+        check_fit(survey, sample)
     notes = tuple(survey.guesses), tuple(survey.doubts)
     digest = sample_digest(scan, survey.raw.sample.values)
     return Plan(scan, settings, detector, tuple(survey.corrections), *grid, *notes, digest, sample)
@@ -184,15 +206,22 @@ def restore_plan(scan: Scan, settings: ScanSettings, digest: str, run: Mapping[s
         for kind in CORRECTIONS
     )
     notes = tuple(Guess(**guess) for guess in run["guesses"]), tuple(run["warnings"])
-    detector, grid = scan_detector(scan, settings.geometry), (decided["size"], decided["margin"])
+    detector, grid = scan_detector(scan, settings.geometry), (decided["size"], decided["margin"], decided.get("depth"))
     return Plan(scan, settings, detector, tuple(in_order(steps)), *grid, *notes, digest, shared=decided["shared"])
 
 
-def _check_selection(scan: Scan, settings: ScanSettings) -> None:
+def _check_selected(name: str, count: int, settings: ScanSettings) -> None:
+    if not range(count)[selection := getattr(settings.preparing, name)]:
+        chosen = plain(selection).removesuffix(":")
+        raise InputError(f"--{name} {chosen} selects none of the scan's {count} {name}, counted from 0.")
+
+
+def _check_selection(scan: Scan, settings: ScanSettings, joined: bool) -> None:
     options = settings.preparing
-    for name, count in zip(("slices", "views"), scan.shape, strict=False):
-        if not range(count)[getattr(options, name)]:
-            chosen = plain(getattr(options, name)).removesuffix(":")
-            raise InputError(f"--{name} {chosen} selects none of the scan's {count} {name}, counted from 0.")
+    _check_selected("views", scan.shape[1], settings)
+    if not joined:
+        _check_selected("slices", scan.shape[0], settings)
+    elif options.bin > scan.shape[0]:
+        raise InputError(f"Cannot bin {scan.shape[0]} rows in groups of {options.bin}. Use a smaller --bin.")
     if options.bin > scan.shape[2]:
         raise InputError(f"Cannot bin {scan.shape[2]} rays in groups of {options.bin}. Use a smaller --bin.")

@@ -1,5 +1,6 @@
 """A method made ready to run: its options checked, and its defaults filled in."""
 
+import math
 import warnings
 from dataclasses import replace
 from functools import cached_property, partial
@@ -14,11 +15,12 @@ from tomorecon.geometry.base import Geometry, beam_of
 from tomorecon.planning.completion import Completion
 from tomorecon.planning.methods import METHODS
 from tomorecon.planning.start import choose_cutoff, count_iterations, start_image
+from tomorecon.projection.cone.models import check_cone_model
 from tomorecon.projection.fbp import FBP_MODELS
 from tomorecon.projection.projector import PROJECTOR_MODELS, Projector
 from tomorecon.settings.options import SolverSettings
 from tomorecon.settings.values import flag, plain
-from tomorecon.solvers.engine.driver import Callback
+from tomorecon.solvers.engine.driver import OVERHANG, Callback
 from tomorecon.solvers.result import History, Result, overall_reason
 from tomorecon.solvers.rules.constraints import Box, NonNegative
 from tomorecon.solvers.rules.grazing import USUAL_SHARE, long_rays
@@ -55,15 +57,25 @@ class Solver:
         parse_stop(self.settings.get("stop"))
         long_rays(np.ones(1), self.settings.get("grazing", 0))
         choose("model", self.settings["model"], PROJECTOR_MODELS if self.method.iterative else FBP_MODELS)
+        self.check_beam(geometry)
         if self.method.takes("momentum"):
             make_rule(self.settings["relaxation"], momentum=False)
         # The default method starts from FBP. Under a constraint, a start from zero predicts unseen views better.
         plain_default = not given.keys() & {"method", "relaxation", "nonneg", "box"} and self.settings["momentum"]
-        self.warm = plain_default and self.settings["stop"] in ("auto", "none") and min(geometry.sinogram_shape) >= 8
+        self.warm = (
+            plain_default and self.settings["stop"] in ("auto", "none") and min(geometry.sinogram_shape[-2:]) >= 8
+        )
 
     @cached_property
     def projector(self) -> Projector:
         return Projector(self.geometry, self.settings["model"], threads=self.threads)
+
+    def check_beam(self, geometry: Geometry) -> None:
+        """Refuse a method or a model that cannot serve `geometry`."""
+        if beam_of(geometry).joins_rows:
+            check_cone_model(self.settings["model"])
+            if self.method.no_cone:
+                raise InputError(self.method.no_cone)
 
     def describe(self) -> dict[str, Any]:
         """Return every setting in force, for a record."""
@@ -72,9 +84,10 @@ class Solver:
     def notes(self) -> list[Guess]:
         """Return what the method assumes or does to the data."""
         share = self.settings.get("grazing", 0)
-        if not share or not (short := np.count_nonzero(~long_rays(beam_of(self.geometry).chords(), share))):
+        chords = beam_of(beam_of(self.geometry).plane()).chords
+        if not share or not (short := np.count_nonzero(~long_rays(chords(), share))):
             return self.guesses
-        text = f"no weight for those that graze or miss the grid, {short} in all"
+        text = f"no weight for those that graze or miss the grid, {short} in each row"
         return [*self.guesses, Guess("short rays", text, "--grazing")]
 
     def solve(
@@ -90,12 +103,15 @@ class Solver:
             return direct_result(
                 self.method.function(self.completion.geometry, views, threads=self.threads, **self._arguments)
             )
+        if "sparsity" in arguments:  # it is given for each slice
+            arguments["sparsity"] *= math.prod(self.geometry.shape[:-2])
         if self.method.clips:
             sinograms = np.maximum(sinograms, 0)
         weights = ~bad if bad is not None and bad.any() else None
         run = partial(self.method.function, self.projector, sinograms, ray_weights=weights)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "The iteration diverged", TomoreconWarning)
+            warnings.filterwarnings("ignore", OVERHANG, TomoreconWarning)  # the workflows' grids hold the object
             if not self.warm:
                 return run(callback=callback, **arguments)
             cutoff = arguments.pop("cutoff", None) or self.choose_cutoff(sinograms)
@@ -112,8 +128,9 @@ class Solver:
             return result if count == arguments["iterations"] else stopped_automatically(result)
 
     def choose_cutoff(self, sinogram: Array) -> float:
-        """Return how far to smooth the default method's start, for one sinogram."""
-        return choose_cutoff(self.completion.geometry, self.completion.apply(sinogram), *self._fbp)
+        """Return how far to smooth the default method's start, for one sinogram or a cone beam's middle row."""
+        middle = sinogram[len(sinogram) // 2] if sinogram.ndim == 3 else sinogram
+        return choose_cutoff(beam_of(self.completion.geometry).plane(), self.completion.apply(middle), *self._fbp)
 
     @property
     def _fbp(self) -> tuple[str, int]:

@@ -11,6 +11,11 @@ def detector_sides(geometry: Geometry) -> Array:
     return np.array([geometry.center + 0.5, geometry.n_rays - 0.5 - geometry.center])
 
 
+def is_full_turn(geometry: Geometry) -> bool:
+    """Say whether the views go all the way round, with no wedge missing."""
+    return _arc(geometry.angles_deg, 360)[1] is None
+
+
 def mirrored_sides(geometry: Geometry) -> Array:
     """Say which side is so short that opposite views must fill it in: a full turn with the axis near the edge."""
     sides = detector_sides(geometry)

@@ -18,10 +18,11 @@ from tomorecon.corrections.overview import sample_digest
 from tomorecon.errors import InputError, TomoreconWarning
 from tomorecon.formats.readers.npy import sidecar
 from tomorecon.formats.record import parse_record
-from tomorecon.formats.scan import Scan
+from tomorecon.formats.scan import Guess, Scan
 from tomorecon.formats.writers.volumes import PIXEL
 from tomorecon.memory import require_memory
 from tomorecon.planning import records
+from tomorecon.planning.cone import note_ends
 from tomorecon.planning.plan import Plan, make_plan, restore_plan
 from tomorecon.planning.plan_solver import PlanSolver
 from tomorecon.running import budget, slabs
@@ -51,13 +52,20 @@ class Run:
         settings, fresh = self._settings, plan is None
         self._progress.update("Surveying the scan", 0, 1)
         plan = plan or make_plan(self._scan, settings.scan, settings.running.threads)
-        self._slab = budget.slab_size(plan, PlanSolver(plan, settings.solver, self._threads), *self._budget)
+        solver = PlanSolver(plan, settings.solver, settings.running.threads)
+        if not plan.joined:  # refuse before the trials, which solve a slice
+            budget.slab_size(plan, PlanSolver(plan, settings.solver, self._threads), *self._budget)
         for doubt in plan.doubts:
             warnings.warn(doubt, TomoreconWarning, stacklevel=4)
         if fresh:
-            plan = PlanSolver(plan, settings.solver, settings.running.threads).settle(plan)
-        self._plan = replace(plan, sample=None)
-        self._solver = PlanSolver(self._plan, settings.solver, self._threads)
+            plan = solver.settle(plan)
+        self._solver = PlanSolver(plan, settings.solver, self._threads)
+        self._slab = budget.slab_size(plan, self._solver, *self._budget)
+        notes = note_ends(plan) if fresh and plan.joined else []
+        if fresh and plan.joined and self._solver.method.iterative and self._slab < len(plan.slices):
+            text = f"{self._slab} slices at a time, overlapping, since the whole volume does not fit into the budget"
+            notes.append(Guess("slabs", text, "--memory"))
+        self._plan = replace(plan, sample=None, guesses=(*plan.guesses, *notes))
 
     def in_memory(self) -> Result:
         self._adopt()
@@ -119,10 +127,11 @@ class Run:
     def _compute(self, finished: list[slabs.Outcome], scratch: Path, keep: Callable[..., None]) -> None:
         plan, cluster, total = self._plan, self._cluster, len(self._plan.slices)
         spans = list(_missing_spans(total, self._slab, finished))
-        if spans and needs_spool(plan, self._slab) and not (cluster and cluster.unseen([scratch.resolve()])):
+        method, shared = self._solver.method, not (cluster and cluster.unseen([scratch.resolve()]))
+        if spans and shared and needs_spool(plan, self._slab, method):
             room = min(self._budget[0] - budget.PROCESS_BYTES, 2**30)
-            plan = spool(plan, scratch, room, self._progress, self._solver.method.reach)
-        job = slabs.SlabJob(plan, self._settings.solver, self._threads)
+            plan = spool(plan, scratch, room, self._progress, method)
+        job = slabs.SlabJob(plan, self._settings.solver, self._threads, scratch.resolve() if shared else None)
         self._done, self._expected = total - sum(stop - start for start, stop in spans), None
         self._progress.update("Reconstructing", self._done, total)
         # A slab is stored while the next is computed, since storing mostly waits for the disk.
@@ -137,7 +146,7 @@ class Run:
             storing.result()
 
     def _here(self, job: slabs.SlabJob, span: tuple[int, int]) -> tuple[Array, slabs.Outcome]:
-        expected = self._expected or self._solver.settings.get("iterations", 1)
+        expected = self._expected or self._solver.expected or self._solver.settings.get("iterations", 1)
 
         def report(iteration: int, _: Array) -> None:
             share = min(iteration / expected, 0.99)

@@ -1,5 +1,6 @@
 """Turning a scan that is compressed by projection into one that can be read by slice."""
 
+import itertools
 import math
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -11,6 +12,9 @@ from tomorecon.corrections.base import as_slice, widened
 from tomorecon.formats.frames import BY_SLICE, Oriented
 from tomorecon.formats.scan import Frames, exposures, with_exposures
 from tomorecon.formats.storage import RawBytes
+from tomorecon.geometry.cone import cone_of
+from tomorecon.planning.cone import CHUNK_VALUES, band_height, part_for
+from tomorecon.planning.methods import Method
 from tomorecon.planning.plan import Plan
 from tomorecon.running.files import require_space, sync
 from tomorecon.running.progress import Progress
@@ -35,17 +39,27 @@ class _Copy:
         return self.copied.read(slice(first, last + 1, max(wanted.step // self.rows.step, 1)), frames)
 
 
-def needs_spool(plan: Plan, slab: int) -> bool:
+def needs_spool(plan: Plan, slab: int, method: Method) -> bool:
     """Say whether reading slab by slab would decode the same bytes more than twice."""
-    return min(exposures(plan.scan).views.decoded_slices, len(plan.slices)) > 2 * slab
+    views = exposures(plan.scan).views
+    if not plan.joined:
+        return min(views.decoded_slices, len(plan.slices)) > 2 * slab
+    if method.iterative or any(step.active and step.joins_views for step in plan.corrections):
+        return views.decoded_slices > 2 * band_height(plan)
+    # FDK reads a few views at a time, and its slabs are few.
+    chunk = max(CHUNK_VALUES // (views.shape[0] * views.shape[2]), 1)
+    return views.decoded_frames > 2 * chunk or min(views.decoded_slices, len(plan.slices)) > 8 * slab
 
 
-def spool(plan: Plan, folder: Path, room: int, progress: Progress, reach: int = 0) -> Plan:
+def spool(plan: Plan, folder: Path, room: int, progress: Progress, method: Method) -> Plan:
     """Decode each frame once into `folder`, within `room` bytes, and return the plan that reads the copy.
 
-    The copy includes the `reach` slices that the method needs around the selected ones.
+    The copy includes what the `method` needs around the selected slices.
     """
-    rows = plan.rows(widened(plan.slices, reach, plan.scan.shape[0]))
+    if plan.joined:
+        rows = plan.rows_read(part_for(cone_of(plan.geometry), plan.slices, method.iterative, method.reach).rows)
+    else:
+        rows = plan.rows_read(widened(plan.slices, method.reach, plan.scan.shape[0]))
     copies = [
         frames and _copy(frames, rows, folder.resolve() / f"{name}.raw", room, progress)
         for name, frames in zip(NAMES, exposures(plan.scan), strict=True)
@@ -59,11 +73,14 @@ def _copy(frames: Frames, rows: range, path: Path, room: int, progress: Progress
         unfinished = path.with_suffix(".unfinished")
         unfinished.unlink(missing_ok=True)
         require_space(path.parent, math.prod(shape[:2]) * line, "A copy of the scan, sorted by slice,")
-        block = max(1, room // (3 * shape[0] * line))
+        # Blocks follow the way in which the file is compressed.
+        band = max(1, room // (3 * shape[1] * line)) if frames.decoded_frames > frames.decoded_slices else shape[0]
+        block = max(1, room // (3 * min(band, shape[0]) * line))
         with unfinished.open("wb") as file:
-            for first in range(0, shape[1], block):
-                progress.update(f"Sorting the {path.stem} by slice", first, shape[1])
-                for index, values in enumerate(frames.read(as_slice(rows), slice(first, first + block))):
+            for top, first in itertools.product(range(0, shape[0], band), range(0, shape[1], block)):
+                progress.update(f"Sorting the {path.stem} by slice", top + first * band / shape[1], shape[0])
+                part = frames.read(as_slice(rows[top : top + band]), slice(first, first + block))
+                for index, values in enumerate(part, top):
                     file.seek((index * shape[1] + first) * line)
                     file.write(values.data)
             sync(file)

@@ -120,11 +120,7 @@ class Stage:
         self._format.embed(self._volume, text)
         with self._volume.open("rb+") as file:
             sync(file)
-        images = np.memmap(self._volume, PIXEL, "r", self.run["offset"], tuple(self.run["shape"]))
-        write_preview(
-            self.folder / "preview.part", images[len(images) // 2] if images.ndim == 3 else images, self.output
-        )
-        del images
+        write_preview(self.folder / "preview.part", self._slice, math.prod(self.run["shape"][:-2]), self.output)
         if record["shifts"]:
             from tomorecon.formats.writers.figures import write_shifts  # Matplotlib is slow to import
 
@@ -140,6 +136,13 @@ class Stage:
         (self.folder / "record.part").replace(sidecar(self.output))
         self._volume.replace(self.output)
         self.outcomes = []
+
+    def _slice(self, index: int) -> Array:
+        # A map of the file would count as resident memory.
+        size = math.prod(shape := self.run["shape"][-2:])
+        return np.fromfile(
+            self._volume, PIXEL, size, offset=self.run["offset"] + index * size * PIXEL.itemsize
+        ).reshape(shape)
 
     def _read(self) -> None:
         path = self.folder / "run.json"

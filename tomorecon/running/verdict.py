@@ -13,19 +13,19 @@ from tomorecon.solvers.result import Result
 _FEW_ITERATIONS = 40
 
 
-def inspect_slab(solver: Solver, sinograms: Array, bad: Array, result: Result, own: slice) -> dict[str, Any]:
-    """Count the slices that fit badly. After a few iterations, weigh one against its data too."""
-    slices = range(len(sinograms))[own]
-    poor = [index for index in slices if _fits_badly(sinograms[index], result, index)]
+def inspect_slab(solver: Solver, sinograms: Array, bad: Array, result: Result, slices: list[int]) -> dict[str, Any]:
+    """Count those of `slices` that fit badly. After a few iterations, weigh one against its data too."""
+    verdicts = {index: _fits_badly(_some_lines(sinograms[index]), result, index) for index in set(slices)}
+    poor = [index for index in slices if verdicts[index]]
     if poor:  # one shows whether it is only edges that the pixels cannot model
         index = poor[len(poor) // 2]
         residual = (sinograms[index] - solver.projector.project(result.x[index])) * ~bad[index]
-        energy, rough = smooth_energies(some_views(residual), some_views(sinograms[index]))
+        energy, rough = smooth_energies(_some_lines(residual), _some_lines(sinograms[index]))
         poor *= energy > rough
     facts: dict[str, Any] = {"poor_fits": len(poor)}
     if result.stop_reason == "iterations" and 0 < result.iterations <= _FEW_ITERATIONS:
-        index = max(slices, key=lambda index: sinograms[index, 0].sum())
-        used = ~bad[index] & (solver.projector.project(np.ones(solver.geometry.shape)) > 0)
+        index = max(verdicts, key=lambda index: sinograms[index, 0].sum())
+        used = ~bad[index] & (solver.projector.project(np.ones(solver.geometry.shape, np.float32)) > 0)
         sums = [
             values[used].sum(dtype=float) for values in (solver.projector.project(result.x[index]), sinograms[index])
         ]
@@ -34,12 +34,18 @@ def inspect_slab(solver: Solver, sinograms: Array, bad: Array, result: Result, o
     return facts
 
 
-def _fits_badly(sinogram: Array, result: Result, index: int) -> bool:
+def _some_lines(data: Array) -> Array:
+    """Return some views of a sinogram, or some rows of some views of a cone beam."""
+    lines = data.reshape(-1, data.shape[-1])
+    return some_views(lines) if data.ndim == 2 else lines[:: len(lines) // 1024 | 1].astype(float)
+
+
+def _fits_badly(views: Array, result: Result, index: int) -> bool:
     """Say whether a slice's residual has settled at a level too high for noise or the pixel model."""
     count, reason = result.slice_iterations[index], result.slice_stop_reasons[index]
-    if count == 0 or sinogram.shape[1] < 32 or reason not in ("auto", "converged", "iterations"):
+    if count == 0 or views.shape[1] < 32 or reason not in ("auto", "converged", "iterations"):
         return False
-    residual, views = result.history.residual[:count, index], some_views(sinogram)
+    residual = result.history.residual[:count, index]
     settled = reason == "converged" or ((reason == "auto" or count >= 10) and residual[-1] > 0.8 * residual[count // 2])
     return bool(settled and residual[-1] > 0.08 and residual[-1] * np.sqrt(np.mean(views**2)) > 4 * noise_level(views))
 

@@ -57,7 +57,7 @@ class MethodOptions(Options):
     method: str | None = option(
         text,
         "landweber, cimmino, cav, drop, sart (or sirt), siht, iwgp, tv, tv3d, fbp, cgls, art, os-sart, mlem. "
-        "Default: sart with momentum.",
+        "For a cone beam, fbp is FDK. Default: sart with momentum.",
         "NAME",
     )
     relaxation: Any = option(
@@ -114,8 +114,13 @@ class GeometryOptions(Options):
     size: int | None = option(whole(), "Pixels along the image's side.", "N")
     pixel_size: float | None = option(number(above=0), "Images are attenuation per this length's unit.", "X")
     ray_spacing: float | None = option(number(above=0), "The width of a detector bin.", "X")
-    source_distance: float | None = option(number(above=0), "Fan beam: from the source to the axis.", "X")
-    detector_distance: float | None = option(number(above=0), "Fan beam: from the source to the detector.", "X")
+    beam: str | None = option(
+        text, "parallel, fan or cone. Default: the file's, or fan if the two distances are known.", "NAME"
+    )
+    source_distance: float | None = option(number(above=0), "Fan or cone: from the source to the axis.", "X")
+    detector_distance: float | None = option(number(above=0), "Fan or cone: from the source to the detector.", "X")
+    center_row: float | None = option(number(), "Cone: the row of the central ray, from 0. Default: the middle.", "X")
+    row_spacing: float | None = option(number(above=0), "Cone: the height of a row. Default: the ray spacing.", "X")
 
 
 @dataclass(frozen=True)
@@ -124,7 +129,9 @@ class PrepareOptions(Options):
 
     slices: slice = option(selection, "The slices to use, as in Python.", "A:B", ":")
     views: slice = option(several_views, "The views to use, as in Python.", "A:B:STEP", ":")
-    bin: int = option(whole(), "Average groups of K rays. Pixels grow K times too.", "K", 1)
+    bin: int = option(
+        whole(), "Average groups of K rays, and in a cone beam of K rows. Pixels grow K times too.", "K", 1
+    )
     skip_views: tuple[slice, ...] | None = option(selections, "Views to leave out, such as 7,40:45.", "LIST")
     no_repair: bool = switch("Do not mend bad views, flux, flats or pixels.")
     remove_stripes: bool = switch("Remove the stripes that cause rings.")
@@ -184,7 +191,9 @@ class PhantomOptions(Options):
 class StoredScanOptions(Options):
     """Stored scan"""
 
-    slices: int = option(whole(), "Slices, each with its own noise.", "N", 1)
+    slices: int | None = option(
+        whole(), "Slices, each with its own noise. Default: 1, or for a cone beam the size.", "N"
+    )
     raw: bool = switch("Write counts with flats and darks, instead of line integrals.")
 
 

@@ -1,7 +1,7 @@
 """Phantoms: sums of shapes, or images."""
 
 import math
-from dataclasses import dataclass, fields
+from dataclasses import MISSING, dataclass, fields, replace
 from pathlib import Path
 from typing import Protocol
 
@@ -10,15 +10,19 @@ import numpy as np
 from tomorecon.arrays import Array
 from tomorecon.errors import InputError, unknown
 from tomorecon.geometry.base import Geometry, beam_of
+from tomorecon.geometry.cone import cone_of
 from tomorecon.projection.projector import Projector
 from tomorecon.simulation.shapes import KINDS, Shape
 from tomorecon.text import Row, parse_number, read_rows
+from tomorecon.threads import spread, thread_count
 
 # Each table's field of view, in its own unit of length.
 _TABLE_WIDTHS = {"head": 63 * 0.29, "shepp-logan": 2.0, "modified-shepp-logan": 2.0}
 PHANTOMS = (*_TABLE_WIDTHS, "discs")
-_COLUMNS = [column.name for column in fields(Shape)]
+_COLUMNS = [column.name for column in fields(Shape) if column.default is MISSING]
+_SOLID_COLUMNS = ["cz", "w"]  # they may be left out or empty
 _SAMPLES = 11  # per pixel, each way
+_VOXEL_SAMPLES = 5  # the same in a volume, where the share along z is exact
 _REFINEMENT = 3  # an image is projected on a grid this many times finer
 
 
@@ -34,10 +38,10 @@ class Phantom(Protocol):
         """How its line integrals are made."""
 
     def image(self, geometry: Geometry) -> Array:
-        """Return the mean density in each pixel, shape (rows, columns)."""
+        """Return the mean density in each pixel, in the geometry's `shape`."""
 
     def sinogram(self, geometry: Geometry) -> Array:
-        """Return its line integrals, shape (n_angles, n_rays)."""
+        """Return its line integrals, in the geometry's `sinogram_shape`."""
 
 
 @dataclass(frozen=True)
@@ -50,26 +54,50 @@ class ShapePhantom:
     note = "exact line integrals of the shapes"
 
     def image(self, geometry: Geometry) -> Array:
-        rows, columns = geometry.shape
-        size = geometry.pixel_size
+        (rows, columns), size, solid = geometry.shape[-2:], geometry.pixel_size, beam_of(geometry).joins_rows
         x, y = (np.arange(columns) - (columns - 1) / 2) * size, ((rows - 1) / 2 - np.arange(rows)) * size
-        within = (np.arange(_SAMPLES) - _SAMPLES // 2) * size / _SAMPLES
+        samples = _VOXEL_SAMPLES if solid else _SAMPLES
+        within = (np.arange(samples) - samples // 2) * size / samples
         image = np.zeros(geometry.shape)
         for shape in self._placed(geometry):
             (near_rows,) = np.nonzero(abs(y - shape.cy) <= shape.radius + size)
             (near_columns,) = np.nonzero(abs(x - shape.cx) <= shape.radius + size)
             for row in near_rows:
-                inside = shape.contains(x[near_columns, None, None] + within, y[row] + within[:, None])
-                image[row, near_columns] += shape.density * inside.mean(axis=(1, 2))
+                points = x[near_columns, None, None] + within, y[row] + within[:, None]
+                if solid:
+                    slices, inside = _shares_along_z(shape, points, geometry)
+                    image[slices, row, near_columns] += shape.density * inside
+                else:
+                    image[row, near_columns] += shape.density * shape.contains(*points).mean(axis=(1, 2))
         return image
 
     def sinogram(self, geometry: Geometry) -> Array:
+        if beam_of(geometry).joins_rows:
+            data, shapes = np.empty(geometry.sinogram_shape), self._placed(geometry)
+
+            def task(start: int, stop: int) -> None:
+                for view in range(start, stop):
+                    rays = cone_of(geometry).bundle(view)
+                    data[:, view] = sum(shape.density * shape.solid_chords(rays) for shape in shapes)
+
+            spread(task, geometry.n_angles, thread_count(), 100 * data.size * len(shapes))
+            return data
         lines = beam_of(geometry).lines()
         return np.asarray(sum(shape.density * shape.chords(lines) for shape in self._placed(geometry)))
 
     def _placed(self, geometry: Geometry) -> list[Shape]:
-        factor = min(geometry.shape) * geometry.pixel_size / self.width if self.fills else 1.0
-        return [shape.scaled(factor) for shape in self.shapes]
+        sides = min(geometry.shape[-2:]), geometry.shape[0]
+        factors = [side * geometry.pixel_size / self.width if self.fills else 1.0 for side in sides]
+        return [shape.scaled(*factors) for shape in self.shapes]
+
+
+def _shares_along_z(shape: Shape, points: tuple[Array, Array], geometry: Geometry) -> tuple[slice, Array]:
+    """Return the slices that a solid reaches, and its share [slice, column] of the voxels sampled at `points`."""
+    half = shape.half_heights(*points).reshape(len(points[0]), -1) / geometry.pixel_size
+    middle, most = cone_of(geometry).source_slice - shape.cz / geometry.pixel_size + 0.5, half.max(initial=0)
+    first, end = np.clip([middle - most, middle + most + 1], 0, geometry.shape[0]).astype(int)
+    below = np.clip(np.arange(first, end + 1)[:, None, None] - middle, -half, half).mean(axis=2)
+    return slice(first, end), np.diff(below, axis=0)
 
 
 @dataclass(frozen=True)
@@ -94,6 +122,8 @@ class ImagePhantom:
     def _refined(self, geometry: Geometry) -> Array:
         from skimage.transform import resize
 
+        if beam_of(geometry).joins_rows:
+            raise InputError("A cone beam needs a solid phantom, not an image. Name one, or give a table of shapes.")
         grid, own = _REFINEMENT * np.array(geometry.shape), np.array(self.pixels.shape)
         size = np.maximum(np.rint(own * (grid / own).min()).astype(int), 1)
         # Smooth interpolation: blocks of repeated pixels would give back the coarse grid's own model.
@@ -134,7 +164,7 @@ def is_shape_table(path: Path) -> bool:
 
 
 def _random_discs(seed: int) -> tuple[Shape, ...]:
-    """Return a disc of density 0.5 with separate inclusions, whose densities lie between 0 and 1."""
+    """Return a disc of density 0.5 with separate inclusions, whose densities lie between 0 and 1. All are balls."""
     rng = np.random.default_rng(seed)
     discs: list[Shape] = []
     while len(discs) < 12:
@@ -143,7 +173,9 @@ def _random_discs(seed: int) -> tuple[Shape, ...]:
         if apart and math.hypot(x, y) + radius < 0.85:
             contrast = rng.choice([-1, 1]) * rng.uniform(0.15, 0.5)
             discs.append(Shape("ELIP", x, y, radius, radius, 0, contrast))
-    return (Shape("ELIP", 0, 0, 0.9, 0.9, 0, 0.5), *discs)
+    room = [math.sqrt((0.85 - disc.u) ** 2 - disc.cx**2 - disc.cy**2) for disc in discs]
+    balls = (replace(disc, cz=rng.uniform(-1, 1) * most, w=disc.u) for disc, most in zip(discs, room, strict=True))
+    return (Shape("ELIP", 0, 0, 0.9, 0.9, 0, 0.5, w=0.9), *balls)
 
 
 def _read_shapes(path: Path) -> tuple[Shape, ...]:
@@ -167,11 +199,11 @@ def _parse_shape(path: Path, row: Row, names: list[str]) -> Shape:
     kind = cells.get("type", "").strip().upper()
     if kind not in KINDS:
         raise InputError(f"{where}: unknown shape {cells.get('type', '')!r}. Choose from: {', '.join(KINDS)}.")
-    numbers = {}
-    for name in _COLUMNS[1:]:
-        number = parse_number(cells.get(name, ""))
-        if number is None or not math.isfinite(number) or (name in ("u", "v") and number <= 0):
-            need = "a number above 0" if name in ("u", "v") else "a number"
+    numbers, solid = {}, set(_SOLID_COLUMNS) <= set(names)
+    for name in _COLUMNS[1:] + [name for name in _SOLID_COLUMNS if solid and cells.get(name, "").strip()]:
+        number, size = parse_number(cells.get(name, "")), name in ("u", "v", "w")
+        if number is None or not math.isfinite(number) or (size and number <= 0):
+            need = "a number above 0" if size else "a number"
             raise InputError(f"{where}: {name} must be {need}, not {cells.get(name, '')!r}.")
         numbers[name] = number
     return Shape(kind, **numbers)

@@ -22,11 +22,11 @@ class Problem:
 
     Attributes
     ----------
-    geometry : ParallelBeam or FanBeam
+    geometry : ParallelBeam, FanBeam or ConeBeam
     sinogram : ndarray, shape (n_angles, n_rays)
-        Line integrals with noise. They never come from `matrix`.
+        Line integrals with noise. They never come from `matrix`. For a cone beam: (n_rows, n_angles, n_rays).
     image : ndarray, shape (rows, columns)
-        The phantom's mean density in each pixel.
+        The phantom's mean density in each pixel. For a cone beam it is the volume.
     note : str
         How the line integrals were made.
     """

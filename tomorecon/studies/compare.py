@@ -11,6 +11,8 @@ import numpy as np
 from tomorecon.arrays import Array
 from tomorecon.errors import InputError, choose, unknown
 from tomorecon.geometry.base import Geometry
+from tomorecon.geometry.cone import cone_of
+from tomorecon.planning.cone import part_for, prepare_rows
 from tomorecon.planning.methods import METHODS
 from tomorecon.planning.plan import make_plan, open_scan
 from tomorecon.planning.records import describe_geometry, stamp
@@ -26,6 +28,7 @@ from tomorecon.solvers.rules.weighting import WEIGHTINGS
 from tomorecon.studies import report
 from tomorecon.studies.metrics import image_metrics, relative_error
 from tomorecon.studies.trials import run_trial
+from tomorecon.threads import thread_count
 from tomorecon.workflows.simulate import Simulation
 
 _HOLD_OUT_EVERY = 5
@@ -89,8 +92,9 @@ def compare(input: Any = None, output: PathLike | None = None, **options: Any) -
                 "geometry": describe_geometry(subject.geometry),
                 "facts": facts,
             }
+            truth = None if subject.truth is None else _middle(subject.truth)
             with staged(Path(output), "report.html") as scratch:
-                report.write(scratch, chosen.name or "Comparison of methods", entries, rows, subject.truth, record)
+                report.write(scratch, chosen.name or "Comparison of methods", entries, rows, truth, record)
     return rows
 
 
@@ -109,7 +113,15 @@ def _run(names: dict[str, str], solver: Solver, subject: _Subject) -> report.Ent
         "seconds": trial.seconds,
         "stop_reason": trial.result.stop_reason,
     }
-    return report.Entry(row, replace(trial, best_image=subject.crop(trial.best_image)))
+    return report.Entry(
+        row,
+        replace(trial, best_image=_middle(subject.crop(trial.best_image)), result=replace(trial.result, x=np.empty(0))),
+    )
+
+
+def _middle(image: Array) -> Array:
+    """Return an image, or the slice that stands for a volume in the report."""
+    return image[len(image) // 2].copy() if image.ndim == 3 else image
 
 
 def _variants(
@@ -191,7 +203,14 @@ def _scan_subject(source: Any, settings: groups.ScanSettings) -> _Subject:
     every_view = replace(settings, preparing=replace(settings.preparing, views=slice(None)))
     plan = make_plan(open_scan(source, settings), every_view)
     middle, geometry = len(plan.slices) // 2, plan.geometry
-    sinogram, bad = (values[0] for values in plan.prepare(plan.slices[middle : middle + 1])[:2])
+    wanted, own, judged = plan.slices[middle : middle + 1], np.s_[:], np.array(True)
+    if plan.joined:  # the slices around it are solved too, and the rows that cross only those are the judge
+        part = part_for(cone_of(geometry), wanted, iterative=True)
+        geometry, (sinogram, bad, _) = part.geometry, prepare_rows(plan, part.rows, thread_count())
+        judged = np.isin(part.rows, part_for(cone_of(plan.geometry), wanted, iterative=False).rows)[:, None, None]
+        own = part.own(wanted)
+    else:
+        sinogram, bad = (values[0] for values in plan.prepare(wanted)[:2])
     used = np.isin(plan.views, np.arange(plan.scan.shape[1])[settings.preparing.views])
     if used.all():
         used[_HOLD_OUT_EVERY // 2 :: _HOLD_OUT_EVERY] = False
@@ -199,8 +218,8 @@ def _scan_subject(source: Any, settings: groups.ScanSettings) -> _Subject:
         raise InputError(
             f"Ranking needs views to solve with and views to hold out, but {used.sum()} of {len(used)} are used."
         )
-    predictor, good = Projector(geometry.select_views(~used)), ~bad[~used]
-    measured = sinogram[~used][good]
+    predictor, good = Projector(geometry.select_views(~used)), ~bad[..., ~used, :] & judged
+    measured = sinogram[..., ~used, :][good]
     facts = [
         f"Scan: {plan.scan.path.name}, slice {plan.slices[middle]}",
         f"Solved with {used.sum()} views, and judged on the other {(~used).sum()}",
@@ -209,11 +228,11 @@ def _scan_subject(source: Any, settings: groups.ScanSettings) -> _Subject:
     ]
     return _Subject(
         geometry.select_views(used),
-        sinogram[used],
-        bad[used],
+        sinogram[..., used, :],
+        bad[..., used, :],
         lambda image: relative_error(predictor.project(image)[good], measured),
         None,
         facts,
-        plan.crop,
+        lambda image: plan.crop(image[own]),
         iterations=100,
     )

@@ -136,7 +136,9 @@ def _page(
 
     headings, cells, numeric = tabulate(rows)
     geometry = record["geometry"]
-    layout = "{type}: {shape[0]} × {shape[1]} pixels, {n_angles} views of {n_rays} rays".format(**geometry)
+    layout = "{type}: {0} pixels, {n_angles} views of {n_rays} rays".format(
+        " × ".join(map(str, geometry["shape"])), **geometry
+    )
     facts = "".join(f"<li>{escape(fact)}</li>" for fact in (layout, *record["facts"]))
     verdict = f"Best: {best.row['method']} ({best.setting}), with a {measure} of {best.trial.best_error:.4f}."
     against = "the true image" if "ssim" in rows[0] else "the best run's image"

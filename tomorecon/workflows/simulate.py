@@ -1,5 +1,6 @@
 """Simulated scans and system matrices, from options."""
 
+import math
 import warnings
 from collections.abc import Iterator
 from dataclasses import replace
@@ -13,7 +14,7 @@ from tomorecon.errors import InputError, TomoreconWarning, choose, unknown
 from tomorecon.formats.readers.pictures import is_text_file, read_picture
 from tomorecon.formats.writers.matrices import MATRIX_FORMATS
 from tomorecon.formats.writers.simulated import write_scan
-from tomorecon.geometry.base import Geometry, check_geometry
+from tomorecon.geometry.base import Geometry, beam_of, check_geometry
 from tomorecon.planning.layout import planned_geometry
 from tomorecon.planning.records import describe_geometry
 from tomorecon.projection.matrix import system_matrix
@@ -38,7 +39,7 @@ def simulate(output: PathLike | None = None, *, geometry: Geometry | None = None
     ----------
     output : path, optional
         A .h5, .npz, .npy or .tif file, which `reconstruct` reads back with no options.
-    geometry : ParallelBeam or FanBeam, optional
+    geometry : ParallelBeam, FanBeam or ConeBeam, optional
         Takes the place of the options for views, angles and geometry. The default is 128² pixels and 180 views.
     **options
         The command's options, with ``_`` for ``-``: ``phantom="shepp-logan"``, ``size=256``, ``views=32``,
@@ -47,35 +48,37 @@ def simulate(output: PathLike | None = None, *, geometry: Geometry | None = None
     Returns
     -------
     Problem
-        The geometry, the noisy line integrals of the first slice, and the true image.
+        The geometry, the noisy line integrals of the first slice or the whole cone beam, and the true image.
     """
     asked = groups.SimulateSettings.parse(options)
     stored, writing = asked.stored, asked.writing
     if output is None:
-        if stored.changed():
+        simulation = Simulation(asked.problem, geometry, slices=stored.slices)
+        if stored.raw or (simulation.copies > 1):
             raise InputError("slices and raw describe a stored scan, so they need an output.")
-        return Simulation(asked.problem, geometry).problem()
+        return simulation.problem()
     path = Path(output)
-    simulation = Simulation(asked.problem, geometry, stored.raw)
+    simulation = Simulation(asked.problem, geometry, stored.raw, stored.slices)
     check_output(path, writing.overwrite, simulation.files)
     problem, geometry = simulation.problem(), simulation.geometry
     settings = {name: plain(value) for name, value in asked.problem.content.values().items()} | {"note": problem.note}
 
     with showing(writing.quiet) as progress, staged(path.parent, path.name) as scratch:
         frames = geometry.n_angles + 2 * _REFERENCE_FRAMES * stored.raw
-        require_space(scratch, 4 * (stored.slices * frames * geometry.n_rays + problem.image.size), "The scan")
-        flats, darks = simulation.references(stored.slices) if stored.raw else (None, None)
+        rows = simulation.copies * math.prod(geometry.sinogram_shape[:-2])
+        require_space(scratch, 4 * (rows * frames * geometry.n_rays + problem.image.size), "The scan")
+        flats, darks = simulation.references(rows) if stored.raw else (None, None)
 
         def views() -> Iterator[Array]:
-            for index in range(stored.slices):
+            for index in range(simulation.copies):
                 yield (simulation.counts if stored.raw else simulation.line_integrals)(index).astype(np.float32)
-                progress.update("Simulating", index + 1, stored.slices)
+                progress.update("Simulating", index + 1, simulation.copies)
 
         write_scan(
             scratch / path.name,
             views(),
             geometry,
-            n_slices=stored.slices,
+            n_slices=rows,
             input_kind="counts" if stored.raw else "line-integrals",
             flats=flats,
             darks=darks,
@@ -89,7 +92,13 @@ def simulate(output: PathLike | None = None, *, geometry: Geometry | None = None
 class Simulation:
     """A phantom in a geometry. Slice k always gets the same noise, however many slices there are."""
 
-    def __init__(self, settings: groups.ProblemSettings, geometry: Geometry | None = None, raw: bool = False) -> None:
+    def __init__(
+        self,
+        settings: groups.ProblemSettings,
+        geometry: Geometry | None = None,
+        raw: bool = False,
+        slices: int | None = None,
+    ) -> None:
         options, layout = settings.content, settings.layout
         self._options = options
         if geometry is not None and layout.changed():
@@ -102,9 +111,13 @@ class Simulation:
             is_image = isinstance(self._phantom, ImagePhantom)
             if is_image and layout.geometry.size is None:
                 layout = replace(layout, geometry=replace(layout.geometry, size=round(self._phantom.width)))
-            geometry = planned_geometry(layout, self._phantom.width, corners=is_image)
+            geometry = planned_geometry(layout, self._phantom.width, corners=is_image, slices=slices)
         self.geometry = check_geometry(geometry)
-        natural = abs(min(geometry.shape) * geometry.pixel_size / self._phantom.width - 1) < 1e-9
+        joined = beam_of(geometry).joins_rows
+        if joined and slices not in (None, geometry.shape[0]):
+            raise InputError(f"The geometry has {geometry.shape[0]} slices, not {slices}. Leave out slices.")
+        self.copies = 1 if joined else slices or 1  # of the data, each with its own noise
+        natural = abs(min(geometry.shape[-2:]) * geometry.pixel_size / self._phantom.width - 1) < 1e-9
         self.unit = "cm" if isinstance(name, str) and name == "head" and natural else None
         self._exact = self._phantom.sinogram(geometry)
         self._photons = options.photons or _RAW_PHOTONS

@@ -35,7 +35,10 @@ def guess_input_kind(sinograms: Array) -> tuple[str, str]:
         return "line-integrals", "the detector is too narrow to show any air"
     whole = sinograms.dtype.kind in "iu"
     # The slice of most contrast decides: an empty one shows only the beam's own profile.
-    views = max((_coarse(sinogram) for sinogram in sinograms.reshape(-1, *sinograms.shape[-2:])), key=np.std)
+    coarse = [_coarse(sinogram) for sinogram in sinograms.reshape(-1, *sinograms.shape[-2:])]
+    views = max(coarse, key=np.std)
+    if whole and any(_is_moving_shadow(views) for views in coarse):
+        return "counts", "the object is a dark shadow that moves across a bright field"
     low, high = np.percentile(views, [0.2, 99.8])
     span = high - low
     if high <= 0 or low < -0.25 * high:
@@ -90,6 +93,17 @@ def _coarse(sinogram: Array) -> Array:
     step = max(1, views.shape[1] // 128)
     half = max(1, step // 2)
     return np.median(windows(views, half)[:, half:-half:step], axis=2)
+
+
+def _is_moving_shadow(views: Array) -> bool:
+    """Say whether wide, level, still air lies on both sides of all that moves. The beam may fade beyond it."""
+    swing, top = np.ptp(np.percentile(views, [5, 95], axis=0), axis=0), np.percentile(views, 99)
+    moving = np.flatnonzero(swing > 0.15 * top)
+    if len(views) < 8 or not len(moving) or views.min() <= 0:
+        return False
+    air, least = (views.min(axis=0) > 0.9 * top) & (swing < 0.03 * top), max(views.shape[1] // 12, 4)
+    inside = views[:, moving[0] : moving[-1] + 1]
+    return min(air[: moving[0]].sum(), air[moving[-1] :].sum()) >= least and np.median(inside.min(axis=1)) < 0.5 * top
 
 
 def _starts_level(views: Array, high: float) -> bool:

@@ -1,5 +1,6 @@
 """The PNG that shows a result at a glance."""
 
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,7 @@ from tomorecon.arrays import Array
 
 SHIFTS_TAG = "-shifts"
 OWNER = "tomorecon preview of"
+_FEWEST_SLICES, _MOST_SLICES = 16, 512
 
 
 def grey_window(images: Array) -> tuple[float, float]:
@@ -20,9 +22,30 @@ def grey_window(images: Array) -> tuple[float, float]:
     return float(low), float(high if high > low else low + max(abs(low), 1))
 
 
-def write_preview(path: Path, image: Array, output: Path) -> None:
-    """Write `image` as 8-bit grey, marked as belonging to the file `output`."""
-    low, high = grey_window(image)
+def three_planes(slice_at: Callable[[int], Array], count: int) -> list[Array]:
+    """Return the planes through the middle of a volume of `count` slices: across the axis, then x-z and y-z.
+
+    Of a tall volume only some slices are read, and they stand in for those between them.
+    """
+    step, middle = -(-count // _MOST_SLICES), slice_at(count // 2)
+    row, column = (side // 2 for side in middle.shape)
+    lines = [(image[row].copy(), image[::-1, column].copy()) for image in map(slice_at, range(0, count, step))]
+    return [middle, *(np.repeat(side, step, axis=0)[:count] for side in zip(*lines, strict=True))]
+
+
+def side_by_side(planes: list[Array], blank: float) -> Array:
+    """Return `planes` as one picture, with `blank` around them."""
+    height, gap = max(map(len, planes)), max(planes[0].shape[1] // 50, 1)
+    pads = [((spare // 2, spare - spare // 2), (gap, 0)) for spare in (height - len(plane) for plane in planes)]
+    padded = [np.pad(plane, pad, constant_values=blank) for plane, pad in zip(planes, pads, strict=True)]
+    return np.concatenate(padded, axis=1)[:, gap:]
+
+
+def write_preview(path: Path, slice_at: Callable[[int], Array], count: int, output: Path) -> None:
+    """Write three planes, or the middle of a few slices, as 8-bit grey, marked as belonging to the file `output`."""
+    planes = three_planes(slice_at, count) if count >= _FEWEST_SLICES else [slice_at(count // 2)]
+    low, high = grey_window(np.concatenate([plane.ravel() for plane in planes]))
+    image = side_by_side(planes, (low + high) / 2)
     info = PngInfo()
     info.add_itxt(OWNER, ascii(output.name))
     info.add_text("Comment", f"black is {low:.6g}, white is {high:.6g}")

@@ -19,6 +19,7 @@ from tomorecon.formats.readers.npy import sidecar
 from tomorecon.formats.record import FORMAT_VERSION, RECORD_KEY
 from tomorecon.formats.scan import KINDS
 from tomorecon.geometry.base import Geometry
+from tomorecon.geometry.cone import ConeBeam
 
 
 class _Scan(NamedTuple):
@@ -56,7 +57,7 @@ def write_scan(
         It ends in .h5 or .hdf5 (Data Exchange), .npz, .npy, .tif or .tiff.
     views : ndarray or iterable of ndarray
         ``[angle, ray]``, ``[slice, angle, ray]``, or such slabs in turn. They keep their number type.
-    geometry : ParallelBeam or FanBeam
+    geometry : ParallelBeam, FanBeam or ConeBeam
     n_slices : int, optional
         How many slices the slabs hold in all. An array needs none.
     input_kind : {"line-integrals", "counts", "transmission"}
@@ -83,7 +84,7 @@ def write_scan(
     if isinstance(views, np.ndarray):
         n_slices = len(views) if views.ndim == 3 else 1
         views = [views]
-    shape = (check_integer("n_slices", n_slices), *geometry.sinogram_shape)
+    shape = (check_integer("n_slices", n_slices), geometry.n_angles, geometry.n_rays)
     slabs = _checked(views, shape)
     first = next(slabs)
     extras = {} if image is None else {"image": np.asarray(image)}
@@ -98,12 +99,15 @@ def write_scan(
         "center": geometry.center,
         "ray_spacing": geometry.ray_spacing,
         "pixel_size": geometry.pixel_size,
-        "size": max(geometry.shape),
+        "size": max(geometry.shape[-2:]),
         "source_distance": getattr(geometry, "source_distance", None),
         "detector_distance": getattr(geometry, "detector_distance", None),
         "unit": unit,
         "settings": dict(settings or {}),
     }
+    if isinstance(geometry, ConeBeam):
+        record |= {"beam": "cone", "depth": geometry.shape[0]}
+        record |= {name: getattr(geometry, name) for name in ("row_spacing", "center_row", "tilt_deg")}
     write(path, _Scan(itertools.chain([first], slabs), shape, first.dtype, geometry.angles_deg, extras, record))
     return (path, sidecar(path)) if write is _write_npy else (path,)
 

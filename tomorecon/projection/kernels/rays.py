@@ -36,7 +36,7 @@ class Rays(NamedTuple):
     views: Array  # (n_angles, 2): cos θ, sin θ
     bins: Array  # (3, n_rays + BUNDLE): cos, sin and offset of each ray at θ = 0, then padding
     n_rays: int
-    shape: tuple[int, int]
+    shape: tuple[int, ...]
     pixel_size: float
     bin_width: float
     model: int

@@ -23,7 +23,7 @@ T = TypeVar("T")
 class System:
     """The equations ``A x = b`` of one or more slices. Arrays are batches [slice, element].
 
-    The volume of a cone beam counts as one slice. An array with one row, such as the usual `weights`, serves every slice.
+    The volume of a cone beam is one slice. An array with one row, such as the usual `weights`, serves every slice.
     """
 
     def __init__(

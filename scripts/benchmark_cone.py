@@ -1,0 +1,183 @@
+"""Time FDK and a pair of projections for a cone beam, beside RTK on the same cores, and compare the results.
+
+Needs the `bench` extra. With --large it instead runs an FDK under a memory budget, and kills it twice on the way.
+"""
+
+import argparse
+import json
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import psutil
+
+import tomorecon as tr
+
+VIEWS = 180
+
+
+def cone(size: int, views: int = VIEWS, **more: Any) -> tr.ConeBeam:
+    """Return a full turn with unit voxels, magnified twice. The cone opens by 23°."""
+    return tr.ConeBeam(
+        angles_deg=np.arange(views) * 360 / views,
+        n_rays=size,
+        n_rows=size,
+        source_distance=2.5 * size,
+        detector_distance=5 * size,
+        ray_spacing=2,
+        **more,
+    )
+
+
+def fastest(call: Callable[[], Any], repeats: int) -> tuple[float, Any]:
+    """Return the least time of some calls, and the last result."""
+    times = []
+    for _ in range(repeats):
+        began = time.perf_counter()
+        result = call()
+        times.append(time.perf_counter() - began)
+    return min(times), result
+
+
+class Rtk:
+    """RTK's filters for an untilted geometry. Its axes (X, Y, Z) are our (x, z, -y)."""
+
+    def __init__(self, geometry: tr.ConeBeam) -> None:
+        import itk
+        from itk import RTK
+
+        self._itk, self._rtk, self._geometry = itk, RTK, geometry
+        self._orbit = RTK.ThreeDCircularProjectionGeometry.New()
+        for angle in geometry.angles_deg:
+            self._orbit.AddProjection(geometry.source_distance, geometry.detector_distance, float(angle))
+        self._kind = itk.Image[itk.F, 3]
+
+    def fdk(self, data: np.ndarray) -> Callable[[], np.ndarray]:
+        return self._call(self._rtk.FDKConeBeamReconstructionFilter[self._kind], self._volume, self._views(data))
+
+    def project(self, volume: np.ndarray) -> Callable[[], np.ndarray]:
+        kind = self._rtk.JosephForwardProjectionImageFilter[self._kind, self._kind]
+        return self._call(kind, self._views, self._volume(volume))
+
+    def backproject(self, data: np.ndarray) -> Callable[[], np.ndarray]:
+        kind = self._rtk.JosephBackProjectionImageFilter[self._kind, self._kind]
+        return self._call(kind, self._volume, self._views(data))
+
+    def _call(self, kind: Any, blank: Callable[[], Any], source: Any) -> Callable[[], np.ndarray]:
+        def call() -> np.ndarray:
+            step = kind.New()
+            step.SetInput(0, blank())
+            step.SetInput(1, source)
+            step.SetGeometry(self._orbit)
+            step.Update()
+            return self._itk.array_from_image(step.GetOutput()).swapaxes(0, 1)[::-1]
+
+        return call
+
+    def _volume(self, values: np.ndarray | None = None) -> Any:
+        shape, side = self._geometry.shape, self._geometry.pixel_size
+        return self._image(values, shape, [side] * 3, [-(shape[axis] - 1) / 2 * side for axis in (2, 0, 1)])
+
+    def _views(self, values: np.ndarray | None = None) -> Any:
+        geometry, pitch = self._geometry, self._geometry.ray_spacing
+        origin = [-geometry.center * pitch, (geometry.center_row - geometry.n_rows + 1) * pitch, 0]
+        return self._image(values, geometry.sinogram_shape, [pitch, pitch, 1], origin)
+
+    def _image(self, values: np.ndarray | None, shape: tuple[int, ...], spacing: list, origin: list) -> Any:
+        values = np.zeros(shape, np.float32) if values is None else values
+        image = self._itk.image_from_array(np.ascontiguousarray(values[::-1].swapaxes(0, 1), np.float32))
+        image.SetSpacing(spacing)
+        image.SetOrigin(origin)
+        return image
+
+
+def gap(ours: np.ndarray, theirs: np.ndarray) -> float:
+    return float(np.linalg.norm(ours - theirs) / np.linalg.norm(theirs))
+
+
+def compare(size: int, repeats: int) -> None:
+    """Print a row of the table for FDK, and one for the pair."""
+    geometry, tilted = cone(size), cone(size, tilt_deg=2)
+    coarse = tr.simulate(geometry=cone(size // 4, 1), phantom="modified-shepp-logan").image.astype(np.float32)
+    volume = np.kron(coarse, np.ones((4, 4, 4), np.float32))
+    projectors, rtk = [tr.Projector(geometry), tr.Projector(tilted)], Rtk(geometry)
+    data = projectors[0].project(volume)
+    seen = np.s_[size // 4 : -size // 4, size // 6 : -size // 6, size // 6 : -size // 6]  # in every view
+
+    def row(name: str, peer: float, ours: list[float], difference: float) -> None:
+        rate = VIEWS * size**3 * (1 + (name == "pair")) / ours[0] / 1e9
+        print(
+            f"| {name} | {size}³ | {peer:.1f} s | {ours[0]:.2f} s | {peer / ours[0]:.0f} | {rate:.1f} "
+            f"| {ours[1] / ours[0]:.2f} | {difference:.1e} |",
+            flush=True,
+        )
+
+    peer, theirs = fastest(rtk.fdk(data), repeats)
+    ours = [fastest(lambda each=each: tr.fbp(each, data), repeats + 2) for each in (geometry, tilted)]
+    row("FDK", peer, [seconds for seconds, _ in ours], gap(ours[0][1][seen], theirs[seen]))
+    (forward, theirs), (back, _) = fastest(rtk.project(volume), repeats), fastest(rtk.backproject(data), repeats)
+    times = [fastest(lambda P=P: P.backproject(P.project(volume)), repeats + 2)[0] for P in projectors]
+    row("pair", forward + back, times, gap(data, theirs))
+
+
+def large(size: int, views: int, memory: str, folder: Path | None) -> None:
+    """Reconstruct a rod with a ball in it from a file of counts, with two kills, and print the peak memory."""
+    geometry, radius, ball = cone(size, views), 0.35 * size, np.array([0.1, -0.15, 0.25]) * size
+    u = (np.arange(size, dtype=np.float32) - (size - 1) / 2) / 2.5 / size  # the rays' tangents
+    flat, whole = 1 + u**2, 1 + u**2 + u[:, None] ** 2
+    rod = 2 * np.sqrt(np.maximum(radius**2 - (2.5 * size * u) ** 2 / flat, 0) * whole / flat)
+    with tempfile.TemporaryDirectory(dir=folder) as scratch:
+        scan, output = Path(scratch, "scan.npy"), Path(scratch, "volume.npy")
+        counts = np.lib.format.open_memmap(scan, "w+", np.uint16, (views, size, size))
+        for view, angle in enumerate(geometry.angles_rad):
+            x, y = ball[:2] @ [np.cos(angle), np.sin(angle)], ball[:2] @ [-np.sin(angle), np.cos(angle)] + 2.5 * size
+            missed = x**2 + y**2 + ball[2] ** 2 - (x * u + y - ball[2] * u[:, None]) ** 2 / whole
+            counts[view] = 40000 * np.exp(-(rod + 2 * np.sqrt(np.maximum((0.1 * size) ** 2 - missed, 0))) / size)
+        del counts
+        flags = {"beam": "cone", "method": "fbp", "angles": "0:360", "axes": "angle,slice,ray", "memory": memory}
+        flags |= {"source-distance": 2.5 * size, "detector-distance": 5 * size, "ray-spacing": 2, "output": output}
+        command = [sys.executable, "-m", "tomorecon", "reconstruct", scan, "--resume", "--quiet"]
+        command += [f"--{name}={value}" for name, value in flags.items()]
+        journal, peak, began = Path(f"{output}.partial", "slabs.jsonl"), 0, time.perf_counter()
+        for slabs in (1, 3, size + 1):
+            process = psutil.Popen(command)
+            while process.poll() is None:
+                peak = max(peak, process.memory_info().rss)
+                if journal.exists() and journal.read_bytes().count(b"\n") >= slabs:
+                    process.kill()
+                time.sleep(0.05)
+        seconds, volume = time.perf_counter() - began, np.load(output, mmap_mode="r")
+        record, middle = json.loads(Path(f"{output}.json").read_text()), size // 2
+        in_ball = volume[round(middle - ball[2]), round(middle - ball[1]), round(middle + ball[0])]
+        along = size * volume[:, middle - 8 : middle + 8, middle // 2 : middle // 2 + 16].mean(axis=(1, 2))
+        print(
+            f"{size}³ from {views} views under --memory {memory}: peak {peak / 2**20:.0f} MiB, {seconds:.0f} s in all"
+        )
+        print(f"The last run took over {record['resumed_slices']} slices. Warnings: {record['warnings']}")
+        print(
+            f"Rod, truly 1: {along.min():.3f} to {along.max():.3f} over all slices. Ball, truly 2: {size * in_ball:.3f}"
+        )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--sizes", type=int, nargs="+", default=[256, 512])
+    parser.add_argument("--large", type=int, metavar="SIZE", help="such as 1024")
+    parser.add_argument("--views", type=int, default=1024, help="for --large")
+    parser.add_argument("--memory", default="2G", help="for --large")
+    parser.add_argument("--folder", type=Path, help="for the files of --large")
+    options = parser.parse_args()
+    if options.large:
+        return large(options.large, options.views, options.memory, options.folder)
+    print("| task | volume | RTK | tomorecon | ratio | 10⁹ updates a second | cost of a tilt | difference |")
+    print("|---|---|---|---|---|---|---|---|")
+    for size in options.sizes:
+        compare(size, repeats=2 if size <= 256 else 1)
+
+
+if __name__ == "__main__":
+    main()

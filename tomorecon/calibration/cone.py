@@ -1,0 +1,275 @@
+"""How the detector of a cone beam hangs, and which way the stage turned.
+
+Only in the source's plane are opposite rays the same line. Elsewhere they cross, but wide bands of rows still agree
+well, and a coarse volume can be fitted to all rows.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from tomorecon.arrays import Array
+from tomorecon.calibration.center import CenterEstimate, find_center
+from tomorecon.calibration.direction import direction_of_turn
+from tomorecon.calibration.extent import is_truncated
+from tomorecon.calibration.tilt import Tilt, choose_pairs, find_tilt, matters
+from tomorecon.corrections.base import Block, Correction
+from tomorecon.corrections.binning import binned_geometry
+from tomorecon.corrections.survey import Survey
+from tomorecon.errors import InputError
+from tomorecon.formats.scan import stated_mounting
+from tomorecon.geometry.cone import ConeBeam, cone_of, overlap
+from tomorecon.projection.coverage import detector_sides, is_full_turn
+from tomorecon.projection.projector import Projector
+from tomorecon.signals.profiles import blur
+from tomorecon.signals.warp import upright_maps, warp
+from tomorecon.solvers.cgls import cgls
+
+_VIEWS, _ROWS, _RAYS = 120, 48, 768  # the most that are kept of a scan
+_BLOCK_VALUES = 2**22
+_FIT_RAYS, _FIT_ITERATIONS = 48, 20
+_BETTER = 0.8  # of the misfit's energy, which another geometry must come under
+_BANDS = 6
+
+
+@dataclass(frozen=True)
+class Upright(Correction):
+    """Turns views so that the axis stands upright. Only estimates use it."""
+
+    geometry: ConeBeam
+
+    @property
+    def active(self) -> bool:
+        return bool(self.geometry.tilt_deg)
+
+    @property
+    def reach(self) -> int:
+        corners = [(1, row, ray) for row in (0, self.geometry.n_rows - 1) for ray in (0, self.geometry.n_rays - 1)]
+        return math.ceil(max(abs(self._map[0, 0] @ corner - corner[1]) for corner in corners)) + 3
+
+    @property
+    def _map(self) -> Array:
+        geometry = self.geometry
+        pivot, aspect = (geometry.center_row, geometry.center), geometry.row_spacing / geometry.ray_spacing
+        return upright_maps(pivot, geometry.tilt_deg, np.zeros((1, 2)), aspect)
+
+    def apply(self, block: Block, rows: range) -> Block:
+        maps = np.repeat(self._map, len(block.views), axis=0)
+        values, bad = warp(block.values, block.bad, block.rows[0], maps, rows, block.threads)
+        return replace(block, rows=rows, values=values, bad=bad)
+
+
+def source_plane(geometry: ConeBeam) -> tuple[range, Upright]:
+    """Return the rows nearest to the source's plane, and the step that makes them level."""
+    row = min(max(round(geometry.center_row), 0), geometry.n_rows - 1)
+    return overlap(range(row - 1, row + 2), geometry.n_rows), Upright(geometry)
+
+
+class Calibration(NamedTuple):
+    """The detector as it was found, and the estimate behind its centre unless that was given."""
+
+    geometry: ConeBeam
+    reversed: bool
+    center: CenterEstimate | None
+
+
+def calibrate(survey: Survey, given_center: float | None) -> Calibration:
+    """Settle the centre row, the direction, the tilt and the centre, each in the light of those before it."""
+    assert isinstance(survey.geometry, ConeBeam)
+    scan, options, mounting = _Scan(survey), survey.settings, stated_mounting(survey.scan)
+    center_rows = _center_rows(survey)
+
+    def centred(geometry: ConeBeam) -> ConeBeam:
+        return geometry.replace(center=_center(survey.sample.values, geometry).center if unknown else given_center)
+
+    unknown, tilt = given_center is None, options.axis.tilt
+    if tilt == "auto" and survey.scan.center is not None and mounting.tilts_deg:  # a simulated scan knows it
+        tilt = mounting.tilts_deg[0]
+    geometry = centred(survey.geometry.replace(center_row=center_rows[0], tilt_deg=0 if tilt == "auto" else tilt))
+    backwards = False
+    if survey.repairing and not options.turning.reverse and scan.usable:  # or else `check_fit` only warns
+        evidence = direction_of_turn(scan.moving(scan.bands(geometry, 1))[0], cone_of(scan.shrunk(geometry)).plane())
+        other = centred(geometry.replace(angles_deg=0.0 - geometry.angles_deg)) if evidence <= 0 else geometry
+        if backwards := evidence < 0 or (evidence == 0 and scan.misfit(other) < _BETTER * scan.misfit(geometry)):
+            geometry = other
+            survey.repaired("direction", "the angles are negated, since the data show that the stage turned that way")
+    if tilt == "auto":
+        geometry = _tilted(survey, scan, geometry, mounting.tilts_deg, keep_center=not unknown)
+    if len(center_rows) > 1 and scan.usable:
+        geometry = _best_center_row(survey, scan, geometry, center_rows, keep_center=not unknown)
+    elif options.geometry.center_row is None and geometry.center_row != (geometry.n_rows - 1) / 2:
+        survey.assume("centre row", f"{geometry.center_row:g}, from the file", "--center-row")
+    if not unknown:
+        return Calibration(geometry, backwards, None)
+    found = _center(survey.read(*source_plane(geometry)).values, geometry)
+    if found.error > 0.1:  # the plane may miss the object
+        wider = _center(survey.read(survey.sample.rows, Upright(geometry)).values, geometry)
+        found = wider if wider.error < 0.5 * found.error or (found.doubt and not wider.doubt) else found
+    if found.error == np.inf and mounting.centers:
+        doubt = "These views do not fix the rotation axis, so the header's is assumed. Check it, and give --center."
+        found = CenterEstimate(mounting.centers[0], "the header", doubt)
+    return Calibration(geometry.replace(center=found.center), backwards, found)
+
+
+def _center_rows(survey: Survey) -> tuple[float, ...]:
+    given, n_rows = survey.settings.geometry.center_row, survey.scan.shape[0]
+    if given is None:
+        return stated_mounting(survey.scan).center_rows or ((n_rows - 1) / 2,)
+    if abs(given - (n_rows - 1) / 2) >= n_rows:
+        raise InputError(f"--center-row {given:g} is so far from the {n_rows} rows that they would miss the volume.")
+    return (given,)
+
+
+def _center(sinograms: Array, geometry: ConeBeam) -> CenterEstimate:
+    """Find the centre. Uneven light pulls it, so where a full turn allows, what moves has the last word."""
+    plane = cone_of(geometry).plane()
+    found = find_center(sinograms, plane)
+    if not is_full_turn(geometry):
+        return found
+    moving = find_center(sinograms - sinograms.mean(axis=1, keepdims=True), plane)
+    return moving if not moving.doubt and abs(moving.center - found.center) > 4 * moving.error + 0.05 else found
+
+
+class _Scan:
+    """Some views of a scan, with rows and rays averaged in groups."""
+
+    def __init__(self, survey: Survey) -> None:
+        self._survey, (n_rows, _, n_rays), angles = survey, survey.scan.shape, survey.geometry.angles_deg
+        self.usable = n_rows >= 2 and n_rays >= 24 and len(angles) >= 12
+        order = np.argsort(angles, kind="stable")
+        self._used = np.unique(order[np.linspace(0, len(order) - 1, min(len(order), _VIEWS)).round().astype(int)])
+        self._high, self._wide = math.ceil(n_rows / _ROWS), math.ceil(n_rays / _RAYS)
+
+    @cached_property
+    def _values(self) -> Array:
+        survey, (n_rows, _, n_rays) = self._survey, self._survey.scan.shape
+        views, count = survey.sample.views[self._used], max(_BLOCK_VALUES // (n_rows * n_rays), 1)
+        parts = (survey.frames(views[first : first + count]).values for first in range(0, len(views), count))
+        return np.concatenate([_means(part, self._high, self._wide) for part in parts], axis=1)
+
+    def shrunk(self, geometry: ConeBeam) -> ConeBeam:
+        """Return the geometry of what is kept."""
+        return _shrunk(geometry.select_views(self._used), self._high, self._wide)
+
+    def moving(self, sinograms: Array) -> Array:
+        """Return `sinograms` without what stands still, if that is possible without harm to their symmetry."""
+        return sinograms - sinograms.mean(axis=1, keepdims=True) * is_full_turn(self._survey.geometry)
+
+    def bands(self, geometry: ConeBeam, count: int) -> Array:
+        """Return the sinograms of `count` overlapping bands of upright rows, evenly spread from top to bottom."""
+        values, step = self._values, Upright(self.shrunk(geometry))
+        block = Block(self._survey.scan, range(len(values)), self._used, values, np.zeros(values.shape, bool))
+        upright = step.apply(block, block.rows).values if step.active else values
+        places = (np.arange(len(values)) + 0.5) / len(values) * (count + 1) - np.arange(1, count + 1)[:, None]
+        windows = np.cos(np.pi / 2 * np.clip(places, -1, 1)) ** 2
+        return np.tensordot((windows / windows.sum(axis=1, keepdims=True)).astype(np.float32), upright, 1)
+
+    def misfit(self, geometry: ConeBeam) -> float:
+        """Return the energy of the smooth residual that a coarse volume leaves in `geometry`."""
+        small = self.shrunk(geometry)
+        wide = math.ceil(small.n_rays / _FIT_RAYS)
+        high = int(np.clip(round(wide * small.ray_spacing / small.row_spacing), 1, small.n_rows))
+        coarse, data = _shrunk(small, high, wide), _means(self._values, high, wide)
+        pixel = coarse.ray_spacing / coarse.magnification
+        across = 2 * detector_sides(coarse).max() * (1.8 if any(is_truncated(data)) else 1.1)
+        size = max(int(min(across, 1.2 * coarse.source_distance / pixel)), 1)
+        cone, rows = cone_of(coarse.replace(shape=(1, size, size), pixel_size=pixel)), range(coarse.n_rows)
+        projector = Projector(cone.part(cone.slices_under(rows, size * pixel / 2), rows), threads=self._survey.threads)
+        residual = data - projector.project(cgls(projector, data, iterations=_FIT_ITERATIONS).x)
+        return float(np.mean(blur(residual, 1.0) ** 2))
+
+
+def _means(values: Array, high: int, wide: int) -> Array:
+    rows, rays = len(values) // high, values.shape[2] // wide
+    return values[: rows * high, :, : rays * wide].reshape(rows, high, -1, rays, wide).mean(axis=(1, 4))
+
+
+def _shrunk(geometry: ConeBeam, high: int, wide: int) -> ConeBeam:
+    rows = binned_geometry(geometry, high, 1)
+    names = ("n_rows", "row_spacing", "center_row")
+    shrunk = binned_geometry(geometry.replace(n_rows=wide), wide, 1)
+    assert isinstance(shrunk, ConeBeam)
+    return shrunk.replace(**{name: getattr(rows, name) for name in names})
+
+
+def _tilted(survey: Survey, scan: _Scan, geometry: ConeBeam, stated: tuple[float, ...], keep_center: bool) -> ConeBeam:
+    """Return `geometry` with the tilt that the data prove, or else with the reading of the header that suits them."""
+    found, how = _tilt_of_a_turn(survey, geometry), "opposite views"
+    if found is None and scan.usable and geometry.n_rows >= 2 * _BANDS:
+        found, how = _tilt_of_bands(scan, geometry), "the centres of bands of rows"
+    if found and matters(found, geometry.n_rows, geometry.n_rays):
+        tilt, text = round(found.degrees, 4), f"{found.degrees:.3f}° ± {found.error:.3f}°, by {how}"
+    elif found and stated:
+        tilt = min((*stated, 0.0), key=lambda reading: abs(reading - found.degrees))
+        text = f"{tilt:g}°, the reading of the header that is nearest to the data's {found.degrees:.2f}°"
+    else:
+        tilt = stated[0] if len(stated) == 1 else 0.0
+        text = f"{tilt:g}°, from the header"
+        if len(stated) > 1:
+            text = f"none. The header's {abs(stated[0]):g}° is of unsure sign, and these views cannot settle it"
+    if tilt or (stated and not found):
+        survey.assume("tilt", text, "--tilt")
+    if keep_center or not (found and tilt):
+        return geometry.replace(tilt_deg=tilt)
+    middle = geometry.replace(tilt_deg=tilt, center=found.center, center_row=(geometry.n_rows - 1) / 2)
+    return _moved_along_axis(middle, geometry.center_row)
+
+
+def _tilt_of_a_turn(survey: Survey, geometry: ConeBeam) -> Tilt | None:
+    """The mean of a turn is its own mirror image. So is its spread, which uneven light cannot pull."""
+    if geometry.n_rows < 6 or geometry.n_rays < 16 or not (pairing := choose_pairs(geometry, geometry.n_rows)):
+        return None
+    frames, aspect = survey.frames(survey.sample.views[pairing.views]), geometry.row_spacing / geometry.ray_spacing
+    if abs(aspect - 1) > 0.05:
+        return None
+    found = find_tilt(frames, pairing, geometry.center)
+    frames.values[...] = np.abs(frames.values - frames.values.mean(axis=1, keepdims=True))
+    moving = find_tilt(frames, pairing, geometry.center)
+    if found is None or moving is None:
+        return found or moving
+    apart = abs(moving.degrees - found.degrees) > 3 * moving.error or abs(moving.center - found.center) > 0.5
+    return moving if apart else found
+
+
+def _tilt_of_bands(scan: _Scan, geometry: ConeBeam) -> Tilt | None:
+    """Fit a line to the centres of the bands, and again in views that it has turned upright."""
+    geometry = _moved_along_axis(geometry, (geometry.n_rows - 1) / 2)
+    for _ in range(3):
+        small = scan.shrunk(geometry)
+        found = [_center(band[None], small) for band in scan.bands(geometry, _BANDS)]
+        heights = (small.center_row + 0.5 - np.arange(1, _BANDS + 1) * small.n_rows / (_BANDS + 1)) * small.row_spacing
+        offsets, errors = np.array([(each.center - small.center, each.error) for each in found]).T * small.ray_spacing
+        if np.count_nonzero(sure := np.isfinite(errors)) < 4:
+            return None
+        weights = 1 / np.hypot(errors[sure], np.median(errors[sure]) + 1e-3 * small.ray_spacing)
+        (slope, offset), covariance = np.polyfit(heights[sure], offsets[sure], 1, w=weights, cov=True)
+        tilt = geometry.tilt_deg + math.degrees(math.atan(slope))
+        if abs(tilt) > 10:
+            return None
+        geometry = geometry.replace(tilt_deg=tilt, center=geometry.center + offset / geometry.ray_spacing)
+        if abs(slope) * geometry.n_rows < 0.1:
+            break
+    # Neighbouring bands share half of their rows, so their scatter understates the error.
+    return Tilt(geometry.center, tilt, math.degrees(1.5 * math.sqrt(covariance[0, 0])))
+
+
+def _moved_along_axis(geometry: ConeBeam, row: float) -> ConeBeam:
+    """Return `geometry` with another centre row, and the centre where the axis's shadow crosses it."""
+    slope = math.tan(math.radians(geometry.tilt_deg)) * geometry.row_spacing / geometry.ray_spacing
+    return geometry.replace(center_row=row, center=geometry.center + (geometry.center_row - row) * slope)
+
+
+def _best_center_row(
+    survey: Survey, scan: _Scan, geometry: ConeBeam, rows: tuple[float, ...], keep_center: bool
+) -> ConeBeam:
+    trials = [geometry.replace(center_row=row) if keep_center else _moved_along_axis(geometry, row) for row in rows]
+    misfits = np.array([scan.misfit(trial) for trial in trials])
+    proved = np.sort(misfits)[0] < 0.95 * np.sort(misfits)[1]
+    best = trials[int(misfits.argmin()) * proved]
+    others = " or ".join(f"{row:g}" for row in rows if row != best.center_row)
+    why = "which the data fit worse" if proved else "and the data cannot tell"
+    survey.assume("centre row", f"{best.center_row:g}. The header could also mean {others}, {why}", "--center-row")
+    return best
