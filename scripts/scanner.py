@@ -82,6 +82,8 @@ class Scanner:
     flats: int = 10
     off_center: float = 1.7
     source: float | None = None  # for a fan beam, in widths of the detector
+    cone: bool = False  # whether that one source lights all rows
+    center_row: float | None = None
     rng: np.random.Generator = field(init=False)
 
     def __post_init__(self) -> None:
@@ -98,15 +100,20 @@ class Scanner:
     def options(self) -> dict:
         """What `reconstruct` must be told."""
         distance = self.source and self.source * self.rays
-        return {"source_distance": distance, "detector_distance": distance, "ray_spacing": 1} if distance else {}
+        beam = {"beam": "cone" if self.cone else "fan", "ray_spacing": 1}
+        return beam | {"source_distance": distance, "detector_distance": distance} if distance else {}
 
     def line_integrals(self, tilt_deg: float = 0.0, shifts: np.ndarray | None = None) -> np.ndarray:
         """Return [view, row, ray]. `shifts` move each view to the right and down."""
         shifts, tilt = np.zeros((self.views, 2)) if shifts is None else shifts, np.radians(tilt_deg)
         u = np.arange(self.rays) - self.center - shifts[:, :1, None]
-        v = ((self.rows - 1) / 2 - np.arange(self.rows))[:, None] + shifts[:, 1:, None]
+        v = (((self.rows - 1) / 2 if self.center_row is None else self.center_row) - np.arange(self.rows))[
+            :, None
+        ] + shifts[:, 1:, None]
         u, z = u * np.cos(tilt) - v * np.sin(tilt), u * np.sin(tilt) + v * np.cos(tilt)
         angles = np.radians(self.angles)[:, None, None]
+        if self.cone:
+            return self._through_cone(u, z, angles)
         if self.source:
             fan = np.arctan(u / (self.source * self.rays))
             angles, u = angles - fan, self.source * self.rays * np.sin(fan)
@@ -116,6 +123,26 @@ class Scanner:
             inside = 1 - ((z - height) / c) ** 2 - (u - x * np.cos(angles) - y * np.sin(angles)) ** 2 / width
             total += 2 * density * a * b * np.sqrt(np.maximum(inside, 0) / width)
         return total * self._scale
+
+    def _through_cone(self, u: np.ndarray, z: np.ndarray, angles: np.ndarray) -> np.ndarray:
+        distance, total = self.source * self.rays, np.zeros(u.shape)
+        across, up, ahead = (part / np.sqrt(u**2 + z**2 + distance**2) for part in (u, z, distance))
+        for density, (x, y, height), (a, b, c), turn in self.shapes:
+            cos, sin, centre = np.cos(angles - turn), np.sin(angles - turn), (x + 1j * y) * np.exp(-1j * turn)
+            start = (distance * sin - centre.real) / a, (-distance * cos - centre.imag) / b, -height / c
+            way = (across * cos - ahead * sin) / a, (across * sin + ahead * cos) / b, up / c
+            speed, along = sum(d * d for d in way), sum(p * d for p, d in zip(start, way, strict=True))
+            total += 2 * density * np.sqrt(np.maximum(along**2 - speed * (sum(p * p for p in start) - 1), 0)) / speed
+        return total * self._scale
+
+    def volume(self) -> np.ndarray:
+        """Return the object on unit voxels, each the mean of four samples in its plane."""
+        side = (np.arange(2 * self.rays) - self.rays + 0.5) / 2
+        z, total = ((self.rows - 1) / 2 - np.arange(self.rows))[:, None, None], 0
+        for density, (x, y, height), (a, b, c), turn in self.shapes:
+            at = (side - x + 1j * (-side[:, None] - y)) * np.exp(-1j * turn)
+            total = total + density * ((at.real / a) ** 2 + (at.imag / b) ** 2 <= 1 - ((z - height) / c) ** 2)
+        return total.reshape(self.rows, self.rays, 2, self.rays, 2).mean(axis=(2, 4)) * self._scale
 
     def fresnel(self, delta_beta: float, wavelength: float, distance: float) -> np.ndarray:
         """Return the line integrals that a detector sees at `distance` behind the object. Lengths are in pixels."""

@@ -5,6 +5,7 @@ well, and a coarse volume can be fitted to all rows.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -31,8 +32,9 @@ from tomorecon.solvers.cgls import cgls
 _VIEWS, _ROWS, _RAYS = 120, 48, 768  # the most that are kept of a scan
 _BLOCK_VALUES = 2**22
 _FIT_RAYS, _FIT_ITERATIONS = 48, 20
-_BETTER = 0.8  # of the misfit's energy, which another geometry must come under
+_BETTER = 0.92  # of the misfit's energy, which another geometry must come under
 _BANDS = 6
+_PROOF = 3.5  # standard errors. A tilt in the geometry blurs no view, so less will do than for a parallel beam
 
 
 @dataclass(frozen=True)
@@ -91,11 +93,7 @@ def calibrate(survey: Survey, given_center: float | None) -> Calibration:
     geometry = centred(survey.geometry.replace(center_row=center_rows[0], tilt_deg=0 if tilt == "auto" else tilt))
     backwards = False
     if survey.repairing and not options.turning.reverse and scan.usable:  # or else `check_fit` only warns
-        evidence = direction_of_turn(scan.moving(scan.bands(geometry, 1))[0], cone_of(scan.shrunk(geometry)).plane())
-        other = centred(geometry.replace(angles_deg=0.0 - geometry.angles_deg)) if evidence <= 0 else geometry
-        if backwards := evidence < 0 or (evidence == 0 and scan.misfit(other) < _BETTER * scan.misfit(geometry)):
-            geometry = other
-            survey.repaired("direction", "the angles are negated, since the data show that the stage turned that way")
+        geometry, backwards = _turned(survey, scan, geometry, centred)
     if tilt == "auto":
         geometry = _tilted(survey, scan, geometry, mounting.tilts_deg, keep_center=not unknown)
     if len(center_rows) > 1 and scan.usable:
@@ -154,10 +152,6 @@ class _Scan:
         """Return the geometry of what is kept."""
         return _shrunk(geometry.select_views(self._used), self._high, self._wide)
 
-    def moving(self, sinograms: Array) -> Array:
-        """Return `sinograms` without what stands still, if that is possible without harm to their symmetry."""
-        return sinograms - sinograms.mean(axis=1, keepdims=True) * is_full_turn(self._survey.geometry)
-
     def bands(self, geometry: ConeBeam, count: int) -> Array:
         """Return the sinograms of `count` overlapping bands of upright rows, evenly spread from top to bottom."""
         values, step = self._values, Upright(self.shrunk(geometry))
@@ -195,12 +189,44 @@ def _shrunk(geometry: ConeBeam, high: int, wide: int) -> ConeBeam:
     return shrunk.replace(**{name: getattr(rows, name) for name in names})
 
 
+def _turned(
+    survey: Survey, scan: _Scan, geometry: ConeBeam, centred: Callable[[ConeBeam], ConeBeam]
+) -> tuple[ConeBeam, bool]:
+    """Return `geometry` in the direction of turn that the data show, and whether that is the other one."""
+    # One wide band suffers least from the cone, and several keep small features.
+    sets, full = (
+        [scan.bands(geometry, count) for count in (1, min(_BANDS, geometry.n_rows // 2))],
+        is_full_turn(geometry),
+    )
+    sets = [
+        bands - bands.mean(axis=1, keepdims=True) * full for bands in sets
+    ]  # uneven light would hide the difference
+
+    def evidence(trial: ConeBeam) -> int:
+        return sum(direction_of_turn(bands, cone_of(scan.shrunk(trial)).plane()) for bands in sets)
+
+    own = evidence(geometry)
+    if own > 0 and full:
+        return geometry, False
+    # In a short scan the centre bends to suit either direction, so each gets its own.
+    other = centred(geometry.replace(angles_deg=0.0 - geometry.angles_deg))
+    ratio = 0.0 if own < 0 and full else (scan.misfit(other) + 1e-30) / (scan.misfit(geometry) + 1e-30)
+    if _BETTER <= ratio <= 1 / _BETTER and (lead := own - evidence(other)):
+        ratio = 2.0**lead
+    if ratio < _BETTER:
+        survey.repaired("direction", "the angles are negated, since the data show that the stage turned that way")
+        return other, True
+    if ratio <= 1 / _BETTER:
+        survey.assume("direction", "as the angles give it, since the data fit the other about as well", "--reverse")
+    return geometry, False
+
+
 def _tilted(survey: Survey, scan: _Scan, geometry: ConeBeam, stated: tuple[float, ...], keep_center: bool) -> ConeBeam:
     """Return `geometry` with the tilt that the data prove, or else with the reading of the header that suits them."""
     found, how = _tilt_of_a_turn(survey, geometry), "opposite views"
     if found is None and scan.usable and geometry.n_rows >= 2 * _BANDS:
         found, how = _tilt_of_bands(scan, geometry), "the centres of bands of rows"
-    if found and matters(found, geometry.n_rows, geometry.n_rays):
+    if found and matters(found, geometry.n_rows, geometry.n_rays, _PROOF):
         tilt, text = round(found.degrees, 4), f"{found.degrees:.3f}° ± {found.error:.3f}°, by {how}"
     elif found and stated:
         tilt = min((*stated, 0.0), key=lambda reading: abs(reading - found.degrees))
@@ -231,7 +257,7 @@ def _tilt_of_a_turn(survey: Survey, geometry: ConeBeam) -> Tilt | None:
     if found is None or moving is None:
         return found or moving
     apart = abs(moving.degrees - found.degrees) > 3 * moving.error or abs(moving.center - found.center) > 0.5
-    return moving if apart else found
+    return moving if apart and moving.mismatch < 5 * found.mismatch else found
 
 
 def _tilt_of_bands(scan: _Scan, geometry: ConeBeam) -> Tilt | None:

@@ -1,5 +1,6 @@
 """Checking that some image explains the data in the geometry that was assumed, and naming the likely fault if not."""
 
+import copy
 import math
 from typing import NamedTuple
 
@@ -14,7 +15,7 @@ from tomorecon.corrections.base import Block
 from tomorecon.corrections.binning import bin_rays, binned_geometry
 from tomorecon.corrections.survey import Survey
 from tomorecon.geometry.base import Geometry, beam_of
-from tomorecon.projection.coverage import detector_sides
+from tomorecon.projection.coverage import detector_sides, is_full_turn
 from tomorecon.projection.projector import Projector
 from tomorecon.signals.profiles import contrast, smooth_energies, some_views
 from tomorecon.solvers.cgls import cgls
@@ -36,6 +37,12 @@ class Fit:
         values, bad = bin_rays(sample.values[:1, self._views], sample.bad[:1, self._views], self._factor)
         self._sinogram, self._weights = values[0], None if not bad.any() else ~bad[0]
         self._size = float(np.sqrt(np.mean((values - 0.75 * max(np.percentile(values, 5), 0)) ** 2))) or 1.0
+
+    def moving(self) -> "Fit":
+        """Return the fit without the mean view. In a full turn, what is left is the scan of an object too."""
+        other = copy.copy(self)
+        vars(other)["_sinogram"] = self._sinogram - self._sinogram.mean(axis=0)
+        return other
 
     def energies(self, geometry: Geometry, reach: float) -> tuple[float, float]:
         """Return `smooth_energies` of the residual, relative to the data, on a grid `reach` times the field."""
@@ -59,7 +66,9 @@ def check_fit(survey: Survey, sample: Block) -> None:
     if np.count_nonzero(np.ptp(sinogram[0], axis=0) + np.abs(sinogram[0, 0]) > 0.05 * np.ptp(sinogram)) < _FEWEST_RAYS:
         return  # pixels cannot model so small an object
     shift = 0.0 if survey.settings.axis.align else seems_unsteady(survey)
-    if not shift and direction_of_turn(sinogram[0], detector) < 0:
+    # A cone beam's direction has been put right already, unless an option holds it.
+    open_turn = not (beam_of(survey.geometry).joins_rows and survey.repairing) or survey.settings.turning.reverse
+    if not shift and open_turn and direction_of_turn(sinogram, detector) < 0:
         survey.doubts.append(f"The image misses the data, and is blurred. Opposite rays would agree {_REVERSED}")
         return
     fit, reach = Fit(sample, detector), _WIDE if any(extent.is_truncated(sinogram)) else _NARROW
@@ -86,13 +95,19 @@ def check_fit(survey: Survey, sample: Block) -> None:
     # A wrong centre leaves little misfit in half a turn, so one that was given is tested in any case.
     given = isinstance(survey.settings.geometry.center, float) or survey.scan.center is not None
     rivals = _other_center(sample.values, detector) if given or misfit > _NOTICEABLE else []
-    rivals += _other_angles(sinogram, detector, misfit)
-    if not beam_of(detector).parallel:  # a short scan measures few lines twice
+    still = misfit > _PLAIN / 2 and is_full_turn(detector) and fit.moving().energies(detector, reach)[0] < 0.1 * energy
+    rivals += [] if still else _other_angles(sinogram, detector, misfit)
+    if open_turn and not beam_of(detector).parallel:  # a short scan measures few lines twice
         rivals.append(_Rival(detector.replace(angles_deg=-detector.angles_deg), 0.5, _REVERSED))
     trials = [(fit.energies(rival.geometry, reach)[0], rival) for rival in rivals]
     better = [(left, rival.cure) for left, rival in trials if left < min(rival.share * energy, energy - 0.1 * noise)]
     left, cure = min(better, default=(energy, ""))
-    if left - noise > (_PLAIN / 2) ** 2 and misfit > _PLAIN:
+    if still and not cure and misfit > _PLAIN:
+        survey.doubts.append(
+            f"The image misses the data by {misfit:.0%}, in a pattern that does not turn with the object. "
+            "The light is uneven, which leaves rings and a false rim. Give a --flat that was taken with this scan."
+        )
+    elif not still and left - noise > (_PLAIN / 2) ** 2 and misfit > _PLAIN:
         survey.doubts.append(
             f"The image misses the data by {misfit:.0%}, which is far more than their noise. Check the angles first: "
             "do they belong to these views, in this order? Then --axes, --center and --input-kind."

@@ -99,10 +99,10 @@ def find_tilt(frames: Block, pairing: Pairing, center: float) -> Tilt | None:
         sigma = max(sigma / 2.5, 1)
 
 
-def matters(tilt: Tilt, n_rows: int, n_rays: int) -> bool:
+def matters(tilt: Tilt, n_rows: int, n_rays: int, proof: float = _PROOF) -> bool:
     """Say whether the data prove `tilt`, and it would show."""
     sideways, upwards = (abs(np.tan(np.deg2rad(tilt.degrees))) * (count - 1) / 2 for count in (n_rows, n_rays))
-    return bool(abs(tilt.degrees) >= _PROOF * tilt.error and (sideways >= _NOTICEABLE[0] or upwards >= _NOTICEABLE[1]))
+    return bool(abs(tilt.degrees) >= proof * tilt.error and (sideways >= _NOTICEABLE[0] or upwards >= _NOTICEABLE[1]))
 
 
 def _shrunk(images: Array, factor: int) -> Array:

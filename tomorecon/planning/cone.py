@@ -8,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 
 from tomorecon.arrays import Array
-from tomorecon.corrections.base import widened
 from tomorecon.formats.scan import Guess
 from tomorecon.geometry.cone import Cone, ConeBeam, cone_of, overlap
 from tomorecon.planning.plan import Plan
@@ -18,7 +17,7 @@ _OVERLAP = 4  # slices, beyond a method's own reach
 
 
 class Part(NamedTuple):
-    """Neighbouring slices and the rows that are used for them. The slices may lie beyond the volume."""
+    """Neighbouring slices and the rows that are used for them. Both may lie beyond those of the whole."""
 
     slices: range
     rows: range
@@ -29,21 +28,29 @@ class Part(NamedTuple):
         return slice(wanted[0] - self.slices[0], wanted[-1] + 1 - self.slices[0], wanted.step)
 
 
-def part_for(cone: Cone, wanted: range, iterative: bool, reach: int = 0) -> Part:
+def part_for(plan: Plan, wanted: range, iterative: bool, reach: int = 0) -> Part:
     """Return what a method needs for the `wanted` slices.
 
     FDK needs the rows that see them. An iterative method must also solve for all that the rays of those rows cross,
-    or it would put that matter into the outer slices.
+    or it would put that matter into the outer slices. Where the object runs out of the view, it gets continued rows:
+    slices that few views see would else lag behind the rest, and stay dark.
     """
+    cone = cone_of(plan.geometry)
     geometry = cone.geometry
-    radius = geometry.shape[1] * geometry.pixel_size * (0.5 if iterative else 0.5**0.5)
-    slices = widened(wanted, _OVERLAP + reach, geometry.shape[0]) if iterative else range(wanted[0], wanted[-1] + 1)
-    rows = cone.rows_through(slices, radius)
-    rows = overlap(range(min(rows.start, geometry.n_rows - 1), max(rows.stop, 1)), geometry.n_rows)
+    more = (_OVERLAP + reach) * iterative
+    slices = range(wanted[0] - more, wanted[-1] + 1 + more)
+    rows = cone.rows_through(slices, plan.size * geometry.pixel_size * (0.5 if iterative else 0.5**0.5))
+    seen, (top, bottom) = measured(rows, geometry.n_rows), plan.open_ends if iterative else (False, False)
+    rows = range(min(rows.start, seen.start) if top else seen.start, max(rows.stop, seen.stop) if bottom else seen.stop)
     if iterative:
-        crossed = cone.slices_under(rows, radius)
+        crossed = cone.slices_under(rows, geometry.shape[1] * geometry.pixel_size / 2)
         slices = range(min(slices.start, crossed.start), max(slices.stop, crossed.stop))
     return Part(slices, rows, cone.part(slices, rows))
+
+
+def measured(rows: range, count: int) -> range:
+    """Return those of `rows` that a detector of `count` has, or else its nearest one."""
+    return overlap(range(min(rows.start, count - 1), max(rows.stop, 1)), count)
 
 
 def note_ends(plan: Plan) -> list[Guess]:
@@ -57,13 +64,30 @@ def note_ends(plan: Plan) -> list[Guess]:
 
 
 def prepare_rows(plan: Plan, rows: range, threads: int) -> tuple[Array, Array, Array]:
-    """Like `Plan.prepare`, with little memory beside the result."""
+    """Like `Plan.prepare`, with little memory beside the result. `rows` may go on beyond the detector."""
     shape = (len(rows), *plan.geometry.sinogram_shape[1:])
-    values, bad, counts = np.empty(shape, np.float32), np.empty(shape, bool), np.empty(len(rows), int)
-    for band in _bands(plan, rows):
+    values, bad, counts = np.empty(shape, np.float32), np.empty(shape, bool), np.zeros(len(rows), int)
+    cone = cone_of(plan.geometry)
+    seen = measured(rows, cone.geometry.n_rows)
+    for band in _bands(plan, seen):
         place = slice(band.start - rows.start, band.stop - rows.start)
         values[place], bad[place], counts[place] = plan.prepare(band, threads)
+    for row in set(rows) - set(seen):
+        edge = seen[0] if row < seen[0] else seen[-1]
+        values[row - rows.start] = _continued(cone, values[edge - rows.start], edge, row)
+        bad[row - rows.start] = False  # they hold stand-ins already
     return values, bad, counts
+
+
+def _continued(cone: Cone, sinogram: Array, edge: int, row: int) -> Array:
+    """Return what `row` would show of an object that goes on along the axis as the row `edge` shows it."""
+    geometry, (cos, sin), u = cone.geometry, cone.turn, cone.positions()
+    old, new = (geometry.center_row - np.array([edge, row])) * geometry.row_spacing
+    places = np.clip(np.arange(len(u)) + (old - new) * sin / cos / geometry.ray_spacing, 0, len(u) - 1)
+    before, share = places.astype(int), (places % 1).astype(np.float32)
+    moved = sinogram[:, before] * (1 - share) + sinogram[:, np.minimum(before + 1, len(u) - 1)] * share
+    level = geometry.detector_distance**2 + u**2
+    return moved * np.sqrt((level + new**2) / (level + old**2)).astype(np.float32)
 
 
 def band_height(plan: Plan) -> int:

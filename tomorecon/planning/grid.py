@@ -13,6 +13,7 @@ from tomorecon.geometry.base import Geometry, beam_of
 from tomorecon.geometry.cone import ConeBeam
 from tomorecon.projection.coverage import detector_sides, mirrored_sides
 from tomorecon.projection.projector import Projector
+from tomorecon.signals.profiles import blur
 from tomorecon.solvers.sirt import sirt
 
 
@@ -53,6 +54,14 @@ def choose_depth(survey: Survey) -> int | None:
         text = f"{depth} about the source's plane. The view reaches {lost:.0f} beyond them"
         survey.assume("slices", text, "a larger --pixel-size")
     return depth
+
+
+def open_ends(survey: Survey) -> list[bool]:
+    """Say whether the object runs out of the top and of the bottom of a cone beam's view."""
+    if not beam_of(survey.geometry).joins_rows:
+        return [False, False]
+    profiles = blur(survey.frames().values.mean(axis=1), 2.0)
+    return (np.abs(profiles[[0, -1]]).max(axis=1) > 0.05 * np.abs(profiles).max()).tolist()
 
 
 def _doubt_fans(survey: Survey) -> None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -35,7 +36,7 @@ from tomorecon.errors import InputError
 from tomorecon.formats.load import load
 from tomorecon.formats.scan import Guess, Scan
 from tomorecon.geometry.base import Geometry, beam_of
-from tomorecon.planning.grid import choose_depth, choose_margin, choose_size
+from tomorecon.planning.grid import choose_depth, choose_margin, choose_size, open_ends
 from tomorecon.planning.layout import scan_detector
 from tomorecon.settings.options import ScanSettings
 from tomorecon.settings.values import plain
@@ -68,6 +69,7 @@ class Plan:
     size: int
     margin: int
     depth: int | None  # the slices of a volume whose rays join them. Otherwise each row gives one
+    open_ends: list[bool]  # whether the object runs out of the top and the bottom of such a volume
     guesses: tuple[Guess, ...]
     doubts: tuple[str, ...]
     digest: str  # of the sample, so that a resumed run can tell that it reads the same data
@@ -84,7 +86,7 @@ class Plan:
         """Whether rays cross from slice to slice. Then `planning.cone` tells which rows and slices go together."""
         return self.depth is not None
 
-    @property
+    @cached_property
     def geometry(self) -> Geometry:
         """The selected views, binned, on the grid that is solved for."""
         detector, options = self.detector, self.settings.preparing
@@ -113,7 +115,13 @@ class Plan:
     def decisions(self) -> dict[str, Any]:
         """Return all that was estimated, unless options gave it, as JSON can hold it."""
         found = {name: value for step in self.corrections for name, value in vars(step).items()}
-        return found | {"size": self.size, "margin": self.margin, "depth": self.depth, "shared": self.shared}
+        return found | {
+            "size": self.size,
+            "margin": self.margin,
+            "depth": self.depth,
+            "open_ends": self.open_ends,
+            "shared": self.shared,
+        }
 
     def revised(self, decisions: Mapping[str, Any]) -> "Plan":
         """Return the plan with some or all of its `decisions` replaced."""
@@ -187,7 +195,7 @@ def make_plan(scan: Scan, settings: ScanSettings, threads: int | None = None) ->
     for kind in CORRECTIONS:
         survey.adopt(kind.estimate(survey))
     size = choose_size(survey)
-    grid = size, choose_margin(survey, size), choose_depth(survey)
+    grid = size, choose_margin(survey, size), choose_depth(survey), open_ends(survey)
     _check_selected("slices", grid[2] or scan.shape[0], settings)
     exact = survey.sinograms()
     sample = survey.telling_slices(exact or survey.sample)
@@ -206,7 +214,10 @@ def restore_plan(scan: Scan, settings: ScanSettings, digest: str, run: Mapping[s
         for kind in CORRECTIONS
     )
     notes = tuple(Guess(**guess) for guess in run["guesses"]), tuple(run["warnings"])
-    detector, grid = scan_detector(scan, settings.geometry), (decided["size"], decided["margin"], decided.get("depth"))
+    detector, grid = (
+        scan_detector(scan, settings.geometry),
+        (decided["size"], decided["margin"], decided.get("depth"), decided.get("open_ends", [False, False])),
+    )
     return Plan(scan, settings, detector, tuple(in_order(steps)), *grid, *notes, digest, shared=decided["shared"])
 
 

@@ -6,7 +6,7 @@ from tomorecon.corrections.base import total_reach, views_at_once
 from tomorecon.errors import InputError
 from tomorecon.geometry.cone import cone_of
 from tomorecon.memory import available_memory, format_bytes, parse_bytes
-from tomorecon.planning.cone import CHUNK_VALUES, band_height, part_for
+from tomorecon.planning.cone import CHUNK_VALUES, band_height, measured, part_for
 from tomorecon.planning.plan import Plan
 from tomorecon.planning.solver import Solver
 from tomorecon.projection.cone.fdk import batch_values
@@ -82,20 +82,22 @@ def fewest_slices(plan: Plan, solver: Solver) -> int:
 
 def _joined_bytes(plan: Plan, solver: Solver, count: int) -> int:
     """Return the peak memory for the most demanding slab of a cone beam."""
-    cone, method, scan, slices = cone_of(plan.geometry), solver.method, plan.scan, plan.slices
+    method, scan, slices = solver.method, plan.scan, plan.slices
     reach, peaks = total_reach(plan.corrections), []
     for wanted in (slices[first : first + count] for first in range(0, len(slices), count)):
-        part = part_for(cone, wanted, method.iterative, method.reach)
+        part = part_for(plan, wanted, method.iterative, method.reach)
         voxels, rays = math.prod(part.geometry.shape), math.prod(part.geometry.sinogram_shape)
-        stored = len(wanted) * math.prod(solver.geometry.shape)  # the slab before, while it is written
-        read = len(plan.rows_read(part.rows)) * scan.shape[2]
+        stored = len(wanted) * plan.size**2  # the slab before, while it is written
+        read = len(plan.rows_read(measured(part.rows, plan.geometry.sinogram_shape[0]))) * scan.shape[2]
         band = min(band_height(plan), len(part.rows)) * plan.settings.preparing.bin * math.prod(scan.shape[1:])
         chunk = min(max(CHUNK_VALUES, solver.threads * read), read * scan.shape[1])
         if method.iterative or any(step.active and step.joins_views for step in plan.corrections):
             chunk = max(chunk, band)
         preparing = chunk * (scan.dtype.itemsize + 14 + 30 * bool(reach))
         if not method.iterative:
-            peaks.append(4 * (voxels + stored + batch_values(cone_of(part.geometry))) + preparing)
+            peaks.append(
+                4 * (len(part.slices) * plan.size**2 + stored + batch_values(cone_of(part.geometry))) + preparing
+            )
             continue
         # Beside a method's own arrays: weights for rays and voxels, and the projector's columns with their margins.
         copies = method.copies + method.scratch / 2 + 3 + solver.warm

@@ -68,7 +68,7 @@ class SlabJob:
                 if series is not None
             },
         }
-        return self.plan.crop(solved.images), outcome
+        return solved.images, outcome
 
     def _solve_apart(self, wanted: range, callback: Callback | None) -> _Solved:
         solver = self._solver()
@@ -77,11 +77,11 @@ class SlabJob:
         sinograms, bad, n_bad = self.plan.prepare(solved, solver.threads)
         result, problems = solver.solve(sinograms, bad, callback and Ticker(callback)), list(range(len(solved))[own])
         facts = {"bad_rays": int(n_bad[own].sum()), **inspect_slab(solver, sinograms, bad, result, problems)}
-        return _Solved(result.x[own], result, problems, facts)
+        return _Solved(self.plan.crop(result.x[own]), result, problems, facts)
 
     def _solve_joined(self, wanted: range, callback: Callback | None) -> _Solved:
         plan, cone, method = self.plan, cone_of(self.plan.geometry), self._solver().method
-        part, problems = part_for(cone, wanted, method.iterative, method.reach), [0] * len(wanted)
+        part, problems = part_for(plan, wanted, method.iterative, method.reach), [0] * len(wanted)
         solver = PlanSolver(plan, self.options, self.threads, part.geometry)
         if method.iterative:
             data, bad, n_bad = prepare_rows(plan, part.rows, solver.threads)
@@ -89,7 +89,7 @@ class SlabJob:
             facts, volume = inspect_slab(solver, data[None], bad[None], result, problems), result.x[0]
             if "sparsity" in result.parameters:
                 result.parameters["sparsity"] = np.asarray(result.parameters["sparsity"]) // len(volume)
-            images = volume[part.own(wanted)].copy()
+            images = plan.crop(volume[part.own(wanted)]).copy()
         else:
             volume, n_bad = self._stream(solver, part, callback)
             images, result, facts = volume[part.own(wanted)], direct_result(volume[:1]), {"poor_fits": 0}
@@ -99,7 +99,8 @@ class SlabJob:
 
     def _stream(self, solver: Solver, part: Part, callback: Callback | None) -> tuple[Array, Array]:
         """Return the FDK of `part` and each row's bad rays. Only a few views are in memory at a time."""
-        volume, n_bad = np.empty(part.geometry.shape, np.float32), np.zeros(len(part.rows), int)
+        shape = (len(part.slices), self.plan.size, self.plan.size)  # the margin only widens the views
+        volume, n_bad = np.empty(shape, np.float32), np.zeros(len(part.rows), int)
 
         def chunks() -> Iterator[Array]:
             done = 0
@@ -111,7 +112,13 @@ class SlabJob:
                     callback(done / part.geometry.n_angles, volume)  # type: ignore[arg-type]
 
         completion, window = solver.completion, choose("filter", solver.settings["filter"], FILTERS)
-        fdk(cone_of(completion.geometry), completion.stream(chunks()), window, volume, solver.threads)
+        fdk(
+            cone_of(completion.geometry.replace(shape=shape)),
+            completion.stream(chunks()),
+            window,
+            volume,
+            solver.threads,
+        )
         return volume, n_bad
 
     def _solver(self) -> Solver:

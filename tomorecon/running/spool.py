@@ -12,8 +12,7 @@ from tomorecon.corrections.base import as_slice, widened
 from tomorecon.formats.frames import BY_SLICE, Oriented
 from tomorecon.formats.scan import Frames, exposures, with_exposures
 from tomorecon.formats.storage import RawBytes
-from tomorecon.geometry.cone import cone_of
-from tomorecon.planning.cone import CHUNK_VALUES, band_height, part_for
+from tomorecon.planning.cone import CHUNK_VALUES, band_height, measured, part_for
 from tomorecon.planning.methods import Method
 from tomorecon.planning.plan import Plan
 from tomorecon.running.files import require_space, sync
@@ -57,7 +56,8 @@ def spool(plan: Plan, folder: Path, room: int, progress: Progress, method: Metho
     The copy includes what the `method` needs around the selected slices.
     """
     if plan.joined:
-        rows = plan.rows_read(part_for(cone_of(plan.geometry), plan.slices, method.iterative, method.reach).rows)
+        rows = part_for(plan, plan.slices, method.iterative, method.reach).rows
+        rows = plan.rows_read(measured(rows, plan.geometry.sinogram_shape[0]))
     else:
         rows = plan.rows_read(widened(plan.slices, method.reach, plan.scan.shape[0]))
     copies = [

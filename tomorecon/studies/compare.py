@@ -11,7 +11,6 @@ import numpy as np
 from tomorecon.arrays import Array
 from tomorecon.errors import InputError, choose, unknown
 from tomorecon.geometry.base import Geometry
-from tomorecon.geometry.cone import cone_of
 from tomorecon.planning.cone import part_for, prepare_rows
 from tomorecon.planning.methods import METHODS
 from tomorecon.planning.plan import make_plan, open_scan
@@ -205,9 +204,9 @@ def _scan_subject(source: Any, settings: groups.ScanSettings) -> _Subject:
     middle, geometry = len(plan.slices) // 2, plan.geometry
     wanted, own, judged = plan.slices[middle : middle + 1], np.s_[:], np.array(True)
     if plan.joined:  # the slices around it are solved too, and the rows that cross only those are the judge
-        part = part_for(cone_of(geometry), wanted, iterative=True)
+        part = part_for(plan, wanted, iterative=True)
         geometry, (sinogram, bad, _) = part.geometry, prepare_rows(plan, part.rows, thread_count())
-        judged = np.isin(part.rows, part_for(cone_of(plan.geometry), wanted, iterative=False).rows)[:, None, None]
+        judged = np.isin(part.rows, part_for(plan, wanted, iterative=False).rows)[:, None, None]
         own = part.own(wanted)
     else:
         sinogram, bad = (values[0] for values in plan.prepare(wanted)[:2])

@@ -9,7 +9,6 @@ from tomorecon.arrays import Array
 from tomorecon.errors import InputError, TomoreconWarning
 from tomorecon.formats.scan import Guess
 from tomorecon.geometry.base import Geometry
-from tomorecon.geometry.cone import cone_of
 from tomorecon.memory import require_memory
 from tomorecon.planning.cone import part_for, prepare_rows
 from tomorecon.planning.plan import make_plan, open_scan
@@ -64,7 +63,7 @@ def prepare(input: Any, **options: Any) -> Prepared:
         raise InputError("The slices of a cone beam are solved together, so give slices as A:B, with no step.")
     rows = range(geometry.sinogram_shape[0])
     if len(plan.slices) < geometry.shape[0]:
-        _, rows, geometry = part_for(cone_of(geometry), plan.slices, iterative=False)
+        _, rows, geometry = part_for(plan, plan.slices, iterative=False)
     size = 6 * math.prod(geometry.sinogram_shape)
     require_memory(size, "The prepared scan", "Use bin or slices, or else reconstruct, which works in slabs.")
     sinograms, bad, _ = prepare_rows(plan, rows, thread_count())

@@ -36,7 +36,7 @@ class Rays(NamedTuple):
     views: Array  # (n_angles, 2): cos θ, sin θ
     bins: Array  # (3, n_rays + BUNDLE): cos, sin and offset of each ray at θ = 0, then padding
     n_rays: int
-    shape: tuple[int, ...]
+    shape: tuple[int, int]
     pixel_size: float
     bin_width: float
     model: int
@@ -60,7 +60,8 @@ def describe(geometry: Geometry, model: str) -> Rays:
     if code == STRIP:
         smaller, larger = np.sort(abs(views), axis=1).T
         taps = math.ceil(((bin_width + smaller) / larger).max()) + 1
-    return Rays(views, bins, geometry.n_rays, geometry.shape, geometry.pixel_size, bin_width, code, taps)
+    rows, columns = geometry.shape
+    return Rays(views, bins, geometry.n_rays, (rows, columns), geometry.pixel_size, bin_width, code, taps)
 
 
 @inlined

@@ -44,33 +44,39 @@ class Wavelet:
 
     def analyze(self, image: ArrayLike) -> Array:
         """Return the coefficients ``Ψᵀ x``, in the image's shape, with the coarsest at the top left."""
-        import pywt
-
-        result = _plane(image).copy()
-        for block in self._blocks(result):
-            for view in (block, block.T):
-                half = view.shape[1] // 2
-                view[:, :half], view[:, half : 2 * half] = pywt.dwt(view[:, : 2 * half], self.name, _PERIODIC)
-        return result
+        return self._analyze(_plane(image))
 
     def synthesize(self, coefficients: ArrayLike) -> Array:
         """Return the image ``Ψ c``. This is both the inverse and the adjoint of `analyze`."""
+        return self._synthesize(_plane(coefficients))
+
+    def _analyze(self, planes: Array) -> Array:
         import pywt
 
-        result = _plane(coefficients).copy()
-        for block in reversed(self._blocks(result)):
-            for view in (block.T, block):
-                half = view.shape[1] // 2
-                view[:, : 2 * half] = pywt.idwt(view[:, :half], view[:, half : 2 * half], self.name, _PERIODIC)
+        result = planes.copy()
+        for block in self._blocks(result):
+            for view in (block, block.swapaxes(-1, -2)):
+                half = view.shape[-1] // 2
+                view[..., :half], view[..., half : 2 * half] = pywt.dwt(view[..., : 2 * half], self.name, _PERIODIC)
         return result
 
-    def _blocks(self, plane: Array) -> list[Array]:
+    def _synthesize(self, planes: Array) -> Array:
+        import pywt
+
+        result = planes.copy()
+        for block in reversed(self._blocks(result)):
+            for view in (block.swapaxes(-1, -2), block):
+                half = view.shape[-1] // 2
+                view[..., : 2 * half] = pywt.idwt(view[..., :half], view[..., half : 2 * half], self.name, _PERIODIC)
+        return result
+
+    def _blocks(self, planes: Array) -> list[Array]:
         """Return the corner that each level transforms, finest first."""
         import pywt
 
-        (rows, columns), taps = plane.shape, pywt.Wavelet(self.name).dec_len
+        (rows, columns), taps = planes.shape[-2:], pywt.Wavelet(self.name).dec_len
         levels = (min(rows, columns) // (2 * taps)).bit_length()
-        return [plane[: rows >> level, : columns >> level] for level in range(levels)][: self.levels]
+        return [planes[..., : rows >> level, : columns >> level] for level in range(levels)][: self.levels]
 
 
 @dataclass(frozen=True)
@@ -79,15 +85,21 @@ class DCT:
 
     def analyze(self, image: ArrayLike) -> Array:
         """Return the coefficients ``Ψᵀ x``, in the image's shape, with the constant at the top left."""
-        from scipy.fft import dctn
-
-        return dctn(_plane(image), norm="ortho")
+        return self._analyze(_plane(image))
 
     def synthesize(self, coefficients: ArrayLike) -> Array:
         """Return the image ``Ψ c``. This is both the inverse and the adjoint of `analyze`."""
+        return self._synthesize(_plane(coefficients))
+
+    def _analyze(self, planes: Array) -> Array:
+        from scipy.fft import dctn
+
+        return dctn(planes, axes=(-2, -1), norm="ortho")
+
+    def _synthesize(self, planes: Array) -> Array:
         from scipy.fft import idctn
 
-        return idctn(_plane(coefficients), norm="ortho")
+        return idctn(planes, axes=(-2, -1), norm="ortho")
 
 
 Basis: TypeAlias = Wavelet | DCT | str | None
@@ -107,20 +119,20 @@ class Transform:
         self._shape = image_shape(system, shape) if self.of_image else ()
 
     def analyze(self, x: Array) -> Array:
-        return x if self._basis is None else self._by_plane(self._basis.analyze, x)
+        return x if self._basis is None else self._by_plane(self._basis._analyze, x)
 
     def synthesize(self, c: Array) -> Array:
-        return c if self._basis is None else self._by_plane(self._basis.synthesize, c)
+        return c if self._basis is None else self._by_plane(self._basis._synthesize, c)
 
     def _by_plane(self, transform: Callable[[Array], Array], values: Array) -> Array:
         planes = values.reshape(-1, *self._shape[-2:])
         if len(planes) == 1:
             return transform(planes[0]).ravel()
-        result = np.empty_like(planes)
+        result, count = np.empty_like(planes), max(2**17 // planes[0].size, 1)
 
         def task(start: int, stop: int) -> None:
-            for index in range(start, stop):
-                result[index] = transform(planes[index])
+            for part in (slice(first, min(first + count, stop)) for first in range(start, stop, count)):
+                result[part] = transform(planes[part])
 
         spread(task, len(planes), self._threads, 100 * values.size)
         return result.ravel()
