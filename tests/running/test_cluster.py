@@ -43,6 +43,11 @@ def running(tmp_path):
 
 def test_a_cluster_gives_the_local_result(running, tmp_path, monkeypatch):
     address, workers, client = running
+    tr.simulate(tmp_path / "cone.h5", size=16, views=12, beam="cone", source_distance=40, detector_distance=80)
+    with monkeypatch.context() as patch:
+        patch.setattr(budget, "slab_size", lambda *_: 5)
+        here, there = (tr.reconstruct(tmp_path / "cone.h5", method="fbp", scheduler=at).x for at in (None, client))
+    np.testing.assert_array_equal(there, here)
     monkeypatch.setattr(budget, "slab_size", lambda *_: 2)
     scan = tmp_path / "scan.h5"
     tr.simulate(scan, size=32, views=20, slices=30, raw=True, photons=1e4)

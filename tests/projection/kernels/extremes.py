@@ -52,4 +52,15 @@ for (n_rays, shape), center in itertools.product([(1, (1, 1)), (2, (17, 1)), (49
         np.vdot(x, fourier.backproject(stack)), rel=1e-4, abs=1e-4
     )
     assert np.isfinite(tr.fbp(parallel, stack, model="fourier")).all()
+for shape, more in itertools.product(
+    [(1, 1, 1), (35, 3, 18)],
+    [{}, {"row_spacing": 0.6, "center_row": -9}, {"row_spacing": 3, "center": 1e9}, {"tilt_deg": 45, "center_row": 60}],
+):
+    cone = tr.ConeBeam(
+        angles_deg=angles, n_rays=5, n_rows=33, shape=shape, source_distance=9.2, detector_distance=9.2, **more
+    )
+    matrix, x, y = tr.system_matrix(cone, "linear"), rng.random(shape), rng.random(cone.sinogram_shape)
+    np.testing.assert_allclose(tr.Projector(cone).project(x).ravel(), matrix @ x.ravel(), atol=1e-4)
+    np.testing.assert_allclose(tr.Projector(cone).backproject(y).ravel(), y.ravel() @ matrix, atol=1e-4, rtol=1e-5)
+    assert np.isfinite(tr.fbp(cone, y)).all()
 print("ok")
