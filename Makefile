@@ -24,6 +24,7 @@ pytest: $(VENV)/.installed-dev
 
 bench: $(VENV)/.installed-bench
 	$(BIN)/python scripts/benchmark.py
+	$(BIN)/python scripts/benchmark_cone.py
 
 samples: $(VENV)/.installed
 	$(BIN)/tomorecon simulate -o data/head.h5 --overwrite --size 160 --views 120 --raw --photons 1e5 --center 81.25

@@ -5,15 +5,16 @@ Needs the `bench` extra. With --large it instead runs an FDK under a memory budg
 
 import argparse
 import json
-import sys
 import tempfile
 import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import psutil
+from measuring import COMMAND, best_time, cores, hardware
 
 import tomorecon as tr
 
@@ -33,14 +34,11 @@ def cone(size: int, views: int = VIEWS, **more: Any) -> tr.ConeBeam:
     )
 
 
-def fastest(call: Callable[[], Any], repeats: int) -> tuple[float, Any]:
-    """Return the least time of some calls, and the last result."""
-    times = []
-    for _ in range(repeats):
-        began = time.perf_counter()
-        result = call()
-        times.append(time.perf_counter() - began)
-    return min(times), result
+def timed(call: Callable[[], Any]) -> tuple[float, Any]:
+    """Return the seconds of one call, and its result."""
+    began = time.perf_counter()
+    result = call()
+    return time.perf_counter() - began, result
 
 
 class Rtk:
@@ -55,6 +53,7 @@ class Rtk:
         for angle in geometry.angles_deg:
             self._orbit.AddProjection(geometry.source_distance, geometry.detector_distance, float(angle))
         self._kind = itk.Image[itk.F, 3]
+        itk.MultiThreaderBase.SetGlobalDefaultNumberOfThreads(cores())
 
     def fdk(self, data: np.ndarray) -> Callable[[], np.ndarray]:
         return self._call(self._rtk.FDKConeBeamReconstructionFilter[self._kind], self._volume, self._views(data))
@@ -99,29 +98,30 @@ def gap(ours: np.ndarray, theirs: np.ndarray) -> float:
     return float(np.linalg.norm(ours - theirs) / np.linalg.norm(theirs))
 
 
-def compare(size: int, repeats: int) -> None:
+def compare(size: int, with_rtk: bool) -> None:
     """Print a row of the table for FDK, and one for the pair."""
-    geometry, tilted = cone(size), cone(size, tilt_deg=2)
+    geometries = [cone(size), cone(size, tilt_deg=2)]
     coarse = tr.simulate(geometry=cone(size // 4, 1), phantom="modified-shepp-logan").image.astype(np.float32)
     volume = np.kron(coarse, np.ones((4, 4, 4), np.float32))
-    projectors, rtk = [tr.Projector(geometry), tr.Projector(tilted)], Rtk(geometry)
-    data = projectors[0].project(volume)
+    projectors = [tr.Projector(each) for each in geometries]
+    data, rtk = projectors[0].project(volume), with_rtk and Rtk(geometries[0])
     seen = np.s_[size // 4 : -size // 4, size // 6 : -size // 6, size // 6 : -size // 6]  # in every view
 
-    def row(name: str, peer: float, ours: list[float], difference: float) -> None:
+    def row(name: str, ours: list[float], peer: float, difference: float) -> None:
         rate = VIEWS * size**3 * (1 + (name == "pair")) / ours[0] / 1e9
-        print(
-            f"| {name} | {size}³ | {peer:.1f} s | {ours[0]:.2f} s | {peer / ours[0]:.0f} | {rate:.1f} "
-            f"| {ours[1] / ours[0]:.2f} | {difference:.1e} |",
-            flush=True,
-        )
+        beside = f"{peer:.1f} s | {peer / ours[0]:.0f}× | {difference:.0e}" if peer else " | | "
+        print(f"| {name} | {size}³ | {ours[0]:.2f} s | {rate:.1f} | {ours[1] / ours[0]:.2f} | {beside} |", flush=True)
 
-    peer, theirs = fastest(rtk.fdk(data), repeats)
-    ours = [fastest(lambda each=each: tr.fbp(each, data), repeats + 2) for each in (geometry, tilted)]
-    row("FDK", peer, [seconds for seconds, _ in ours], gap(ours[0][1][seen], theirs[seen]))
-    (forward, theirs), (back, _) = fastest(rtk.project(volume), repeats), fastest(rtk.backproject(data), repeats)
-    times = [fastest(lambda P=P: P.backproject(P.project(volume)), repeats + 2)[0] for P in projectors]
-    row("pair", forward + back, times, gap(data, theirs))
+    ours, peer, difference = [best_time(partial(tr.fbp, each, data), 2) for each in geometries], 0.0, 0.0
+    if rtk:
+        peer, theirs = timed(rtk.fdk(data))
+        difference = gap(tr.fbp(geometries[0], data)[seen], theirs[seen])
+    row("FDK", ours, peer, difference)
+    ours = [best_time(lambda each=each: each.backproject(each.project(volume)), 2) for each in projectors]
+    if rtk:
+        (forward, theirs), (back, _) = timed(rtk.project(volume)), timed(rtk.backproject(data))
+        peer, difference = forward + back, gap(data, theirs)
+    row("pair", ours, peer, difference)
 
 
 def large(size: int, views: int, memory: str, folder: Path | None) -> None:
@@ -140,7 +140,7 @@ def large(size: int, views: int, memory: str, folder: Path | None) -> None:
         del counts
         flags = {"beam": "cone", "method": "fbp", "angles": "0:360", "axes": "angle,slice,ray", "memory": memory}
         flags |= {"source-distance": 2.5 * size, "detector-distance": 5 * size, "ray-spacing": 2, "output": output}
-        command = [sys.executable, "-m", "tomorecon", "reconstruct", scan, "--resume", "--quiet"]
+        command = [*COMMAND, "reconstruct", scan, "--resume", "--quiet"]
         command += [f"--{name}={value}" for name, value in flags.items()]
         journal, peak, began = Path(f"{output}.partial", "slabs.jsonl"), 0, time.perf_counter()
         for slabs in (1, 3, size + 1):
@@ -166,6 +166,7 @@ def large(size: int, views: int, memory: str, folder: Path | None) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sizes", type=int, nargs="+", default=[256, 512])
+    parser.add_argument("--rtk-up-to", type=int, default=256, metavar="SIZE", help="RTK takes ten minutes at 512")
     parser.add_argument("--large", type=int, metavar="SIZE", help="such as 1024")
     parser.add_argument("--views", type=int, default=1024, help="for --large")
     parser.add_argument("--memory", default="2G", help="for --large")
@@ -173,10 +174,11 @@ def main() -> None:
     options = parser.parse_args()
     if options.large:
         return large(options.large, options.views, options.memory, options.folder)
-    print("| task | volume | RTK | tomorecon | ratio | 10⁹ updates a second | cost of a tilt | difference |")
+    print(hardware()[0])
+    print("| task | volume | ours | 10⁹ updates a second | cost of a tilt | RTK | ratio | difference |")
     print("|---|---|---|---|---|---|---|---|")
     for size in options.sizes:
-        compare(size, repeats=2 if size <= 256 else 1)
+        compare(size, size <= options.rtk_up_to)
 
 
 if __name__ == "__main__":

@@ -34,9 +34,9 @@ def seems_unsteady(survey: Survey) -> float:
     whole, stencils, fan = not any(is_truncated(rows)), _stencils(angles), float(np.ptp(beam.fan_angles()))
     drift = float(np.percentile([_centroid_drift(row, angles, fan) for row in rows], 75)) if whole else 0.0
     found = [_judge(rows.mean(axis=0), width, stencils, drift)]
-    whole &= not beam_of(survey.geometry).joins_rows  # in a cone, a row's sum changes with the angle
-    moved = stated_mounting(survey.scan).shifts is not None  # the tiles still show what has been undone
-    if not moved and len(survey.raw.rows) >= 10 and len(tiles := survey.tiles().values) == len(survey.raw.rows):
+    # In a cone a row's sum changes with the angle, and the tiles still show the shifts that a file states.
+    telling = not beam_of(survey.geometry).joins_rows and stated_mounting(survey.scan).shifts is None
+    if telling and len(survey.raw.rows) >= 10 and len(tiles := survey.tiles().values) == len(survey.raw.rows):
         levers = (np.arange(tiles.shape[2]) - tiles.shape[2] / 2) * survey.raw.width / survey.raw.rows.step
         sums, moments = ((tiles @ each.astype(np.float32)).T[order] for each in (np.ones_like(levers), levers))
         found += [_judge(sums, survey.raw.rows.step, stencils, _profile_drift(sums, moments) if whole else 0.0)]
