@@ -49,7 +49,7 @@ def trial(seed: int, folder: Path) -> dict:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--first", type=int, default=1000, help="the first seed. The rules were fitted on those below")
+    parser.add_argument("--first", type=int, default=2000, help="the first seed. The rules were fitted on those below")
     parser.add_argument("--count", type=int, default=120)
     arguments, trials = parser.parse_args(), []
     with tempfile.TemporaryDirectory() as folder:
@@ -62,7 +62,9 @@ def main() -> None:
                 print(
                     f"{found['scan']}: {facts}", *(f"    {line[:150]}" for line in found["said"]), sep="\n", flush=True
                 )
-    print("| scans | centre: median, worst | tilt at the outer rows | reversals missed | made up | other alarms |")
+    print(
+        "| scans | centre: median, worst | tilt, at the outer rows | reversals missed | reversals made up | other alarms |"
+    )
     print("|---|---|---|---|---|---|")
     for full in (True, False):
         some = [each for each in trials if each["full"] == full]
