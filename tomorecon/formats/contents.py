@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from tomorecon.arrays import Array
 from tomorecon.formats.frames import BY_PROJECTION, Axes
-from tomorecon.formats.scan import Guess, Mounting
+from tomorecon.formats.scan import Doses, Guess, Mounting
 from tomorecon.formats.storage import Stored
 
 METRES = {"m": 1.0, "cm": 1e-2, "mm": 1e-3, "um": 1e-6, "nm": 1e-9, "angstrom": 1e-10}
@@ -63,6 +63,7 @@ class Contents:
     mounting: Mounting = field(default_factory=Mounting)
     input_kind: str | None = None  # only if the format fixes it
     headers: tuple[Path, ...] = ()  # files that describe the scan, besides those of its arrays
+    doses: Doses | None = None
     record: dict[str, Any] | None = None  # if tomorecon wrote the file
     guesses: list[Guess] = field(default_factory=list)
 

@@ -45,6 +45,13 @@ class Mounting(NamedTuple):
     shifts: Array | None = None  # [view, 2]: how many pixels each view lies to the right of its place, and below it
 
 
+class Doses(NamedTuple):
+    """How much beam each view and each flat got, in one unit: exposure times, monitor counts, or their product."""
+
+    views: Array
+    flats: Array  # of the file's own flats
+
+
 class Frames(Protocol):
     """Detector frames on disk, seen as [slice, frame, ray]. They hold no open file and can be pickled."""
 
@@ -109,6 +116,7 @@ class Scan:
     _flat_places: Array | None = field(default=None, repr=False)
     _physics: dict[str, float] = field(default_factory=dict, repr=False)
     _mounting: Mounting = field(default_factory=Mounting, repr=False)
+    _doses: Doses | None = field(default=None, repr=False)
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -159,6 +167,11 @@ def stated_physics(scan: Scan) -> dict[str, float]:
 def stated_mounting(scan: Scan) -> Mounting:
     """Return what the file says of how its detector hangs."""
     return scan._mounting
+
+
+def stated_doses(scan: Scan) -> Doses | None:
+    """Return the doses, if the file states them and its own flats are used."""
+    return scan._doses
 
 
 def with_exposures(scan: Scan, *frames: Any) -> Scan:
