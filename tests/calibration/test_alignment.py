@@ -38,7 +38,8 @@ def noisy(scanner, shifts):
 
 def detector_of(scanner):
     kind = tr.FanBeam if scanner.source else tr.ParallelBeam
-    return kind(angles_deg=scanner.angles, n_rays=scanner.rays, center=scanner.center + 2, **scanner.options)
+    lengths = {name: value for name, value in scanner.options.items() if name != "beam"}
+    return kind(angles_deg=scanner.angles, n_rays=scanner.rays, center=scanner.center + 2, **lengths)
 
 
 def align(values, detector, **options):

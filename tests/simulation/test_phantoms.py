@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -34,7 +36,8 @@ def test_the_head_problem():
 
 
 def test_the_head_table_is_hermans(reference):
-    assert table_phantom(reference / "herman_head.csv").shapes == named_phantom("head").shapes
+    in_plane = tuple(replace(shape, cz=0, w=np.inf) for shape in named_phantom("head").shapes)
+    assert table_phantom(reference / "herman_head.csv").shapes == in_plane
 
 
 def test_the_modified_shepp_logan_is_scikit_images():
