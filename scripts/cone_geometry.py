@@ -62,9 +62,7 @@ def main() -> None:
                 print(
                     f"{found['scan']}: {facts}", *(f"    {line[:150]}" for line in found["said"]), sep="\n", flush=True
                 )
-    print(
-        "| scans | centre: median, worst | tilt, at the outer rows | reversals missed | reversals made up | other alarms |"
-    )
+    print("| scans | centre: median, worst | tilt, at the outer rows | reversals missed | made up | other alarms |")
     print("|---|---|---|---|---|---|")
     for full in (True, False):
         some = [each for each in trials if each["full"] == full]
