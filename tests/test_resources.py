@@ -5,7 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import tomorecon as tr
-from tomorecon.memory import format_bytes, parse_bytes
+from tomorecon import limits, threads
+from tomorecon.memory import available_memory, format_bytes, parse_bytes
 from tomorecon.threads import spread, thread_count
 
 
@@ -48,3 +49,62 @@ def test_a_printed_size_reads_back(size):
 def test_bad_memory_sizes(text):
     with pytest.raises(tr.InputError, match="700M"):
         parse_bytes(text)
+
+
+@pytest.fixture
+def groups(tmp_path, monkeypatch):
+    def make(membership, files):
+        for name, text in {"self": membership, **files}.items():
+            (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+            (tmp_path / name).write_text(f"{text}\n")
+
+    monkeypatch.setattr(limits, "_ROOT", tmp_path)
+    monkeypatch.setattr(limits, "_MEMBERSHIP", tmp_path / "self")
+    return make
+
+
+@pytest.mark.parametrize(
+    ("membership", "files", "cores"),
+    [
+        ("0::/job/step", {"job/cpu.max": "250000 100000", "job/step/cpu.max": "max 100000"}, 3),
+        ("0::/", {"cpu.max": "max 100000"}, None),
+        ("3:cpu,cpuacct:/docker/1", {"cpu/cpu.cfs_quota_us": 50000, "cpu/cpu.cfs_period_us": 100000}, 1),
+        ("3:cpu:/\n2:cpuset:/", {"cpu/cpu.cfs_quota_us": -1, "cpu/cpu.cfs_period_us": 100000}, None),
+    ],
+)
+def test_the_threads_keep_to_a_quota(groups, monkeypatch, membership, files, cores):
+    groups(membership, files)
+    monkeypatch.delenv("NUMBA_NUM_THREADS", raising=False)
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)
+    monkeypatch.setattr(threads, "_quota", limits.cpu_quota)
+    assert thread_count() == (cores or 64)
+
+
+@pytest.mark.parametrize(
+    ("membership", "files", "room"),
+    [
+        ("0::/a", {"a/memory.max": 9000, "a/memory.high": 7000, "a/memory.current": 3000}, 4000),
+        (
+            "0::/a/b",
+            {"a/memory.max": 9000, "a/memory.current": 8000, "a/b/memory.max": 5000, "a/b/memory.current": 1},
+            1000,
+        ),
+        (
+            "0::/",
+            {"memory.max": 9000, "memory.current": 8000, "memory.stat": "inactive_file 500\nactive_file 1500"},
+            3000,
+        ),
+        (
+            "4:memory:/a",
+            {
+                "memory/a/memory.limit_in_bytes": 9000,
+                "memory/a/memory.usage_in_bytes": 8000,
+                "memory/a/memory.stat": "inactive_file 1\ntotal_inactive_file 700",
+            },
+            1700,
+        ),
+    ],
+)
+def test_the_whole_group_counts_against_its_limit_but_cached_files_do_not(groups, membership, files, room):
+    groups(membership, files)
+    assert available_memory() == room

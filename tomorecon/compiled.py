@@ -4,8 +4,10 @@ It may not allocate. Reference counting is off, which keeps it out of inner loop
 """
 
 import hashlib
+import pickle
 import re
 import sys
+import uuid
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
@@ -13,7 +15,8 @@ from pathlib import Path
 from typing import Any
 
 import numba
-from numba.core.caching import FunctionCache, IndexDataCacheFile
+from numba.core.caching import FunctionCache
+from numba.core.serialize import dumps
 
 _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 _IMPORT = re.compile(rb"^from ([\w.]+) import (\w*)", re.MULTILINE)
@@ -28,16 +31,61 @@ def kernel(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
 
 
 class _Cache(FunctionCache):
-    """Numba watches only a kernel's own file. This also watches those whose helpers and constants it may inline."""
+    """Whatever goes wrong with it costs a compilation, and no more."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
-        self._cache_file = IndexDataCacheFile(self.cache_path, self._impl.filename_base, _stamp(function.__module__))
+        self._cache_file = _Entries(Path(self.cache_path, self._impl.filename_base), _stamp(function.__module__))
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        with suppress(Exception):
+            return super().load_overload(sig, target_context)
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with suppress(OSError):  # a full disk, or a file that Windows holds open
+            super().save_overload(sig, data)
+
+
+class _Entries:
+    """A file for each signature and CPU, named by them and sealed by a checksum.
+
+    Numba's own index hands out numbers with no lock, so processes that share a folder can take each other's code.
+    """
+
+    def __init__(self, base: Path, stamp: str) -> None:
+        self._base, self._stamp = base, stamp
+
+    def load(self, key: object) -> Any:
+        content = self._path(key).read_bytes()
+        seal, payload = content[:32], content[32:]
+        return pickle.loads(payload) if seal == self._seal(key, payload) else None
+
+    def save(self, key: object, data: object) -> None:
+        path, payload = self._path(key), dumps(data)
+        draft = path.with_name(f"{uuid.uuid4().hex[:16]}.draft")
+        try:
+            draft.write_bytes(self._seal(key, payload) + payload)
+            draft.replace(path)
+        finally:
+            draft.unlink(missing_ok=True)
+
+    def flush(self) -> None:
+        for path in self._base.parent.glob(f"{self._base.name}.*.nbc"):
+            path.unlink(missing_ok=True)
+
+    def _path(self, key: object) -> Path:
+        return Path(f"{self._base}.{hashlib.sha256(repr((key, numba.__version__)).encode()).hexdigest()[:16]}.nbc")
+
+    def _seal(self, key: object, payload: bytes) -> bytes:
+        return hashlib.sha256(repr((key, numba.__version__, self._stamp)).encode() + payload).digest()
 
 
 @cache
 def _stamp(module: str) -> str:
-    """Return a digest of a module's source, and of all in its package that it imports from, at any remove."""
+    """Return a digest of a module's source, and of all in its package that it imports from, at any remove.
+
+    Numba watches only a kernel's own file, but the kernel may inline helpers and constants from the others.
+    """
     package, digest, modules = module.partition(".")[0], hashlib.sha256(), [module]
     for name in modules:
         source = Path(sys.modules[name].__file__ or "").read_bytes()

@@ -1,21 +1,20 @@
 """How much memory there is, and refusing work that cannot fit."""
 
 import re
-from pathlib import Path
 
 import psutil
 
 from tomorecon.errors import InputError, TooLargeError
+from tomorecon.limits import memory_room
 
 _UNITS = "BKMGTP"
-_CGROUP = Path("/sys/fs/cgroup")
 
 
 def available_memory() -> int:
     """Return the bytes that this process may still take, within its container's or batch job's limit."""
     free = psutil.virtual_memory().available
-    limit = _cgroup_limit()
-    return free if limit is None else max(0, min(free, limit - resident_memory()))
+    room = memory_room(resident_memory())
+    return free if room is None else max(0, min(free, room))
 
 
 def resident_memory() -> int:
@@ -41,23 +40,3 @@ def parse_bytes(size: str | int) -> int:
     if match is None:
         raise InputError(f"Cannot read the memory size {size!r}. Write it like 700M or 2G.")
     return int(float(match[1]) * 1024 ** _UNITS.index(match[2] or "B"))
-
-
-def _cgroup_limit() -> int | None:
-    """Return the tightest Linux control-group limit above this process, if there is one."""
-    try:
-        entries = [line.split(":", 2) for line in Path("/proc/self/cgroup").read_text().splitlines()]
-    except OSError:
-        return None
-    limits = []
-    for _, controllers, group in entries:
-        if controllers not in ("", "memory"):
-            continue
-        name = "memory.limit_in_bytes" if controllers else "memory.max"
-        leaf = Path(group.lstrip("/"))
-        for folder in (leaf, *leaf.parents):
-            try:
-                limits.append(int((_CGROUP / controllers / folder / name).read_text()))
-            except (OSError, ValueError):  # no such level, or "max"
-                continue
-    return min(limits, default=None)

@@ -10,17 +10,21 @@ from concurrent.futures import ThreadPoolExecutor, wait
 from functools import cache
 
 from tomorecon.errors import check_integer
+from tomorecon.limits import cpu_quota
 
 # Work is counted in pixel updates, of which a core does a few thousand in a microsecond.
 _SMALLEST_SHARE = 3_000_000  # on a virtual machine, waking a thread can take as long as this
 _SMALLEST_PIECE = 2_000_000  # keeps the time spent in Python, under the GIL, to a few percent
 
+_quota = cache(cpu_quota)
+
 
 def thread_count(threads: int | None = None) -> int:
-    """Return `threads`, or else the cores that this process may run on, at most ``NUMBA_NUM_THREADS``."""
+    """Return `threads`, or else the cores that this process may keep busy, at most ``NUMBA_NUM_THREADS``."""
     if threads is not None:
         return check_integer("threads", threads)
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    cores = min(cores, _quota() or cores)
     limit = os.environ.get("NUMBA_NUM_THREADS", "")
     return max(1, min(cores, int(limit))) if limit.isdigit() else cores
 

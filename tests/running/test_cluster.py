@@ -10,6 +10,7 @@ import pytest
 import tomorecon as tr
 from tomorecon.running import budget, cluster
 from tomorecon.running.stage import Stage
+from tomorecon.running.workers import glance
 
 distributed = pytest.importorskip("distributed")
 
@@ -87,3 +88,36 @@ def test_an_unreachable_scheduler(tmp_path, monkeypatch):
     with pytest.raises(tr.InputError, match="Cannot reach a scheduler"):
         tr.reconstruct(tmp_path / "scan.h5", tmp_path / "out.tif", scheduler=free_address())
     assert [file.name for file in tmp_path.iterdir()] == ["scan.h5"]
+
+
+def test_workers_that_join_late_are_checked(tmp_path):
+    (scan := tmp_path / "scan").write_bytes(b"views")
+    settings = {"processes": False, "protocol": "inproc", "threads_per_worker": 1, "dashboard_address": None}
+    with (
+        distributed.LocalCluster(n_workers=1, **settings) as local,
+        distributed.Client(local, set_as_default=False) as client,
+    ):
+        (first,), run, answers = client.nthreads(), client.run, {}
+
+        def asked(function, *arguments, **more):
+            found = run(function, *arguments, **more)
+            return {at: own if at == first else answers.get(function.__name__, own) for at, own in found.items()}
+
+        client.run, guarded = asked, cluster.Cluster(client)
+        assert guarded.unseen([scan]) is None
+        for count, (name, answer, cause) in enumerate(
+            [("release", f"{tr.__version__} (source 0)", "Install"), ("glance", ["5 0"], "another file of that name")],
+            2,
+        ):
+            answers = {name: answer}
+            local.scale(count)
+            client.wait_for_workers(count)
+            with pytest.warns(tr.TomoreconWarning, match=f"{cause}.*It gets no work"):
+                assert set(guarded.map(lambda _: distributed.get_worker().address, range(6))) == {first}
+
+
+def test_a_copy_of_a_file_passes_and_another_of_its_size_does_not(tmp_path):
+    for name, content in {"scan": b"a" * 10**6, "copy": b"a" * 10**6, "other": b"a" * 999_999 + b"b"}.items():
+        (tmp_path / name).write_bytes(content)
+    scan, copy, other, missing = glance([str(tmp_path / name) for name in ("scan", "copy", "other", "missing")])
+    assert scan == copy != other and missing is None

@@ -93,3 +93,10 @@ def test_mistakes_are_named_before_anything_runs(path, tmp_path, old, new, messa
     with pytest.raises(tr.InputError, match=message):
         tr.study(path, tmp_path / "out")
     assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.parametrize("seeds", [range(20_000), range(10**15)])
+def test_too_many_runs_are_refused_before_any_is_made(seeds, monkeypatch):
+    monkeypatch.setattr("tomorecon.studies.study_file._combinations", None)
+    with pytest.raises(tr.InputError, match=f"{len(seeds) * 20_000:,} combinations"):
+        tr.study({"simulate": {"seed": seeds}, "reconstruct": [{"iterations": range(1, 10_001)}] * 2})

@@ -29,7 +29,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.simplefilter("default", TomoreconWarning)
             warnings.showwarning = _show_warning
-            app(arguments, prog_name="tomorecon")
+            app(arguments, prog_name="tomorecon", windows_expand_args=False)  # a pattern is one input
     except SystemExit as stop:
         if stop.code == 130:
             print("Interrupted. With reconstruct and study, --resume keeps what was finished.", file=sys.stderr)

@@ -6,7 +6,7 @@ import json
 import math
 import os
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -67,6 +67,9 @@ def _expand(content: Mapping[str, Any], folder: Path, where: str) -> Study:
     if not content or not isinstance(tables, list) or not all(isinstance(t, Mapping) for t in [problem, *tables]):
         raise InputError(f"{where} needs one [simulate] table and one or more [[reconstruct]] tables.")
     check_names(problem, groups.ProblemSettings, what="key under [simulate]:")
+    count = _count(problem) * sum(_count({key: table[key] for key in table if key != "label"}) for table in tables)
+    if count > _MOST_RUNS:
+        raise InputError(f"The study has {count:,} combinations, and the limit is {_MOST_RUNS:,}. Split it.")
     problems = _combinations(problem, groups.ProblemSettings)
     methods = [method for table in tables for method in _methods(table)]
     labels = [label for label, _ in methods]
@@ -109,19 +112,21 @@ def _methods(table: Mapping[str, Any]) -> list[tuple[str, dict[str, Any]]]:
     return labelled
 
 
-def _values(name: str, given: Any) -> list[Any]:
+def _values(name: str, given: Any) -> Sequence[Any]:
     """Return the values to sweep over. A box is itself a pair, so only a list of pairs sweeps it."""
     if not isinstance(given, list | tuple | range):
         return [given]
     if not given:
         raise InputError(f"The list of values for {name} is empty.")
-    return [given] if name == "box" and not isinstance(given[0], list | tuple) else list(given)
+    return [given] if name == "box" and not isinstance(given[0], list | tuple) else given
+
+
+def _count(table: Mapping[str, Any]) -> int:
+    return math.prod(len(_values(name, given)) for name, given in table.items())
 
 
 def _combinations(table: Mapping[str, Any], members: type[Options]) -> list[dict[str, Any]]:
     lists = {name: _values(name, given) for name, given in table.items()}
-    if (count := math.prod(map(len, lists.values()))) > _MOST_RUNS:
-        raise InputError(f"The study has {count:,} combinations, and the limit is {_MOST_RUNS:,}. Split it.")
     combinations = []
     for values in itertools.product(*lists.values()):
         given = dict(zip(lists, values, strict=True))
