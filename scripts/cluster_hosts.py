@@ -26,7 +26,7 @@ JOB = ["--method", "sart", "--iterations", "150", "--momentum", "--quiet"]
 # Dask gives a silent peer half a minute to five. These only shorten the wait.
 HURRY = {
     "DASK_DISTRIBUTED__SCHEDULER__WORKER_TTL": "8s",
-    "DASK_DISTRIBUTED__COMM__TIMEOUTS__TCP": "8s",
+    "DASK_DISTRIBUTED__COMM__TIMEOUTS__TCP": "12s",
     "DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT": "8s",
 }
 
