@@ -4,9 +4,11 @@ import errno
 import json
 import os
 import shutil
+import sys
 import tempfile
+import time
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
 
@@ -16,6 +18,8 @@ from tomorecon.errors import InputError
 from tomorecon.memory import format_bytes
 
 PathLike = str | os.PathLike[str]
+
+_PAUSES = (0.05, 0.2, 0.5, 1.0)  # seconds between attempts to rename on Windows
 
 
 def check_output(path: Path, overwrite: bool, inputs: Iterable[Path] = ()) -> None:
@@ -28,15 +32,19 @@ def check_output(path: Path, overwrite: bool, inputs: Iterable[Path] = ()) -> No
         raise InputError(f"{path} already exists. Give --overwrite to replace it, or choose another name.")
 
 
-def require_space(folder: Path, n_bytes: int, what: str) -> None:
-    """Refuse at the start what the disk could not hold at the end. HDF5 can crash if it meets a full disk."""
+def require_space(folder: Path, n_bytes: int, what: str, largest: int | None = None) -> None:
+    """Refuse at the start what the disk could not hold at the end. HDF5 can crash if it meets a full disk.
+
+    The bytes are one file, unless the size of the `largest` is given.
+    """
     n_bytes += 2**16  # for headers
     if n_bytes > (free := shutil.disk_usage(folder).free):
         raise InputError(
             f"{what} needs {format_bytes(n_bytes)} of disk space in {folder}, but {format_bytes(free)} is free."
         )
-    with tempfile.TemporaryFile(dir=folder) as probe:
-        probe.truncate(n_bytes)  # fails if there is a limit on one file's size
+    if sys.platform != "win32":  # which would write all those zeros
+        with tempfile.TemporaryFile(dir=folder) as probe:
+            probe.truncate(n_bytes if largest is None else largest + 2**16)  # fails at a limit on one file's size
 
 
 @contextmanager
@@ -57,11 +65,12 @@ def writing(path: Path) -> Iterator[None]:
 def staged(folder: Path, last: str = "") -> Iterator[Path]:
     """Yield a scratch folder. If all goes well its files move to `folder`, the one named `last` after the rest."""
     with writing(folder / last):
-        folder.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(prefix=".tomorecon-", dir=folder) as scratch:
+        make_folder(folder)
+        with tempfile.TemporaryDirectory(prefix=".tomorecon-", dir=folder, ignore_cleanup_errors=True) as scratch:
             yield Path(scratch)
+            sync_tree(Path(scratch))
             for file in sorted(Path(scratch).iterdir(), key=lambda file: file.name == last):
-                file.replace(folder / file.name)
+                move(file, folder / file.name)
 
 
 @contextmanager
@@ -81,16 +90,81 @@ def exclusive(lock: Path, what: Path) -> Iterator[None]:
 def sync(file: IO[Any]) -> None:
     """Return once what was written to `file` would survive a power cut."""
     file.flush()
-    os.fsync(file.fileno())
+    _sync_descriptor(file.fileno())
+
+
+def _sync_descriptor(descriptor: int) -> None:
+    if sys.platform == "darwin":  # where fsync leaves the data in the drive's cache
+        import fcntl
+
+        with suppress(OSError):  # not every file system has it
+            fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
+            return
+    os.fsync(descriptor)
+
+
+def sync_folder(folder: Path) -> None:
+    """Make the names in `folder` survive a power cut, where the system has a way to."""
+    if sys.platform == "win32":  # it cannot open a folder
+        return
+    try:
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            _sync_descriptor(descriptor)
+        finally:
+            os.close(descriptor)
+    except OSError as error:  # some network disks refuse, and a folder may be writable but not readable
+        if error.errno not in (errno.EINVAL, errno.ENOTSUP, errno.ENOSYS, errno.EBADF, errno.EACCES, errno.EPERM):
+            raise
+
+
+def sync_tree(path: Path) -> None:
+    """Sync a closed file, or a folder with all that is in it."""
+    if path.is_dir():
+        for entry in path.iterdir():
+            sync_tree(entry)
+        sync_folder(path)
+    else:
+        with path.open("rb+") as file:  # Windows syncs only what is open for writing
+            sync(file)
+
+
+def make_folder(folder: Path) -> None:
+    """Make `folder` and those above it, so that they survive a power cut."""
+    missing = [each for each in (folder, *folder.parents) if not each.exists()]
+    folder.mkdir(parents=True, exist_ok=True)
+    for each in missing:
+        sync_folder(each.parent)
+
+
+def move(source: Path, target: Path) -> None:
+    """Rename in one step, over any file at `target`, and return once that would survive a power cut."""
+    for pause in _PAUSES if sys.platform == "win32" else ():
+        try:
+            source.replace(target)
+            return
+        except PermissionError:  # virus scanners and indexers hold a new file open for a moment
+            time.sleep(pause)
+    source.replace(target)
+    for folder in dict.fromkeys([target.parent, source.parent]):
+        sync_folder(folder)
+
+
+def remove(path: Path) -> None:
+    """Delete a file, a link or a whole folder, if it is there."""
+    if path.is_dir() and not path.is_symlink():
+        shutil.rmtree(path)
+    else:
+        path.unlink(missing_ok=True)
 
 
 def write_json(path: Path, content: Any) -> None:
     """Replace `path` in one step."""
     draft = path.with_name(path.name + ".draft")
-    with draft.open("w", encoding="utf-8") as file:
+    with draft.open("w", encoding="utf-8", newline="\n") as file:
         file.write(json.dumps(content, indent=1) + "\n")
         sync(file)
-    draft.replace(path)
+    move(draft, path)
 
 
 class Journal:
@@ -115,6 +189,9 @@ class Journal:
         return entries
 
     def append(self, entry: dict[str, Any]) -> None:
-        with self._path.open("a", encoding="utf-8") as file:
+        new = not self._path.exists()
+        with self._path.open("a", encoding="utf-8", newline="\n") as file:
             file.write(json.dumps(entry) + "\n")
             sync(file)
+        if new:
+            sync_folder(self._path.parent)

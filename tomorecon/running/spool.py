@@ -15,7 +15,7 @@ from tomorecon.formats.storage import RawBytes
 from tomorecon.planning.cone import CHUNK_VALUES, band_height, measured, part_for
 from tomorecon.planning.methods import Method
 from tomorecon.planning.plan import Plan
-from tomorecon.running.files import require_space, sync
+from tomorecon.running.files import move, require_space, sync
 from tomorecon.running.progress import Progress
 
 NAMES = ("views", "flats", "darks")
@@ -50,10 +50,10 @@ def needs_spool(plan: Plan, slab: int, method: Method) -> bool:
     return views.decoded_frames > 2 * chunk or min(views.decoded_slices, len(plan.slices)) > 8 * slab
 
 
-def spool(plan: Plan, folder: Path, room: int, progress: Progress, method: Method) -> Plan:
+def spool(plan: Plan, folder: Path, room: int, progress: Progress, method: Method, reserved: int = 0) -> Plan:
     """Decode each frame once into `folder`, within `room` bytes, and return the plan that reads the copy.
 
-    The copy includes what the `method` needs around the selected slices.
+    The copy includes what the `method` needs around the selected slices. It leaves `reserved` bytes of disk.
     """
     if plan.joined:
         rows = part_for(plan, plan.slices, method.iterative, method.reach).rows
@@ -61,18 +61,19 @@ def spool(plan: Plan, folder: Path, room: int, progress: Progress, method: Metho
     else:
         rows = plan.rows_read(widened(plan.slices, method.reach, plan.scan.shape[0]))
     copies = [
-        frames and _copy(frames, rows, folder.resolve() / f"{name}.raw", room, progress)
+        frames and _copy(frames, rows, folder.resolve() / f"{name}.raw", room, progress, reserved)
         for name, frames in zip(NAMES, exposures(plan.scan), strict=True)
     ]
     return replace(plan, scan=with_exposures(plan.scan, *copies))
 
 
-def _copy(frames: Frames, rows: range, path: Path, room: int, progress: Progress) -> Frames:
+def _copy(frames: Frames, rows: range, path: Path, room: int, progress: Progress, reserved: int) -> Frames:
     shape, line = (len(rows), *frames.shape[1:]), frames.shape[2] * frames.dtype.itemsize
     if not path.exists():  # a resumed run finds it complete or not at all
         unfinished = path.with_suffix(".unfinished")
         unfinished.unlink(missing_ok=True)
-        require_space(path.parent, math.prod(shape[:2]) * line, "A copy of the scan, sorted by slice,")
+        size, what = math.prod(shape[:2]) * line, "A copy of the scan, sorted by slice,"
+        require_space(path.parent, size + reserved, what + " with the volume," * bool(reserved), largest=size)
         # Blocks follow the way in which the file is compressed.
         band = max(1, room // (3 * shape[1] * line)) if frames.decoded_frames > frames.decoded_slices else shape[0]
         block = max(1, room // (3 * min(band, shape[0]) * line))
@@ -84,5 +85,5 @@ def _copy(frames: Frames, rows: range, path: Path, room: int, progress: Progress
                     file.seek((index * shape[1] + first) * line)
                     file.write(values.data)
             sync(file)
-        unfinished.replace(path)
+        move(unfinished, path)
     return _Copy(Oriented(RawBytes(path, 0, shape, frames.dtype, None), BY_SLICE), rows, frames.shape, frames.dtype)

@@ -158,7 +158,8 @@ def _write_npz(path: Path, scan: _Scan) -> None:
 def _write_npy(path: Path, scan: _Scan) -> None:
     with path.open("wb") as file:
         _stream_array(file, scan)
-    sidecar(path).write_text(json.dumps(scan.by_slice() | {"angles_deg": scan.angles_deg.tolist()}) + "\n")
+    record = scan.by_slice() | {"angles_deg": scan.angles_deg.tolist()}
+    sidecar(path).write_text(json.dumps(record) + "\n", encoding="utf-8", newline="\n")
 
 
 def _stream_array(file: IO[bytes], scan: _Scan) -> None:
