@@ -14,7 +14,8 @@ import tifffile
 
 import tomorecon as tr
 from tomorecon.formats.frames import Oriented
-from tomorecon.formats.writers.volumes import volume_format
+from tomorecon.formats.writers.layout import Layout
+from tomorecon.formats.writers.volumes import BLOCK_FORMATS
 from tomorecon.running import budget
 from tomorecon.running.stage import Stage
 
@@ -77,9 +78,9 @@ def test_a_tiff_carries_imagejs_scale_and_the_record(scan):
 @pytest.mark.skipif(sys.platform != "linux", reason="needs sparse files")
 def test_a_tiff_past_four_gibibytes(tmp_path):
     path, shape = tmp_path / "big.tif", (300, 2048, 2048)
-    offset = volume_format(path).create(path, shape, 1.0, None)
+    offset = BLOCK_FORMATS[".tif"].create(path, Layout(shape))
     np.memmap(path, "<f4", "r+", offset, shape)[-1, -1, -1] = 7
-    volume_format(path).embed(path, "{}")
+    BLOCK_FORMATS[".tif"].embed(path, "{}")
     with tifffile.TiffFile(path) as file:
         assert not file.is_bigtiff and file.imagej_metadata["images"] == 300  # what ImageJ itself writes
     assert tifffile.memmap(path)[299, 2047, 2047] == 7

@@ -50,7 +50,14 @@ def tomorecon(
 @with_options(groups.ReconstructSettings, center="The axis's detector column, from 0. Default: the file's, or auto.")
 def reconstruct(
     input: Input,
-    output: Annotated[Path, _output("A .tif, .h5 or .npy file. A PNG preview and the record go beside it.")],
+    output: Annotated[  # text, since a Path would drop a folder's slash
+        str,
+        _output(
+            "A .tif, .h5, .npy, .mrc or .ome.zarr, or FOLDER/ for a TIFF of each slice. "
+            "A PNG preview and the record go beside it.",
+            "PATH",
+        ),
+    ],
     json: Json = False,
     **options: Any,
 ) -> None:

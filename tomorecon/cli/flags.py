@@ -34,7 +34,8 @@ def with_options(*groups: type[values.Options], **helps: str) -> Callable[[Comma
 
 
 def _flag(entry: Any, help: str | None) -> inspect.Parameter:
-    kinds: dict[Any, Any] = {values.boolean: bool | None, values.bounds: tuple[float, float] | None}
+    kinds: dict[Any, Any] = {values.boolean: bool | None}
+    kinds |= dict.fromkeys([values.bounds, values.interval], tuple[float, float] | None)
     name = values.flag(entry.name)
     if entry.name == "momentum":  # the one switch whose default can be on
         name = "--momentum/--no-momentum"

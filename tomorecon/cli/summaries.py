@@ -21,16 +21,18 @@ def show(record: Any, as_json: bool, quiet: bool | None, summary: Callable[[], l
         print("\n".join(summary()))
 
 
-def reconstruction(record: Record, output: Path) -> list[str]:
+def reconstruction(record: Record, name: str) -> list[str]:
     from tomorecon.formats.readers.npy import sidecar
     from tomorecon.formats.writers.preview import SHIFTS_TAG, preview_path
+    from tomorecon.running.output import Output
 
+    output = Output(name).path
     settings, counts = record["settings"], record["slice_iterations"]
     method = [record["method"] + (" with momentum" if settings["momentum"] else "")]
     method += ["non-negative"] * settings["nonneg"]
     if settings["box"]:
         method.append("within [{}, {}]".format(*settings["box"]))
-    method += [f"{name} {_span(values, '.3g')}" for name, values in record["parameters"].items()]
+    method += [f"{what} {_span(values, '.3g')}" for what, values in record["parameters"].items()]
     facts = {"read": _input(record), "geometry": _geometry(record), "method": ", ".join(method)}
     if record["stop_reason"] != "direct":
         ending = _ENDINGS.get(record["stop_reason"], f"the rule {record['stop_reason']}")
@@ -41,6 +43,11 @@ def reconstruction(record: Record, output: Path) -> list[str]:
     if record["resumed_slices"]:
         facts["resumed"] = f"{record['resumed_slices']} slices were already done"
     facts["wrote"] = f"{output}: {_sizes(record['shape'])} in {record['seconds']:.1f} s"
+    if record.get("window"):
+        low, high = record["window"]
+        chosen = "" if settings["window"] else ", chosen from the whole volume (override with --window)"
+        clipped = f"{100 * record['clipped']:.3g}% of the voxels are clipped"
+        facts["window"] = f"{low:.9g} to {high:.9g} as {record['dtype']}{chosen}; {clipped}"
     beside = [preview_path(output), sidecar(output), *[preview_path(output, SHIFTS_TAG)] * bool(record.get("shifts"))]
     facts["beside it"] = ", ".join(path.name for path in beside)
     return _facts(facts) + _guesses(record)

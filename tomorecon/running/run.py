@@ -4,7 +4,7 @@ import math
 import tempfile
 import time
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from dataclasses import replace
@@ -19,6 +19,8 @@ from tomorecon.errors import InputError, TomoreconWarning
 from tomorecon.formats.readers.npy import sidecar
 from tomorecon.formats.record import parse_record
 from tomorecon.formats.scan import Guess, Scan
+from tomorecon.formats.writers.layout import Layout
+from tomorecon.formats.writers.slices import SliceFolder
 from tomorecon.formats.writers.volumes import PIXEL
 from tomorecon.memory import require_memory
 from tomorecon.planning import records
@@ -27,12 +29,15 @@ from tomorecon.planning.plan import Plan, make_plan, restore_plan
 from tomorecon.planning.plan_solver import PlanSolver
 from tomorecon.running import budget, slabs
 from tomorecon.running.cluster import Cluster
+from tomorecon.running.encoding import Encoding, layout_of
 from tomorecon.running.files import check_output
+from tomorecon.running.output import Output
 from tomorecon.running.progress import Progress
 from tomorecon.running.spool import needs_spool, spool
-from tomorecon.running.stage import Stage, checksum
+from tomorecon.running.stage import Stage
 from tomorecon.running.verdict import doubts_of
 from tomorecon.settings.options import ReconstructSettings
+from tomorecon.settings.values import plain
 from tomorecon.solvers.result import Result
 
 
@@ -66,71 +71,89 @@ class Run:
             text = f"{self._slab} slices at a time, overlapping, since the whole volume does not fit into the budget"
             notes.append(Guess("slabs", text, "--memory"))
         self._plan = replace(plan, sample=None, guesses=(*plan.guesses, *notes))
+        self._layout = layout_of(plan, settings.storing)
 
     def in_memory(self) -> Result:
         self._adopt()
-        shape = self._plan.shape
-        require_memory(math.prod(shape) * PIXEL.itemsize, f"A volume of shape {shape}", "Give an output file.")
+        layout, shape = self._layout, self._plan.shape
+        voxel_bytes = PIXEL.itemsize + (layout.pixel != PIXEL) * layout.pixel.itemsize
+        require_memory(math.prod(shape) * voxel_bytes, f"A volume of shape {shape}", "Give an output file.")
         volume, outcomes = np.empty(shape, np.float32), []
+        slices = volume.reshape(-1, *shape[-2:])
 
         def keep(images: Array, outcome: slabs.Outcome) -> None:
-            volume.reshape(-1, *shape[-2:])[slice(*outcome["span"])] = images
+            slices[slice(*outcome["span"])] = images
             outcomes.append(outcome)
 
-        with tempfile.TemporaryDirectory(prefix="tomorecon-") as scratch:
+        with tempfile.TemporaryDirectory(prefix="tomorecon-", ignore_cleanup_errors=True) as scratch:
             self._compute([], Path(scratch), keep)
-        return self._judged(slabs.merge(outcomes, volume, self._record()), outcomes)
+        encoding = Encoding(layout, lambda index, rows: slices[index, rows], self._progress)
+        stored = volume if layout.pixel == PIXEL else np.empty(shape, layout.dtype)
+        if stored is not volume:
+            for index, image in enumerate(stored.reshape(slices.shape)):
+                image[:] = encoding.rows(index, slice(None))
+        return self._judged(slabs.merge(outcomes, stored, self._record(encoding)), outcomes, encoding)
 
     def on_disk(self, stage: Stage, resume: bool, overwrite: bool) -> Result:
-        scan, settings, stored = self._scan, self._settings, _stored_record(stage.output, resume, overwrite)
-        finished = stored if resume and stage.output.exists() else None
+        scan, settings, output = self._scan, self._settings, stage.output
+        stored = _stored_record(output.path, resume, overwrite)
+        finished = stored if resume and output.exists() else None
         if stage.outcomes and not resume:
             raise InputError(
                 f"{stage.folder} holds an unfinished run. Give --resume to continue it, or --overwrite to start again."
             )
         if not (stage.outcomes or finished):
-            check_output(stage.output, overwrite)
+            output.check(overwrite)
             self._adopt()
         digest = sample_digest(scan) if stage.outcomes or finished else self._plan.digest
         identity = records.identity(scan, settings.scan, settings.solver, digest)
+        identity["options"] |= {name: plain(value) for name, value in settings.storing.changed().items()}
+        if isinstance(output.format, SliceFolder):  # the only format that the name alone does not tell
+            identity["options"]["output"] = "a folder"
         if stage.outcomes:
-            records.check_same_run(stage.run["identity"], identity, str(stage.output))
+            records.check_same_run(stage.run["identity"], identity, str(output.path))
             self._adopt(restore_plan(scan, settings.scan, digest, records.upgrade_run(stage.run, scan)))
             self._slab = min(self._slab, stage.run["slab"])
-            check_output(stage.output, overwrite or stage.run["overwrite"])
+            overwrite = overwrite or stage.run["overwrite"]
+            output.check(overwrite)
         elif finished and (finished["identity"] == identity or not overwrite):
-            records.check_same_run(finished["identity"], identity, f"the finished {stage.output}")
-            return _finished(stage.output, finished)
+            records.check_same_run(finished["identity"], identity, f"the finished {output.path}")
+            return _finished(output, finished)
         else:
             if finished:
+                output.check(overwrite)
                 self._adopt()
             run = records.describe_run(self._plan) | {"identity": identity, "slab": self._slab, "overwrite": overwrite}
-            stage.begin(run, self._plan.shape, self._plan.geometry.pixel_size, self._plan.unit)
+            stage.begin(run, self._layout)
         resumed = sum(len(outcome["iterations"]) for outcome in stage.outcomes)
-        self._compute(list(stage.outcomes), stage.folder, stage.add)
-        extra = {"resumed_slices": resumed, "identity": identity, **stage.seal()}
-        result = slabs.merge(stage.outcomes, np.broadcast_to(0, self._plan.shape), self._record() | extra)
-        stage.finish(self._judged(result, stage.outcomes).record)
-        return replace(result, x=_mapped(stage.output, result.record))
+        self._compute(list(stage.outcomes), stage.folder, stage.add, stage.room_needed(self._layout))
+        encoding = Encoding(self._layout, stage.rows, self._progress)
+        extra = {"resumed_slices": resumed, "identity": identity, **stage.seal(encoding)}
+        result = slabs.merge(stage.outcomes, np.broadcast_to(0, self._plan.shape), self._record(encoding) | extra)
+        stage.finish(self._judged(result, stage.outcomes, encoding).record, overwrite)
+        return replace(result, x=output.format.open(output.path, encoding.layout, result.record["data_offset"]))
 
-    def _judged(self, result: Result, outcomes: list[slabs.Outcome]) -> Result:
+    def _judged(self, result: Result, outcomes: list[slabs.Outcome], encoding: Encoding) -> Result:
         """Warn, and note in the record, of what only the finished slices show."""
-        for doubt in doubts_of(outcomes, result.record):
+        for doubt in (*doubts_of(outcomes, result.record), *encoding.doubts()):
             result.record["warnings"].append(doubt)
             warnings.warn(doubt, TomoreconWarning, stacklevel=4)
         return result
 
-    def _record(self) -> dict[str, Any]:
-        described = records.describe_plan(self._plan, self._solver, self._settings.solver)
+    def _record(self, encoding: Encoding) -> dict[str, Any]:
+        described = records.describe_plan(self._plan, self._solver, self._settings.solver) | encoding.describe()
+        described["settings"] |= {name: plain(value) for name, value in self._settings.storing.values().items()}
         return records.stamp("result") | described | {"seconds": round(time.perf_counter() - self._began, 3)}
 
-    def _compute(self, finished: list[slabs.Outcome], scratch: Path, keep: Callable[..., None]) -> None:
+    def _compute(
+        self, finished: list[slabs.Outcome], scratch: Path, keep: Callable[..., None], reserved: int = 0
+    ) -> None:
         plan, cluster, total = self._plan, self._cluster, len(self._plan.slices)
         spans = list(_missing_spans(total, self._slab, finished))
         method, shared = self._solver.method, not (cluster and cluster.unseen([scratch.resolve()]))
         if spans and shared and needs_spool(plan, self._slab, method):
             room = min(self._budget[0] - budget.PROCESS_BYTES, 2**30)
-            plan = spool(plan, scratch, room, self._progress, method)
+            plan = spool(plan, scratch, room, self._progress, method, reserved)
         job = slabs.SlabJob(plan, self._settings.solver, self._threads, scratch.resolve() if shared else None)
         self._done, self._expected = total - sum(stop - start for start, stop in spans), None
         self._progress.update("Reconstructing", self._done, total)
@@ -173,13 +196,10 @@ def _stored_record(output: Path, resume: bool, overwrite: bool) -> dict[str, Any
     return None
 
 
-def _mapped(output: Path, record: Mapping[str, Any]) -> Array:
-    return np.memmap(output, PIXEL, "r", record["data_offset"], tuple(record["shape"]))
-
-
-def _finished(output: Path, record: dict[str, Any]) -> Result:
-    if checksum(output, record["data_offset"], record["shape"]) != record["checksum"]:
-        raise InputError(f"{output} has changed since it was written. Give --overwrite, without --resume.")
+def _finished(output: Output, record: dict[str, Any]) -> Result:
+    place = (output.path, Layout(tuple(record["shape"]), dtype=record.get("dtype", "float32")), record["data_offset"])
+    if output.format.checksum(*place) != record["checksum"]:
+        raise InputError(f"{output.path} has changed since it was written. Give --overwrite, without --resume.")
     outcome = {
         "span": [0],
         "bad_rays": 0,
@@ -188,4 +208,4 @@ def _finished(output: Path, record: dict[str, Any]) -> Result:
         "parameters": record["parameters"],
         "history": {"residual": []},  # the history is not stored with a finished volume
     }
-    return replace(slabs.merge([outcome], _mapped(output, record), {}), record=record)
+    return replace(slabs.merge([outcome], output.format.open(*place), {}), record=record)

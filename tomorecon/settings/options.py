@@ -12,8 +12,10 @@ from tomorecon.settings.values import (
     auto_or,
     bounds,
     coefficients,
+    interval,
     number,
     number_or_other,
+    number_type,
     option,
     selection,
     selections,
@@ -206,6 +208,16 @@ class OutputOptions(Options):
 
 
 @dataclass(frozen=True)
+class PixelOptions(Options):
+    """Stored pixels"""
+
+    dtype: str = option(number_type, "The result's number type: float32, uint16 or uint8.", "TYPE", "float32")
+    window: tuple[float, float] | None = option(
+        interval, "The values that an integer type's range stands for. Default: from the whole volume.", "LO HI"
+    )
+
+
+@dataclass(frozen=True)
 class RunOptions(Options):
     """Running"""
 
@@ -267,6 +279,7 @@ class ReconstructSettings(Options):
     scan: ScanSettings
     running: RunOptions
     budget: MemoryOptions
+    storing: PixelOptions
     writing: OutputOptions
 
 

@@ -172,6 +172,22 @@ def bounds(name: str, value: Any) -> tuple[float, float]:
     return float(ends[0]), float(ends[1])
 
 
+def interval(name: str, value: Any) -> tuple[float, float]:
+    """Like `bounds`, for ends that differ and that float32 can hold."""
+    low, high = bounds(name, value.tolist() if hasattr(value, "tolist") else value)
+    if not -3e38 < low < high < 3e38:
+        raise InputError(f"{name} must be two finite numbers that differ, the lower first, not {low:g} and {high:g}.")
+    return low, high
+
+
+def number_type(name: str, value: Any) -> str:
+    """Return the name of a type for pixels, which may be given as NumPy's type."""
+    found = getattr(value, "__name__", str(value))
+    if found not in ("float32", "uint16", "uint8"):
+        raise InputError(f"{name} must be float32, uint16 or uint8, not {found}.")
+    return found
+
+
 def selection(name: str, value: Any) -> slice:
     """Return the slice that ``"A:B:STEP"`` or a single index stands for."""
     index = _as_number(value)

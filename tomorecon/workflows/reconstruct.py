@@ -1,6 +1,5 @@
 """From a scan to an image or a volume, slab by slab."""
 
-from pathlib import Path
 from typing import Any
 
 from tomorecon.errors import InputError
@@ -23,8 +22,9 @@ def reconstruct(input: Any, output: PathLike | None = None, **options: Any) -> R
     input : path, Scan or array_like
         Anything that `load` opens, or what it returned.
     output : path, optional
-        A .tif, .h5 or .npy file. A PNG preview and the record, as JSON, go beside it. Without it, the whole
-        result must fit in memory.
+        A .tif, .h5, .npy, .mrc or .ome.zarr, or a folder for a TIFF of each slice: a name that ends in a slash,
+        has no suffix, or is a folder already. A PNG preview and the record, as JSON, go beside it. Without it,
+        the whole result must fit in memory.
     **options
         The command's options, with ``_`` for ``-``: ``method="cav"``, ``iterations=50``, ``nonneg=True``,
         ``center=296``, ``views="::8"``, ``memory="2G"`` and so on. `scheduler` may be a Dask ``Client``, and
@@ -34,8 +34,9 @@ def reconstruct(input: Any, output: PathLike | None = None, **options: Any) -> R
     -------
     Result
         ``x`` is float32 attenuation per unit of the pixel size: (rows, columns) for one slice, and else
-        (slices, rows, columns). With an `output` it is a read-only map of that file. ``record`` lists every
-        setting and guess.
+        (slices, rows, columns). With an integer `dtype` it holds the integers, whose range stands for
+        ``record["window"]``. With an `output` it is read-only and reads on demand: a map of the file, a Zarr
+        array, or for a folder an object that is indexed like an array. ``record`` lists every setting and guess.
 
     Raises
     ------
@@ -44,13 +45,17 @@ def reconstruct(input: Any, output: PathLike | None = None, **options: Any) -> R
     """
     settings = ReconstructSettings.parse(options)
     running, writing = settings.running, settings.writing
-    stage = None if output is None else Stage(Path(output))
+    if settings.storing.window and settings.storing.dtype == "float32":
+        raise InputError("--window is the range that integers stand for. Add --dtype uint16 or uint8, or leave it out.")
+    stage = None if output is None else Stage(output)
     if stage is None and running.resume:
         raise InputError("resume needs the output of the run that is to be continued.")
     scan = open_scan(input, settings.scan)
     if stage is not None:
-        check_output(stage.output, writing.overwrite or running.resume, scan.files)
-        check_output(sidecar(stage.output), True, scan.files)
+        stage.output.check_place(scan.files)
+        if not running.resume:  # which may find nothing left to do
+            stage.output.check(writing.overwrite)
+        check_output(sidecar(stage.output.path), True, scan.files)
     with showing(writing.quiet) as progress, connect(running.scheduler) as cluster:
         run = Run(scan, settings, cluster, progress)
         if stage is None:

@@ -4,42 +4,80 @@ Slabs are written straight into that block, so no library has the file open when
 """
 
 import math
-import warnings
+import zlib
 from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
 
 import h5py
 import numpy as np
 
-from tomorecon.errors import InputError
+from tomorecon.arrays import Array
 from tomorecon.formats.record import RECORD_KEY
+from tomorecon.formats.writers.imagej import create_tiff, embed_tiff
+from tomorecon.formats.writers.layout import Layout, Rows, VolumeFormat
+from tomorecon.formats.writers.mrc import BYTE, complete_mrc, create_mrc
 
 PIXEL = np.dtype("<f4")
 DATASET = "reconstruction"
 
 
-class VolumeFormat(NamedTuple):
-    create: Callable[[Path, tuple[int, ...], float, str | None], int]  # (path, shape, pixel size, unit) to offset
-    embed: Callable[[Path, str], None]  # may change the bytes before the block, and add bytes at the end
+@dataclass(frozen=True)
+class BlockFormat(VolumeFormat):
+    creating: Callable[[Path, Layout], int]
+    embedding: Callable[[Path, str], None]  # may change the bytes before the block, and add bytes at the end
+    byte: str = "uint8"  # the type in which it keeps uint8
+
+    def _pixel(self, layout: Layout) -> np.dtype:
+        return layout._replace(dtype=self.byte).pixel if layout.dtype == "uint8" else layout.pixel
+
+    def create(self, path: Path, layout: Layout) -> int:
+        """Make a file with room for the pixels, and return the byte at which they start."""
+        return self.creating(path, layout)
+
+    def size(self, layout: Layout) -> int:
+        return math.prod(layout.shape) * self._pixel(layout).itemsize
+
+    def write(self, path: Path, layout: Layout, rows: Rows) -> int:
+        offset = self.create(path, layout)
+        with path.open("rb+") as file:
+            file.seek(offset)
+            for index in range(layout.slices):
+                file.write(np.ascontiguousarray(rows(index, slice(None)), self._pixel(layout)).data)
+        return offset
+
+    def embed(self, path: Path, record: str) -> None:
+        self.embedding(path, record)
+
+    def checksum(self, path: Path, layout: Layout, offset: int | None) -> int:
+        """Return the CRC-32 of the last slice, which also shows a file that was cut short."""
+        last = self.size(layout) // layout.slices
+        with path.open("rb") as file:
+            file.seek((offset or 0) + self.size(layout) - last)
+            return zlib.crc32(file.read(last))
+
+    def open(self, path: Path, layout: Layout, offset: int | None) -> Array:
+        return np.memmap(path, self._pixel(layout), "r", offset or 0, layout.shape)
 
 
-def _create_npy(path: Path, shape: tuple[int, ...], pixel_size: float, unit: str | None) -> int:
+def _create_npy(path: Path, layout: Layout) -> int:
+    header = {"descr": layout.pixel.str, "fortran_order": False, "shape": layout.shape}
     with path.open("wb") as file:
-        np.lib.format.write_array_header_1_0(file, {"descr": PIXEL.str, "fortran_order": False, "shape": shape})
+        np.lib.format.write_array_header_1_0(file, header)
         offset = file.tell()
-        file.truncate(offset + math.prod(shape) * PIXEL.itemsize)
+        file.truncate(offset + math.prod(layout.shape) * layout.pixel.itemsize)
     return offset
 
 
-def _create_hdf5(path: Path, shape: tuple[int, ...], pixel_size: float, unit: str | None) -> int:
-    layout = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
-    layout.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
-    layout.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
+def _create_hdf5(path: Path, layout: Layout) -> int:
+    storage = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+    storage.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
+    storage.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
     with h5py.File(path, "w") as file:
-        space = h5py.h5s.create_simple(shape)
-        h5py.h5d.create(file.id, DATASET.encode(), h5py.h5t.IEEE_F32LE, space, layout).close()
-        file[DATASET].attrs.update({"pixel_size": pixel_size, "unit": unit or ""})
+        space = h5py.h5s.create_simple(layout.shape)
+        h5py.h5d.create(file.id, DATASET.encode(), h5py.h5t.py_create(layout.pixel), space, storage).close()
+        scale = {"pixel_size": layout.pixel_size, "voxel_size": layout.voxel, "unit": layout.unit or ""}
+        file[DATASET].attrs.update(scale | layout.calibration())
         return int(file[DATASET].id.get_offset())
 
 
@@ -48,53 +86,7 @@ def _embed_hdf5(path: Path, record: str) -> None:
         file.attrs[RECORD_KEY] = record
 
 
-def _create_tiff(path: Path, shape: tuple[int, ...], pixel_size: float, unit: str | None) -> int:
-    import tifffile
-
-    if unit == "m":  # TIFF stores pixels per unit as a fraction of 32-bit integers
-        pixel_size, unit = pixel_size * 1e6, "um"
-    metadata = {"axes": "ZYX"[-len(shape) :], "spacing": pixel_size, "unit": _ascii(unit or "pixel")}
-    with warnings.catch_warnings():
-        # Past 4 GiB, ImageJ's own convention applies: one directory entry, and the slices back to back.
-        warnings.filterwarnings("ignore", ".*truncating ImageJ file")
-        resolution = (min(max(1 / pixel_size, 1e-9), 4e9),) * 2
-        offset, _ = tifffile.imwrite(
-            path,
-            shape=shape,
-            dtype=PIXEL,
-            byteorder="<",
-            imagej=True,
-            resolution=resolution,
-            metadata=metadata,
-            returnoffset=True,
-        )
-    return int(offset)
-
-
-def _embed_tiff(path: Path, record: str) -> None:
-    import tifffile
-
-    line = f"{RECORD_KEY}=" + record.replace("=", "\\u003d") + "\n"  # ImageJ's description is lines of key=value
-    if path.stat().st_size + 2 * len(line) + 2**12 < 2**32:  # else it would lie beyond the reach of an offset
-        tifffile.tiffcomment(path, tifffile.tiffcomment(path).rstrip() + "\n" + line)
-
-
-def _ascii(unit: str) -> str:
-    return "".join(letter for letter in unit.replace("µ", "u") if letter.isascii() and letter.isalnum()) or "unit"
-
-
-_HDF5, _TIFF = VolumeFormat(_create_hdf5, _embed_hdf5), VolumeFormat(_create_tiff, _embed_tiff)
-_FORMATS = {
-    ".tif": _TIFF,
-    ".tiff": _TIFF,
-    ".h5": _HDF5,
-    ".hdf5": _HDF5,
-    ".npy": VolumeFormat(_create_npy, lambda path, record: None),
-}
-
-
-def volume_format(path: Path) -> VolumeFormat:
-    """Return the format that the suffix of `path` names."""
-    if path.suffix.lower() not in _FORMATS:
-        raise InputError(f"Cannot tell the format of the output {path}. End its name in {', '.join(_FORMATS)}.")
-    return _FORMATS[path.suffix.lower()]
+NPY = BlockFormat(_create_npy, lambda path, record: None)
+_HDF5, _TIFF = BlockFormat(_create_hdf5, _embed_hdf5), BlockFormat(create_tiff, embed_tiff)
+_MRC = BlockFormat(create_mrc, complete_mrc, BYTE)
+BLOCK_FORMATS = {".tif": _TIFF, ".tiff": _TIFF, ".h5": _HDF5, ".hdf5": _HDF5, ".npy": NPY, ".mrc": _MRC}

@@ -1,0 +1,70 @@
+"""What a writer is told of a volume, and what every format of volumes answers."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from tomorecon.arrays import Array
+from tomorecon.formats.contents import METRES, length_unit
+
+Rows: TypeAlias = Callable[[int, slice], Array]  # (a slice's number, some of its rows) to their pixels
+
+
+class Layout(NamedTuple):
+    shape: tuple[int, ...]  # a single slice has two axes
+    pixel_size: float = 1.0
+    slice_spacing: float = 1.0
+    unit: str | None = None
+    dtype: str = "float32"
+    window: tuple[float, float] | None = None  # the values that the ends of an integer type stand for
+
+    @property
+    def slices(self) -> int:
+        return math.prod(self.shape[:-2])
+
+    @property
+    def pixel(self) -> np.dtype:
+        return np.dtype(self.dtype).newbyteorder("<")
+
+    @property
+    def voxel(self) -> tuple[float, float, float]:
+        """The lengths along z, y and x."""
+        return self.slice_spacing, self.pixel_size, self.pixel_size
+
+    @property
+    def metres(self) -> float | None:
+        """The unit's length, if it is known."""
+        return METRES.get(length_unit(self.unit))
+
+    def calibration(self) -> dict[str, float]:
+        """Return how a stored integer n turns into attenuation: ``add_offset + scale_factor * n``."""
+        if self.window is None:
+            return {}
+        low, high = self.window
+        return {"add_offset": low, "scale_factor": (high - low) / np.iinfo(self.dtype).max}
+
+
+class VolumeFormat(ABC):
+    @abstractmethod
+    def size(self, layout: Layout) -> int:
+        """Return the bytes that the volume may take on a disk."""
+
+    @abstractmethod
+    def write(self, path: Path, layout: Layout, rows: Rows) -> int | None:
+        """Write a volume, reading each pixel once. Return the byte at which the pixels start, if they are one block."""
+
+    @abstractmethod
+    def embed(self, path: Path, record: str) -> None:
+        """Complete the volume, with its record if there is room for one."""
+
+    @abstractmethod
+    def checksum(self, path: Path, layout: Layout, offset: int | None) -> int:
+        """Return a number that is quick to find, and that changes if the volume is replaced or loses a part."""
+
+    @abstractmethod
+    def open(self, path: Path, layout: Layout, offset: int | None) -> Any:
+        """Return the stored pixels as a read-only array that reads only what is asked of it."""

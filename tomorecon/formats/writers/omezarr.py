@@ -1,0 +1,134 @@
+"""OME-Zarr with its pyramid: NGFF 0.4 on Zarr 2, which older installations of Fiji and napari open too."""
+
+import itertools
+import json
+import math
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from tomorecon.arrays import Array
+from tomorecon.formats.record import RECORD_KEY
+from tomorecon.formats.writers.folders import FolderFormat, files_in
+from tomorecon.formats.writers.layout import Layout, Rows
+
+_CHUNK = (32, 128, 128)
+_BAND_COLUMNS = 2048  # written at a time, which bounds the library's copies
+_SMALLEST_SIDE = 128
+_UNITS = {1e-2: "centimeter", 1e-3: "millimeter", 1e-6: "micrometer", 1e-9: "nanometer", 1e-10: "angstrom"}
+
+
+def _shapes(shape: tuple[int, ...]) -> list[tuple[int, ...]]:
+    """Return the shape of each level."""
+    shapes = [shape]
+    while len(shapes) < 2 or max(shapes[-1]) > _SMALLEST_SIDE:
+        shapes.append(tuple(-(-side // 2) for side in shapes[-1]))
+    return shapes
+
+
+def _blocks(shape: tuple[int, ...], block: tuple[int, ...]) -> Iterator[tuple[slice, ...]]:
+    return itertools.product(
+        *(
+            [slice(start, min(start + step, side)) for start in range(0, side, step)]
+            for side, step in zip(shape, block[-len(shape) :], strict=True)
+        )
+    )
+
+
+def _halved(block: Array) -> Array:
+    """Return the means of pairs along every axis. The last of an odd number stays as it is."""
+    means = block
+    for axis in range(block.ndim):
+        along = np.moveaxis(means, axis, 0)
+        pairs = along[::2].astype(np.float32)
+        pairs[: len(along) // 2] += along[1::2]
+        pairs[: len(along) // 2] /= 2
+        means = np.moveaxis(pairs, 0, axis)
+    return (np.rint(means) if block.dtype.kind == "u" else means).astype(block.dtype)
+
+
+def _multiscale(layout: Layout) -> dict[str, Any]:
+    voxel, unit = np.array(layout.voxel[-len(layout.shape) :], float), {}
+    if layout.metres is not None:
+        name = _UNITS.get(layout.metres)
+        voxel, unit = voxel * (1 if name else layout.metres), {"unit": name or "meter"}
+    datasets, factors = [], np.ones(len(voxel))
+    for level, shape in enumerate(_shapes(layout.shape)):
+        # A coordinate is a voxel's centre, so a mean lies midway between the first and the last that it covers.
+        transforms = [
+            {"type": "scale", "scale": (voxel * factors).tolist()},
+            {"type": "translation", "translation": (voxel * (factors - 1) / 2).tolist()},
+        ]
+        datasets.append({"path": str(level), "coordinateTransformations": transforms})
+        factors *= np.minimum(shape, 2)
+    axes = [{"name": name, "type": "space", **unit} for name in "zyx"[-len(voxel) :]]
+    return {"version": "0.4", "name": "reconstruction", "type": "mean", "axes": axes, "datasets": datasets}
+
+
+class OmeZarr(FolderFormat):
+    def size(self, layout: Layout) -> int:
+        shapes = _shapes(layout.shape)
+        files = sum(1 for shape in shapes for _ in _blocks(shape, _CHUNK))
+        return sum(map(math.prod, shapes)) * layout.pixel.itemsize + 2**14 * files  # as if nothing compressed
+
+    def write(self, path: Path, layout: Layout, rows: Rows) -> None:
+        import zarr
+        from numcodecs import Blosc
+
+        attributes = {"multiscales": [_multiscale(layout)], **layout.calibration()}
+        group = zarr.open_group(path, mode="w-", zarr_format=2, attributes=attributes)
+        levels: list[Any] = [
+            group.create_array(
+                str(level),
+                shape=shape,
+                dtype=layout.pixel,
+                chunks=tuple(map(min, shape, _CHUNK[-len(shape) :])),
+                compressors=Blosc("lz4", shuffle=Blosc.SHUFFLE),
+                chunk_key_encoding={"name": "v2", "separator": "/"},
+                fill_value=0,
+                config={"write_empty_chunks": True},  # so that a missing file always means damage
+            )
+            for level, shape in enumerate(_shapes(layout.shape))
+        ]
+        height, width = layout.shape[-2:]
+        for depth, lines in _blocks((layout.slices, height), _CHUNK[:2]):
+            band = np.empty((depth.stop - depth.start, lines.stop - lines.start, width), layout.pixel)
+            for place in range(len(band)):
+                band[place] = rows(depth.start + place, lines)
+            for (columns,) in _blocks((width,), (_BAND_COLUMNS,)):
+                if len(layout.shape) == 2:
+                    levels[0][lines, columns] = band[0, :, columns]
+                else:
+                    levels[0][depth, lines, columns] = band[..., columns]
+        for fine, coarse in itertools.pairwise(levels):
+            for block in _blocks(coarse.shape, _CHUNK):
+                coarse[block] = _halved(fine[tuple(slice(2 * part.start, 2 * part.stop) for part in block)])
+
+    def embed(self, path: Path, record: str) -> None:
+        import zarr
+
+        zarr.open_group(path, mode="r+", zarr_format=2).attrs[RECORD_KEY] = json.loads(record)
+
+    def open(self, path: Path, layout: Layout, offset: int | None) -> Any:
+        import zarr
+
+        return zarr.open_array(path.absolute() / "0", mode="r", zarr_format=2)
+
+    def holds_pixels(self, name: str) -> bool:
+        return bool(re.fullmatch(r"\d+(/\d+){2,3}|\d+/\.zarray", name))
+
+    def strangers(self, path: Path) -> list[str]:
+        try:
+            shape = tuple(json.loads((path / ".zattrs").read_bytes())[RECORD_KEY]["shape"])
+            levels = {str(level) for level in range(len(_shapes(shape)))}
+        except (FileNotFoundError, KeyError, TypeError, ValueError):
+            return files_in(path)
+        own = {".zgroup", ".zattrs", *(f"{level}/.zattrs" for level in levels)}
+        return [
+            name
+            for name in files_in(path)
+            if name not in own and not (name.partition("/")[0] in levels and self.holds_pixels(name))
+        ]
