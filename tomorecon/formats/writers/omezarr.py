@@ -15,8 +15,7 @@ from tomorecon.formats.record import RECORD_KEY
 from tomorecon.formats.writers.folders import FolderFormat, files_in
 from tomorecon.formats.writers.layout import Layout, Rows
 
-_CHUNK = (32, 128, 128)
-_BAND_COLUMNS = 2048  # written at a time, which bounds the library's copies
+_CHUNK = (32, 128, 128)  # the library gets one at a time, since its threads keep the memory that they have used
 _SMALLEST_SIDE = 128
 _UNITS = {1e-2: "centimeter", 1e-3: "millimeter", 1e-6: "micrometer", 1e-9: "nanometer", 1e-10: "angstrom"}
 
@@ -48,6 +47,15 @@ def _halved(block: Array) -> Array:
         pairs[: len(along) // 2] /= 2
         means = np.moveaxis(pairs, 0, axis)
     return (np.rint(means) if block.dtype.kind == "u" else means).astype(block.dtype)
+
+
+def _coarser(fine: Any, block: tuple[slice, ...]) -> Array:
+    """Return one `block` of the level above the array `fine`."""
+    means = np.empty([side.stop - side.start for side in block], fine.dtype)
+    for part in _blocks(means.shape, tuple(side // 2 for side in _CHUNK)):
+        below = [slice(2 * (a.start + b.start), 2 * (a.start + b.stop)) for a, b in zip(block, part, strict=True)]
+        means[part] = _halved(fine[tuple(below)])
+    return means
 
 
 def _multiscale(layout: Layout) -> dict[str, Any]:
@@ -98,14 +106,14 @@ class OmeZarr(FolderFormat):
             band = np.empty((depth.stop - depth.start, lines.stop - lines.start, width), layout.pixel)
             for place in range(len(band)):
                 band[place] = rows(depth.start + place, lines)
-            for (columns,) in _blocks((width,), (_BAND_COLUMNS,)):
+            for (columns,) in _blocks((width,), _CHUNK):
                 if len(layout.shape) == 2:
                     levels[0][lines, columns] = band[0, :, columns]
                 else:
                     levels[0][depth, lines, columns] = band[..., columns]
         for fine, coarse in itertools.pairwise(levels):
             for block in _blocks(coarse.shape, _CHUNK):
-                coarse[block] = _halved(fine[tuple(slice(2 * part.start, 2 * part.stop) for part in block)])
+                coarse[block] = _coarser(fine, block)
 
     def embed(self, path: Path, record: str) -> None:
         import zarr
