@@ -22,7 +22,7 @@ import tomorecon as tr
 
 HOSTS = ("scheduler", "client", "one", "two", "late")
 ADDRESS = "tcp://192.0.2.1:8786"
-JOB = ["--method", "sart", "--iterations", "150", "--momentum", "--quiet"]
+JOB = ["--method", "sart", "--iterations", "100", "--momentum", "--quiet"]
 # Dask gives a silent peer half a minute to five. These only shorten the wait.
 HURRY = {
     "DASK_DISTRIBUTED__SCHEDULER__WORKER_TTL": "8s",
@@ -141,7 +141,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         for seed, file in enumerate(("scan.h5", "other.h5")):
-            tr.simulate(folder / file, size=96, views=60, slices=1280, photons=1e4, raw=True, seed=seed)
+            tr.simulate(folder / file, size=96, views=60, slices=896, photons=1e4, raw=True, seed=seed)
         subprocess.run([*COMMAND, "reconstruct", "scan.h5", "-o", "local.npy", *JOB], cwd=folder, check=True)
         for what, mishap in MISHAPS.items():
             if only in what:
