@@ -66,6 +66,10 @@ class Contents:
     doses: Doses | None = None
     record: dict[str, Any] | None = None  # if tomorecon wrote the file
     guesses: list[Guess] = field(default_factory=list)
+    axis_names: tuple[str, ...] | None = None  # the file's own, for data of more than three axes
+
+    def __post_init__(self) -> None:
+        self.guesses += [note for note in self.data.notes if note not in self.guesses]
 
 
 def length_unit(unit: str | None) -> str:

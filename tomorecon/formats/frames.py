@@ -10,7 +10,7 @@ import numpy as np
 
 from tomorecon.arrays import Array
 from tomorecon.errors import InputError
-from tomorecon.formats.storage import Stored
+from tomorecon.formats.storage import InMemory, Stored
 from tomorecon.memory import require_memory
 
 Axes = tuple[str, ...]
@@ -105,13 +105,15 @@ def with_angle_at(position: int, shape: tuple[int, ...]) -> Axes:
 def fit_frames(stored: Stored, views: Oriented, what: str, axes: Axes | None = None) -> Oriented:
     """Orient flats or darks: as their file says, like the views, or else in any way that fits."""
     n_slices, _, n_rays = views.shape
+    if not stored.shape:  # one level for every pixel
+        stored, axes = InMemory(np.broadcast_to(stored.read_all(), (n_slices, n_rays)), *stored.files), ("slice", "ray")
     image = tuple(axis for axis in views.axes if axis != "angle")
     likely = [views.axes, ("angle", *image), image, BY_PROJECTION, BY_SLICE, ("angle", "ray"), ("ray",)]
     for order in [axes] if axes else [*likely, ("ray", "angle"), *itertools.permutations(BY_SLICE)]:
         if len(order) == len(stored.shape):
             frames = Oriented(stored, order)
             if frames.shape[::2] == (n_slices, n_rays):
-                return frames
+                return Oriented(views.stored.matched(stored, order), order)
     place = f" in {stored.files[0]}" if stored.files else ""
     raise InputError(
         f"The {what}s{place} have shape {stored.shape}, but a view has {n_slices} slices of {n_rays} rays. "

@@ -48,8 +48,14 @@ class Mounting(NamedTuple):
 class Doses(NamedTuple):
     """How much beam each view and each flat got, in one unit: exposure times, monitor counts, or their product."""
 
-    views: Array
-    flats: Array  # of the file's own flats
+    views: Array  # one value may stand for all
+    flats: Array  # of the file's own flats, or empty if that is unknown
+    source: str = "the file's exposures"
+    others: tuple["Doses", ...] = ()  # less likely ways to read the file. The data choose among them
+
+    def of_views(self) -> "Doses":
+        """Return what holds whichever flats are used."""
+        return self._replace(flats=np.empty(0), others=tuple(other.of_views() for other in self.others))
 
 
 class Frames(Protocol):
@@ -170,7 +176,7 @@ def stated_mounting(scan: Scan) -> Mounting:
 
 
 def stated_doses(scan: Scan) -> Doses | None:
-    """Return the doses, if the file states them and its own flats are used."""
+    """Return the doses, if the file states them."""
     return scan._doses
 
 

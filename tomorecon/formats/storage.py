@@ -6,13 +6,14 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import IO
+from typing import IO, Self
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from tomorecon.arrays import Array
 from tomorecon.errors import InputError, TooLargeError
+from tomorecon.formats.scan import Guess
 from tomorecon.memory import format_bytes, require_memory
 
 Index = tuple[slice, ...]
@@ -51,6 +52,8 @@ class Stored(ABC):
     `decoded` gives, for each axis, how many entries must be fetched in order to get one.
     """
 
+    notes: tuple[Guess, ...] = ()  # how the file's numbers were changed. They follow an image into a stack
+
     def __init__(
         self, shape: Sequence[int], dtype: DTypeLike, files: Sequence[Path], decoded: Sequence[int] = ()
     ) -> None:
@@ -65,6 +68,15 @@ class Stored(ABC):
     @abstractmethod
     def read(self, index: Index) -> Array:
         """Return ``array[index]``, for one slice of positive step along each axis, as a new array."""
+
+    def note(self, guess: Guess) -> Self:
+        """Add `guess` to the `notes`."""
+        self.notes = (*self.notes, guess)
+        return self
+
+    def matched(self, reference: "Stored", axes: tuple[str, ...]) -> "Stored":
+        """Return flats or darks, whose axes are `axes`, changed in whatever way they must share with these views."""
+        return reference
 
     def read_all(self) -> Array:
         """Return the whole array."""
@@ -159,6 +171,7 @@ class Stack(Stored):
             [file for part in parts for file in part.files],
             (1, *(max(part.decoded[axis] for part in parts) for axis in (-2, -1))),
         )
+        self.notes = tuple({(type(note), note.what): note for part in parts[::-1] for note in part.notes}.values())
 
     def read(self, index: Index) -> Array:
         shape = [len(range(length)[part]) for length, part in zip(self.shape, index, strict=True)]

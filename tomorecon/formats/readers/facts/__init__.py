@@ -1,0 +1,1 @@
+"""What files say beside their pixels, and how that changes the pixels."""
