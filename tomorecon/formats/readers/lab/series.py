@@ -136,7 +136,7 @@ def _view(header: Path, path: Path, shape: tuple[int, int]) -> Stored:
         if head.startswith(bmp.SIGNATURE):
             view: Stored = bmp.Bitmap(path)
         elif head.startswith((png.SIGNATURE, *tiff.SIGNATURES)):
-            view = (png if head == png.SIGNATURE else tiff).read(path, None).data
+            view = (png.read(path, None) if head == png.SIGNATURE else tiff.read(path, None, as_stored=True)).data
         else:
             raise InputError(f"{path} is {'no TIFF, BMP or PNG image' if head else 'empty'}. Copy it again.")
     if view.shape not in (shape, (1, *shape)):
