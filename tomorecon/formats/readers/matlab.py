@@ -2,7 +2,9 @@
 
 import math
 import posixpath
+import struct
 import warnings
+import zlib
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
@@ -19,14 +21,15 @@ from tomorecon.formats.scan import Guess
 from tomorecon.formats.storage import InMemory, Stored, Transposed
 from tomorecon.memory import require_memory
 
+_COMPRESSED, _SPARSE, _OPAQUE = 15, 5, 17
+
 
 def read_v5(path: Path, dataset: str | None) -> Contents:
     """Read a file of version 5, 6 or 7. These can only be read whole."""
-    from scipy.io import loadmat, whosmat
+    from scipy.io import loadmat
 
     with warnings.catch_warnings(action="ignore"):  # about variables that are not arrays
-        declared = sum(math.prod(shape) for _, shape, kind in whosmat(path) if kind != "sparse")
-        require_memory(8 * declared, f"Reading {path}", "Save it with -v7.3, which is read in parts.")
+        require_memory(8 * _declared(path), f"Reading {path}", "Save it with -v7.3, which is read in parts.")
         fields = dict(_flatten(loadmat(path), ""))
     found = {
         name: Variable(value.shape, partial(InMemory, value, path))
@@ -37,15 +40,38 @@ def read_v5(path: Path, dataset: str | None) -> Contents:
     return _contents(path, found, labels, dataset)
 
 
+def _declared(path: Path) -> int:
+    """Return how many values the variables claim. SciPy's own listing fails on an object, such as a string."""
+    total = 0
+    with path.open("rb") as file:
+        order = "<" if file.read(128)[126:] == b"IM" else ">"
+        while len(tag := file.read(8)) == 8:
+            kind, size = struct.unpack(order + "2I", tag)
+            end, head = file.tell() + size, file.read(min(size, 2**12))
+            if kind == _COMPRESSED:
+                head = zlib.decompressobj().decompress(head, 2**12)[8:]
+            flags, _, dimension_bytes = struct.unpack_from(order + "I4x2I", head, 8)
+            if flags & 255 not in (_SPARSE, _OPAQUE):
+                total += abs(math.prod(struct.unpack_from(f"{order}{dimension_bytes // 4}i", head, 24)))
+            file.seek(end)
+    return total
+
+
 def read_v73(path: Path, dataset: str | None) -> Contents:
     """Read a file of version 7.3: HDF5 whose arrays are transposed."""
     with open_file(path) as file:
         items = {name: item for name, item in walk(file) if item is not None}
-        sparse = tuple(f"{name}/" for name, item in items.items() if "MATLAB_sparse" in item.attrs)
+        # An object, such as a string, is stored as a few numbers that point into MATLAB's own bookkeeping.
+        marks = {"MATLAB_sparse", "MATLAB_empty", "MATLAB_object_decode"}
+        opaque = tuple(
+            f"{name}/"
+            for name, item in items.items()
+            if marks & set(item.attrs) or texts(item.attrs.get("MATLAB_class")) == ["string"]
+        )
         found, labels = {}, {}
         for name, variable in variables(path, items).items():
             item = items[name]
-            if "MATLAB_empty" in item.attrs or name.startswith(sparse):
+            if f"{name}/".startswith(opaque):
                 continue
             if texts(item.attrs.get("MATLAB_class")) != ["char"]:
                 found[name] = Variable(variable.shape[::-1], partial(_transposed, path, name))
@@ -60,6 +86,10 @@ def _transposed(path: Path, name: str) -> Stored:
 
 def _flatten(value: Any, name: str) -> Iterator[tuple[str, np.ndarray]]:
     """Yield the arrays inside structs and cells. Elements are numbered from 1, as in MATLAB."""
+    from scipy.io.matlab import MatlabFunction, MatlabOpaque
+
+    if isinstance(value, MatlabOpaque | MatlabFunction):
+        return
     if isinstance(value, dict):
         for key in value:
             if not key.startswith("__"):

@@ -1,4 +1,4 @@
-"""MRC tilt series, with their angles from a .tlt or .rawtlt file or from the extended header."""
+"""MRC tilt series, with their angles from a .tlt or .rawtlt file, the extended header or a .mdoc."""
 
 import struct
 import warnings
@@ -13,11 +13,14 @@ from tomorecon.errors import InputError
 from tomorecon.formats.contents import Angles, Contents, pixel_width
 from tomorecon.formats.frames import BY_PROJECTION, Axes
 from tomorecon.formats.inference.angles import TILT_SUFFIXES, read_angle_text
+from tomorecon.formats.lenses import Permuted
+from tomorecon.formats.readers.facts.mrc import counted_from_zero, mdoc_tilts, unsigned
+from tomorecon.formats.scan import Guess
 from tomorecon.formats.storage import InMemory, RawBytes, Stored, truncated
 
 _TYPES = {0: "i1", 1: "i2", 2: "f4", 6: "u2", 12: "f2"}
 _HEADER_BYTES = 1024
-_IMOD_STAMP = 1146047817
+_SERIALEM_BYTES = (2, 6, 4, 2, 2, 4, 2, 4, 2, 4, 2)  # of each item that a section's flags can announce
 
 
 def is_mrc(head: bytes) -> bool:
@@ -48,11 +51,19 @@ def read(path: Path, dataset: str | None) -> Contents:
         mode, shape = int(header.mode), (int(header.nz), int(header.ny), int(header.nx))
         if mode not in _TYPES or min(shape) < 1:
             raise InputError(f"{path} has MRC mode {mode} and shape {shape}. Save it in mode 0, 1, 2, 6 or 12.")
-        stamp, flags = struct.unpack_from(order + "2i", head, 152)
-        unsigned = mode == 0 and stamp == _IMOD_STAMP and not flags & 1
-        data = RawBytes(path, offset, shape, "u1" if unsigned else order + _TYPES[mode])
+        data = unsigned(RawBytes(path, offset, shape, order + _TYPES[mode]), header, order)
         tilts = _header_tilts(file, order, shape[0])
-    contents = Contents(data, guess_axes=partial(_tilt_axis, data), angles=partial(_angles, path, tilts))
+    directions = [int(header.maps), int(header.mapr), int(header.mapc)]
+    if sorted(directions) == [1, 2, 3] and directions != [3, 2, 1]:
+        data = Permuted(data, [directions.index(direction) for direction in (3, 2, 1)])
+        text = "{}, {} and {} are its sections, rows and columns".format(*("XYZ"[each - 1] for each in directions))
+        data.note(Guess("MRC axes", f"put in the order Z, Y, X, since {text}", "--axes"))
+    if tilts is not None and ((directions[0] in (1, 2) and isinstance(data, Permuted)) or np.all(tilts == tilts[0])):
+        tilts = None  # they are not the sections' tilts, or were never filled in
+    data = counted_from_zero(data)
+    contents = Contents(
+        data, guess_axes=partial(_tilt_axis, data), angles=lambda: _angles(path, tilts) or mdoc_tilts(path)
+    )
     for axis, length, count in ((-1, header.cella.x, header.mx), (-2, header.cella.y, header.my)):
         if count > 0 and length != count:  # writers that know no size put 1 Å
             contents.pixel_widths[axis] = pixel_width(float(length) / int(count), "angstrom")
@@ -66,7 +77,11 @@ def _header_tilts(file: Any, order: str, count: int) -> Array | None:
         return None if sections is None else np.array(sections["Alpha tilt"][:count])
     extended = file.extended_header.tobytes()
     n_int, n_real = struct.unpack_from(order + "2h", file.header.tobytes(), 128)
-    if file.header.exttyp == b"SERI" and n_real & 1 and 2 * count <= n_int * count <= len(extended):
+    # Before there was an exttyp, SerialEM's header showed in flags whose items add up to a section's bytes.
+    announced = sum(size for bit, size in enumerate(_SERIALEM_BYTES) if n_real >> bit & 1)
+    unnamed = file.header.exttyp not in (b"AGAR", b"CCP4", b"MRCO") and 0 < n_real < 2 ** len(_SERIALEM_BYTES)
+    serial = file.header.exttyp == b"SERI" or (unnamed and announced == n_int)
+    if serial and n_real & 1 and 2 * count <= n_int * count <= len(extended):
         return np.ndarray(count, order + "i2", extended, strides=n_int) / 100
     if (n_int, n_real) == (0, 32) and 128 * count <= len(extended):  # old FEI: the first of 32 floats
         return np.ndarray(count, order + "f4", extended, strides=128)
