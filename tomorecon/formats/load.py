@@ -103,7 +103,7 @@ def load(
         guesses=tuple(contents.guesses),
         _flat_places=places,
         _physics=contents.physics,
-        _doses=contents.doses if flat is None and flats is not None else None,
+        _doses=contents.doses if flat is None else contents.doses and contents.doses.of_views(),
         _mounting=contents.mounting,
         **geometry,
     )
