@@ -8,6 +8,7 @@ import numpy as np
 
 from tomorecon.arrays import Array
 from tomorecon.corrections.base import Block, Correction, as_slice
+from tomorecon.corrections.doses import choose_doses
 from tomorecon.corrections.repairs.limits import choose_sentinels, doubt_saturation
 from tomorecon.corrections.repairs.references import FlatGroup, choose_frames
 from tomorecon.corrections.survey import Survey
@@ -30,23 +31,29 @@ class Normalization(Correction):
     sentinels: list[float] = field(default_factory=list)  # stored values that mean "no reading"
     flat_groups: list[FlatGroup] | None = None  # the flats to use, unless it is the mean of all
     dark_frames: list[int] | None = None  # the same
+    view_doses: list[float] = field(default_factory=list)  # how much beam each view got, unless all frames got the same
+    flat_doses: list[float] = field(default_factory=list)  # and each flat, in the same unit
 
     @classmethod
     def estimate(cls, survey: Survey) -> Self:
         scan, sample, given = survey.scan, survey.sample, survey.settings.reading.flat
         level, sentinels, groups, darks = given if isinstance(given, float) else None, [], None, None
+        doses = choose_doses(survey, use_flats=level is None)
         if survey.repairing:
             sentinels = choose_sentinels(survey)
-            groups, darks = choose_frames(survey, use_flats=level is None)
+            groups, darks = choose_frames(survey, level is None, *doses)
         if scan.input_kind == "counts":
             doubt_saturation(survey, sentinels)
             if exposures(scan).flats is None and level is None:
                 counts = (
                     np.where(_marked(sample.values, sentinels), np.nan, sample.values) if sentinels else sample.values
                 )
-                level = air_level(counts, mean_frame(exposures(scan).darks, as_slice(sample.rows), darks))
+                dark = mean_frame(exposures(scan).darks, as_slice(sample.rows), darks)
+                if doses[0]:
+                    counts = _rescaled(counts, dark, 1 / np.array(doses[0], np.float32)[:, None])
+                level = air_level(counts, dark)
                 survey.assume("air level", f"{level:.6g} counts, since there is no flat", "--flat")
-        return cls(level, sentinels, groups, darks)
+        return cls(level, sentinels, groups, darks, *doses)
 
     def apply(self, block: Block, rows: range) -> Block:
         kind, groups = block.scan.input_kind, self.flat_groups or _ALL_FLATS
@@ -56,12 +63,16 @@ class Normalization(Correction):
         dark, *fields = last[1]
         places = [group["place"] for group in groups]  # each view gets its own flat, from the two taken around it
         shares = np.array([np.interp(block.views + 0.5, places, own) for own in np.eye(len(places))], np.float32).T
+        doses = np.array(self.view_doses, np.float32)[block.views, None] if self.view_doses else None
         values, bad = np.empty(block.values.shape, np.float32), np.empty(block.values.shape, bool)
 
         def task(start: int, stop: int) -> None:
             for part in (slice(first, min(first + step, stop)) for first in range(start, stop, step)):
                 floor, *beams = (mean[part] if isinstance(mean, np.ndarray) else mean for mean in (dark, *fields))
                 flat = beams[0] if len(beams) == 1 else shares @ np.array(beams).swapaxes(0, 1)
+                if doses is not None:  # the flat that each view would have had
+                    shape = block.values[part].shape
+                    flat = _rescaled(np.broadcast_to(_field("flat", flat, shape), shape), floor, doses)
                 lost = _marked(block.values[part], self.sentinels) if self.sentinels else None
                 to_line_integrals(block.values[part], kind, flat, floor, lost, (values[part], bad[part]))
 
@@ -78,7 +89,18 @@ class Normalization(Correction):
         for mean in means if self.sentinels else ():
             if isinstance(mean, np.ndarray):
                 mean[_marked(mean, self.sentinels)] = np.nan
+        if self.flat_doses:
+            for place, group in enumerate(self.flat_groups or _ALL_FLATS, start=1):
+                dose = np.mean(np.array(self.flat_doses)[group["frames"] or slice(None)])
+                means[place] = _rescaled(means[place][:, None], means[0], np.float32(1 / dose))[:, 0]
         return means
+
+
+def _rescaled(counts: Array, dark: Array | None, factor: Any) -> Array:
+    """Return `counts` [row, frame, ray] as they would be with `factor` times the beam. The dark does not grow."""
+    floor = np.float32(0) if dark is None else dark[:, None]
+    with np.errstate(all="ignore"):  # bad pixels stay bad
+        return (counts - floor) * factor + floor
 
 
 def _marked(values: Array, sentinels: list[float]) -> Array:

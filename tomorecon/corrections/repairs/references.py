@@ -17,7 +17,9 @@ _DARK_TOLERANCE = 0.01
 _LEAST_DRIFT = 0.005
 
 
-def choose_frames(survey: Survey, use_flats: bool) -> tuple[list[FlatGroup] | None, list[int] | None]:
+def choose_frames(
+    survey: Survey, use_flats: bool, view_doses: list[float], flat_doses: list[float]
+) -> tuple[list[FlatGroup] | None, list[int] | None]:
     """Return the groups of flats and the darks. Each is None if the mean of all frames is right."""
     views, flats, darks = (
         None if each is None else each.read(slice(None)).transpose(1, 0, 2).reshape(each.shape[1], -1).astype(float)
@@ -29,6 +31,11 @@ def choose_frames(survey: Survey, use_flats: bool) -> tuple[list[FlatGroup] | No
         return None, None
     with np.errstate(all="ignore"):  # tiles that hold no measurement are left out below
         floor = 0 if darks is None else _finite(darks).min(axis=0)
+        # What the stated doses explain is neither disagreement nor drift.
+        if view_doses:
+            views = (views - floor) / np.array(view_doses)[:, None] + floor
+        if flat_doses and flats is not None:
+            flats = (flats - floor) / np.array(flat_doses)[:, None] + floor
         lit = np.percentile(_finite(views), 90, axis=0) - floor
         beam = lit if flats is None else np.maximum(np.percentile(_finite(flats), 90, axis=0) - floor, lit)
         usual = np.median(beam)
