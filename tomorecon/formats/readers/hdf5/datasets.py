@@ -1,13 +1,12 @@
 """What all HDF5 formats share: opening files, following links, and data sets that are read lazily."""
 
-import math
 import os
 import posixpath
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import h5py
 import numpy as np
@@ -16,6 +15,14 @@ from tomorecon.arrays import Array
 from tomorecon.errors import InputError
 from tomorecon.formats.contents import METRES, Length, length_unit, pixel_width
 from tomorecon.formats.inference.variables import Variable
+from tomorecon.formats.readers.hdf5.backing import (
+    check_covered,
+    check_raw,
+    check_source,
+    check_written,
+    raw_files,
+    raw_folder,
+)
 from tomorecon.formats.storage import Index, Stored, reading
 
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
@@ -53,6 +60,8 @@ class Dataset(Stored):
             if not isinstance(dataset, h5py.Dataset) or dataset.shape is None:
                 raise InputError(f"{name} in {path} is not an array. Choose another with --dataset.")
             files = [path]
+            self.raw_folder = raw_folder(dataset, Path(dataset.file.filename).absolute())
+            self.raw_files: list[tuple[Path, int]] = []
             decoded = self._inspect(dataset, files, depth=0)
             super().__init__(dataset.shape, dataset.dtype, files, decoded)
 
@@ -62,10 +71,16 @@ class Dataset(Stored):
         for path in self.files:  # a virtual data set reads a vanished source as zeros
             with reading(path):
                 path.stat()
+        check_raw(self.raw_files, self.name, self.files[0])
         with open_file(self.files[0]) as file:
             dataset = require(file, self.name)
             if dataset.shape != self.shape:
                 raise InputError(f"{self.files[0]} has changed since it was opened. Open it again.")
+            if self.raw_folder is not None:
+                dataset.id.close()  # an open data set keeps the folder that it was opened with
+                access = h5py.h5p.create(h5py.h5p.DATASET_ACCESS)
+                access.set_efile_prefix(os.fsencode(self.raw_folder))
+                dataset = h5py.Dataset(h5py.h5d.open(file.id, self.name.encode(), access))
             return np.asarray(dataset[index])
 
     def _inspect(self, dataset: h5py.Dataset, files: list[Path], depth: int) -> tuple[int, ...]:
@@ -76,13 +91,24 @@ class Dataset(Stored):
         if dataset.is_virtual:
             if depth > 8:
                 raise InputError(f"The virtual data set {dataset.name} in {path} refers to itself. Rebuild it.")
-            for file_name, name in {(item.file_name, item.dset_name): 0 for item in dataset.virtual_sources()}:
+            mappings, sources = dataset.virtual_sources(), dict[tuple[str, str], list[Any]]()
+            for mapping in mappings:
+                sources.setdefault((mapping.file_name, mapping.dset_name), []).append(mapping)
+            for (file_name, name), own in sources.items():
                 with open_file(_find_source(path, file_name, dataset.name)) as file:
-                    inner = self._inspect(require(file, name), files, depth + 1)
+                    source = require(file, name)
+                    inner = self._inspect(source, files, depth + 1)
+                    for mapping in own:
+                        check_source(dataset, mapping, source)
                 inner = ((1,) * dataset.ndim + inner)[-dataset.ndim :]
                 decoded = tuple(map(min, map(max, decoded, inner), dataset.shape))
+            check_covered(dataset, path, mappings)
             return decoded
-        _check_written(dataset, path)
+        raw = raw_files(dataset, path, None if depth else self.raw_folder)
+        check_raw(raw, dataset.name, path)
+        self.raw_files += raw
+        files += [file for file, _ in raw]
+        check_written(dataset, path)
         properties = dataset.id.get_create_plist()
         filters = [properties.get_filter(index) for index in range(properties.get_nfilters())]
         if any(code >= 256 and code != h5py.h5z.FILTER_LZF for code, *_ in filters):
@@ -95,20 +121,6 @@ class Dataset(Stored):
                     "Point HDF5_PLUGIN_PATH at its plugin, or rewrite the file with h5repack."
                 )
         return tuple(map(min, dataset.chunks, dataset.shape)) if filters else decoded
-
-
-def _check_written(dataset: h5py.Dataset, path: Path) -> None:
-    """Refuse a data set with parts that were never written: HDF5 would read them as zeros."""
-    if dataset.chunks:
-        total = math.prod(-(-length // chunk) for length, chunk in zip(dataset.shape, dataset.chunks, strict=True))
-        written = dataset.id.get_num_chunks()
-    else:
-        total, written = min(dataset.size, 1), min(dataset.id.get_storage_size(), 1)
-    if written < total:
-        raise InputError(
-            f"{dataset.name} in {path} has the shape {dataset.shape}, but only {100 * written // total}% of "
-            "it was ever written. If the scan was cut short, copy the finished views to a new file."
-        )
 
 
 def _find_source(path: Path, file_name: str, name: str) -> Path:
@@ -205,12 +217,28 @@ def unit_of(dataset: h5py.Dataset) -> str | None:
     return next(iter(texts(dataset.attrs.get("units")) + texts(dataset.attrs.get("unit"))), None)
 
 
-def read_width(group: h5py.Group, name: str, default_unit: str | None = None) -> Length | None:
-    """Return the pixel width at `name`, if it is there and sane."""
+class Numbers(NamedTuple):
+    """A number or a list of numbers that describes a scan."""
+
+    values: Array
+    unit: str | None
+    name: str
+
+
+def read_numbers(group: h5py.Group, name: str) -> Numbers | None:
+    """Return the number or the list at `name` as float64, if it is there and was written."""
     item = find(group, name)
-    if not isinstance(item, h5py.Dataset) or item.dtype.kind not in "iuf" or item.size != 1:
+    if not isinstance(item, h5py.Dataset) or item.dtype.kind not in "iuf" or not 0 < (item.size or 0) < 2**22:
         return None
-    return pixel_width(float(np.ravel(item[()])[0]), unit_of(item) or default_unit)
+    if not item.is_virtual and not item.id.get_storage_size():
+        return None
+    return Numbers(np.ravel(item[()]).astype(float), unit_of(item) or None, name)
+
+
+def read_width(group: h5py.Group, name: str) -> Length | None:
+    """Return the pixel width at `name`, if it is there and sane."""
+    width = read_numbers(group, name)
+    return pixel_width(width.values[0], width.unit) if width and len(width.values) == 1 else None
 
 
 def read_physics(group: h5py.Group, energies: Sequence[str], distances: Sequence[str]) -> dict[str, float]:

@@ -6,28 +6,35 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from tomorecon.formats.contents import Angles, Contents, Reference
-from tomorecon.formats.frames import BY_PROJECTION, Axes
+from tomorecon.formats.contents import Angles, Contents, Length, Reference, pixel_width
+from tomorecon.formats.frames import BY_PROJECTION, Axes, Oriented
 from tomorecon.formats.inference.names import roles
+from tomorecon.formats.readers.facts.exposure import exchange_doses
+from tomorecon.formats.readers.facts.shifts import read_shifts
 from tomorecon.formats.readers.hdf5.datasets import (
     Dataset,
     broken_link,
     find,
     open_file,
+    read_numbers,
     read_physics,
-    read_width,
     require,
     texts,
     unit_of,
 )
 from tomorecon.formats.readers.hdf5.generic import axes_from_names, axis_names
 from tomorecon.formats.record import RECORD_KEY, parse_record
+from tomorecon.formats.scan import Doubt, Guess, Mounting
+from tomorecon.formats.storage import InMemory
 
 # The pixel's width at the sample. The detector's own pitch would leave out the optics.
 _WIDTHS = ("detection_system/objective/resolution", "detector/actual_pixel_size_x")
 _ENERGY = "measurement/instrument/monochromator/energy"
 _DISTANCES = ("measurement/instrument/sample/detector_distance", "measurement/instrument/detector/distance")
 _FLAT_MODE = "process/acquisition/flat_fields/flat_field_mode"
+_DARK_LEVELS = ("process/acquisition/dark_fields/dark_field_value", "measurement/instrument/detector/dark_field_value")
+_ROTATION = "process/acquisition/rotation/"
+_LARGEST_METRES = 1e-3  # a pixel is under a millimetre and over a nanometre, so its size tells metres from micrometres
 
 
 def read(path: Path, dataset: str | None) -> Contents | None:
@@ -38,21 +45,46 @@ def read(path: Path, dataset: str | None) -> Contents | None:
             return None
         data = Dataset(path, f"{group}/data")
         record = texts(file.attrs.get(RECORD_KEY))
-        widths = (read_width(file, f"measurement/instrument/{name}", "um") for name in _WIDTHS)
+        key = Dataset(path, f"{group}/image_key").read_all().ravel() if _has(file, f"{group}/image_key") else None
+        width, guesses = _width(file)
         contents = Contents(
             data,
             axes=_axes(file[data.name]) or (BY_PROJECTION if len(data.shape) == 3 else None),
-            angles=partial(_angles, path, f"{group}/theta"),
             default_endpoint=True,
             flats=partial(_reference, path, f"{group}/data_white"),
-            darks=partial(_reference, path, f"{group}/data_dark"),
-            pixel_widths=dict.fromkeys((-1, -2, -3), next(filter(None, widths), None)),
+            darks=partial(_darks, path, f"{group}/data_dark"),
+            image_key=key,
+            pixel_widths=dict.fromkeys((-1, -2, -3), width),
             physics=read_physics(file, [_ENERGY], _DISTANCES),
+            doses=exchange_doses(file, key),
             record=parse_record(record[0], path) if record else None,
+            guesses=guesses,
         )
-        if _has(file, f"{group}/image_key"):
-            contents.image_key = Dataset(path, f"{group}/image_key").read_all().ravel()
+        n_views = 0
+        if len(data.shape) in (2, 3):
+            axes = contents.axes or ("angle", "ray")
+            keyed = key is not None and len(key) == data.shape[axes.index("angle")]
+            views = Oriented(data, axes, np.flatnonzero(key == 0) if keyed else None)
+            shifts, notes = read_shifts(file[group], views, width)
+            contents.mounting, n_views = Mounting(shifts=shifts), views.shape[1]
+            contents.guesses += notes
+        elif len(names := axis_names(file[data.name].attrs.get("axes"))) == len(data.shape):
+            contents.axis_names = tuple(names)
+            n_views = next((n for name, n in zip(names, data.shape, strict=True) if "angle" in roles(name)), 0)
+        contents.angles = partial(_angles, path, f"{group}/theta", n_views, contents.guesses)
         return contents
+
+
+def _width(file: h5py.File) -> tuple[Length | None, list[Guess]]:
+    """Return the pixel's width. With no unit it is in metres by the specification, but beamlines write micrometres."""
+    for found in (read_numbers(file, f"measurement/instrument/{name}") for name in _WIDTHS):
+        if found is None or len(found.values) != 1:
+            continue
+        value = found.values[0]
+        if width := pixel_width(value, found.unit or ("m" if value < _LARGEST_METRES else "um")):
+            text = f"{width.unit}, the likely one for a pixel of {width.value:g}, since the file states none"
+            return width, [] if found.unit else [Guess("length unit", text, "--ray-spacing")]
+    return None, []
 
 
 def _has(file: h5py.File, name: str) -> bool:
@@ -68,11 +100,43 @@ def _axes(dataset: h5py.Dataset) -> Axes | None:
     return axes_from_names(names, angles[0], dataset.shape)
 
 
-def _angles(path: Path, name: str) -> Angles | None:
+def _angles(path: Path, name: str, n_views: int, guesses: list[Guess]) -> Angles | None:
+    """Return theta, or else the angles that the scan was set to take. A doubt about those goes to `guesses`."""
     with open_file(path) as file:
-        if not _is_filled(file, name):
-            return None
-        return Angles(Dataset(path, name), unit_of(file[name]), name)
+        theta = Angles(Dataset(path, name), unit_of(file[name]), name) if _is_filled(file, name) else None
+        start, step, planned = (
+            read_numbers(file, _ROTATION + key) or read_numbers(file, _ROTATION + key.removeprefix("rotation_"))
+            for key in ("rotation_start", "rotation_step", "num_angles")
+        )
+    if step is None or not n_views or not 0 < abs(step.values[0]) < np.inf:
+        return theta
+    if theta is not None and np.ptp(theta.stored.read_all()) != 0:
+        return theta
+    if planned and planned.values[0] > 0 and planned.values[0] != n_views:
+        text = f"consecutive steps, although {planned.values[0]:g} views were planned and there are {n_views}"
+        guesses.append(Doubt("angles", text, "--angles"))
+    first, unit = (start.values[0], start.unit) if start else (0.0, None)
+    values = _degrees(first, unit or step.unit) + _degrees(step.values[0], step.unit or unit) * np.arange(n_views)
+    return Angles(InMemory(values, path), "degrees", "rotation_start and rotation_step", guessed=True)
+
+
+def _degrees(value: float, unit: str | None) -> float:
+    return np.rad2deg(value) if (unit or "").lower().startswith("rad") else value
+
+
+def _darks(path: Path, name: str) -> Reference | None:
+    """Return the dark frames, or the one level that the file states if it has none, or only blank ones."""
+    frames = _reference(path, name)
+    with open_file(path) as file:
+        levels = [level for each in _DARK_LEVELS if (level := read_numbers(file, each)) and len(level.values) == 1]
+    level = next((level.values[0] for level in levels if 0 < level.values[0] < np.inf), None)
+    if level is None:
+        return frames
+    if frames and frames.stored.read(tuple(slice(None, None, n // 8 or 1) for n in frames.stored.shape)).any():
+        return frames
+    return Reference(
+        InMemory(np.array(level), path), guessed_from=f"{level:g} counts everywhere, from dark_field_value"
+    )
 
 
 def _reference(path: Path, name: str) -> Reference | None:

@@ -87,6 +87,8 @@ def _apply_axes(path: Path, contents: Contents, name: str, items: dict[str, Any]
     is_signal = texts(group.attrs.get("signal")) in ([], [posixpath.basename(name)])
     names = axis_names(data.attrs.get("axes")) or axis_names(group.attrs.get("axes") if is_signal else None)
     names = names or [dimension.label for dimension in data.dims]
+    if len(names) == len(shape) > 3 and all(names):
+        contents.axis_names = tuple(names)
     for position, axis in enumerate(names):
         axis_path = posixpath.join(posixpath.dirname(name), axis)
         values = items.get(axis_path)

@@ -5,11 +5,14 @@ from functools import partial
 from pathlib import Path
 
 import h5py
+import numpy as np
 
 from tomorecon.errors import InputError
 from tomorecon.formats.contents import Angles, Contents
 from tomorecon.formats.frames import BY_PROJECTION
 from tomorecon.formats.inference.names import listing
+from tomorecon.formats.readers.facts.exposure import nxtomo_doses
+from tomorecon.formats.readers.facts.flips import unmirrored
 from tomorecon.formats.readers.hdf5.datasets import (
     Dataset,
     broken_link,
@@ -42,7 +45,8 @@ def read(path: Path, dataset: str | None) -> Contents | None:
             raise InputError(f"{path} holds several NXtomo entries. Choose with --dataset: {choices}.")
         entry = entries[0]
         data = Dataset(path, _first(file, entry, _FRAMES) or entry + _FRAMES[0])
-        key = _first(file, entry, _KEYS)
+        key_name, group = _first(file, entry, _KEYS), file[entry or "/"]
+        key = Dataset(path, key_name).read_all().ravel() if key_name else None
         # The sample's pixel size allows for magnification, where a file has both.
         widths = {
             axis: read_width(file, f"{entry}sample/{name}_pixel_size")
@@ -50,10 +54,11 @@ def read(path: Path, dataset: str | None) -> Contents | None:
             for axis, name in ((-1, "x"), (-2, "y"))
         }
         return Contents(
-            data,
+            unmirrored(data, group),
             axes=BY_PROJECTION if len(data.shape) == 3 else ("angle", "ray"),
             angles=partial(_angles, path, entry),
-            image_key=Dataset(path, key).read_all().ravel() if key else None,
+            image_key=key,
+            doses=nxtomo_doses(group, np.broadcast_to(0, data.shape[:1]) if key is None else key),
             pixel_widths=widths,
             physics=read_physics(file, *([entry + name for name in names] for names in (_ENERGIES, _DISTANCES))),
         )
