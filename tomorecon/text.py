@@ -29,12 +29,42 @@ _NUMBER = re.compile(r"([+-]?(?:\d+\.?\d*|[.,]\d+|\d+,\d+))(?:[edq]([+-]?\d+)|((
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([ ',.])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d+)?")
 _PAIR = re.compile(r"[+\-\u2212]?\d+,(\d+)([eE][+-]?\d+)?")
 
+_UNIT = re.compile(
+    r"[(\[].*[)\]]|[-#%/]*|°.?|deg(rees?|s)?|rad(ians?)?|[mµμunck]?(m|s|sec|a|v|ev)|min|h|k|px|pixels?|counts?|cts|adu"
+    r"|a\.?u\.?|none|n/a",
+    re.IGNORECASE,
+)
+_ANGLE = re.compile(r"angle|theta|tilt|rot|omega|phi|θ", re.IGNORECASE)
+_PROSE = frozenset({"an", "and", "by", "file", "for", "from", "in", "list", "of", "per", "the", "to", "with"})
+
 
 class Row(NamedTuple):
     """The cells on one line of a file. Lines count from 1."""
 
     line: int
     cells: list[str]
+
+
+class Sheet(NamedTuple):
+    """A file's rows, the last comments above them, and how many cells a row has room for."""
+
+    rows: list[Row]
+    comments: list[list[str]]
+    room: int
+
+    def names(self, start: int, width: int) -> list[str]:
+        """Return the names of the `width` columns that start at ``rows[start]``, with any units, or none."""
+        lines = [*self.comments, *(row.cells for row in self.rows[:start])][-2:]
+        units = lines.pop() if len(lines) > 1 and all(map(_UNIT.fullmatch, lines[-1])) else []
+        names = lines[-1] if lines else []
+        if len(names) > width and not self.room:  # spaces part "angle (deg)" as well
+            names = re.split(r" (?![(\[])", " ".join(names))
+        if not width <= len(names) <= max(width, self.room):  # further names are those of empty columns
+            return units if len(units) == width else []
+        if len(units) < width and not self.room:  # with spaces, a blank unit leaves no trace of its column
+            units = [unit for unit in units if re.search("deg|rad|°", unit.lower())]
+            units = [units[0] if len(units) == 1 and _ANGLE.search(name) else "" for name in names]
+        return [f"{name} {unit}".strip() for name, unit in zip(names[:width], units + [""] * width, strict=False)]
 
 
 def decode(data: bytes) -> str | None:
@@ -92,20 +122,30 @@ def read_rows(path: str | os.PathLike[str]) -> list[Row]:
     The separator (tab, semicolon, comma, bar or spaces) is the one that leaves the most numbers whole.
     Cells lose their quotes and padding, and rows lose the empty cells at their end.
     """
-    lines = {}
-    for number, line in enumerate(read_text(path).split("\n"), start=1):
-        line = _COMMENT.sub("", line.lstrip(" ")) if "#" in line or "%" in line else line
+    return read_sheet(path).rows
+
+
+def read_sheet(path: str | os.PathLike[str]) -> Sheet:
+    """Return the rows of `read_rows`, with what is needed to find the names of their columns."""
+    lines, comments = {}, {}
+    for number, whole in enumerate(read_text(path).split("\n"), start=1):
+        line = _COMMENT.sub("", whole.lstrip(" ")) if "#" in whole or "%" in whole else whole
         if line.strip().strip(",;|\"' \t") and not re.fullmatch(r'"?sep=."?\s*', line):
             lines[number] = line
+        elif line != whole and not lines:
+            comments[number] = whole.strip().lstrip("#% ")
     try:
         separator = _find_separator(list(lines.values()))
         rows = [Row(number, _split(line, separator)) for number, line in lines.items()]
+        remarks = [_split(line, separator) for line in list(comments.values())[-2:]]
     except csv.Error as error:
         raise InputError(f"Cannot split {path} into cells: {error}. Save it as CSV.") from error
     rows = [row for row in rows if row.cells]
+    widest = lines[rows[-1].line].count(separator) + 1 if rows and separator != " " else 0
     while rows and not any(row.cells[0] for row in rows):  # a table that starts in the second column
         rows = [Row(row.line, row.cells[1:]) for row in rows]
-    return rows
+    # A comment names the columns only if it is no sentence.
+    return Sheet(rows, [cells for cells in remarks if not _PROSE.intersection(map(str.lower, cells))], widest)
 
 
 def read_numbers(path: str | os.PathLike[str]) -> Array:
@@ -115,13 +155,14 @@ def read_numbers(path: str | os.PathLike[str]) -> Array:
 
 def read_table(path: str | os.PathLike[str]) -> tuple[list[str], Array]:
     """Return the columns' names, if a header gives them all, and the array of `read_numbers`."""
-    rows = read_rows(path)
+    sheet = read_sheet(path)
+    rows = sheet.rows
     width = len(rows[-1].cells) if rows else 0
     start = next((index for index, row in enumerate(rows) if not _is_heading(row.cells, width)), None)
     if start is None:
         raise InputError(f"{path} holds no rows of numbers. Check that it is the right file.")
-    header, rows = rows[start - 1].cells if start else [], rows[start:]
-    width = len(rows[0].cells)
+    rows, width = rows[start:], len(rows[start].cells)
+    header = sheet.names(start, width)
     if width == 2 and len(header) != 2:
         _refuse_pairs(path, rows)
     rows = _without_digit_groups(path, rows)
@@ -140,7 +181,7 @@ def read_table(path: str | os.PathLike[str]) -> tuple[list[str], Array]:
                 "Give every row the same number of values."
             )
         values[:] = parsed
-    return header if len(header) == width else [], numbers
+    return header, numbers
 
 
 def _split(line: str, separator: str) -> list[str]:
@@ -198,9 +239,9 @@ def _is_heading(cells: list[str], width: int = 0) -> bool:
     numbers = [value for value in values if value is not None]
     if 2 * len(numbers) <= len(cells) or len(numbers) < min(len(cells), width - 1):
         return True
-    if values[0] is not None:
+    if values[0] is not None and not (values[-1] is None and _ANGLE.search(cells[-1])):
         return False
-    # A label, then the columns' numbers or positions.
+    # A label, beside the columns' numbers or positions.
     steps = np.diff(np.nan_to_num(numbers, posinf=0, neginf=0) / 2)
     return bool(steps[0] > 0 and np.allclose(steps, steps[0], rtol=1e-3, atol=0))
 

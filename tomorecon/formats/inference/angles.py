@@ -10,12 +10,14 @@ from tomorecon.arrays import Array, finite_array
 from tomorecon.errors import InputError, TomoreconWarning
 from tomorecon.formats.contents import Angles
 from tomorecon.formats.inference.names import roles, words
+from tomorecon.formats.inference.spacing import counts_rows, even_step, fills_a_turn
 from tomorecon.formats.scan import Guess
 from tomorecon.formats.storage import InMemory
 from tomorecon.geometry.base import doubt_angle_unit
-from tomorecon.text import parse_number, read_rows, read_table
+from tomorecon.text import parse_number, read_sheet, read_table
 
 TILT_SUFFIXES = (".tlt", ".rawtlt")
+_NO_ANGLES = {"index", "idx", "number", "no", "nr", "id", "step", "speed", "error", "temp", "temperature"}
 
 
 def parse_range(text: str) -> tuple[float, float] | None:
@@ -30,42 +32,74 @@ def parse_range(text: str) -> tuple[float, float] | None:
 
 def unit_in_name(name: str) -> str | None:
     """Return the unit in a name such as ``anglesRad`` or ``angle (deg)``."""
+    name = re.sub(r"(°|deg(rees?)?)[\W_]*[CFK]\b", "", name).replace("°", " degrees ")  # not a temperature's
     return next((word for word in sorted(words(name)) if re.fullmatch("rad(ians?)?|deg(rees?)?", word)), None)
 
 
+def angle_columns(header: list[str]) -> list[int]:
+    """Return the columns whose name, or else whose unit, marks them as angles."""
+    plain = [column for column, name in enumerate(header) if not words(name) & _NO_ANGLES]
+    named = [column for column in plain if "angle" in roles(header[column])]
+    return named or [column for column in plain if unit_in_name(header[column])]
+
+
 def read_angle_text(path: Path, *, guessed: bool = False) -> Angles:
-    """Read one angle a line, or one line of angles. Of several columns, the header or the first decides."""
+    """Read one angle a line, or one line of angles. Of several columns, the header or their values decide."""
     header, table = _numeric_columns(path) or read_table(path)
-    named = [column for column, name in enumerate(header) if "angle" in roles(name)]
+    named, is_tilts = angle_columns(header), path.suffix.lower() in TILT_SUFFIXES
     column, source = 0, path.name
     if len(table) == 1 and not named:
         table = table.T
     elif table.shape[1] > 1:
-        counts_rows = table[0, 0] in (0, 1) and np.all(np.diff(table[:, 0]) == 1)
-        if named:
-            column = named[0]
-        elif table.shape[1] > 3 and path.suffix.lower() not in TILT_SUFFIXES:
-            raise InputError(f"{path} has {table.shape[1]} columns. Write one angle on each line.")
-        elif counts_rows and path.suffix.lower() not in TILT_SUFFIXES and is_monotonic(table[:, 1]):
-            column = 1
-        source, guessed = f"column {column + 1} of {path.name}", guessed or not named
-    unit = "degrees" if path.suffix.lower() in TILT_SUFFIXES else None
-    unit = (unit_in_name(header[column]) if header else None) or unit
+        named = [column for column in named if np.any(table[:, column] != table[0, column])] or named
+        column = named[0] if named else 0 if is_tilts else _likeliest_column(path, table)
+        source, guessed = f"column {column + 1} of {path.name}", guessed or len(named) != 1
+    unit = (unit_in_name(header[column]) if header else None) or ("degrees" if is_tilts else None)
     return Angles(InMemory(table[:, column], path), unit, source, guessed)
 
 
+def _likeliest_column(path: Path, table: Array) -> int:
+    """Return the one column that is spread like a scan's angles, or else the first that is no row number."""
+    moving = [column for column, values in enumerate(table.T) if np.any(values != values[0])] or [0]
+    usual = [
+        column
+        for column in moving
+        if np.all(abs(values := table[:, column]) < 1e9)
+        and not counts_rows(values)
+        and (
+            fills_a_turn(values)
+            or fills_a_turn(np.rad2deg(values))
+            or (values.min() < -5 and values.max() > 5 and even_step(values))
+        )
+    ]
+    if len(usual) == 1:
+        return usual[0]
+    if table.shape[1] > 3:
+        raise InputError(f"{path} has {table.shape[1]} columns. Head one of them 'angle', or write one angle a line.")
+    if len(moving) > 1 and counts_rows(table[:, moving[0]]) and is_monotonic(table[:, moving[1]]):
+        return moving[1]
+    return moving[0]
+
+
 def _numeric_columns(path: Path) -> tuple[list[str], Array] | None:
-    """Return the header and numbers of a table that has columns of text too, such as file names."""
-    rows = [row.cells for row in read_rows(path)]
+    """Return the header and numbers of a table that has columns of text too, such as file names or remarks."""
+    sheet = read_sheet(path)
+    rows = [row.cells for row in sheet.rows]
     columns = [index for index, cell in enumerate(rows[-1] if rows else ()) if parse_number(cell) is not None]
-    if not columns or len(columns) == len(rows[-1]):
+    if not columns:
         return None
     table = [[parse_number(row[index]) if index < len(row) else None for index in columns] for row in rows]
     start = next(index for index, values in enumerate(table) if None not in values)
-    if any(None in values for values in table[start:]) or any(len(row) != len(rows[-1]) for row in rows[start:]):
+    width = max(map(len, rows[start:]))
+    # A last column of remarks may be empty in most rows, but a number there would have slipped from its column.
+    ragged = any(len(row) != width for row in rows[start:])
+    slipped = ragged and any(parse_number(cell) is not None for row in rows[start:] for cell in row[columns[-1] + 1 :])
+    if len(columns) == width or slipped or any(None in values for values in table[start:]):
         return None
-    has_header = start > 0 and len(rows[start - 1]) == len(rows[-1])
-    return [rows[start - 1][index] for index in columns] if has_header else [], np.array(table[start:])
+    header = sheet.names(start, width)
+    if ragged and not header:
+        return None
+    return [header[index] for index in columns] if header else [], np.array(table[start:])
 
 
 def is_monotonic(values: Array) -> bool:
