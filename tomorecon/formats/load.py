@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from tomorecon.arrays import Array
 from tomorecon.errors import InputError, check_integer, check_number, unknown
@@ -12,6 +13,8 @@ from tomorecon.formats.contents import Contents
 from tomorecon.formats.frames import Oriented, fit_frames
 from tomorecon.formats.inference.kind import guess_input_kind
 from tomorecon.formats.inference.views import find_views
+from tomorecon.formats.readers.binary.raw import parse_layout
+from tomorecon.formats.readers.opening import Opener
 from tomorecon.formats.readers.sources import Source, open_reference, open_scan
 from tomorecon.formats.scan import KINDS, Frames, Guess, Mounting, Scan
 from tomorecon.formats.storage import reading
@@ -33,6 +36,8 @@ def load(
     endpoint: bool = False,
     radians: bool = False,
     reverse: bool = False,
+    raw_shape: str | Sequence[int] | None = None,
+    raw_type: DTypeLike | None = None,
 ) -> Scan:
     """Open a scan lazily: only its headers and a small sample are read.
 
@@ -42,7 +47,8 @@ def load(
         A file, whose format is told from its content; a scanner's folder; a folder of projections or a
         pattern that matches them; or an array, ``[angle, ray]`` or ``[slice, angle, ray]``.
     dataset : str, optional
-        The array or NXtomo entry to use in an HDF5, MATLAB or .npz file that holds several.
+        The array or NXtomo entry to use in an HDF5, MATLAB, FITS or .npz file that holds several. An index after
+        it, or alone, chooses within an array of more than three axes: ``"entry/data[:,0]"`` or ``"[1]"``.
     axes : str, optional
         The file's order of ``angle``, ``slice`` and ``ray``, such as ``"ray,angle"``.
     input_kind : {"counts", "transmission", "line-integrals"}, optional
@@ -57,6 +63,11 @@ def load(
         Whether `angles`, or else the angles in the file, are radians rather than degrees.
     reverse : bool
         Negate the angles, for a stage that turns the other way.
+    raw_shape : str or sequence of int, optional
+        The shape of a file without a header, with the width last, such as ``(180, 8, 128)``; or of each file in
+        a folder. ``"512+180,8,128"`` passes over 512 bytes at the start of each file.
+    raw_type : str or dtype, optional
+        Its number type, such as ``"uint16"``, or ``">u2"`` if the high byte comes first.
 
     Returns
     -------
@@ -74,14 +85,15 @@ def load(
         if input_kind not in (None, "counts"):
             raise InputError(f"Flats and darks apply to counts, not to {input_kind}. Leave out one or the other.")
         input_kind = "counts"
-    place, format_name, contents = open_scan(path, dataset)
+    opener = Opener(dataset, parse_layout(raw_shape, raw_type))
+    place, format_name, contents = open_scan(path, opener)
     with reading(place):
         geometry = contents.geometry | _recorded_geometry(place, contents)
         views, angles_deg, angle_files = find_views(place, contents, axes, angles, endpoint, radians)
         flats = darks = places = None
         if input_kind in (None, "counts"):
-            flats, places = _reference(contents, views, "flat", flat)
-            darks = _reference(contents, views, "dark", dark)[0]
+            flats, places = _reference(contents, views, "flat", flat, opener)
+            darks = _reference(contents, views, "dark", dark, opener)[0]
         input_kind = input_kind or _input_kind(contents, views, flats)
     if width := contents.pixel_widths.get(views.axes.index("ray") - len(views.axes)):
         geometry = {"ray_spacing": width.value, "unit": width.unit} | geometry
@@ -91,6 +103,8 @@ def load(
     angles_deg.flags.writeable = False
     darks = darks if input_kind == "counts" else None
     files = [file for frames in (views, flats, darks) if frames for file in frames.stored.files]
+    if opener.layout and not any(map(opener.is_raw, files)):
+        raise InputError(f"{place} states its own shape and type. Leave out --raw-shape and --raw-type.")
     return Scan(
         place,
         format_name,
@@ -142,7 +156,7 @@ def _recorded_geometry(path: Path, contents: Contents) -> dict[str, Any]:
 
 
 def _reference(
-    contents: Contents, views: Oriented, role: str, given: Source | None
+    contents: Contents, views: Oriented, role: str, given: Source | None, opener: Opener
 ) -> tuple[Oriented | None, Array | None]:
     """Return the flats or the darks: the user's, those among the frames, or those beside them.
 
@@ -154,7 +168,7 @@ def _reference(
     elif (
         found := (contents.flats if role == "flat" else contents.darks)()
         if given is None
-        else open_reference(given, role)
+        else open_reference(given, role, opener, views)
     ):
         frames = fit_frames(found.stored, views, role, found.axes)
         if found.after is not None and len(found.after) == frames.shape[1]:

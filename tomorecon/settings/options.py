@@ -101,11 +101,17 @@ class AngleOptions(Options):
 class ReadOptions(Options):
     """Reading"""
 
-    dataset: str | None = option(text, "The array to use, in a file that holds several.", "PATH")
+    dataset: str | None = option(
+        text,
+        "The array to use, in a file that holds several. Of 4 axes or more, choose as in data[:,0] or [1].",
+        "PATH",
+    )
     axes: Any = option(anything, "The file's order of angle, slice and ray, such as ray,angle.", "ORDER")
     input_kind: str | None = option(text, "counts, transmission or line-integrals.", "KIND")
     flat: Any = option(number_or_other, "Flat fields, or the count of a ray through air.", "FILE|X")
     dark: Any = option(anything, "Dark fields.", "FILE")
+    raw_shape: Any = option(anything, "The shape of a file without a header, width last, such as 180,8,128.", "SHAPE")
+    raw_type: Any = option(anything, "Its number type, such as uint16, or >u2 in quotes for big-endian.", "TYPE")
 
 
 @dataclass(frozen=True)

@@ -1,35 +1,89 @@
 """What the name of a file or variable says about its role in a scan."""
 
+import os
 import re
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from decimal import Decimal
+from functools import lru_cache
 from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from tomorecon.arrays import Array
 
 _NUMBER = re.compile(r"([-+\u2212]*)(\d+)(?:\.(\d+))?")
 _ROLES = {
-    "dark": r"dark(s|fields?|current)?|df|dc",
-    "flat": r"(flat|white)(s|fields?)?|brightfields?|refs?|refhst|ob|openbeam|ff|i0",
+    "dark": r"dark(s|fields?|current|frames?|images?|end|hst)?|df|dc",
+    "flat": r"(flat|white)(s|fields?|frames?|images?)?|brightfields?|refs?|refhst|ob|openbeams?|ff|i0",
     "angle": r"(rotation|tilt|proj)?ang(les?|s)?(deg|rad)?|thetas?|tilts?|rot|rotation|omega|phi",
     "image": r"phantom|truth|true|gt|recon(struction)?|mask|image|img|volume",
 }
+# Words that go with those of a role, and name no sample.
+FILLER_WORDS = frozenset(
+    {"field", "fields", "current", "frames", "images", "tiffs", "fits", "edf", "raw", "hst", "list", "deg", "rad"}
+    | {"before", "after", "pre", "post", "start", "end"}
+)
+# The likes of m12p5deg, for file systems and programs that dislike signs and points.
+_SPELLED = re.compile(
+    r"(?:(?<![^\W_])(m|n|neg|minus|p|pos|plus))?(?<!\d)(\d+)(?:[p,.](\d+))?(?=[_ ]?(?:deg|°))", re.IGNORECASE
+)
+
+
+class Slot(NamedTuple):
+    """One of the numbers in the names of a series, with the text on either side of it."""
+
+    before: str
+    after: str
+    values: Array
+    digits: list[str]  # without sign and fraction
+    decimal: bool
 
 
 def words(name: str) -> set[str]:
     """Split ``darkField_02`` into ``{"dark", "field"}``."""
-    name = re.sub(r"(?<=[a-z])(?=[A-Z])", "_", name).lower()
+    name = re.sub(r"(?<=[a-z])(?=[A-Z])", "_", name).lower().replace("θ", " theta ")
     return set(re.findall(r"\bi0\b|[a-z]+", re.sub(r"open[\W_]beam", "openbeam", name).replace("_", " ")))
 
 
 def roles(name: str, ignore: Iterable[str] = ()) -> list[str]:
     """Return those of "dark", "flat", "angle" and "image" that `name` suggests, in that order."""
-    found = words(name).difference(ignore)
-    return [role for role, pattern in _ROLES.items() if any(re.fullmatch(pattern, word) for word in found)]
+    return list(_roles(frozenset(words(name).difference(ignore))))
+
+
+@lru_cache(maxsize=256)  # the thousands of files in a series have the same words
+def _roles(found: frozenset[str]) -> tuple[str, ...]:
+    return tuple(role for role, pattern in _ROLES.items() if any(re.fullmatch(pattern, word) for word in found))
+
+
+def _plain(name: str) -> str:
+    """Spell the angle in a name with a sign and a point."""
+
+    def respell(match: re.Match[str]) -> str:
+        sign = "-" if (match[1] or "p")[0] in "mnMN" else ""
+        return sign + match[2] + (f".{match[3]}" if match[3] else "")
+
+    return _SPELLED.sub(respell, name)
+
+
+def slots(files: Sequence[Path]) -> list[Slot]:
+    """Return the numbers in the names of a series, or none if the names differ in more than their numbers."""
+    stems = [_plain(file.stem) for file in files]
+    texts, *others = {tuple(_NUMBER.split(stem)[::4]) for stem in stems}
+    if others:
+        return []
+    found = []
+    for place, numbers in enumerate(zip(*map(_NUMBER.findall, stems), strict=True)):
+        values = np.array([float(value) for value, _ in _values(numbers, texts[place])])
+        decimal = any(fraction for *_, fraction in numbers)
+        found.append(Slot(texts[place], texts[place + 1], values, [digits for _, digits, _ in numbers], decimal))
+    return found
 
 
 def series_pattern(path: Path) -> str:
     """Return the name with ``*`` for each number, which all files of a series share."""
-    return re.sub(r"[-+\u2212]*\d[\d.]*", "*", path.stem) + path.suffix
+    return re.sub(r"[-+\u2212]*\d[\d.]*", "*", _plain(path.stem)) + path.suffix
 
 
 def natural_order(paths: Iterable[Path]) -> list[Path]:
@@ -42,11 +96,11 @@ def natural_order(paths: Iterable[Path]) -> list[Path]:
     ordered = sorted(paths, key=by_digits)
     series = defaultdict(list)
     for place, path in enumerate(ordered):
-        series[path.parent, tuple(_NUMBER.split(path.name)[::4])].append(place)
+        series[path.parent, tuple(_NUMBER.split(_plain(path.name))[::4])].append(place)
     for (_, texts), places in series.items():
         files = [ordered[place] for place in places]
-        slots = zip(*(_NUMBER.findall(file.name) for file in files), strict=True)
-        columns = [_values(slot, before) for slot, before in zip(slots, texts, strict=False)]
+        numbers = zip(*(_NUMBER.findall(_plain(file.name)) for file in files), strict=True)
+        columns = [_values(slot, before) for slot, before in zip(numbers, texts, strict=False)]
         for place, (*_, file) in zip(places, sorted(zip(*columns, files, strict=True)), strict=True):
             ordered[place] = file
     return ordered
@@ -59,8 +113,8 @@ def _values(numbers: Sequence[tuple[str, str, str]], before: str) -> list[tuple[
     if separators == max(dashes):  # a hyphen in every name is a sign only in the likes of t_-20, t_-10
         padded = any(len(digits) > 1 and digits[0] == "0" and not fraction for _, digits, fraction in numbers)
         separators -= bool(separators and before.endswith(("_", "=")) and not padded)
-    elif not apart and dashes.count(separators) == 1 and len(numbers) > 3 and int(numbers[0][1]) != 0:
-        separators += 1  # a stray img1 among img-1, img-2, ...
+    elif not apart and dashes.count(separators) == 1 and len(numbers) > 3:
+        separators += int(numbers[dashes.index(separators)][1]) != 0  # a stray img1 among img-1, img-2, ...
     sizes = {(digits, fraction): Decimal(f"{digits}.{fraction}") for _, digits, fraction in numbers}
     # In scan1.9, scan1.10 the point only separates.
     decimal = len({int(digits) for digits, _ in sizes}) > 1 or all(int(digits) == 0 for digits, _ in sizes)
@@ -68,8 +122,15 @@ def _values(numbers: Sequence[tuple[str, str, str]], before: str) -> list[tuple[
     keys = []
     for count, (_, digits, fraction) in zip(dashes, numbers, strict=True):
         sign = -1 if count > separators else 1
-        keys.append((sign * (sizes[digits, fraction] if decimal else Decimal(digits)), sign * int(fraction or 0)))
+        keys.append(
+            ((sizes[digits, fraction] if decimal else Decimal(digits)).copy_sign(sign), sign * int(fraction or 0))
+        )
     return keys
+
+
+def quoted(text: object) -> str:
+    """Return `text` as it is typed in this system's shell. cmd.exe knows no single quotes."""
+    return f'"{text}"' if os.name == "nt" else f"'{text}'"
 
 
 def listing(names: Iterable[object], most: int = 12) -> str:

@@ -13,7 +13,7 @@ from tomorecon.formats.contents import Angles, Contents, Reference
 from tomorecon.formats.frames import Axes
 from tomorecon.formats.inference.angles import is_monotonic, unit_in_name
 from tomorecon.formats.inference.names import listing, roles, words
-from tomorecon.formats.scan import Guess
+from tomorecon.formats.scan import Doubt, Guess
 from tomorecon.formats.storage import Stored
 
 
@@ -56,9 +56,11 @@ def find_scan(path: Path, variables: Variables, dataset: str | None, default_axe
 
 def candidates(variables: Variables) -> list[str]:
     """Return the names of the arrays that could be a scan."""
-    arrays = [name for name, item in variables.items() if len(item.shape) in (2, 3) and item.rank]
+    arrays = [name for name, item in variables.items() if len(item.shape) > 1 and item.rank]
     arrays = [name for name in arrays if variables[name].rank > 1] or arrays
     plain = [name for name in arrays if not _reference_role(name)] or arrays
+    if any(len(variables[name].shape) > 3 for name in plain):  # then each of several scans may have its own angles
+        plain = [name for name in plain if len(variables[name].shape) > 2 or "angle" not in roles(_leaf(name))]
     return [name for name in plain if "image" not in roles(_leaf(name)) or len(variables[name].shape) > 2] or plain
 
 
@@ -74,6 +76,11 @@ def _choose(path: Path, variables: Variables, dataset: str | None) -> tuple[str,
         raise InputError(f"{path} has no array of numbers named {dataset!r}. --dataset can be: {choices or 'none'}.")
     if not found:
         raise InputError(f"{path} holds no 2-D or 3-D array of real numbers. Check that it is the right file.")
+    if len(stacks := [name for name in found if len(variables[name].shape) <= 3]) == 1 < len(found):
+        larger = [name for name in found if math.prod(variables[name].shape) > math.prod(variables[stacks[0]].shape)]
+        if variables[stacks[0]].rank == 3 or not larger:  # beside a 4-D array, a small table is no scan
+            text = f"{stacks[0]}, the only array with two or three axes among {choices}"
+            return stacks[0], [(Doubt if larger else Guess)("data", text, "--dataset")]
     if len(found) > 1:
         lengths = {math.prod(variables[name].shape) for name in _named_angles(variables)}
         fitting = [name for name in found if lengths & set(variables[name].shape)]
@@ -90,7 +97,12 @@ def _find_angles(
     vectors = {name: math.prod(item.shape) for name, item in variables.items() if item.rank == 1}
     named = _named_angles(variables)
     names = _nearest([name for name in named if vectors[name] in shape] or named, data)
-    if not named:
+    if not named and len(shape) > 3:
+        tables = [name for name, item in variables.items() if item.rank > 1 and item.shape == shape[: len(item.shape)]]
+        names = [
+            name for name in tables if len(variables[name].shape) < len(shape) - 1 and "angle" in roles(_leaf(name))
+        ]
+    elif not named:
         axes = default_axes if len(shape) == 3 else ("angle", "ray")
         fitting = [name for name in vectors if vectors[name] == shape[axes.index("angle")]]
         names = [name for name in fitting if _could_be_angles(name, variables[name])]

@@ -18,6 +18,7 @@ from tomorecon.formats.inference.angles import (
     without_end_repeats,
 )
 from tomorecon.formats.inference.sampling import axes_from_values
+from tomorecon.formats.readers.folder.series import Series
 from tomorecon.formats.readers.sources import Source, open_angles
 from tomorecon.formats.scan import Doubt, Guess
 from tomorecon.formats.storage import InMemory
@@ -49,19 +50,28 @@ def find_views(
 
     if axes is None and contents.record is not None:
         axes = contents.record.get("axes")
-    order = parse_axes(axes, shape) if axes is not None else contents.axes or _guess_axes(path, contents, values)
+    stated = parse_axes(axes, shape) if axes is not None else contents.axes
+    places = contents.places if isinstance(contents, Series) and (stated or ("angle",))[0] == "angle" else None
+    if places is not None and len(places) != shape[0]:  # the files hold several frames each
+        places = None
+    if listed and values is not None and places is not None and len(values) == places[-1] + 1:
+        text = f"{len(places)} of the {len(values)} in {listed.source}: the others' files are missing"
+        contents.guesses.append(Guess("angles", text, "--angles"))
+        values = values[places]
+    order = stated or _guess_axes(path, contents, values)
     views = Oriented(contents.data, order, _view_frames(path, contents, shape[order.index("angle")]))
     _, n_views, n_rays = views.shape
     require_memory(n_views * (4 * n_rays + 8), f"One slice of {path}", "Check the file's header and --axes.")
 
     if listed is None or values is None:
+        places = np.arange(n_views) if places is None or order[0] != "angle" else places
         if ends:
-            return views, given_to_degrees(np.linspace(*ends, n_views, endpoint=endpoint), radians), ()
+            return views, given_to_degrees(np.linspace(*ends, places[-1] + 1, endpoint=endpoint)[places], radians), ()
         endpoint = endpoint or contents.default_endpoint
         end = "both included" if endpoint else "the end left out"
         text = f"0° to 180°, evenly spaced, {end}, because the file holds none"
         contents.guesses.append(Guess("angles", text, "--angles"))
-        return views, np.linspace(0, 180, n_views, endpoint=endpoint), ()
+        return views, np.linspace(0, 180, places[-1] + 1, endpoint=endpoint)[places], ()
 
     # With an angle for each view, it does not matter which files are missing.
     contents.guesses = [
@@ -93,8 +103,10 @@ def _guess_axes(path: Path, contents: Contents, angles: Array | None) -> Axes:
     shape = contents.data.shape
     default = contents.default_axes if len(shape) == 3 else ("angle", "ray")
     if angles is None:  # a list that a range replaces still shows which axis is the angle
+        said = list(contents.guesses)
         with suppress(InputError):
             angles = angle_values(own) if (own := contents.angles()) else None
+        contents.guesses = said  # doubts about angles that are not used
     by_format = contents.guess_axes()
     axes, reason = by_format or (default, "that is the default")
     fitting = []

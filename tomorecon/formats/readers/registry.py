@@ -8,6 +8,7 @@ from tomorecon.errors import InputError
 from tomorecon.formats.contents import Angles, Contents
 from tomorecon.formats.inference.angles import read_angle_text
 from tomorecon.formats.readers import delimited, matlab, mrc, npy, png, tiff
+from tomorecon.formats.readers.binary import edf, fits, raw
 from tomorecon.formats.readers.hdf5 import exchange, generic, nxtomo
 from tomorecon.formats.readers.hdf5.datasets import is_hdf5
 from tomorecon.formats.readers.lab import compound, nikon, skyscan, waygate, zeiss
@@ -28,16 +29,23 @@ def _starts(*signatures: bytes) -> Callable[[bytes], bool]:
     return lambda head: head.startswith(signatures)
 
 
+def _is_matlab_5(head: bytes) -> bool:
+    # With a zero among the first bytes, SciPy would take the text there for the sizes of a version 4 file.
+    return head[124:128] in (b"\0\1IM", b"\1\0MI") and 0 not in head[:4]
+
+
 FORMATS = (
     Format("MATLAB 7.3", lambda head: head[:6] == b"MATLAB" and is_hdf5(head), matlab.read_v73, "", True),
     Format("Data Exchange", is_hdf5, exchange.read, "", True),
     Format("NXtomo", is_hdf5, nxtomo.read, "", True),
     Format("HDF5", is_hdf5, generic.read, ".h5 .hdf5 .hdf .nx .nxs", True),
-    Format("MATLAB", lambda head: head[124:128] in (b"\0\1IM", b"\1\0MI"), matlab.read_v5, ".mat", True),
+    Format("MATLAB", _is_matlab_5, matlab.read_v5, ".mat", True),
     Format("NumPy", _starts(b"\x93NUMPY"), npy.read_npy, ".npy"),
     Format("NumPy archive", _starts(b"PK\3\4", b"PK\5\6"), npy.read_npz, ".npz", True),
     Format("TIFF", _starts(*tiff.SIGNATURES), tiff.read, ".tif .tiff"),
     Format("PNG", _starts(png.SIGNATURE), png.read, ".png"),
+    Format("FITS", _starts(fits.SIGNATURE), fits.read, " ".join(fits.SUFFIXES), True),
+    Format("EDF", edf.is_edf, edf.read, " ".join(edf.SUFFIXES)),
     Format("Zeiss", _starts(compound.SIGNATURE), zeiss.read, ".txrm .txm .xrm"),
     Format("MRC", mrc.is_mrc, mrc.read, ".mrc .mrcs .st .ali"),
     Format("Nikon", nikon.is_header, nikon.read, ".xtekct"),
@@ -45,14 +53,23 @@ FORMATS = (
     Format("Waygate", waygate.is_header, waygate.read, ".pca"),
     Format("text", delimited.is_text, delimited.read),
 )
+SCAN_SUFFIXES = (*(suffix for entry in FORMATS for suffix in entry.suffixes.split()), *raw.SUFFIXES)
+
+
+def declares_format(path: Path) -> bool:
+    """Tell whether a file is named like one of a format, and starts like one."""
+    head = read_head(path)
+    return any(path.suffix.lower() in entry.suffixes.split() and entry.recognises(head) for entry in FORMATS)
 
 
 def read_file(path: Path, dataset: str | None = None) -> tuple[str, Contents]:
     """Return the name of a file's format, and what the file holds."""
     head = read_head(path)
     claimed = next((entry.name for entry in FORMATS if path.suffix.lower() in entry.suffixes.split()), None)
+    named_raw = path.suffix.lower() in raw.SUFFIXES
     for entry in FORMATS:
-        if not entry.recognises(head):
+        # Small raw numbers can pass for the header of an old MRC file, which has no mark.
+        if not entry.recognises(head) or (named_raw and entry.name == "MRC" and head[208:211] != b"MAP"):
             continue
         if dataset is not None and not entry.has_datasets:
             raise InputError(f"{path} is a {entry.name} file, which holds one array. Leave out --dataset.")
@@ -60,7 +77,7 @@ def read_file(path: Path, dataset: str | None = None) -> tuple[str, Contents]:
             with reading(path):
                 contents = entry.read(path, dataset)
         except InputError:
-            if claimed and entry.name == "text":
+            if (claimed or named_raw) and entry.name == "text":
                 break
             raise
         if contents is not None:
@@ -71,7 +88,10 @@ def read_file(path: Path, dataset: str | None = None) -> tuple[str, Contents]:
             "It is mislabelled or damaged; copy or export it again."
         )
     names = ", ".join(entry.name for entry in FORMATS)
-    raise InputError(f"{path} is in no format that tomorecon reads. Convert it to one of: {names}.")
+    raise InputError(
+        f"{path} is in no format that tomorecon reads. If it holds raw pixels, {raw.CURE}. "
+        f"Otherwise convert it to one of: {names}."
+    )
 
 
 def read_angle_file(path: Path) -> Angles:

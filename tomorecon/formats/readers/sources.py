@@ -11,48 +11,61 @@ from numpy.typing import ArrayLike
 from tomorecon.arrays import unmasked
 from tomorecon.errors import InputError
 from tomorecon.formats.contents import Angles, Contents, Reference
-from tomorecon.formats.frames import BY_SLICE
+from tomorecon.formats.frames import BY_SLICE, Oriented
+from tomorecon.formats.inference.indexing import choose_scan, split_index
 from tomorecon.formats.inference.names import natural_order
-from tomorecon.formats.readers import folder
+from tomorecon.formats.readers.binary import raw
+from tomorecon.formats.readers.folder import series
+from tomorecon.formats.readers.folder.files import KINDS, by_role, images, taken_after
+from tomorecon.formats.readers.folder.references import read_frames, reference_suffixes
 from tomorecon.formats.readers.lab.headers import find_header
+from tomorecon.formats.readers.opening import Opener
 from tomorecon.formats.readers.registry import read_angle_file, read_file
 from tomorecon.formats.storage import InMemory, reading
 
 Source: TypeAlias = str | os.PathLike[str] | ArrayLike
 
 
-def open_scan(source: Source, dataset: str | None) -> tuple[Path, str, Contents]:
+def open_scan(source: Source, opener: Opener) -> tuple[Path, str, Contents]:
     """Return the absolute path, the format's name and the contents of a scan."""
     path = _path(source)
     if path is None:
-        _refuse_dataset(dataset, "An array")
-        return Path("<array>"), "array", Contents(_array("The scan", source), default_axes=BY_SLICE)
+        name, index = split_index(opener.dataset)
+        _refuse_dataset(name, "An array")
+        contents = Contents(_array("The scan", source), default_axes=BY_SLICE)
+        choose_scan(Path("<array>"), contents, None, index)
+        return Path("<array>"), "array", contents
     with reading(path):
         matches = _matches(path)
         if matches is None and not path.is_dir():
-            return path, *read_file(path, dataset)
-        _refuse_dataset(dataset, "A folder")
-        if matches is None and (header := find_header(path)):
+            name, contents = opener.views(path)
+        elif matches is None and opener.layout is None and (header := find_header(path)):
+            _refuse_dataset(opener.dataset, "A scanner's folder")
             return header, *read_file(header)
-        place = matches[0].parent if matches else path
-        return place, "image folder", folder.read(place, matches)
+        else:
+            path = matches[0].parent if matches else path
+            name, contents = "image folder", series.read(path, matches, opener)
+        if any(map(opener.is_raw, contents.data.files[:1])):
+            contents.guesses += raw.doubts(contents.data)
+        return path, name, contents
 
 
-def open_reference(source: Source, role: str) -> Reference:
+def open_reference(source: Source, role: str, opener: Opener, views: Oriented) -> Reference:
     """Return the frames that --flat or --dark names."""
     path = _path(source)
     if path is None:
         return Reference(_array(f"The {role}", source))
+    like = [-1 if axis == "angle" else length for axis, length in zip(views.axes, views.stored.shape, strict=True)]
     with reading(path):
-        files = folder.images(path) if path.is_dir() else _matches(path)
+        files = images(path, reference_suffixes(opener)) if path.is_dir() else _matches(path)
         if files is None:  # another scan lends its own flats or darks
-            contents = read_file(path)[1]
+            contents = opener.frames(path, like)
             own = contents.flats() if role == "flat" else contents.darks()
             return Reference(own.stored, own.axes) if own else Reference(contents.data)
         if not files:
-            raise InputError(f"{path} holds no TIFF or PNG files. Give --{role} a file, a folder or a pattern.")
-        files = folder.by_role(files)[role] or files
-        return Reference(folder.stack(files), after=folder.taken_after(files, Path(os.path.commonpath(files))))
+            raise InputError(f"{path} holds no {KINDS} files. Give --{role} a file, a folder or a pattern.")
+        stored, files, _ = read_frames(by_role(files)[role] or files, like, opener)
+        return Reference(stored, after=taken_after(files, Path(os.path.commonpath(files))))
 
 
 def open_angles(source: Source) -> Angles:
@@ -76,7 +89,9 @@ def _matches(path: Path) -> list[Path] | None:
     if path.exists() or not any(mark in path.name for mark in "*?["):
         return None
     folders = glob.escape(str(path.parent)) if path.parent.exists() else str(path.parent)
-    names = glob.glob(f"{folders}{os.sep}{path.name}")  # noqa: PTH207
+    # Brackets are far more often part of a name than a set of characters, so that reading is tried first.
+    patterns = [str(path).replace("[", "[[]"), f"{folders}{os.sep}{path.name}"]
+    names = next(filter(None, map(glob.glob, patterns)), [])
     if not names:
         raise InputError(f"No file matches {path}. Check the pattern.")
     return natural_order(map(Path, names))

@@ -1,0 +1,178 @@
+"""FITS: an image or a cube in any unit of the file, with its rows in their stored order.
+
+Astropy parses the headers and decodes compressed tiles. The walk from unit to unit is done here, so that each size is
+held against the file's before anything is allocated.
+"""
+
+import math
+import warnings
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from tomorecon.arrays import Array
+from tomorecon.errors import InputError
+from tomorecon.formats.contents import Contents
+from tomorecon.formats.frames import BY_PROJECTION
+from tomorecon.formats.inference.names import listing, roles
+from tomorecon.formats.inference.variables import Variable, find_scan
+from tomorecon.formats.readers.binary.pixels import raw_array, scaled
+from tomorecon.formats.storage import Index, Stored, reading, truncated
+from tomorecon.memory import require_memory
+
+SIGNATURE = b"SIMPLE  ="
+SUFFIXES = (".fits", ".fit", ".fts", ".fz")
+_TYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
+_BLOCK, _CARD = 2880, 80
+_MOST_BLOCKS = 1000  # of one header
+_MOST_AXES = 32
+
+
+def read(path: Path, dataset: str | None) -> Contents:
+    """Read the one image that is no flat or dark, or the one that `dataset` gives by name or number."""
+    images: dict[str, Variable] = {}
+    numbers = {}
+    with warnings.catch_warnings(action="ignore"):  # cameras write many a card that Astropy frowns on
+        for number, (header, offset) in enumerate(_units(path)):
+            if (image := _image(path, number, header, offset)) is not None:
+                name = str(header.get("EXTNAME") or ("" if number else "primary")).strip("/ ").lower()
+                numbers[str(number)] = name = name if name and name not in images else str(number)
+                images[name] = image
+    found = [name for name, image in images.items() if len(image.shape) > 1]
+    found = [name for name in found if images[name].rank > 1] or found
+    found = [name for name in found if not {"flat", "dark"}.intersection(roles(name))] or found
+    if dataset is not None:
+        found = [numbers.get(dataset, dataset.lower())]
+    if not found:
+        raise InputError(f"{path} holds no image. Check that it is the right file.")
+    if len(found) > 1:
+        choices = listing(f"{name} {images[name].shape}" for name in found)
+        raise InputError(f"{path} holds several images. Choose with --dataset: {choices}.")
+    return find_scan(path, images, found[0], BY_PROJECTION)[1]
+
+
+def _units(path: Path) -> Iterator[tuple[Any, int]]:
+    """Yield each header, and where its data start."""
+    from astropy.io.fits import Header
+
+    size = path.stat().st_size
+    with path.open("rb") as file:
+        while True:
+            header = Header.fromstring(_header_text(path, file))
+            offset, shape = file.tell(), _shape(path, header)
+            count = _whole(path, header, "GCOUNT", 1) * (_whole(path, header, "PCOUNT", 0) + math.prod(shape))
+            length = count * _type(path, header).itemsize if shape else 0
+            if length and offset + length > size:
+                raise truncated(path, offset + length)
+            yield header, offset
+            end = file.seek(offset + length + -length % _BLOCK)
+            rest = file.read(_BLOCK)
+            if not rest.strip(b"\0 \r\n"):
+                return
+            if not b"XTENSION".startswith(rest[:8]):
+                raise InputError(
+                    f"{path} holds {size - end:,} bytes more than its header accounts for, so the size that it "
+                    "states cannot be trusted. Copy or export it again."
+                )
+            file.seek(end)
+
+
+def _header_text(path: Path, file: IO[bytes]) -> str:
+    blocks = []
+    for _ in range(_MOST_BLOCKS):
+        blocks.append(block := file.read(_BLOCK))
+        if len(block) < _BLOCK:
+            break
+        if any(block[start : start + 8].rstrip(b"\0 ") == b"END" for start in range(0, _BLOCK, _CARD)):
+            return b"".join(blocks).replace(b"\0", b" ").decode("latin-1")
+    raise InputError(f"{path} is truncated or damaged: a header has no END. Copy it again.")
+
+
+def _whole(path: Path, header: Any, key: str, default: int | None = None, most: float = math.inf) -> int:
+    value = header.get(key, default)
+    if type(value) is not int or not 0 <= value <= most:
+        raise _bad_card(path, key, value)
+    return value
+
+
+def _real(path: Path, header: Any, key: str, default: float) -> float:
+    value = header.get(key, default)
+    if type(value) not in (int, float) or not math.isfinite(value) or (key == "BSCALE" and value == 0):
+        raise _bad_card(path, key, value)
+    return value
+
+
+def _shape(path: Path, header: Any, prefix: str = "") -> tuple[int, ...]:
+    rank = _whole(path, header, f"{prefix}NAXIS", most=_MOST_AXES)
+    return tuple(_whole(path, header, f"{prefix}NAXIS{axis}") for axis in range(rank, 0, -1))
+
+
+def _type(path: Path, header: Any, prefix: str = "") -> np.dtype:
+    if (bits := header.get(f"{prefix}BITPIX")) not in _TYPES:
+        raise _bad_card(path, f"{prefix}BITPIX", bits)
+    return np.dtype(_TYPES[bits])
+
+
+def _bad_card(path: Path, key: str, value: object) -> InputError:
+    return InputError(f"{path} has a damaged header: {key} is {'missing' if value is None else value}. Copy it again.")
+
+
+def _image(path: Path, number: int, header: Any, offset: int) -> Variable | None:
+    """Return the image in a unit, or None if it is a table or is empty."""
+    tiled = header.get("ZIMAGE") is True
+    prefix = "Z" if tiled else ""
+    if number and not tiled and header.get("XTENSION") != "IMAGE":
+        return None
+    shape, dtype = _shape(path, header, prefix), _type(path, header, prefix)
+    if not shape or 0 in shape:
+        return None
+    stored = _Tiles(path, number, header, shape, dtype) if tiled else raw_array(path, offset, shape, dtype)
+    blank = header.get("BLANK", header.get("ZBLANK")) if dtype.kind != "f" else None
+    scale, zero = _real(path, header, "BSCALE", 1), _real(path, header, "BZERO", 0)
+    return Variable(shape, partial(scaled, stored, scale, zero, blank if type(blank) is int else None))
+
+
+class _Tiles(Stored):
+    """A compressed image, of which only the tiles that are asked for are decoded."""
+
+    def __init__(self, path: Path, number: int, header: Any, shape: tuple[int, ...], dtype: np.dtype) -> None:
+        sizes = [
+            _whole(path, header, f"ZTILE{axis}", shape[-1] if axis == 1 else 1) for axis in range(len(shape), 0, -1)
+        ]
+        tile = [min(max(size, 1), length) for size, length in zip(sizes, shape, strict=True)]
+        count = math.prod(-(-length // size) for size, length in zip(tile, shape, strict=True))
+        if count != header.get("NAXIS2") or not header.get("NAXIS1"):
+            raise InputError(
+                f"{path} is damaged: its shape {shape} calls for {count} tiles, but it holds "
+                f"{header.get('NAXIS2')}. Copy it again."
+            )
+        require_memory(16 * math.prod(tile), f"One tile of {path}", "Check that the file is not damaged.")
+        super().__init__(shape, dtype, [path], tile)
+        self.number = number
+
+    def read(self, index: Index) -> Array:
+        from astropy.io import fits
+
+        (path,) = self.files
+        ranges = [range(length)[part] for length, part in zip(self.shape, index, strict=True)]
+        out = np.empty([len(each) for each in ranges], self.dtype)
+        if not out.size:
+            return out
+        # Astropy decodes all that lies between the ends of a slice, so wide steps are taken one by one.
+        apart = [each.step > size for each, size in zip(ranges[:-1], self.decoded, strict=False)] + [False]
+        with (
+            reading(path),
+            warnings.catch_warnings(action="ignore"),
+            path.open("rb") as stream,
+            fits.open(stream, memmap=False, do_not_scale_image_data=True) as file,
+        ):
+            section = file[self.number].section  # type: ignore[union-attr]
+            for place in np.ndindex(*(len(each) if alone else 1 for each, alone in zip(ranges, apart, strict=True))):
+                target = tuple(slice(at, at + 1 if alone else None) for at, alone in zip(place, apart, strict=True))
+                parts = [each[part] for each, part in zip(ranges, target, strict=True)]
+                box = section[tuple(slice(part[0], part[-1] + 1) for part in parts)]
+                out[target] = box[tuple(slice(None, None, part.step) for part in parts)]
+        return out

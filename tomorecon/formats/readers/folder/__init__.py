@@ -1,0 +1,1 @@
+"""A folder of projections, with the flats, darks and angles that lie in or beside it."""

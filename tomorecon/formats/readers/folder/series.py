@@ -1,0 +1,134 @@
+"""Finding the projections among a folder's files."""
+
+import math
+from collections import Counter
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+from tomorecon.arrays import Array
+from tomorecon.errors import InputError
+from tomorecon.formats.contents import Contents
+from tomorecon.formats.inference.names import listing, quoted, series_pattern, words
+from tomorecon.formats.inference.numbering import missing_views
+from tomorecon.formats.readers.binary import raw
+from tomorecon.formats.readers.folder.angles import find_angles
+from tomorecon.formats.readers.folder.files import (
+    IMAGE_SUFFIXES,
+    KINDS,
+    RAW_SUFFIXES,
+    by_role,
+    entries,
+    folder_role,
+    images,
+    role_of,
+    stack,
+    subfolders,
+    subjects,
+)
+from tomorecon.formats.readers.folder.references import find_reference
+from tomorecon.formats.readers.opening import Opener
+from tomorecon.formats.scan import Guess
+
+
+@dataclass
+class Series(Contents):
+    """The images of several files."""
+
+    places: Array | None = None  # if some files are missing, where the others belong in the full series
+
+
+def read(folder: Path, matches: list[Path] | None, opener: Opener) -> Contents:
+    """Read the images of `folder`, or those of its one subfolder of projections, or just `matches`."""
+    places, files, guesses = [folder, folder.parent], matches, list[Guess]()
+    if files is None:
+        places, files = _find_projections(folder, RAW_SUFFIXES if opener.layout else IMAGE_SUFFIXES)
+        files, guesses = _one_series(files)
+    opener = _for_each_file(opener, files)
+    contents = opener.views(files[0])[1]
+    if len(files) > 1:
+        data = stack([contents.data, *(opener.views(file)[1].data for file in files[1:])])
+        used = set(files)
+        others = [file for file in entries(places[0], [files[0].suffix.lower()]) if file not in used and role_of(file)]
+        numbers, doubts = missing_views(files, others)
+        contents = Series(
+            data, pixel_widths=contents.pixel_widths, guesses=[*contents.guesses, *doubts], places=numbers
+        )
+    contents.guesses[:0] = guesses
+    if contents.record is None:
+        contents.angles = partial(find_angles, contents, places, files)
+        contents.flats = partial(find_reference, places, files, contents.data.shape[-2:], opener, "flat")
+        contents.darks = partial(find_reference, places, files, contents.data.shape[-2:], opener, "dark")
+    return contents
+
+
+def _for_each_file(opener: Opener, files: list[Path]) -> Opener:
+    """Let a raw shape be that of the whole scan, as well as that of one file."""
+    if (layout := opener.layout) is None or len(layout.shape) != 3 or layout.shape[0] != len(files):
+        return opener
+    one_frame = files[0].stat().st_size == layout.skip + math.prod(layout.shape[1:]) * layout.dtype.itemsize
+    return opener._replace(layout=layout._replace(shape=layout.shape[1:])) if one_frame else opener
+
+
+def _find_projections(folder: Path, suffixes: tuple[str, ...]) -> tuple[list[Path], list[Path]]:
+    """Return the folder of the projections with the one around it, and the projections."""
+    files = images(folder, suffixes)
+    # A stray picture or two does not outrank a subfolder of projections.
+    own = len(by_role(files)[None])
+    below = [path for path in subfolders(folder) if not folder_role(path, folder)] if own < 3 else []
+    inner = [path for path in below if len(images(path, suffixes)) > own]
+    if len(inner) > 1:
+        raise InputError(f"{folder} holds several folders of images. Name one: {listing(inner)}.")
+    places = [inner[0], folder] if inner else [folder, folder.parent]
+    files = _projections(images(inner[0], suffixes) if inner else files)
+    if suffixes != RAW_SUFFIXES and len(files) < 3:
+        count = max(len(entries(path, raw.SUFFIXES)) for path in (folder, *below))
+        if count > (2 if files else 0):
+            raise InputError(f"{folder} holds raw files, which do not state their size. To read them, {raw.CURE}.")
+    if not files:
+        raise InputError(
+            f"{folder} holds no {'raw' if suffixes == RAW_SUFFIXES else KINDS} projections, other than any named as "
+            "flats or darks. Name a scan's own file or folder, or give a pattern in quotes."
+        )
+    return places, files
+
+
+def _projections(files: list[Path]) -> list[Path]:
+    """Return the images that are no flats or darks, or else a series such as ``white_oak_*`` beside ``flat_*``."""
+    plain = by_role(files)[None]
+    if len(plain) >= 3 or not files:
+        return plain
+    main = Counter(map(series_pattern, files)).most_common(1)[0][0]
+    series = [file for file in files if series_pattern(file) == main]
+    others = {word for file in set(files).difference(series) for word in words(file.stem)}
+    if len(series) < 3 or not subjects(words(series[0].stem) - others):
+        return plain
+    return [file for file in files if series_pattern(file) == main or file in plain]
+
+
+def _one_series(files: list[Path]) -> tuple[list[Path], list[Guess]]:
+    """Leave out strays such as a preview, and refuse two series of like size."""
+    sizes = Counter(map(series_pattern, files))
+    (main, count), *others = sizes.most_common()
+    if count == 1 or not others:
+        return files, []
+    rivals = [name for name, size in sizes.items() if 2 * size > count]
+    if len(tiffs := [name for name in rivals if name.lower().endswith((".tif", ".tiff"))]) == 1 and not any(
+        name.lower().endswith(".png") for name in rivals
+    ):  # a conversion of the FITS or EDF files beside it
+        main, count, rivals = tiffs[0], sizes[tiffs[0]], tiffs
+        others = [item for item in sizes.most_common() if item[0] != main]
+    if len(rivals) > 1:
+        raise InputError(
+            f"{files[0].parent} holds several series of images: {listing([main, *dict(others)])}. "
+            f"Name one with a pattern in quotes, such as {quoted(files[0].parent / main)}, and flats and darks "
+            "likewise with --flat and --dark."
+        )
+    strays = listing((file.name for file in files if series_pattern(file) != main), 3)
+    text = f"the {count} files {main}, without {strays}"
+    if numbered := [quoted(files[0].parent / name) for name, _ in others if "*" in name]:
+        text += f"; if any are flats or darks, give --flat or --dark their pattern: {listing(numbered, 4)}"
+    else:
+        text += "; if any is a flat or a dark, name it with --flat or --dark"
+    guess = Guess("projections", text, "a pattern as the input")
+    return [file for file in files if series_pattern(file) == main], [guess]
