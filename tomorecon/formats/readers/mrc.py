@@ -13,6 +13,7 @@ from tomorecon.errors import InputError
 from tomorecon.formats.contents import Angles, Contents, pixel_width
 from tomorecon.formats.frames import BY_PROJECTION, Axes
 from tomorecon.formats.inference.angles import TILT_SUFFIXES, read_angle_text
+from tomorecon.formats.inference.ownership import is_list_of
 from tomorecon.formats.lenses import Permuted
 from tomorecon.formats.readers.facts.mrc import counted_from_zero, mdoc_tilts, unsigned
 from tomorecon.formats.scan import Guess
@@ -90,13 +91,7 @@ def _header_tilts(file: Any, order: str, count: int) -> Array | None:
 
 def _angles(path: Path, tilts: Array | None) -> Angles | None:
     """Prefer the list named most like the series (``a.tlt`` for ``a_ali.mrc``), and refined to raw tilts."""
-    lists = [
-        file
-        for file in path.parent.iterdir()
-        if file.suffix.lower() in TILT_SUFFIXES
-        and path.name.startswith(file.stem)
-        and not path.name[len(file.stem) :][:1].isalnum()
-    ]
+    lists = [file for file in path.parent.iterdir() if file.suffix.lower() in TILT_SUFFIXES and is_list_of(file, path)]
     if lists:
         return read_angle_text(max(lists, key=lambda file: (len(file.stem), file.suffix.lower())), guessed=True)
     return None if tilts is None else Angles(InMemory(tilts, path), "degrees", "the extended header", True)
