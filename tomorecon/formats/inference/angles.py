@@ -9,7 +9,7 @@ import numpy as np
 from tomorecon.arrays import Array, finite_array
 from tomorecon.errors import InputError, TomoreconWarning
 from tomorecon.formats.contents import Angles
-from tomorecon.formats.inference.names import roles, words
+from tomorecon.formats.inference.names import listing, roles, words
 from tomorecon.formats.inference.spacing import counts_rows, even_step, fills_a_turn
 from tomorecon.formats.scan import Guess
 from tomorecon.formats.storage import InMemory
@@ -53,6 +53,8 @@ def read_angle_text(path: Path, *, guessed: bool = False) -> Angles:
     elif table.shape[1] > 1:
         named = [column for column in named if np.any(table[:, column] != table[0, column])] or named
         column = named[0] if named else 0 if is_tilts else _likeliest_column(path, table)
+        if header and not named and words(header[column]) & {"time", "timestamp", "exposure"}:
+            raise InputError(f"{path} has no filled column of angles, only {listing(header)}. Head one 'angle'.")
         source, guessed = f"column {column + 1} of {path.name}", guessed or len(named) != 1
     unit = (unit_in_name(header[column]) if header else None) or ("degrees" if is_tilts else None)
     return Angles(InMemory(table[:, column], path), unit, source, guessed)

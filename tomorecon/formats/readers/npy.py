@@ -18,6 +18,8 @@ from tomorecon.formats.record import RECORD_KEY, parse_record
 from tomorecon.formats.storage import Stored, Transposed
 from tomorecon.text import read_text
 
+_MOST_HEADER = 2**16
+
 
 class _Header(NamedTuple):
     shape: tuple[int, ...]
@@ -72,6 +74,10 @@ def read_npz(path: Path, dataset: str | None) -> Contents:
 
 def _read_header(file: IO[bytes]) -> _Header:
     first = np.lib.format.read_magic(file) == (1, 0)
+    start = file.tell()
+    if not first and int.from_bytes(file.read(4), "little") > _MOST_HEADER:  # NumPy would allocate it unseen
+        raise ValueError("its header is too long")
+    file.seek(start)
     read = np.lib.format.read_array_header_1_0 if first else np.lib.format.read_array_header_2_0
     return _Header(*read(file), file.tell())
 

@@ -5,9 +5,10 @@ held against the file's before anything is allocated.
 """
 
 import math
+import re
 import warnings
 from collections.abc import Iterator
-from functools import partial
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import IO, Any
 
@@ -29,6 +30,11 @@ _TYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
 _BLOCK, _CARD = 2880, 80
 _MOST_BLOCKS = 1000  # of one header
 _MOST_AXES = 32
+_STRUCTURE = re.compile(
+    rb"(Z?(BITPIX|NAXIS\d*|BLANK)|ZIMAGE|ZTILE\d+|BSCALE|BZERO|[GP]COUNT|TFIELDS|XTENSION|EXTNAME) *=", re.I
+)
+
+Header = dict[str, Any]
 
 
 def read(path: Path, dataset: str | None) -> Contents:
@@ -54,14 +60,13 @@ def read(path: Path, dataset: str | None) -> Contents:
     return find_scan(path, images, found[0], BY_PROJECTION)[1]
 
 
-def _units(path: Path) -> Iterator[tuple[Any, int]]:
+def _units(path: Path) -> Iterator[tuple[Header, int]]:
     """Yield each header, and where its data start."""
-    from astropy.io.fits import Header
-
     size = path.stat().st_size
     with path.open("rb") as file:
         while True:
-            header = Header.fromstring(_header_text(path, file))
+            header = _parse(_structure(path, file))
+            _whole(path, header, "TFIELDS", 0, most=999)  # Astropy would set up that many columns
             offset, shape = file.tell(), _shape(path, header)
             count = _whole(path, header, "GCOUNT", 1) * (_whole(path, header, "PCOUNT", 0) + math.prod(shape))
             length = count * _type(path, header).itemsize if shape else 0
@@ -80,38 +85,49 @@ def _units(path: Path) -> Iterator[tuple[Any, int]]:
             file.seek(end)
 
 
-def _header_text(path: Path, file: IO[bytes]) -> str:
-    blocks = []
+@lru_cache(maxsize=32)  # the thousands of files of a scan differ only in their other cards
+def _parse(cards: bytes) -> Header:
+    from astropy.io import fits
+
+    header = fits.Header.fromstring(cards.decode("latin-1"))
+    return {key: header[key] for key in header}
+
+
+def _structure(path: Path, file: IO[bytes]) -> bytes:
+    """Read a header, and return the cards that say what its data are."""
+    kept: list[bytes] = []
     for _ in range(_MOST_BLOCKS):
-        blocks.append(block := file.read(_BLOCK))
-        if len(block) < _BLOCK:
+        if len(block := file.read(_BLOCK).replace(b"\0", b" ")) < _BLOCK:
             break
-        if any(block[start : start + 8].rstrip(b"\0 ") == b"END" for start in range(0, _BLOCK, _CARD)):
-            return b"".join(blocks).replace(b"\0", b" ").decode("latin-1")
+        for card in (block[start : start + _CARD] for start in range(0, _BLOCK, _CARD)):
+            if card.startswith(b"END     "):
+                return b"".join(kept)
+            if _STRUCTURE.match(card):
+                kept.append(card)
     raise InputError(f"{path} is truncated or damaged: a header has no END. Copy it again.")
 
 
-def _whole(path: Path, header: Any, key: str, default: int | None = None, most: float = math.inf) -> int:
+def _whole(path: Path, header: Header, key: str, default: int | None = None, most: float = math.inf) -> int:
     value = header.get(key, default)
     if type(value) is not int or not 0 <= value <= most:
         raise _bad_card(path, key, value)
     return value
 
 
-def _real(path: Path, header: Any, key: str, default: float) -> float:
+def _real(path: Path, header: Header, key: str, default: float) -> float:
     value = header.get(key, default)
     if type(value) not in (int, float) or not math.isfinite(value) or (key == "BSCALE" and value == 0):
         raise _bad_card(path, key, value)
     return value
 
 
-def _shape(path: Path, header: Any, prefix: str = "") -> tuple[int, ...]:
+def _shape(path: Path, header: Header, prefix: str = "") -> tuple[int, ...]:
     rank = _whole(path, header, f"{prefix}NAXIS", most=_MOST_AXES)
     return tuple(_whole(path, header, f"{prefix}NAXIS{axis}") for axis in range(rank, 0, -1))
 
 
-def _type(path: Path, header: Any, prefix: str = "") -> np.dtype:
-    if (bits := header.get(f"{prefix}BITPIX")) not in _TYPES:
+def _type(path: Path, header: Header, prefix: str = "") -> np.dtype:
+    if (bits := header.get(f"{prefix}BITPIX", 0)) not in _TYPES:
         raise _bad_card(path, f"{prefix}BITPIX", bits)
     return np.dtype(_TYPES[bits])
 
@@ -120,7 +136,7 @@ def _bad_card(path: Path, key: str, value: object) -> InputError:
     return InputError(f"{path} has a damaged header: {key} is {'missing' if value is None else value}. Copy it again.")
 
 
-def _image(path: Path, number: int, header: Any, offset: int) -> Variable | None:
+def _image(path: Path, number: int, header: Header, offset: int) -> Variable | None:
     """Return the image in a unit, or None if it is a table or is empty."""
     tiled = header.get("ZIMAGE") is True
     prefix = "Z" if tiled else ""
@@ -138,7 +154,7 @@ def _image(path: Path, number: int, header: Any, offset: int) -> Variable | None
 class _Tiles(Stored):
     """A compressed image, of which only the tiles that are asked for are decoded."""
 
-    def __init__(self, path: Path, number: int, header: Any, shape: tuple[int, ...], dtype: np.dtype) -> None:
+    def __init__(self, path: Path, number: int, header: Header, shape: tuple[int, ...], dtype: np.dtype) -> None:
         sizes = [
             _whole(path, header, f"ZTILE{axis}", shape[-1] if axis == 1 else 1) for axis in range(len(shape), 0, -1)
         ]
