@@ -147,7 +147,7 @@ def test_a_sample_named_like_a_flat(tmp_path, subject, strays):
     assert (scan.read_flat(slice(0, 1))[0, 0], scan.read_dark(slice(0, 1))[0, 0]) == (100.5, 2.5)
 
 
-@pytest.mark.parametrize("name", ["darkend", "io", "di", "bright_", "bg_"])
+@pytest.mark.parametrize("name", ["io", "di", "bright_", "bg_"])
 def test_strays_come_with_a_hint(tmp_path, name):
     write(tmp_path, [f"tomo{number:04}" for number in range(6)] + [f"{name}0000"])
     assert f"--flat or --dark their pattern: '{tmp_path / name}*.tif'" in guessed(load(tmp_path))

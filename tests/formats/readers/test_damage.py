@@ -1,7 +1,12 @@
 """Every format under the same accidents."""
 
+import os
 import pickle
+import re
+import struct
 import tracemalloc
+import zlib
+from contextlib import suppress
 from pathlib import Path
 
 import h5py
@@ -11,6 +16,7 @@ import numpy as np
 import psutil
 import pytest
 import tifffile
+from astropy.io import fits
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.io import savemat
@@ -27,6 +33,22 @@ def save_h5(path, frames):
         file["exchange/data"] = frames
 
 
+def save_nxtomo(path, frames):
+    with h5py.File(path, "w") as file:
+        file["entry/definition"], file["entry/instrument/detector/data"] = "NXtomo", frames
+        file["entry/instrument/detector/image_key"] = [2, 1] + [0] * (len(frames) - 2)
+        file["entry/sample/rotation_angle"] = 30.0 * np.arange(len(frames))
+
+
+def save_edf(path, frames, pack=bytes, extra=""):
+    with path.open("wb") as file:
+        for frame in frames:
+            data = pack(frame.astype("<u2").tobytes())
+            text = "{\nByteOrder = LowByteFirst ;\nDataType = UnsignedShort ;\n" + extra
+            text += f"Dim_1 = {frame.shape[1]} ;\nDim_2 = {frame.shape[0]} ;\nSize = {len(data)} ;\n"
+            file.write(text.ljust(510).encode() + b"}\n" + data)
+
+
 WRITERS = {
     "a.h5": save_h5,
     "a.npy": np.save,
@@ -37,11 +59,29 @@ WRITERS = {
     "a.mrc": lambda path, frames: mrcfile.write(path, frames, overwrite=True),
     "a.mat": lambda path, frames: savemat(path, {"frames": frames}),
     "a.png": lambda path, frames: path.write_bytes(imagecodecs.png_encode(frames[0])),
+    "a.fits": lambda path, frames: fits.writeto(path, frames, overwrite=True),
+    "a.fz": lambda path, frames: fits.CompImageHDU(frames).writeto(path, overwrite=True),
+    "a.edf": lambda path, frames: save_edf(path, [frames.reshape(-1, frames.shape[-1])]),
+}
+# A cut between two frames or lines leaves these whole, and a raw file has no content to know it by.
+OTHER_WRITERS = {
+    "frames.edf": save_edf,
+    "packed.edf": lambda path, frames: save_edf(path, frames, zlib.compress, "Compression = Z ;\n"),
+    "a.raw": lambda path, frames: frames.tofile(path),
+    "a.csv": lambda path, frames: np.savetxt(path, frames[0], "%d", ",", header="a,b,c,d,e,f,angle", comments=""),
+    "a.nx": save_nxtomo,
+    "four.npy": lambda path, frames: np.save(path, [frames, frames]),
+    "four.fits": lambda path, frames: fits.writeto(path, np.array([frames, frames]), overwrite=True),
+}
+OPTIONS = {
+    "a.raw": {"raw_shape": FRAMES.shape, "raw_type": "u2"},
+    "four.npy": {"dataset": "[1]"},
+    "four.fits": {"dataset": "[1]"},
 }
 
 
 def write(folder, name, frames=FRAMES):
-    WRITERS[name](folder / name, frames)
+    (WRITERS | OTHER_WRITERS)[name](folder / name, frames)
     return folder / name
 
 
@@ -57,6 +97,73 @@ def test_a_truncated_file_is_refused_or_whole(tmp_path, capfd, name, data):
     except InputError as error:
         assert name in str(error)
     assert capfd.readouterr().err == ""
+
+
+def flip(content, draw):
+    for _ in range(draw(st.integers(1, 4))):
+        content[draw(st.integers(0, len(content) - 1))] ^= draw(st.integers(1, 255))
+
+
+def cut(content, draw):
+    del content[draw(st.integers(0, len(content) - 1)) :]
+
+
+def inflate_binary(content, draw):
+    at = 2 * draw(st.integers(0, min(len(content), 4096) // 2 - 2))
+    value = draw(st.sampled_from([0, 2**15, 2**24, 2**31 - 1, 2**32 - 1]))
+    content[at : at + 4] = struct.pack(draw(st.sampled_from("<>")) + "I", value)
+
+
+def inflate_text(content, draw):
+    """Write another number over one in a header of text, and over the padding before it if there is any."""
+    if spans := [match.span() for match in re.finditer(rb"(?<=[=(,] ) *\d+", content)]:
+        start, stop = draw(st.sampled_from(spans))
+        value = draw(st.sampled_from([0, -1, 3, 999, 2**31, 10**12, 10**19]))
+        content[start:stop] = str(value).rjust(stop - start).encode()
+
+
+@pytest.mark.parametrize("name", WRITERS | OTHER_WRITERS)
+@settings(max_examples=int(os.environ.get("TOMORECON_TEST_EXAMPLES", 8)))
+@given(data=st.data())
+def test_damage_gives_a_result_or_an_input_error(tmp_path, monkeypatch, name, data):
+    monkeypatch.setattr(memory, "available_memory", lambda: 2**27)
+    if not (sample := tmp_path / name).exists():
+        write(tmp_path, name)
+    content = bytearray(sample.read_bytes())
+    data.draw(st.sampled_from([flip, cut, inflate_binary, inflate_text]))(content, data.draw)
+    (path := tmp_path / f"damaged {name}").write_bytes(content)
+    tracemalloc.start()
+    try:
+        with suppress(InputError):
+            scan = load(path, **OPTIONS.get(name, {}))
+            scan.read(), scan.read_flat(), scan.read_dark()
+        assert tracemalloc.get_traced_memory()[1] < 2**28
+    finally:
+        tracemalloc.stop()
+
+
+@pytest.mark.parametrize(
+    ("name", "key", "message"),
+    [
+        ("a.fits", "NAXIS3", "truncated"),
+        ("a.fits", "NAXIS", "damaged header"),
+        ("a.fz", "ZNAXIS2", "calls for"),
+        ("a.fz", "TFIELDS", "damaged header"),
+        ("a.fz", "PCOUNT", "truncated"),
+        ("a.edf", "Dim_1", "cannot hold"),
+        ("a.edf", "Size", "truncated"),
+        ("packed.edf", "Dim_2", "cannot hold"),
+    ],
+)
+def test_an_inflated_number_is_refused_on_opening(tmp_path, name, key, message):
+    path = write(tmp_path, name)
+
+    def inflate(match):
+        return match[1] + b"999999999999".rjust(len(match[2]))
+
+    path.write_bytes(re.sub(rb"(%b *= )( *\d+)" % key.encode(), inflate, path.read_bytes(), count=1))
+    with pytest.raises(InputError, match=message):
+        load(path, input_kind="counts", axes="angle,ray" if name == "a.edf" else "angle,slice,ray")
 
 
 @pytest.mark.parametrize("name", WRITERS)
@@ -85,7 +192,7 @@ def test_a_scan_pickles_holds_no_file_and_notices_its_loss(tmp_path, name):
         scan.read()
 
 
-@pytest.mark.parametrize("name", ["a.h5", "a.npy", "a.npz", "a.tif", "a.mrc"])
+@pytest.mark.parametrize("name", ["a.h5", "a.npy", "a.npz", "a.tif", "a.mrc", "a.fits", "frames.edf"])
 def test_memory_follows_the_slab(tmp_path, name):
     frames = np.ones((32, 512, 512), np.uint16)
     path = write(tmp_path, name, frames)
@@ -103,6 +210,12 @@ def test_a_header_that_claims_more_than_the_file_holds(tmp_path):
     with (tmp_path / "a.npy").open("wb") as file:
         np.lib.format.write_array_header_1_0(file, {"descr": "<f4", "fortran_order": False, "shape": (2**20,) * 2})
     with pytest.raises(InputError, match=r"truncated.*4\.0 TiB"):
+        load(tmp_path / "a.npy")
+
+
+def test_a_header_that_claims_to_be_huge(tmp_path):
+    (tmp_path / "a.npy").write_bytes(b"\x93NUMPY\2\0\xff\xff\xff\x7f{")
+    with pytest.raises(InputError, match="header is too long"):
         load(tmp_path / "a.npy")
 
 
