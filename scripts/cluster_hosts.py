@@ -7,6 +7,7 @@ It needs Linux, root and iproute2.
 import argparse
 import os
 import shutil
+import signal
 import subprocess
 import sys
 import tempfile
@@ -137,6 +138,7 @@ def trial(folder: Path, mishap: Callable[[Hosts, list], object]) -> tuple[str, l
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", default="", help="part of a mishap's name")
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the namespaces are removed
     only, sound = parser.parse_args().only, True
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)

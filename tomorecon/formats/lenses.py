@@ -1,6 +1,5 @@
 """A stored array seen another way: mirrored, with its axes reordered or split, or with its values converted."""
 
-import itertools
 import math
 from collections.abc import Callable, Sequence
 
@@ -51,14 +50,22 @@ class Folded(Lens):
 
     def __init__(self, stored: Stored, lengths: Sequence[int]) -> None:
         assert math.prod(lengths) == stored.shape[0]
-        super().__init__(stored, (*lengths, *stored.shape[1:]), (*[1] * len(lengths), *stored.decoded[1:]))
+        outer = lengths if stored.decoded[0] > 1 else [1] * len(lengths)
+        super().__init__(stored, (*lengths, *stored.shape[1:]), (*outer, *stored.decoded[1:]))
 
     def read(self, index: Index) -> Array:
-        wanted = [range(length)[part] for length, part in zip(self.shape, index, strict=True)]
-        out = np.empty([len(each) for each in wanted], self.dtype)
-        for count, place in enumerate(itertools.product(*wanted[:-2])):
-            plane = int(np.ravel_multi_index(place, self.shape[:-2]))
-            out[np.unravel_index(count, out.shape[:-2])] = self.stored.read((slice(plane, plane + 1), *index[-2:]))[0]
+        ranges = [range(length)[part] for length, part in zip(self.shape, index, strict=True)]
+        out = np.empty([len(each) for each in ranges], self.dtype)
+        if not out.size:
+            return out
+        # Along any one axis the planes are evenly spaced, so the longest makes for the fewest reads.
+        along = int(np.argmax(out.shape[:-2]))
+        step = ranges[along].step * math.prod(self.shape[along + 1 : -2])
+        numbers = np.ravel_multi_index(np.ix_(*ranges[:-2]), self.shape[:-2])
+        numbers, target = np.moveaxis(numbers, along, -1), np.moveaxis(out, along, -3)
+        for place in np.ndindex(numbers.shape[:-1]):
+            run = slice(int(numbers[place][0]), int(numbers[place][-1]) + 1, step)
+            target[place] = self.stored.read((run, *index[-2:]))
         return out
 
 

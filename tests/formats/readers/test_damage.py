@@ -1,5 +1,6 @@
 """Every format under the same accidents."""
 
+import itertools
 import os
 import pickle
 import re
@@ -15,12 +16,14 @@ import mrcfile
 import numpy as np
 import psutil
 import pytest
+import scipy.io
 import tifffile
 from astropy.io import fits
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.io import savemat
 
+import tomorecon as tr
 from tomorecon import memory
 from tomorecon.errors import InputError, TooLargeError
 from tomorecon.formats.load import load
@@ -254,3 +257,26 @@ def test_paths_that_lead_nowhere(tmp_path):
     ]:
         with pytest.raises(InputError, match=message):
             load(tmp_path / name)
+
+
+@pytest.mark.parametrize("compressed", [False, True])
+def test_no_wrong_tag_in_a_matlab_file_crashes_scipy(tmp_path, compressed):
+    scipy.io.savemat(path := tmp_path / "a.mat", {"frames": np.ones((2, 3, 4), "u2"), "s": {"unit": "mm"}})
+    sound = path.read_bytes()
+    split = 136 + struct.unpack_from("<I", sound, 132)[0]
+    for at, value in itertools.product(range(128, len(sound), 4), (0, 8, 14, 99)):
+        content = sound[:at] + bytes([value]) + sound[at + 1 :]
+        parts = [zlib.compress(part) for part in (content[128:split], content[split:])]
+        packed = content[:128] + b"".join(struct.pack("<2I", 15, len(part)) + part for part in parts)
+        path.write_bytes(packed if compressed else content)
+        with suppress(InputError):
+            assert load(path, input_kind="counts").read().size <= 24
+
+
+@pytest.mark.parametrize("name", ["out.mrc", "slices/"])
+def test_a_result_is_not_taken_for_a_scan(tmp_path, name):
+    tr.reconstruct(
+        np.ones((3, 8, 8)), f"{tmp_path}/{name}", method="fbp", input_kind="line-integrals", center=3.5, margin=0
+    )
+    with pytest.raises(InputError, match="is a result that tomorecon wrote"):
+        load(tmp_path / name)

@@ -9,6 +9,7 @@ from tomorecon.arrays import Array
 from tomorecon.errors import InputError
 from tomorecon.formats.contents import Angles, Contents, Reference
 from tomorecon.formats.inference.names import quoted
+from tomorecon.formats.lenses import Lens
 from tomorecon.formats.scan import Doubt
 from tomorecon.formats.storage import Index, Stored
 
@@ -65,8 +66,8 @@ def _parse(path: Path, index: str, shape: tuple[int, ...]) -> Choice:
 
 def _undecided(path: Path, contents: Contents, name: str | None) -> InputError:
     shape = contents.data.shape
-    names = getattr(contents, "axis_names", None) or ()
-    names = names if len(names) == len(shape) else [""] * len(shape)
+    names = contents.axis_names or ()
+    names = names if len(names) == len(shape) else ("",) * len(shape)
     labels = [label or f"axis {axis}" for axis, label in enumerate(names)]
     # The shortest axes are the likeliest to be spare, but not the last two, unless they end in colour channels.
     outer = range(len(shape) - 2 if shape[-1] > 4 else len(shape))
@@ -104,14 +105,17 @@ def _reference(
     return found
 
 
-class _Chosen(Stored):
+class _Chosen(Lens):
     """An array with some of its axes held at one entry."""
 
     def __init__(self, stored: Stored, choice: Choice) -> None:
         kept = [axis for axis, at in enumerate(choice) if at is None]
         shape, decoded = ([values[axis] for axis in kept] for values in (stored.shape, stored.decoded))
-        super().__init__(shape, stored.dtype, stored.files, decoded)
-        self.stored, self.choice = stored, choice
+        super().__init__(stored, shape, decoded)
+        self.choice = choice
+
+    def matched(self, reference: Stored, axes: tuple[str, ...]) -> Stored:
+        return self.stored.matched(reference, axes)
 
     def read(self, index: Index) -> Array:
         parts = iter(index)

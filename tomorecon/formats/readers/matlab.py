@@ -19,9 +19,11 @@ from tomorecon.formats.inference.variables import Variable, Variables, find_scan
 from tomorecon.formats.readers.hdf5.datasets import Dataset, open_file, texts, variables, walk
 from tomorecon.formats.scan import Guess
 from tomorecon.formats.storage import InMemory, Stored, Transposed
-from tomorecon.memory import require_memory
+from tomorecon.memory import available_memory, require_memory
 
-_COMPRESSED, _SPARSE, _OPAQUE = 15, 5, 17
+_MATRIX, _COMPRESSED, _TYPES = 14, 15, {*range(1, 8), 9, *range(12, 19)}  # of elements
+_CHARACTERS, _SPARSE, _FUNCTION, _OPAQUE, _COMPLEX = 4, 5, 16, 17, 0x800  # classes of arrays, and a flag beside them
+_DEEPEST = 200
 
 
 def read_v5(path: Path, dataset: str | None) -> Contents:
@@ -30,6 +32,9 @@ def read_v5(path: Path, dataset: str | None) -> Contents:
 
     with warnings.catch_warnings(action="ignore"):  # about variables that are not arrays
         require_memory(8 * _declared(path), f"Reading {path}", "Save it with -v7.3, which is read in parts.")
+        content = memoryview(path.read_bytes())
+        _check_elements(path, content[128:], "<" if content[126:128] == b"IM" else ">")
+        del content
         fields = dict(_flatten(loadmat(path), ""))
     found = {
         name: Variable(value.shape, partial(InMemory, value, path))
@@ -55,6 +60,31 @@ def _declared(path: Path) -> int:
                 total += abs(math.prod(struct.unpack_from(f"{order}{dimension_bytes // 4}i", head, 24)))
             file.seek(end)
     return total
+
+
+def _check_elements(path: Path, content: memoryview, order: str, depth: int = 0) -> None:
+    """Refuse what SciPy would crash on: an unknown type, or an array without the elements that its class calls for."""
+    elements, at = [], 0
+    while at + 8 <= len(content):
+        kind, size = struct.unpack_from(order + "2I", content, at)
+        small = kind >> 16  # up to four bytes share their tag
+        kind, start, size = (kind & 0xFFFF, at + 4, small) if small else (kind, at + 8, size)
+        if kind not in _TYPES or start + size > len(content) or depth > _DEEPEST:
+            raise InputError(f"{path} is truncated or damaged: an element has type {kind} and {size:,} bytes.")
+        elements.append((kind, body := content[start : start + size]))
+        if kind == _COMPRESSED:
+            _check_elements(
+                path, memoryview(zlib.decompressobj().decompress(body, available_memory() // 2)), order, depth + 1
+            )
+        elif kind == _MATRIX and size:
+            _check_elements(path, body, order, depth + 1)
+        at = at + 8 if small else start + size + (0 if kind == _COMPRESSED else -size % 8)
+    if depth and elements and elements[0][0] != _MATRIX:  # the parts of one array
+        flags = struct.unpack_from(order + "I", elements[0][1])[0]
+        family, nested = flags & 255, [kind in (_MATRIX, _COMPRESSED) for kind, _ in elements]
+        wanted = 4 + 2 * (family == _SPARSE) + bool(flags & _COMPLEX)
+        if len(elements[0][1]) != 8 or (_CHARACTERS <= family < _FUNCTION and (len(nested) < wanted or any(nested))):
+            raise InputError(f"{path} is damaged: an array lacks its values. Copy or export it again.")
 
 
 def read_v73(path: Path, dataset: str | None) -> Contents:
@@ -119,7 +149,10 @@ def _contents(path: Path, found: Variables, labels: dict[str, str], dataset: str
     if source is None or detector is None:
         return contents
     if len(contents.data.shape) == 3:
-        raise InputError(f"{path} is a cone-beam scan. Save its middle row, which is a fan-beam sinogram.")
+        raise InputError(
+            f"{path} is a cone-beam struct, whose orientation is not known here. Save its array alone, and give "
+            "--axes, --beam cone and the distances."
+        )
     # pixelSize alone is the pitch before binning. The effective sizes are those at the axis.
     at_axis = number("effectivePixelSizePost", "effectivePixelSize")
     spacing = number("pixelSizePost") or (at_axis and at_axis * detector / source)

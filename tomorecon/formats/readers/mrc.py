@@ -53,6 +53,8 @@ def read(path: Path, dataset: str | None) -> Contents:
         if mode not in _TYPES or min(shape) < 1:
             raise InputError(f"{path} has MRC mode {mode} and shape {shape}. Save it in mode 0, 1, 2, 6 or 12.")
         data = unsigned(RawBytes(path, offset, shape, order + _TYPES[mode]), header, order)
+        if bytes(header.label[0]).startswith(b"tomorecon: attenuation"):
+            return Contents(data, record={"kind": "result"})  # which `load` refuses
         tilts = _header_tilts(file, order, shape[0])
     directions = [int(header.maps), int(header.mapr), int(header.mapc)]
     if sorted(directions) == [1, 2, 3] and directions != [3, 2, 1]:

@@ -1,7 +1,7 @@
 """FITS: an image or a cube in any unit of the file, with its rows in their stored order.
 
-Astropy parses the headers and decodes compressed tiles. The walk from unit to unit is done here, so that each size is
-held against the file's before anything is allocated.
+The walk from unit to unit is done here, so that each size is held against the file's before anything is allocated.
+Astropy is large, so it is an extra, and decodes only compressed tiles.
 """
 
 import math
@@ -9,6 +9,7 @@ import re
 import warnings
 from collections.abc import Iterator
 from functools import lru_cache, partial
+from importlib.util import find_spec
 from pathlib import Path
 from typing import IO, Any
 
@@ -41,12 +42,11 @@ def read(path: Path, dataset: str | None) -> Contents:
     """Read the one image that is no flat or dark, or the one that `dataset` gives by name or number."""
     images: dict[str, Variable] = {}
     numbers = {}
-    with warnings.catch_warnings(action="ignore"):  # cameras write many a card that Astropy frowns on
-        for number, (header, offset) in enumerate(_units(path)):
-            if (image := _image(path, number, header, offset)) is not None:
-                name = str(header.get("EXTNAME") or ("" if number else "primary")).strip("/ ").lower()
-                numbers[str(number)] = name = name if name and name not in images else str(number)
-                images[name] = image
+    for number, (header, offset) in enumerate(_units(path)):
+        if (image := _image(path, number, header, offset)) is not None:
+            name = str(header.get("EXTNAME") or ("" if number else "primary")).strip("/ ").lower()
+            numbers[str(number)] = name = name if name and name not in images else str(number)
+            images[name] = image
     found = [name for name, image in images.items() if len(image.shape) > 1]
     found = [name for name in found if images[name].rank > 1] or found
     found = [name for name in found if not {"flat", "dark"}.intersection(roles(name))] or found
@@ -87,10 +87,19 @@ def _units(path: Path) -> Iterator[tuple[Header, int]]:
 
 @lru_cache(maxsize=32)  # the thousands of files of a scan differ only in their other cards
 def _parse(cards: bytes) -> Header:
-    from astropy.io import fits
-
-    header = fits.Header.fromstring(cards.decode("latin-1"))
-    return {key: header[key] for key in header}
+    header: Header = {}
+    for start in range(0, len(cards), _CARD):
+        key, _, rest = cards[start : start + _CARD].decode("latin-1").partition("=")
+        if text := re.match(r" *'((?:[^']|'')*)'", rest):
+            value: Any = text[1].replace("''", "'").rstrip()
+        elif re.fullmatch(r"[+-]?[0-9]+", value := rest.partition("/")[0].strip()):
+            value = int(value)
+        elif re.fullmatch(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([ED][+-]?[0-9]+)?", value, re.I):
+            value = float(value.upper().replace("D", "E"))
+        else:
+            value = {"T": True, "F": False}.get(value, value)
+        header.setdefault(key.strip().upper(), value)
+    return header
 
 
 def _structure(path: Path, file: IO[bytes]) -> bytes:
@@ -155,6 +164,8 @@ class _Tiles(Stored):
     """A compressed image, of which only the tiles that are asked for are decoded."""
 
     def __init__(self, path: Path, number: int, header: Header, shape: tuple[int, ...], dtype: np.dtype) -> None:
+        if find_spec("astropy") is None:
+            raise InputError(f"{path} is compressed in tiles, which needs Astropy. Run: pip install astropy")
         sizes = [
             _whole(path, header, f"ZTILE{axis}", shape[-1] if axis == 1 else 1) for axis in range(len(shape), 0, -1)
         ]

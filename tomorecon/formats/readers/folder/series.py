@@ -46,7 +46,7 @@ def read(folder: Path, matches: list[Path] | None, opener: Opener) -> Contents:
         files, guesses = _one_series(files)
     opener = _for_each_file(opener, files)
     contents = opener.views(files[0])[1]
-    if len(files) > 1:
+    if len(files) > 1 and (contents.record or {}).get("kind") != "result":  # which `load` refuses
         data = stack([contents.data, *(opener.views(file)[1].data for file in files[1:])])
         used = set(files)
         others = [file for file in entries(places[0], [files[0].suffix.lower()]) if file not in used and role_of(file)]
