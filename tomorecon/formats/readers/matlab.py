@@ -83,8 +83,9 @@ def _check_elements(path: Path, content: memoryview, order: str, depth: int = 0)
         flags = struct.unpack_from(order + "I", elements[0][1])[0]
         family, nested = flags & 255, [kind in (_MATRIX, _COMPRESSED) for kind, _ in elements]
         wanted = 4 + 2 * (family == _SPARSE) + bool(flags & _COMPLEX)
-        if len(elements[0][1]) != 8 or (_CHARACTERS <= family < _FUNCTION and (len(nested) < wanted or any(nested))):
-            raise InputError(f"{path} is damaged: an array lacks its values. Copy or export it again.")
+        shaped = len(elements[0][1]) == 8 and (family == _OPAQUE or (len(nested) > 1 and len(elements[1][1]) >= 8))
+        if not shaped or (_CHARACTERS <= family < _FUNCTION and (len(nested) < wanted or any(nested))):
+            raise InputError(f"{path} is damaged: an array lacks its shape or its values. Copy or export it again.")
 
 
 def read_v73(path: Path, dataset: str | None) -> Contents:
