@@ -16,7 +16,7 @@ from tomorecon.planning.methods import METHODS
 from tomorecon.solvers.result import History
 from tomorecon.solvers.rules.relaxation import RULES
 from tomorecon.solvers.rules.stopping import STOP_RULES
-from tomorecon.workflows.prepare import Prepared
+from tomorecon.workflows.given import Prepared
 
 ROOT = Path(__file__).parents[1]
 LAYERS = ["cli", "studies", "workflows", "running", "planning", "calibration", "corrections", "formats"]
@@ -24,7 +24,8 @@ LAYERS += ["simulation", "solvers", "projection", "geometry", "signals", "settin
 
 
 def signature(function):
-    full = inspect.signature(function)
+    # A workflow shows its options as keywords, but they are pinned as its command's flags.
+    full = inspect.signature(getattr(function, "__wrapped__", function))
     bare = [each.replace(annotation=each.empty) for each in full.parameters.values() if each.name != "self"]
     return str(full.replace(parameters=bare, return_annotation=full.empty))
 

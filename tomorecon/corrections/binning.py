@@ -51,7 +51,7 @@ def bin_rows(sinograms: Array, bad: Array, factor: int) -> tuple[Array, Array]:
     return np.ascontiguousarray(np.moveaxis(values, -1, 0)), np.ascontiguousarray(np.moveaxis(lost, -1, 0))
 
 
-def binned_geometry(detector: Geometry, factor: int, size: int, depth: int = 1) -> Geometry:
+def binned_geometry(detector: Geometry, factor: int, size: int | tuple[int, ...], depth: int = 1) -> Geometry:
     """Return the geometry of the rays that `bin_rays` gives, on a grid of `size` pixels that grow alike.
 
     The rows of a cone beam are binned too, and its grid has `depth` slices.
@@ -59,7 +59,7 @@ def binned_geometry(detector: Geometry, factor: int, size: int, depth: int = 1) 
     rows: dict[str, Any] = {"shape": size}
     if isinstance(detector, ConeBeam):
         rows = {
-            "shape": (depth, size, size),
+            "shape": (depth, *np.broadcast_to(size, 2).tolist()),
             "n_rows": detector.n_rows // factor,
             "row_spacing": detector.row_spacing * factor,
             "center_row": (detector.center_row + 0.5) / factor - 0.5,

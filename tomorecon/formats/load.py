@@ -1,5 +1,7 @@
 """Opening a scan: what the file says, then what the user says, then defaults that are stated as guesses."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any

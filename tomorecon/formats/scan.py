@@ -3,11 +3,15 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
 
+from tomorecon import drawing
 from tomorecon.arrays import Array
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 KINDS = ("counts", "transmission", "line-integrals")
 _ALL = slice(None)
@@ -79,7 +83,7 @@ class Frames(Protocol):
         """Return ``[slices, frames, :]`` in the file's own number type. Steps must be positive."""
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Scan:
     """An opened scan. Its pixels stay on disk until they are asked for.
 
@@ -122,7 +126,24 @@ class Scan:
     _flat_places: Array | None = field(default=None, repr=False)
     _physics: dict[str, float] = field(default_factory=dict, repr=False)
     _mounting: Mounting = field(default_factory=Mounting, repr=False)
+    _sides: tuple[int, ...] | None = field(default=None, repr=False)  # of a grid that came with the data
     _doses: Doses | None = field(default=None, repr=False)
+
+    def __repr__(self) -> str:
+        (slices, views, rays), (first, last) = self.shape, self.angles_deg[[0, -1]]
+        sizes = f"{slices} × {views} × {rays} (slice, angle, ray)"
+        return f"Scan({self.path.name!r}, {self.format}, {self.input_kind}, {sizes}, {first:g}° to {last:g}°)"
+
+    def plot(self) -> "Figure":
+        """Draw the middle sinogram as it is stored, and the first view if there are several rows.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        middle, view = self.shape[0] // 2, self.read(views=slice(1))[:, 0] if self.shape[0] > 1 else None
+        label = self.input_kind.replace("-integrals", " integral")
+        return drawing.scan_figure(self.read(slice(middle, middle + 1))[0], view, self.angles_deg, label)
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -178,6 +199,16 @@ def stated_mounting(scan: Scan) -> Mounting:
 def stated_doses(scan: Scan) -> Doses | None:
     """Return the doses, if the file states them."""
     return scan._doses
+
+
+def stated_sides(scan: Scan) -> tuple[int, ...] | None:
+    """Return the rows and columns of the grid, if a geometry came with the data. `size` is the larger."""
+    return scan._sides
+
+
+def with_geometry(scan: Scan, sides: tuple[int, ...], mounting: Mounting) -> Scan:
+    """Return `scan` with another grid and mounting. Any shifts that its file states stay."""
+    return replace(scan, _sides=sides, _mounting=mounting._replace(shifts=scan._mounting.shifts))
 
 
 def with_exposures(scan: Scan, *frames: Any) -> Scan:

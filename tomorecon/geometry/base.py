@@ -1,5 +1,7 @@
 """What all geometries share, and what each must answer."""
 
+from __future__ import annotations
+
 import copy
 import math
 import warnings
@@ -56,7 +58,11 @@ class Geometry(ABC):
         self.angles_deg.flags.writeable = False
 
     def __repr__(self) -> str:
-        rest = ", ".join(f"{name}={value}" for name, value in vars(self).items() if name != "angles_deg")
+        rest = ", ".join(
+            f"{name}={value:.6g}" if isinstance(value, float) else f"{name}={value}"
+            for name, value in vars(self).items()
+            if name != "angles_deg"
+        )
         first, last = self.angles_deg[[0, -1]]
         return f"{type(self).__name__}({self.n_angles} angles from {first:g}° to {last:g}°, {rest})"
 
@@ -99,7 +105,7 @@ class Geometry(ABC):
         return check_integer("The number of rows", sides[0]), check_integer("The number of columns", sides[1])
 
     @abstractmethod
-    def _beam(self) -> "Beam": ...
+    def _beam(self) -> Beam: ...
 
 
 class Lines(NamedTuple):

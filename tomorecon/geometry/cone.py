@@ -1,5 +1,7 @@
 """A cone of rays from a source on a circle to a flat detector."""
 
+from __future__ import annotations
+
 import math
 from typing import Any, NamedTuple
 

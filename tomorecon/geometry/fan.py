@@ -1,5 +1,7 @@
 """A fan of rays in the plane of each slice."""
 
+from __future__ import annotations
+
 import math
 
 import numpy as np

@@ -43,7 +43,7 @@ def part_for(plan: Plan, wanted: range, iterative: bool, reach: int = 0) -> Part
     seen, (top, bottom) = measured(rows, geometry.n_rows), plan.open_ends if iterative else (False, False)
     rows = range(min(rows.start, seen.start) if top else seen.start, max(rows.stop, seen.stop) if bottom else seen.stop)
     if iterative:
-        crossed = cone.slices_under(rows, geometry.shape[1] * geometry.pixel_size / 2)
+        crossed = cone.slices_under(rows, max(geometry.shape[1:]) * geometry.pixel_size / 2)
         slices = range(min(slices.start, crossed.start), max(slices.stop, crossed.stop))
     return Part(slices, rows, cone.part(slices, rows))
 

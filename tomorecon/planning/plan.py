@@ -34,7 +34,7 @@ from tomorecon.corrections.survey import Survey
 from tomorecon.corrections.zingers import Spikes, Zingers
 from tomorecon.errors import InputError
 from tomorecon.formats.load import load
-from tomorecon.formats.scan import Guess, Scan
+from tomorecon.formats.scan import Guess, Scan, stated_sides
 from tomorecon.geometry.base import Geometry, beam_of
 from tomorecon.planning.grid import choose_depth, choose_margin, choose_size, open_ends
 from tomorecon.planning.layout import scan_detector
@@ -92,7 +92,9 @@ class Plan:
         detector, options = self.detector, self.settings.preparing
         for correction in self.corrections:
             detector = correction.adjust(detector)
-        binned = binned_geometry(detector, options.bin, self.size + 2 * self.margin, self.depth or 1)
+        binned = binned_geometry(
+            detector, options.bin, tuple(side + 2 * self.margin for side in self.sides), self.depth or 1
+        )
         return binned.select_views(self._selected()[self.views])
 
     @property
@@ -104,9 +106,17 @@ class Plan:
         return views
 
     @property
+    def sides(self) -> tuple[int, ...]:
+        """The rows and columns of each slice of the result. They differ only in a geometry that came with the data."""
+        stated, options = stated_sides(self.scan), self.settings.geometry
+        if stated is None or options.size or options.pixel_size:
+            return self.size, self.size
+        return tuple(-(-side // self.settings.preparing.bin) for side in stated)
+
+    @property
     def shape(self) -> tuple[int, ...]:
         """The result's shape. A single slice is an image."""
-        return (len(self.slices), self.size, self.size)[len(self.slices) == 1 :]
+        return (len(self.slices), *self.sides)[len(self.slices) == 1 :]
 
     @property
     def unit(self) -> str | None:
@@ -169,8 +179,8 @@ class Plan:
 
     def crop(self, images: Array) -> Array:
         """Cut the margin from images on the solved grid."""
-        inside = slice(self.margin, self.margin + self.size)
-        return images[..., inside, inside]
+        rows, columns = (slice(self.margin, self.margin + side) for side in self.sides)
+        return images[..., rows, columns]
 
 
 def open_scan(source: Any, settings: ScanSettings) -> Scan:

@@ -18,6 +18,8 @@ def choose_cutoff(geometry: Geometry, sinogram: Array, model: str, threads: int)
 
     The even and the odd views give two images. What they share is signal, and their difference is noise and streaks.
     """
+    if geometry.shape[0] != geometry.shape[1]:
+        geometry = geometry.replace(shape=min(geometry.shape))
     order = np.argsort(geometry.angles_deg, kind="stable")
     sinogram = sinogram / (np.abs(sinogram).max() or 1)
     side = np.linspace(-1, 1, geometry.shape[0], dtype=np.float32)

@@ -1,5 +1,7 @@
 """Filtered back-projection."""
 
+from __future__ import annotations
+
 import math
 
 import numpy as np
@@ -15,14 +17,14 @@ from tomorecon.projection.cone.models import check_cone_model
 from tomorecon.projection.fourier import BAND, FOURIER, Gridder
 from tomorecon.projection.kernels.interpolation import Interpolator
 from tomorecon.projection.kernels.layout import batches
-from tomorecon.projection.projector import check_precision, check_stack
+from tomorecon.projection.projector import Projector, check_precision, check_stack
 from tomorecon.projection.ramp import FILTERS, RampFilter
 from tomorecon.signals.filling import fill_bad
 from tomorecon.threads import thread_count
 
 
 def fbp(
-    geometry: Geometry,
+    geometry: Geometry | Projector,
     sinogram: ArrayLike,
     *,
     filter: str = "ramp",
@@ -41,7 +43,8 @@ def fbp(
 
     Parameters
     ----------
-    geometry : ParallelBeam, FanBeam or ConeBeam
+    geometry : ParallelBeam, FanBeam, ConeBeam or Projector
+        A projector stands for its geometry and its threads.
     sinogram : array_like, shape (n_angles, n_rays) or (slices, n_angles, n_rays)
         Line integrals. Masked ones are interpolated along the detector. For a cone beam, the slices are its rows.
     filter : {"ramp", "shepp-logan", "cosine", "hamming", "hann"}
@@ -58,6 +61,8 @@ def fbp(
     ndarray, shape (rows, columns) or (slices, rows, columns)
         Attenuation per unit of ``geometry.pixel_size``, as from the iterative methods.
     """
+    if isinstance(geometry, Projector):
+        threads, geometry = threads or geometry.threads, geometry.geometry
     window, dtype, threads = choose("filter", filter, FILTERS), check_precision(dtype), thread_count(threads)
     sinogram, mask = unmasked(sinogram)
     given = finite_array("The sinogram", sinogram, dtype, "Mask those rays with numpy.ma, or fill them in.")

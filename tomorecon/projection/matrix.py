@@ -1,5 +1,7 @@
 """The system matrix, entry by entry."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable
 from functools import cache, partial

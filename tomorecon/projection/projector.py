@@ -1,5 +1,7 @@
 """The system matrix as an operator that stores no entries."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable
 from functools import cached_property
@@ -63,9 +65,12 @@ class Projector(LinearOperator):
         if not (self._fourier or self._cone):
             _ = self._rays  # checks that the model suits the geometry
 
-    def __reduce__(self) -> tuple[Callable[..., "Projector"], tuple[object, ...]]:
+    def __reduce__(self) -> tuple[Callable[..., Projector], tuple[object, ...]]:
         # Kernel tables suit this CPU alone, so a copy on another machine builds its own.
         return _rebuild, (self.geometry, self.model, self.dtype, self.threads)
+
+    def __repr__(self) -> str:
+        return f"Projector({self.geometry!r}, {self.model!r}, {self.dtype})"
 
     def project(self, image: ArrayLike) -> Array:
         """Return the line integrals ``A x``.
@@ -159,6 +164,11 @@ class Projector(LinearOperator):
 
     def _rmatvec(self, vector: Array) -> Array:
         return self._rmatmat(vector.reshape(-1, 1))
+
+
+def as_projector(source: object) -> Projector | None:
+    """Return `source` if it is a projector, the usual one if it is a geometry, and else None."""
+    return Projector(source) if isinstance(source, Geometry) else source if isinstance(source, Projector) else None
 
 
 def projector_rows(projector: Projector, indices: Array) -> csr_array:

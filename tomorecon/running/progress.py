@@ -1,15 +1,17 @@
-"""Progress on standard error: a bar on a terminal, and a line now and then in a log."""
+"""Progress: a bar on a terminal, and a line now and then in a log. A notebook gets a bar of its own."""
 
 import sys
+import threading
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from datetime import timedelta
+from html import escape
 from typing import Any
 
 from numba.core import event
 
-_LOG_SECONDS = 10
+_LOG_SECONDS, _REDRAW_SECONDS = 10, 0.2
 
 
 class Progress:
@@ -62,6 +64,40 @@ class _Bar(_Log):
         self._bar.console.print(text, markup=False, highlight=False)
 
 
+class _Widget(_Log):
+    """One output of a notebook's cell, which is redrawn and in the end emptied. A quick call shows none."""
+
+    def __init__(self, stack: ExitStack, patience: float) -> None:
+        super().__init__()
+        self._due, self._handle, self._note, self._bar = time.monotonic() + patience, None, "", ""
+        stack.callback(lambda: self._handle and self._draw(""))
+
+    def show(self, task: str, share: float, left: str, due: bool) -> None:
+        self._bar = f'{escape(task)} <progress value="{share:.3f}"></progress> {share:.0%} {escape(left)}'
+        if time.monotonic() >= self._due:
+            self._draw(self._bar + self._note)
+
+    def say(self, text: str) -> None:
+        self._note = f"<br><small>{escape(text)}</small>"
+        if threading.current_thread() is threading.main_thread():  # another's output may land in another cell
+            self._draw(self._bar + self._note)
+
+    def _draw(self, html: str) -> None:
+        from IPython.display import display
+
+        content = {"text/html": html, "text/plain": ""}
+        if self._handle is None:
+            self._handle = display(content, raw=True, display_id=True)
+        else:
+            self._handle.update(content, raw=True)
+        self._due = time.monotonic() + _REDRAW_SECONDS
+
+
+def _in_notebook() -> bool:
+    shell = getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)()
+    return hasattr(shell, "kernel")
+
+
 class _CompileNotice(event.Listener):
     def __init__(self, progress: Progress) -> None:
         self._progress: Progress | None = progress
@@ -77,11 +113,12 @@ class _CompileNotice(event.Listener):
 
 @contextmanager
 def showing(quiet: bool | None) -> Iterator[Progress]:
-    """Yield a `Progress`. It is visible only if `quiet` is False, which the command line passes."""
-    if quiet is not False:
+    """Yield a `Progress`. It is visible if `quiet` is False, as from the command line, and by default in a notebook."""
+    if quiet or (quiet is None and not _in_notebook()):
         yield Progress()
         return
     with ExitStack() as stack:
-        progress = _Bar(stack) if sys.stderr.isatty() else _Log()
+        terminal = getattr(sys.stderr, "isatty", bool)()
+        progress = _Widget(stack, float(quiet is None)) if _in_notebook() else _Bar(stack) if terminal else _Log()
         stack.enter_context(event.install_listener("numba:compile", _CompileNotice(progress)))
         yield progress

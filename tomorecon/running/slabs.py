@@ -99,7 +99,7 @@ class SlabJob:
 
     def _stream(self, solver: Solver, part: Part, callback: Callback | None) -> tuple[Array, Array]:
         """Return the FDK of `part` and each row's bad rays. Only a few views are in memory at a time."""
-        shape = (len(part.slices), self.plan.size, self.plan.size)  # the margin only widens the views
+        shape = (len(part.slices), *self.plan.sides)  # the margin only widens the views
         volume, n_bad = np.empty(shape, np.float32), np.zeros(len(part.rows), int)
 
         def chunks() -> Iterator[Array]:

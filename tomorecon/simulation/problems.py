@@ -3,10 +3,12 @@
 import math
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy.sparse import csr_array
 
+from tomorecon import drawing
 from tomorecon.arrays import Array
 from tomorecon.errors import check_integer, check_number
 from tomorecon.geometry import ParallelBeam
@@ -15,8 +17,11 @@ from tomorecon.projection.matrix import system_matrix
 from tomorecon.simulation.noise import add_gaussian_noise
 from tomorecon.simulation.phantoms import named_phantom
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
-@dataclass(frozen=True, eq=False)
+
+@dataclass(frozen=True, eq=False, repr=False)
 class Problem:
     """Simulated data, with the truth behind them.
 
@@ -35,11 +40,34 @@ class Problem:
     sinogram: Array = field(repr=False)
     image: Array = field(repr=False)
     note: str
+    _unit: str | None = None
+
+    def __repr__(self) -> str:
+        return f"Problem({self.geometry!r})"
+
+    def plot(self) -> "Figure":
+        """Draw the true image, or three planes of a volume, beside the sinogram.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        data = self.sinogram[len(self.sinogram) // 2] if self.sinogram.ndim == 3 else self.sinogram
+
+        def beside(panel: Any) -> None:
+            drawing.draw_sinogram(panel, data, self.geometry.angles_deg, "line integral")
+
+        return drawing.image_figure(self.image, self.geometry.pixel_size, self._unit, "The truth and its data", beside)
 
     @cached_property
     def matrix(self) -> csr_array:
         """The line-model system matrix, built on first use."""
         return system_matrix(self.geometry, "line")
+
+
+def unit_of(problem: Problem) -> str | None:
+    """Return the unit of a problem's lengths, if they have one."""
+    return problem._unit
 
 
 def head_geometry() -> ParallelBeam:
@@ -66,4 +94,4 @@ def head_problem(noise: float = 0.0, seed: int = 0) -> Problem:
     geometry, head = head_geometry(), named_phantom("head")
     rng = np.random.default_rng(check_integer("seed", seed, 0))
     sinogram = add_gaussian_noise(head.sinogram(geometry), check_number("noise", noise, minimum=0), rng)
-    return Problem(geometry, sinogram, head.image(geometry), head.note)
+    return Problem(geometry, sinogram, head.image(geometry), head.note, "cm")

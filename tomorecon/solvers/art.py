@@ -1,5 +1,7 @@
 """Kaczmarz's method, one ray at a time."""
 
+from __future__ import annotations
+
 import itertools
 from collections.abc import Callable, Iterator
 from functools import partial

@@ -1,5 +1,7 @@
 """Conjugate gradients on the normal equations."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator
 from functools import partial
 from typing import Any

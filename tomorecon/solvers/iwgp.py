@@ -1,5 +1,7 @@
 """Iterative weighted gradient projection (Deng, Ren, Jin and Ning)."""
 
+from __future__ import annotations
+
 import math
 import warnings
 from collections import deque

@@ -1,5 +1,7 @@
 """Maximum-likelihood expectation maximisation."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator
 from functools import partial
 from typing import Any

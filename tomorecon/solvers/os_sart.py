@@ -1,5 +1,7 @@
 """SART on ordered subsets of the views."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator
 from functools import partial
 from typing import Any

@@ -1,9 +1,15 @@
 """What every iterative solver returns."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
+from tomorecon import drawing
 from tomorecon.arrays import Array
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +39,7 @@ class History:
     optimality: Array | None = None
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class Result:
     """A reconstruction, and how it came about.
 
@@ -63,6 +69,45 @@ class Result:
     slice_stop_reasons: tuple[str, ...] = field(repr=False)
     parameters: dict[str, float | Array] = field(default_factory=dict)
     record: dict[str, Any] = field(default_factory=dict, repr=False)
+    _pixel_size: float | None = None
+
+    def __repr__(self) -> str:
+        kind = ("vector", "image", "volume")[min(self.x.ndim, 3) - 1]
+        return f"Result({drawing.sizes(self.x.shape)} {kind}, {self._ending()})"
+
+    def plot(self) -> "Figure":
+        """Draw the image, or three planes through the middle of a volume, with the residual of each iteration.
+
+        A vector is drawn as an image if its length is a square.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        record, history = self.record, self.history
+
+        def curves(panel: Any) -> None:
+            for name, values in {"residual": history.residual, "error": history.error}.items():
+                if values is not None:
+                    typical = np.ma.median(np.ma.masked_invalid(values.reshape(len(values), -1)), axis=1)
+                    panel.plot(np.arange(1, len(values) + 1), typical, label=f"relative {name}")
+            panel.set(xlabel="iteration", yscale="log" if (history.residual > 0).any() else "linear")
+            panel.locator_params(axis="x", integer=True)
+            panel.legend(frameon=False)
+
+        beside = curves if len(history.residual) > 1 and self.x.ndim < 3 else None
+        scale = record.get("pixel_size", self._pixel_size), record.get("unit")
+        window = record.get("dtype", "float32") != "float32" and record["window"]
+        label = "{}, for {:.4g} to {:.4g}".format(record["dtype"], *window) if window else None
+        return drawing.image_figure(self.x, *scale, self._ending(), beside, label)
+
+    def _ending(self) -> str:
+        words = [self.record["method"]] if "method" in self.record else []
+        if self.stop_reason != "direct":
+            words += [f"{self.iterations} iteration{'s' * (self.iterations != 1)}", f"stop: {self.stop_reason}"]
+        if count := len(self.record.get("warnings", ())):
+            words.append(f"{count} warning{'s' * (count > 1)}")
+        return ", ".join(words) or "direct"
 
 
 def overall_reason(reasons: tuple[str, ...]) -> str:

@@ -1,5 +1,7 @@
 """Semi-iterative hard thresholding (Zhou, Feng and Jing)."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator
 from functools import partial
 from itertools import count, islice

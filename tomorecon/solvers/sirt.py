@@ -1,5 +1,7 @@
 """Projected SIRT."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator
 from functools import partial
 from typing import Any
@@ -41,8 +43,8 @@ def sirt(
 
     Parameters
     ----------
-    operator : Projector, matrix or LinearOperator
-        A.
+    operator : geometry, Projector, matrix or LinearOperator
+        A. A geometry stands for its `Projector`. Make that yourself to keep its weights for several runs.
     data : array_like
         b. With a `Projector`, a sinogram (n_angles, n_rays) or a stack of them, whose slices are separate
         problems. Otherwise a vector. The masked rays of a masked array get no weight.

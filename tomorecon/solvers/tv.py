@@ -1,5 +1,7 @@
 """Total variation: its options, its weight, and the choice of a method."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterator
 from itertools import islice
 from typing import Any

@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
@@ -21,6 +21,8 @@ from tomorecon.projection.projector import Projector
 from tomorecon.running.files import PathLike, check_output, staged
 from tomorecon.running.progress import showing
 from tomorecon.settings import options as groups
+from tomorecon.settings.keywords import CompareKeywords
+from tomorecon.settings.signatures import takes
 from tomorecon.settings.values import check_names, flag, number_or_other, plain
 from tomorecon.simulation.problems import head_geometry
 from tomorecon.solvers.rules.weighting import WEIGHTINGS
@@ -48,7 +50,10 @@ class _Subject:
     iterations: int = 40  # as in the paper; methods with a prior keep their own cap
 
 
-def compare(input: Any = None, output: PathLike | None = None, **options: Any) -> list[dict[str, Any]]:
+@takes(groups.CompareSettings, groups.ProblemSettings, groups.ScanSettings)
+def compare(
+    input: Any = None, output: PathLike | None = None, **options: Unpack[CompareKeywords]
+) -> list[dict[str, Any]]:
     """Run methods × relaxation rules × constraints on one problem, as ``tomorecon compare`` does.
 
     Parameters
@@ -59,8 +64,6 @@ def compare(input: Any = None, output: PathLike | None = None, **options: Any) -
     output : path, optional
         A folder for ``report.html``, ``results.csv``, the figures and ``record.json``.
     **options
-        The command's options: ``method=["cav", "tv"]``, ``relaxation=["psi2", 1.0]``,
-        ``constraint=["none", "nonneg", "box:0:1"]``, ``iterations=40``, and those that describe the problem.
 
     Returns
     -------

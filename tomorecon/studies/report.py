@@ -12,8 +12,8 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from tomorecon.arrays import Array
+from tomorecon.drawing import grey_window
 from tomorecon.formats.writers import figures
-from tomorecon.formats.writers.preview import grey_window
 from tomorecon.formats.writers.tables import write_csv
 from tomorecon.running.files import write_json
 from tomorecon.studies.columns import tabulate

@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -18,6 +18,8 @@ from tomorecon.running.cluster import Cluster, connect
 from tomorecon.running.files import Journal, PathLike, check_output, exclusive, staged, writing
 from tomorecon.running.progress import Progress, showing
 from tomorecon.settings import options as groups
+from tomorecon.settings.keywords import StudyKeywords
+from tomorecon.settings.signatures import takes
 from tomorecon.settings.values import plain
 from tomorecon.studies.metrics import image_metrics, relative_error
 from tomorecon.studies.study_file import Run, Study, read_study
@@ -31,7 +33,10 @@ _MEASURES = ("error", "psnr", "ssim", "best_error", "iterations", "seconds")
 _LARGEST_PLOT = 12  # panels
 
 
-def study(input: PathLike | Mapping[str, Any], output: PathLike | None = None, **options: Any) -> list[Row]:
+@takes(groups.StudySettings)
+def study(
+    input: PathLike | Mapping[str, Any], output: PathLike | None = None, **options: Unpack[StudyKeywords]
+) -> list[Row]:
     """Run every method of a study on every problem of it, as ``tomorecon study`` does.
 
     Parameters
@@ -43,7 +48,6 @@ def study(input: PathLike | Mapping[str, Any], output: PathLike | None = None, *
     output : path, optional
         A folder for ``runs.csv``, ``summary.csv`` and ``plot.png``. Each run is kept there as it finishes.
     **options
-        `resume`, `overwrite`, `threads`, `scheduler` and `quiet`, as for `reconstruct`.
 
     Returns
     -------

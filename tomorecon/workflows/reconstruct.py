@@ -1,34 +1,45 @@
 """From a scan to an image or a volume, slab by slab."""
 
-from typing import Any
+from typing import Any, Unpack
 
 from tomorecon.errors import InputError
 from tomorecon.formats.readers.npy import sidecar
-from tomorecon.planning.plan import open_scan
+from tomorecon.geometry.base import Geometry
+from tomorecon.projection.projector import Projector
 from tomorecon.running.cluster import connect
 from tomorecon.running.files import PathLike, check_output
 from tomorecon.running.progress import showing
 from tomorecon.running.run import Run
 from tomorecon.running.stage import Stage
+from tomorecon.settings.keywords import ReconstructKeywords
 from tomorecon.settings.options import ReconstructSettings
+from tomorecon.settings.signatures import takes
 from tomorecon.solvers.result import Result
+from tomorecon.workflows.given import open_given
 
 
-def reconstruct(input: Any, output: PathLike | None = None, **options: Any) -> Result:
+@takes(ReconstructSettings)
+def reconstruct(
+    input: Any,
+    output: PathLike | None = None,
+    *,
+    geometry: Geometry | Projector | None = None,
+    **options: Unpack[ReconstructKeywords],
+) -> Result:
     """Reconstruct a scan, as ``tomorecon reconstruct`` does.
 
     Parameters
     ----------
-    input : path, Scan or array_like
-        Anything that `load` opens, or what it returned.
+    input : path, array_like, Scan, Prepared or Problem
+        Anything that `load` opens, or what `load`, `prepare` or `simulate` returned.
     output : path, optional
         A .tif, .h5, .npy, .mrc or .ome.zarr, or a folder for a TIFF of each slice: a name that ends in a slash,
         has no suffix, or is a folder already. A PNG preview and the record, as JSON, go beside it. Without it,
         the whole result must fit in memory.
+    geometry : ParallelBeam, FanBeam, ConeBeam or Projector, optional
+        The geometry of `input`, in place of the file's and the options'. An array is then taken for line
+        integrals, in the geometry's `sinogram_shape` or a stack of those, unless other options say otherwise.
     **options
-        The command's options, with ``_`` for ``-``: ``method="cav"``, ``iterations=50``, ``nonneg=True``,
-        ``center=296``, ``views="::8"``, ``memory="2G"`` and so on. `scheduler` may be a Dask ``Client``, and
-        ``quiet=False`` shows progress.
 
     Returns
     -------
@@ -50,7 +61,8 @@ def reconstruct(input: Any, output: PathLike | None = None, **options: Any) -> R
     stage = None if output is None else Stage(output)
     if stage is None and running.resume:
         raise InputError("resume needs the output of the run that is to be continued.")
-    scan = open_scan(input, settings.scan)
+    scan, implied = open_given(input, geometry, options)
+    settings = ReconstructSettings.pick(implied)
     if stage is not None:
         stage.output.check_place(scan.files)
         if not running.resume:  # which may find nothing left to do

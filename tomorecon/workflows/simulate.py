@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
@@ -21,6 +21,8 @@ from tomorecon.projection.matrix import system_matrix
 from tomorecon.running.files import PathLike, check_output, require_space, staged
 from tomorecon.running.progress import showing
 from tomorecon.settings import options as groups
+from tomorecon.settings.keywords import SimulateKeywords
+from tomorecon.settings.signatures import takes
 from tomorecon.settings.values import plain
 from tomorecon.simulation import noise
 from tomorecon.simulation.phantoms import PHANTOMS, ImagePhantom, Phantom, is_shape_table, named_phantom, table_phantom
@@ -32,7 +34,10 @@ _DARK_COUNT = 100
 _REFERENCE_FRAMES = 10
 
 
-def simulate(output: PathLike | None = None, *, geometry: Geometry | None = None, **options: Any) -> Problem:
+@takes(groups.SimulateSettings)
+def simulate(
+    output: PathLike | None = None, *, geometry: Geometry | None = None, **options: Unpack[SimulateKeywords]
+) -> Problem:
     """Simulate a scan of a phantom, as ``tomorecon simulate`` does.
 
     Parameters
@@ -42,8 +47,6 @@ def simulate(output: PathLike | None = None, *, geometry: Geometry | None = None
     geometry : ParallelBeam, FanBeam or ConeBeam, optional
         Takes the place of the options for views, angles and geometry. The default is 128² pixels and 180 views.
     **options
-        The command's options, with ``_`` for ``-``: ``phantom="shepp-logan"``, ``size=256``, ``views=32``,
-        ``noise=0.05``, ``photons=1e4``, ``seed=1`` and so on. `phantom` may also be a 2-D array.
 
     Returns
     -------
@@ -125,7 +128,9 @@ class Simulation:
             self._check_dose()
 
     def problem(self) -> Problem:
-        return Problem(self.geometry, self.line_integrals(0), self._phantom.image(self.geometry), self._phantom.note)
+        return Problem(
+            self.geometry, self.line_integrals(0), self._phantom.image(self.geometry), self._phantom.note, self.unit
+        )
 
     def line_integrals(self, index: int) -> Array:
         if self._options.photons:

@@ -9,7 +9,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from tomorecon.arrays import Array
-from tomorecon.formats.writers.preview import OWNER, grey_window
+from tomorecon.drawing import grey_window
+from tomorecon.formats.writers.preview import OWNER
 
 DPI = 110
 LITERAL: dict[str, Any] = {"parse_math": False}  # users' text stays text, dollar signs included

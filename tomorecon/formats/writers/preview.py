@@ -8,29 +8,11 @@ from PIL import Image
 from PIL.PngImagePlugin import PngInfo
 
 from tomorecon.arrays import Array
+from tomorecon.drawing import grey_window, three_planes
 
 SHIFTS_TAG = "-shifts"
 OWNER = "tomorecon preview of"
-_FEWEST_SLICES, _MOST_SLICES = 16, 512
-
-
-def grey_window(images: Array) -> tuple[float, float]:
-    """Return the values to show as black and white. A few outliers do not set them."""
-    low, high = np.percentile(images, [0.2, 99.8])
-    if high <= low:
-        low, high = images.min(), images.max()
-    return float(low), float(high if high > low else low + max(abs(low), 1))
-
-
-def three_planes(slice_at: Callable[[int], Array], count: int) -> list[Array]:
-    """Return the planes through the middle of a volume of `count` slices: across the axis, then x-z and y-z.
-
-    Of a tall volume only some slices are read, and they stand in for those between them.
-    """
-    step, middle = -(-count // _MOST_SLICES), slice_at(count // 2)
-    row, column = (side // 2 for side in middle.shape)
-    lines = [(image[row].copy(), image[::-1, column].copy()) for image in map(slice_at, range(0, count, step))]
-    return [middle, *(np.repeat(side, step, axis=0)[:count] for side in zip(*lines, strict=True))]
+_FEWEST_SLICES = 16
 
 
 def side_by_side(planes: list[Array], blank: float) -> Array:

@@ -161,6 +161,7 @@ class _Run:
             history=History(**history),
             slice_iterations=tuple(self._chosen.tolist()),
             slice_stop_reasons=reasons,
+            _pixel_size=self._system.operator.pixel_size,
             parameters={
                 name: np.broadcast_to(values, self.active.shape).copy() if self._system.stacked else values[0].item()
                 for name, values in parameters.items()

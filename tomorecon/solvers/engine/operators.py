@@ -15,7 +15,7 @@ from tomorecon.errors import InputError
 from tomorecon.memory import require_memory
 from tomorecon.projection.fbp import fbp
 from tomorecon.projection.fourier import FOURIER
-from tomorecon.projection.projector import Projector, overhangs, projector_rows, ray_lengths, select_views
+from tomorecon.projection.projector import Projector, as_projector, overhangs, projector_rows, ray_lengths, select_views
 
 T = TypeVar("T")
 
@@ -27,6 +27,7 @@ class Operator:
     """A dense or sparse matrix, or any ``LinearOperator``. Products return new arrays."""
 
     threads = 1
+    pixel_size: float | None = None
     accuracy = 0.0  # below this share of the largest, a product cannot be told from zero
     tomographic = False  # whether it takes views of an image or a volume, and so has `invert` and `views_within`
     image_shape: tuple[int, ...]  # of one slice's unknowns and data, as the caller sees them
@@ -136,7 +137,7 @@ class _ProjectorOperator(Operator):
         self._source, self.dtype, self.threads = projector, projector.dtype, projector.threads
         self.accuracy = 1e-2 if projector.model == FOURIER else self.accuracy
         self.image_shape, self.data_shape = projector.geometry.shape, projector.geometry.sinogram_shape
-        self.tomographic = True
+        self.tomographic, self.pixel_size = True, projector.geometry.pixel_size
 
     def forward(self, images: Array) -> Array:
         return _flat(self._source.project(images.reshape(-1, *self.image_shape)))
@@ -196,8 +197,8 @@ def as_operator(source: Any) -> Operator:
     """Check what the caller passed as the operator, and wrap it."""
     if isinstance(source, Operator):
         return source
-    if isinstance(source, Projector):
-        return _ProjectorOperator(source)
+    if (projector := as_projector(source)) is not None:
+        return _ProjectorOperator(projector)
     precision = np.float32 if getattr(source, "dtype", None) == np.float32 else np.float64
     if sparse.issparse(source):
         source = sparse.csr_array(source)
@@ -211,8 +212,8 @@ def as_operator(source: Any) -> Operator:
         source = finite_array("The matrix", source, precision)
     else:
         raise InputError(
-            f"The first argument must be a Projector, a matrix or a LinearOperator, not {type(source).__name__}."
-            " For a geometry, pass Projector(geometry)."
+            "The first argument must be a geometry, a Projector, a matrix or a LinearOperator, "
+            f"not {type(source).__name__}."
         )
     if len(source.shape) != 2 or 0 in source.shape:
         raise InputError(f"The operator needs rows and columns, but has shape {source.shape}.")

@@ -1,5 +1,7 @@
 """Orthonormal bases in which an image may be sparse."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable
 from dataclasses import dataclass

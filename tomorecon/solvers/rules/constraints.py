@@ -1,5 +1,7 @@
 """Constraints: the sets onto which an iterate is projected."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Sequence
 from typing import TypeAlias
 

@@ -1,0 +1,379 @@
+"""The workflows' options, for type checkers and editors. scripts/write_keywords.py makes it from `options.py`."""
+
+from collections.abc import Sequence
+from typing import Any, TypedDict
+
+
+class ReconstructKeywords(TypedDict, total=False):
+    method: str | None
+    """landweber, cimmino, cav, drop, sart (or sirt), siht, iwgp, tv, tv3d, fbp, cgls, art, os-sart, mlem. For a cone
+    beam, fbp is FDK. Default: sart with momentum.
+    """
+    relaxation: Any
+    """constant, line, optimal, psi1, psi2, psi1mod, psi2mod, or λ itself."""
+    stop: Any
+    """auto, none, held-out, ncp, residual:TOL, change:TOL, discrepancy:NOISE, monotone-error:NOISE. Default: auto, but
+    none if both `method` and `iterations` are given.
+    """
+    nonneg: bool | None
+    """Keep every pixel at or above zero."""
+    box: Sequence[float] | None
+    """Keep every pixel within these bounds."""
+    momentum: bool | None
+    """Nesterov momentum, for the SIRT family. On if no method is named."""
+    iterations: int | None
+    """The most passes over the data."""
+    weight: float | str | None
+    """Weight of the prior: tv, tv3d, and τ of iwgp."""
+    huber: float | None
+    """For tv and tv3d: smaller gradients stay slopes, not steps."""
+    sparsity: int | None
+    """Coefficients that siht keeps. Default: from the data."""
+    basis: Any
+    """For siht and iwgp: pixels, dct or a wavelet such as db2."""
+    filter: str | None
+    """For fbp: ramp (default), shepp-logan, cosine, hamming, hann."""
+    subsets: int | None
+    """Ordered subsets, for os-sart and mlem."""
+    order: str | None
+    """For art: cyclic (default), symmetric, random."""
+    damping: float | None
+    """Tikhonov damping, for cgls."""
+    model: str | None
+    """Projection model: linear, line, strip, fourier. Default: linear, or fourier for a large scan."""
+    grazing: float | None
+    """Ignore rays shorter than this share of the longest. Default: 0.05."""
+    dataset: str | None
+    """The array to use, in a file that holds several."""
+    axes: Any
+    """The file's order of angle, slice and ray, such as ray,angle."""
+    input_kind: str | None
+    """counts, transmission or line-integrals."""
+    flat: Any
+    """Flat fields, or the count of a ray through air."""
+    dark: Any
+    """Dark fields."""
+    angles: Any
+    """An evenly spaced range of degrees, or a file of angles."""
+    endpoint: bool | None
+    """The last view is at STOP."""
+    radians: bool | None
+    """The angles are in radians."""
+    reverse: bool | None
+    """The stage turns the other way."""
+    center: float | str | None
+    """The axis's detector column, from 0."""
+    size: int | None
+    """Pixels along the image's side."""
+    pixel_size: float | None
+    """Images are attenuation per this length's unit."""
+    ray_spacing: float | None
+    """The width of a detector bin."""
+    beam: str | None
+    """parallel, fan or cone. Default: the file's, or fan if the two distances are known."""
+    source_distance: float | None
+    """Fan or cone: from the source to the axis."""
+    detector_distance: float | None
+    """Fan or cone: from the source to the detector."""
+    center_row: float | None
+    """Cone: the row of the central ray, from 0. Default: the middle."""
+    row_spacing: float | None
+    """Cone: the height of a row. Default: the ray spacing."""
+    slices: slice | str | int | None
+    """The slices to use, as in Python."""
+    views: slice | str | int | None
+    """The views to use, as in Python."""
+    bin: int | None
+    """Average groups of K rays, and in a cone beam of K rows. Pixels grow K times too."""
+    skip_views: Any
+    """Views to leave out, such as 7,40:45."""
+    no_repair: bool | None
+    """Do not mend bad views, flux, flats or pixels."""
+    remove_stripes: bool | None
+    """Remove the stripes that cause rings."""
+    remove_zingers: bool | None
+    """Give isolated spikes no weight."""
+    air_offset: float | None
+    """The line integral through air, which is subtracted."""
+    margin: int | None
+    """Pixels solved for beyond each edge, for a wider object."""
+    tilt: float | str | None
+    """How far the axis leans on the detector."""
+    align: bool | None
+    """Find and undo each view's shift, for a stage that wobbles or drifts."""
+    beam_hardening: Any
+    """Replace each line integral p by A p + B p² + ..."""
+    delta_beta: float | None
+    """Retrieve the phase by Paganin's filter, for this δ/β."""
+    energy: float | None
+    """For `delta_beta`, in keV. Default: the file's."""
+    propagation: float | None
+    """For `delta_beta`: from the sample to the detector, in the ray spacing's unit, or else metres. Default: the
+    file's.
+    """
+    threads: int | None
+    """The most threads to use. Default: every core that the process may use."""
+    scheduler: Any
+    """Run on the Dask cluster with this scheduler."""
+    resume: bool | None
+    """Keep what an interrupted run finished, and compute the rest."""
+    memory: Any
+    """The most memory to use, such as 2G. Default: half of what is free."""
+    dtype: str | None
+    """The result's number type: float32, uint16 or uint8."""
+    window: Sequence[float] | None
+    """The values that an integer type's range stands for. Default: from the whole volume."""
+    overwrite: bool | None
+    """Replace what an earlier run wrote."""
+    quiet: bool | None
+    """Show no progress and no summary."""
+
+
+class PrepareKeywords(TypedDict, total=False):
+    dataset: str | None
+    """The array to use, in a file that holds several."""
+    axes: Any
+    """The file's order of angle, slice and ray, such as ray,angle."""
+    input_kind: str | None
+    """counts, transmission or line-integrals."""
+    flat: Any
+    """Flat fields, or the count of a ray through air."""
+    dark: Any
+    """Dark fields."""
+    angles: Any
+    """An evenly spaced range of degrees, or a file of angles."""
+    endpoint: bool | None
+    """The last view is at STOP."""
+    radians: bool | None
+    """The angles are in radians."""
+    reverse: bool | None
+    """The stage turns the other way."""
+    center: float | str | None
+    """The axis's detector column, from 0."""
+    size: int | None
+    """Pixels along the image's side."""
+    pixel_size: float | None
+    """Images are attenuation per this length's unit."""
+    ray_spacing: float | None
+    """The width of a detector bin."""
+    beam: str | None
+    """parallel, fan or cone. Default: the file's, or fan if the two distances are known."""
+    source_distance: float | None
+    """Fan or cone: from the source to the axis."""
+    detector_distance: float | None
+    """Fan or cone: from the source to the detector."""
+    center_row: float | None
+    """Cone: the row of the central ray, from 0. Default: the middle."""
+    row_spacing: float | None
+    """Cone: the height of a row. Default: the ray spacing."""
+    slices: slice | str | int | None
+    """The slices to use, as in Python."""
+    views: slice | str | int | None
+    """The views to use, as in Python."""
+    bin: int | None
+    """Average groups of K rays, and in a cone beam of K rows. Pixels grow K times too."""
+    skip_views: Any
+    """Views to leave out, such as 7,40:45."""
+    no_repair: bool | None
+    """Do not mend bad views, flux, flats or pixels."""
+    remove_stripes: bool | None
+    """Remove the stripes that cause rings."""
+    remove_zingers: bool | None
+    """Give isolated spikes no weight."""
+    air_offset: float | None
+    """The line integral through air, which is subtracted."""
+    margin: int | None
+    """Pixels solved for beyond each edge, for a wider object."""
+    tilt: float | str | None
+    """How far the axis leans on the detector."""
+    align: bool | None
+    """Find and undo each view's shift, for a stage that wobbles or drifts."""
+    beam_hardening: Any
+    """Replace each line integral p by A p + B p² + ..."""
+    delta_beta: float | None
+    """Retrieve the phase by Paganin's filter, for this δ/β."""
+    energy: float | None
+    """For `delta_beta`, in keV. Default: the file's."""
+    propagation: float | None
+    """For `delta_beta`: from the sample to the detector, in the ray spacing's unit, or else metres. Default: the
+    file's.
+    """
+
+
+class SimulateKeywords(TypedDict, total=False):
+    phantom: Any
+    """head (default), shepp-logan, modified-shepp-logan, discs, a table or an image."""
+    noise: float | None
+    """Gaussian noise relative to the data, such as 0.05."""
+    photons: float | None
+    """Poisson noise, at this count through air."""
+    seed: int | None
+    """Seeds the noise and the discs."""
+    views: int | None
+    """The number of views. Default: 180."""
+    n_rays: int | None
+    """Rays in each view. Default: enough to see the object."""
+    angles: Any
+    """An evenly spaced range of degrees, or a file of angles."""
+    endpoint: bool | None
+    """The last view is at STOP."""
+    radians: bool | None
+    """The angles are in radians."""
+    reverse: bool | None
+    """The stage turns the other way."""
+    center: float | str | None
+    """The axis's detector column, from 0."""
+    size: int | None
+    """Pixels along the image's side."""
+    pixel_size: float | None
+    """Images are attenuation per this length's unit."""
+    ray_spacing: float | None
+    """The width of a detector bin."""
+    beam: str | None
+    """parallel, fan or cone. Default: the file's, or fan if the two distances are known."""
+    source_distance: float | None
+    """Fan or cone: from the source to the axis."""
+    detector_distance: float | None
+    """Fan or cone: from the source to the detector."""
+    center_row: float | None
+    """Cone: the row of the central ray, from 0. Default: the middle."""
+    row_spacing: float | None
+    """Cone: the height of a row. Default: the ray spacing."""
+    slices: int | None
+    """Slices, each with its own noise. Default: 1, or for a cone beam the size."""
+    raw: bool | None
+    """Write counts with flats and darks, instead of line integrals."""
+    overwrite: bool | None
+    """Replace what an earlier run wrote."""
+    quiet: bool | None
+    """Show no progress and no summary."""
+
+
+class CompareKeywords(TypedDict, total=False):
+    method: Any
+    """Methods, with commas; 'default' is reconstruct's. Default: the five SIRT weightings."""
+    relaxation: Any
+    """Relaxation rules. Default: psi2,optimal."""
+    constraint: Any
+    """none, nonneg, box:LO:HI. Default: none,nonneg."""
+    name: str | None
+    """The report's title."""
+    momentum: bool | None
+    """Nesterov momentum, for the SIRT family. On if no method is named."""
+    iterations: int | None
+    """The most passes over the data."""
+    weight: float | str | None
+    """Weight of the prior: tv, tv3d, and τ of iwgp."""
+    huber: float | None
+    """For tv and tv3d: smaller gradients stay slopes, not steps."""
+    sparsity: int | None
+    """Coefficients that siht keeps. Default: from the data."""
+    basis: Any
+    """For siht and iwgp: pixels, dct or a wavelet such as db2."""
+    filter: str | None
+    """For fbp: ramp (default), shepp-logan, cosine, hamming, hann."""
+    subsets: int | None
+    """Ordered subsets, for os-sart and mlem."""
+    order: str | None
+    """For art: cyclic (default), symmetric, random."""
+    damping: float | None
+    """Tikhonov damping, for cgls."""
+    model: str | None
+    """Projection model: linear, line, strip, fourier. Default: linear, or fourier for a large scan."""
+    grazing: float | None
+    """Ignore rays shorter than this share of the longest. Default: 0.05."""
+    overwrite: bool | None
+    """Replace what an earlier run wrote."""
+    quiet: bool | None
+    """Show no progress and no summary."""
+    phantom: Any
+    """head (default), shepp-logan, modified-shepp-logan, discs, a table or an image."""
+    noise: float | None
+    """Gaussian noise relative to the data, such as 0.05."""
+    photons: float | None
+    """Poisson noise, at this count through air."""
+    seed: int | None
+    """Seeds the noise and the discs."""
+    views: int | slice | str | None
+    """The number of views. Default: 180. Or: The views to use, as in Python."""
+    n_rays: int | None
+    """Rays in each view. Default: enough to see the object."""
+    angles: Any
+    """An evenly spaced range of degrees, or a file of angles."""
+    endpoint: bool | None
+    """The last view is at STOP."""
+    radians: bool | None
+    """The angles are in radians."""
+    reverse: bool | None
+    """The stage turns the other way."""
+    center: float | str | None
+    """The axis's detector column, from 0."""
+    size: int | None
+    """Pixels along the image's side."""
+    pixel_size: float | None
+    """Images are attenuation per this length's unit."""
+    ray_spacing: float | None
+    """The width of a detector bin."""
+    beam: str | None
+    """parallel, fan or cone. Default: the file's, or fan if the two distances are known."""
+    source_distance: float | None
+    """Fan or cone: from the source to the axis."""
+    detector_distance: float | None
+    """Fan or cone: from the source to the detector."""
+    center_row: float | None
+    """Cone: the row of the central ray, from 0. Default: the middle."""
+    row_spacing: float | None
+    """Cone: the height of a row. Default: the ray spacing."""
+    dataset: str | None
+    """The array to use, in a file that holds several."""
+    axes: Any
+    """The file's order of angle, slice and ray, such as ray,angle."""
+    input_kind: str | None
+    """counts, transmission or line-integrals."""
+    flat: Any
+    """Flat fields, or the count of a ray through air."""
+    dark: Any
+    """Dark fields."""
+    slices: slice | str | int | None
+    """The slices to use, as in Python."""
+    bin: int | None
+    """Average groups of K rays, and in a cone beam of K rows. Pixels grow K times too."""
+    skip_views: Any
+    """Views to leave out, such as 7,40:45."""
+    no_repair: bool | None
+    """Do not mend bad views, flux, flats or pixels."""
+    remove_stripes: bool | None
+    """Remove the stripes that cause rings."""
+    remove_zingers: bool | None
+    """Give isolated spikes no weight."""
+    air_offset: float | None
+    """The line integral through air, which is subtracted."""
+    margin: int | None
+    """Pixels solved for beyond each edge, for a wider object."""
+    tilt: float | str | None
+    """How far the axis leans on the detector."""
+    align: bool | None
+    """Find and undo each view's shift, for a stage that wobbles or drifts."""
+    beam_hardening: Any
+    """Replace each line integral p by A p + B p² + ..."""
+    delta_beta: float | None
+    """Retrieve the phase by Paganin's filter, for this δ/β."""
+    energy: float | None
+    """For `delta_beta`, in keV. Default: the file's."""
+    propagation: float | None
+    """For `delta_beta`: from the sample to the detector, in the ray spacing's unit, or else metres. Default: the
+    file's.
+    """
+
+
+class StudyKeywords(TypedDict, total=False):
+    threads: int | None
+    """The most threads to use. Default: every core that the process may use."""
+    scheduler: Any
+    """Run on the Dask cluster with this scheduler."""
+    resume: bool | None
+    """Keep what an interrupted run finished, and compute the rest."""
+    overwrite: bool | None
+    """Replace what an earlier run wrote."""
+    quiet: bool | None
+    """Show no progress and no summary."""
