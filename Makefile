@@ -27,10 +27,8 @@ bench: $(VENV)/.installed-bench
 	$(BIN)/python scripts/benchmark_cone.py
 
 samples: $(VENV)/.installed
-	$(BIN)/tomorecon simulate -o data/head.h5 --overwrite --size 160 --views 120 --raw --photons 1e5 --center 81.25
-	$(BIN)/tomorecon simulate -o data/discs.npz --overwrite --phantom discs --size 64 --views 24 --noise 0.02 --slices 4
-	$(BIN)/tomorecon simulate -o data/fan.tif --overwrite --phantom modified-shepp-logan --size 96 --views 120 \
-		--noise 0.01 --source-distance 5 --detector-distance 10
+	$(BIN)/tomorecon samples -o out/samples --overwrite
+	cp out/samples/head.h5 out/samples/discs.npz out/samples/fan.tif data/
 	$(BIN)/tomorecon compare -o out/picture --overwrite --size 192 --views 32 --noise 0.02 --iterations 100 \
 		--method fbp,sart,tv --relaxation optimal --constraint nonneg
 	$(BIN)/python scripts/artefacts.py

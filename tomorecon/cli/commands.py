@@ -69,6 +69,17 @@ def reconstruct(
 
 
 @app.command()
+@with_options(groups.OutputOptions)
+def samples(output: Annotated[Path, _output("A folder for the files.", "DIR")], **options: Any) -> None:
+    """Write sample scans and a sample study, to try the other commands on."""
+    from tomorecon.workflows.samples import SAMPLES, write_samples
+
+    write_samples(output, groups.OutputOptions.parse(_passed(options)))
+    if not options["quiet"]:
+        print("\n".join(f"{output / name}: {what}" for name, what in SAMPLES.items()))
+
+
+@app.command()
 @with_options(groups.ScanSettings)
 def info(
     input: Input,

@@ -1,4 +1,4 @@
-"""The workflows' options, for type checkers and editors. scripts/write_keywords.py makes it from `options.py`."""
+"""The workflows' options, for type checkers. scripts/write_keywords.py makes this from `options.py`."""
 
 from collections.abc import Sequence
 from typing import Any, TypedDict
@@ -44,7 +44,7 @@ class ReconstructKeywords(TypedDict, total=False):
     grazing: float | None
     """Ignore rays shorter than this share of the longest. Default: 0.05."""
     dataset: str | None
-    """The array to use, in a file that holds several."""
+    """The array to use, in a file that holds several. Of 4 axes or more, choose as in data[:,0] or [1]."""
     axes: Any
     """The file's order of angle, slice and ray, such as ray,angle."""
     input_kind: str | None
@@ -53,6 +53,10 @@ class ReconstructKeywords(TypedDict, total=False):
     """Flat fields, or the count of a ray through air."""
     dark: Any
     """Dark fields."""
+    raw_shape: Any
+    """The shape of a file without a header, width last, such as 180,8,128."""
+    raw_type: Any
+    """Its number type, such as uint16, or >u2 in quotes for big-endian."""
     angles: Any
     """An evenly spaced range of degrees, or a file of angles."""
     endpoint: bool | None
@@ -131,7 +135,7 @@ class ReconstructKeywords(TypedDict, total=False):
 
 class PrepareKeywords(TypedDict, total=False):
     dataset: str | None
-    """The array to use, in a file that holds several."""
+    """The array to use, in a file that holds several. Of 4 axes or more, choose as in data[:,0] or [1]."""
     axes: Any
     """The file's order of angle, slice and ray, such as ray,angle."""
     input_kind: str | None
@@ -140,6 +144,10 @@ class PrepareKeywords(TypedDict, total=False):
     """Flat fields, or the count of a ray through air."""
     dark: Any
     """Dark fields."""
+    raw_shape: Any
+    """The shape of a file without a header, width last, such as 180,8,128."""
+    raw_type: Any
+    """Its number type, such as uint16, or >u2 in quotes for big-endian."""
     angles: Any
     """An evenly spaced range of degrees, or a file of angles."""
     endpoint: bool | None
@@ -325,7 +333,7 @@ class CompareKeywords(TypedDict, total=False):
     row_spacing: float | None
     """Cone: the height of a row. Default: the ray spacing."""
     dataset: str | None
-    """The array to use, in a file that holds several."""
+    """The array to use, in a file that holds several. Of 4 axes or more, choose as in data[:,0] or [1]."""
     axes: Any
     """The file's order of angle, slice and ray, such as ray,angle."""
     input_kind: str | None
@@ -334,6 +342,10 @@ class CompareKeywords(TypedDict, total=False):
     """Flat fields, or the count of a ray through air."""
     dark: Any
     """Dark fields."""
+    raw_shape: Any
+    """The shape of a file without a header, width last, such as 180,8,128."""
+    raw_type: Any
+    """Its number type, such as uint16, or >u2 in quotes for big-endian."""
     slices: slice | str | int | None
     """The slices to use, as in Python."""
     bin: int | None
