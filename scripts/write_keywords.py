@@ -1,6 +1,5 @@
 """Write tomorecon/settings/keywords.py, from which type checkers and editors learn the workflows' options."""
 
-import inspect
 import re
 import textwrap
 from pathlib import Path
@@ -20,7 +19,7 @@ def source() -> str:
     text = HEAD
     for workflow in (tr.reconstruct, tr.prepare, tr.simulate, tr.compare, tr.study):
         text += f"\n\nclass {workflow.__name__.title()}Keywords(TypedDict, total=False):\n"
-        own = inspect.signature(inspect.unwrap(workflow)).parameters
+        own = workflow.__code__.co_varnames[: workflow.__code__.co_argcount + workflow.__code__.co_kwonlyargcount]
         for name, kind, help in re.findall(r"^(\w+) : (.+)\n((?:    .+\n)+)", workflow.__doc__, re.MULTILINE):
             if name not in own:
                 lines = textwrap.fill(f'"""{" ".join(help.split())}"""', 116).replace("\n", "\n    ")

@@ -25,7 +25,7 @@ LAYERS += ["simulation", "solvers", "projection", "geometry", "signals", "settin
 
 def signature(function):
     # A workflow shows its options as keywords, but they are pinned as its command's flags.
-    full = inspect.signature(getattr(function, "__wrapped__", function))
+    full = getattr(function, "_written", None) or inspect.signature(function)
     bare = [each.replace(annotation=each.empty) for each in full.parameters.values() if each.name != "self"]
     return str(full.replace(parameters=bare, return_annotation=full.empty))
 

@@ -41,7 +41,7 @@ def three_planes(slice_at: Callable[[int], Array], count: int) -> list[Array]:
 
 def image_figure(
     x: Any, pixel_size: float | None, unit: str | None, title: str, beside: Callable[[Any], None] | None = None,
-    label: str | None = None,
+    label: str | None = None, slice_spacing: float | None = None,
 ) -> "Figure":  # fmt: skip
     """Draw an image, three planes of a volume, or a vector. `beside` may fill one more panel."""
     if x.ndim == 1 and math.isqrt(x.size) ** 2 == x.size > 1:
@@ -60,6 +60,8 @@ def image_figure(
     length = unit or ("pixels" if pixel_size in (None, 1) else "length unit")
     for panel, plane, (across, up) in zip(panels, planes, (("x", "y"), ("x", "z"), ("y", "z")), strict=False):
         down, right = (side * (pixel_size or 1) / 2 for side in plane.shape)
+        if up == "z" and slice_spacing:
+            down = len(plane) * slice_spacing / 2
         thin = up == "z" and 8 * down < right  # a few slices would be a hairline
         look = {"extent": (-right, right, -down, down), "aspect": "auto" if thin else "equal"}
         drawn = panel.imshow(plane, cmap="gray", vmin=low, vmax=high, **look)
@@ -101,5 +103,5 @@ def draw_sinogram(panel: Any, sinogram: Array, angles_deg: Array, label: str) ->
 def _panels(count: int) -> tuple["Figure", Any]:
     from tomorecon.figure import Shown
 
-    figure = Shown((count * (_INCHES + 0.5) + 1, _INCHES + 0.4), 100, layout="constrained")
+    figure = Shown((count * (_INCHES + 0.8) + 1, _INCHES + 0.4), 100, layout="constrained")
     return figure, figure.subplots(1, count, squeeze=False)[0]

@@ -4,6 +4,7 @@ import re
 import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -179,3 +180,16 @@ def test_a_first_run_says_that_it_compiles(run, tmp_path):
     job = "reconstruct scan.h5 -o a.tif --method fbp --slices 0"  # needs few kernels
     modules, errors = imported_by(job, tmp_path, NUMBA_CACHE_DIR=str(tmp_path / "cache"))
     assert "Compiling" in errors and not {"dask", "distributed", "matplotlib", "skimage"} & modules
+
+
+def test_the_samples_are_written_once_and_the_flawed_one_is_mended(tmp_path, capsys):
+    assert main(["samples", "-o", str(tmp_path)]) == 0
+    assert main(["samples", "-o", str(tmp_path)]) == 2 and "--overwrite" in capsys.readouterr().err
+    with pytest.warns(tr.TomoreconWarning, match="--remove-stripes") as caught:
+        record = tr.reconstruct(tmp_path / "flawed.h5", method="fbp").record
+    assert caught[0].filename == __file__
+    assert record["center"] == pytest.approx(74.3, abs=0.1) and record["skipped_views"] == [40, 41, 117]
+    assert {"pixels", "flux"} < {guess["what"] for guess in record["guesses"]}
+    assert isinstance(tr.prepare(tmp_path / "cone.h5").geometry, tr.ConeBeam)
+    for name in ("head.h5", "discs.npz", "fan.tif"):  # a checkout keeps these
+        assert tr.load(tmp_path / name).shape == tr.load(Path(__file__).parents[2] / "data" / name).shape

@@ -1,6 +1,7 @@
 """The command line: parse, call one workflow, print."""
 
 import gc
+import os
 import signal
 import sys
 import warnings
@@ -9,12 +10,16 @@ from typing import Any, NoReturn
 
 from tomorecon.cli.commands import app
 from tomorecon.errors import InputError, TomoreconWarning
+from tomorecon.threads import thread_count
 
 
 def run() -> NoReturn:
     """Be the ``tomorecon`` program."""
     # Importing makes many objects and no garbage. Searching them, then and at exit, is a fifth of a short run.
     gc.set_threshold(100_000)
+    # BLAS counts the machine's cores, whatever a container's quota, and its idle threads spin.
+    if not os.environ.keys() & {"OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"}:
+        os.environ["OPENBLAS_NUM_THREADS"] = str(thread_count())
     status = main()
     gc.freeze()
     sys.exit(status)

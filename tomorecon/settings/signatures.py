@@ -1,12 +1,11 @@
 """Showing a workflow's options to `help`, to completion and to the manual."""
 
-import functools
 import inspect
 import re
 import textwrap
 from collections.abc import Callable, Iterator
 from dataclasses import Field
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar
 
 from tomorecon.settings.values import Options
 
@@ -17,26 +16,22 @@ def takes(*groups: type[Options]) -> Callable[[Function], Function]:
     """Put each option of `groups` in the place of ``**options``, in a function's signature and in its docstring."""
 
     def decorate(function: Function) -> Function:
-        @functools.wraps(function)
-        def shown(*arguments: Any, **keywords: Any) -> Any:
-            return function(*arguments, **keywords)
-
-        own = inspect.signature(function).parameters.values()
+        written = inspect.signature(function)
+        own = written.parameters.values()
         parameters = [each.replace(annotation=each.empty) for each in own if each.kind is not each.VAR_KEYWORD]
         lines = []
-        for name, entry, kind, text in keywords_of(*groups):
+        for name, entry, kind, text in _keywords(*groups):
             default = None if isinstance(entry.default, str) and entry.default == ":" else entry.default
             parameters.append(inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=default))
             lines += [f"{name} : {kind}", *textwrap.wrap(text, 112, initial_indent="    ", subsequent_indent="    ")]
-        shown.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
-        shown.__doc__ = (inspect.getdoc(function) or "").replace("**options", "\n".join(lines))
-        shown.options = groups  # type: ignore[attr-defined]
-        return cast(Function, shown)
+        vars(function).update(__signature__=inspect.Signature(parameters), _written=written)
+        function.__doc__ = (inspect.getdoc(function) or "").replace("**options", "\n".join(lines))
+        return function
 
     return decorate
 
 
-def keywords_of(*groups: type[Options]) -> Iterator[tuple[str, Field[Any], str, str]]:
+def _keywords(*groups: type[Options]) -> Iterator[tuple[str, Field[Any], str, str]]:
     """Yield each option's name, its field, the types that a caller may give, and its help in Python's words."""
     found: dict[str, list[Field[Any]]] = {}
     for group in groups:

@@ -99,7 +99,7 @@ class Result:
         scale = record.get("pixel_size", self._pixel_size), record.get("unit")
         window = record.get("dtype", "float32") != "float32" and record["window"]
         label = "{}, for {:.4g} to {:.4g}".format(record["dtype"], *window) if window else None
-        return drawing.image_figure(self.x, *scale, self._ending(), beside, label)
+        return drawing.image_figure(self.x, *scale, self._ending(), beside, label, record.get("voxel_size", [None])[0])
 
     def _ending(self) -> str:
         words = [self.record["method"]] if "method" in self.record else []
