@@ -78,3 +78,12 @@ def test_a_newer_format_is_refused_and_left_alone(name, use):
     with pytest.raises(tr.InputError, match="Upgrade tomorecon"):
         use()
     assert Path(name).read_text() == newer
+
+
+def test_an_unfinished_cone_beam_run():
+    if not Path("cone.npz").exists():
+        pytest.skip("this version had no cone beam")
+    os.utime("cone.npz", ns=(10**18, 10**18))
+    result = tr.reconstruct("cone.npz", "cone.mrc", resume=True, method="fbp", tilt=1, dtype="uint16")
+    assert result.record["resumed_slices"] == 2 and result.record["center_row"] == 2.25
+    np.testing.assert_allclose(result.x, np.load("cone-whole.npy"), atol=1)
