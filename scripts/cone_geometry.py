@@ -49,7 +49,7 @@ def trial(seed: int, folder: Path) -> dict:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--first", type=int, default=2000, help="the first seed. The rules were fitted on those below")
+    parser.add_argument("--first", type=int, default=3000, help="the first seed. The rules were fitted on those below")
     parser.add_argument("--count", type=int, default=120)
     arguments, trials = parser.parse_args(), []
     with tempfile.TemporaryDirectory() as folder:

@@ -136,6 +136,7 @@ def test_a_large_volume_defaults_to_fdk(path, known, monkeypatch):
     ("options", "cause"),
     [
         ({"method": "art"}, "art.*cone beam"),
+        ({"method": "fdk"}, "--method fbp"),
         ({"model": "strip"}, "strip needs a parallel beam"),
         ({"method": "cgls", "memory": "283M"}, r"needs 2\d\d\.\d MiB.*--bin.*FDK"),
         ({"beam": "fan", "center_row": 3}, "--center-row does not apply to a fan beam"),

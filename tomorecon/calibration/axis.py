@@ -9,7 +9,8 @@ import numpy as np
 from tomorecon.arrays import Array
 from tomorecon.calibration.alignment import find_shifts
 from tomorecon.calibration.center import CenterEstimate, find_center, looks_like_full_turn
-from tomorecon.calibration.cone import Upright, calibrate, source_plane
+from tomorecon.calibration.cone import calibrate
+from tomorecon.calibration.reduced import Upright, source_plane
 from tomorecon.calibration.tilt import choose_pairs, find_tilt, matters
 from tomorecon.corrections.base import Block, Correction
 from tomorecon.corrections.survey import Survey

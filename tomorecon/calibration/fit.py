@@ -9,7 +9,7 @@ import numpy as np
 from tomorecon.arrays import Array
 from tomorecon.calibration import extent
 from tomorecon.calibration.center import find_center
-from tomorecon.calibration.direction import direction_of_turn
+from tomorecon.calibration.direction import direction_of_turn, may_reverse
 from tomorecon.calibration.unsteadiness import seems_unsteady
 from tomorecon.corrections.base import Block
 from tomorecon.corrections.binning import bin_rays, binned_geometry
@@ -66,8 +66,7 @@ def check_fit(survey: Survey, sample: Block) -> None:
     if np.count_nonzero(np.ptp(sinogram[0], axis=0) + np.abs(sinogram[0, 0]) > 0.05 * np.ptp(sinogram)) < _FEWEST_RAYS:
         return  # pixels cannot model so small an object
     shift = 0.0 if survey.settings.axis.align else seems_unsteady(survey)
-    # A cone beam's direction has been put right already, unless an option holds it.
-    open_turn = not (beam_of(survey.geometry).joins_rows and survey.repairing) or survey.settings.turning.reverse
+    open_turn = not may_reverse(survey)  # or it has been put right already
     if not shift and open_turn and direction_of_turn(sinogram, detector) < 0:
         survey.doubts.append(f"The image misses the data, and is blurred. Opposite rays would agree {_REVERSED}")
         return

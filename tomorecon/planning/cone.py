@@ -59,7 +59,7 @@ def note_ends(plan: Plan) -> list[Guess]:
     whole = cone.whole_slices(plan.size * cone.geometry.pixel_size / 2)
     if plan.slices[0] in whole and plan.slices[-1] in whole:
         return []
-    which = f"outside {whole.start}:{whole.stop}" if whole else "all"
+    which = f"those outside {whole.start}:{whole.stop}" if whole else "all"
     return [Guess("end slices", f"{which} are partly extrapolated, since some views miss their rim", "--slices")]
 
 

@@ -41,6 +41,8 @@ class Solver:
     ) -> None:
         chosen, given = options.chosen, options.changed()
         self.name = chosen.method or "sart"
+        if self.name.lower() == "fdk":
+            raise InputError("FDK is the method fbp, for a cone beam. Give --method fbp.")
         self.method = choose("method", self.name, METHODS)
         self.geometry, self.threads = geometry, thread_count(threads)
         self.completion = completion or Completion(geometry, wide=False, dropped=False)

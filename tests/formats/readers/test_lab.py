@@ -15,6 +15,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from PIL import Image
 
+import tomorecon as tr
 from tomorecon.errors import InputError
 from tomorecon.formats.load import load
 from tomorecon.formats.readers.lab import series
@@ -512,3 +513,26 @@ def test_a_damaged_header_is_read_or_refused(tmp_path, capfd, write, data):
         assert np.isfinite(scan.angles_deg).all() and 0 < scan.ray_spacing < math.inf
         assert scan.source_distance is None or 0 < scan.source_distance <= scan.detector_distance
     assert capfd.readouterr().err == ""
+
+
+@pytest.mark.parametrize("maker", [nikon, skyscan, waygate])
+def test_a_scanners_folder_gives_the_volume(tmp_path, lab, maker):
+    """A short scan with a tilt and an axis off centre. No header knows of those, and Nikon's turns the other way."""
+    scanner = lab.Scanner(rays=56, rows=32, views=110, span=220, source=2, cone=True, off_center=2.4)
+    frames = (60000 * np.exp(-scanner.line_integrals(tilt_deg=2))).astype("u2")
+    keys = {
+        nikon: "SrcToObject=112;SrcToDetector=224;DetectorPixelsX=56;DetectorPixelsY=32;InitialAngle=0;"
+        "DetectorPixelSizeX=2;DetectorPixelSizeY=2;Projections=110;AngularStep=2",
+        skyscan: "Object to Source (mm)=112;Camera to Source (mm)=224;Number of Rows=32;Number of Columns=56;"
+        "Image Pixel Size (um)=1000;Number Of Files=110;Rotation Step (deg)=2",
+        waygate: "FOD=112;FDD=224;VoxelSizeX=1;VoxelSizeY=1;DimX=56;DimY=32;cx=27.5;cy=15.5;NumberImages=110;"
+        "RotationSector=220",
+    }
+    maker(tmp_path, *keys[maker].split(";"), frames=frames)
+    result, truth = tr.reconstruct(tmp_path, method="fbp"), scanner.volume()
+    assert (result.record["unit"], result.record["pixel_size"], result.record["turn_reversed"]) == (
+        "mm",
+        1,
+        maker is nikon,
+    )
+    assert np.linalg.norm((result.x - truth)[:, 10:-10, 10:-10]) < 0.1 * np.linalg.norm(truth[:, 10:-10, 10:-10])
