@@ -56,6 +56,14 @@ def test_a_prepared_scan_gives_what_its_file_does(lab, tmp_path, cone, options, 
     assert np.linalg.norm(found.x - expected.x) < (1e-4 if method == "fbp" else 0.05) * np.linalg.norm(expected.x)
 
 
+def test_another_geometry_is_not_resumed(tmp_path):
+    problem, options = tr.head_problem(), {"output": tmp_path / "x.npy", "method": "fbp", "resume": True}
+    first, again = (tr.reconstruct(problem.sinogram, geometry=problem.geometry, **options).record for _ in range(2))
+    assert first == again
+    with pytest.raises(tr.InputError, match="geometry was"):
+        tr.reconstruct(problem.sinogram, geometry=problem.geometry.replace(center=49.5), **options)
+
+
 def test_what_does_not_fit_is_named():
     problem = tr.head_problem()
     for source, options, cause in [

@@ -8,7 +8,7 @@ from typing import Any
 from tomorecon._version import __version__
 from tomorecon.errors import InputError
 from tomorecon.formats.record import FORMAT_VERSION
-from tomorecon.formats.scan import Guess, Scan
+from tomorecon.formats.scan import Guess, Scan, stated_mounting, stated_sides
 from tomorecon.geometry.base import Geometry
 from tomorecon.planning.plan import Plan
 from tomorecon.planning.solver import Solver
@@ -59,6 +59,9 @@ def identity(scan: Scan, settings: ScanSettings, options: SolverSettings, digest
     # Files of flats, darks and angles may be named by another path; the fingerprint covers their content.
     shaping = {name: plain(value) for name, value in changed.items() if not _names_a_file(name, value)}
     shaping["input_kind"] = scan.input_kind
+    if sides := stated_sides(scan):  # it came with the data, and no file's fingerprint covers it
+        lengths = scan.center, scan.ray_spacing, scan.pixel_size, scan.source_distance, scan.detector_distance
+        shaping["geometry"] = repr((sides, *lengths, *stated_mounting(scan)._replace(shifts=None)))
     return {"options": shaping, "files": _files_digest(scan), "sample": digest}
 
 

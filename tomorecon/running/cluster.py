@@ -47,6 +47,11 @@ class Cluster:
         # Dask pauses a worker at 80% of its limit.
         return min((int(0.75 * limit - overhead) // threads for limit, threads in found if limit), default=None)
 
+    def threads(self) -> int:
+        """Return how many tasks can run at once."""
+        with _failing_clearly():
+            return max(sum(self._staff().values()), 1)
+
     def unseen(self, paths: Sequence[Path]) -> str | None:
         """Return a sentence about the first of `paths` that some worker cannot see. If all can, later ones must."""
         with _failing_clearly():

@@ -40,6 +40,8 @@ from tomorecon.settings.options import ReconstructSettings
 from tomorecon.settings.values import plain
 from tomorecon.solvers.result import Result
 
+_THINNEST_SHARE = 32  # slices
+
 
 class Run:
     """Plans the reconstruction of a scan, and then computes it."""
@@ -66,6 +68,8 @@ class Run:
             plan = solver.settle(plan)
         self._solver = PlanSolver(plan, settings.solver, self._threads)
         self._slab = budget.slab_size(plan, self._solver, *self._budget)
+        if self._cluster and plan.joined and not self._solver.method.iterative:  # FDK's few slabs would leave it idle
+            self._slab = min(self._slab, max(-(-len(plan.slices) // self._cluster.threads()), _THINNEST_SHARE))
         notes = note_ends(plan) if fresh and plan.joined else []
         if fresh and plan.joined and self._solver.method.iterative and self._slab < len(plan.slices):
             text = f"{self._slab} slices at a time, overlapping, since the whole volume does not fit into the budget"
