@@ -15,7 +15,7 @@ from tomorecon.calibration.tilt import choose_pairs, find_tilt, matters
 from tomorecon.corrections.base import Block, Correction
 from tomorecon.corrections.survey import Survey
 from tomorecon.errors import InputError
-from tomorecon.formats.scan import Scan, stated_mounting
+from tomorecon.formats.scan import Scan, stated_mounting, stated_sides
 from tomorecon.geometry.base import Geometry, beam_of
 from tomorecon.geometry.cone import ConeBeam
 from tomorecon.signals.warp import upright_maps, warp
@@ -170,7 +170,8 @@ def _given_center(survey: Survey) -> float | None:
             raise InputError(f"--center {center:g} lies outside the detector. Give a column from 0 to {n_rays - 1}.")
         return center
     if center is None and stated is not None:
-        survey.assume("centre", f"{stated:g}, from the file", "--center")
+        if not stated_sides(survey.scan):  # or the caller gave it, in a geometry
+            survey.assume("centre", f"{stated:g}, from the file", "--center")
         return stated
     return None
 

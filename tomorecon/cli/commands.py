@@ -1,4 +1,4 @@
-"""The six commands. Each imports its workflow when it runs, so that ``--help`` is quick."""
+"""The commands. Each imports its workflow when it runs, so that ``--help`` is quick."""
 
 from pathlib import Path
 from typing import Annotated, Any
