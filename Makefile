@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint pytest bench samples clean
+.PHONY: demo test lint pytest bench samples docs clean
 
 # pip would byte-compile every module of every dependency. Python does it instead, once, for the few that are imported.
 INSTALL := $(BIN)/pip install --quiet --no-compile --editable
@@ -29,10 +29,11 @@ bench: $(VENV)/.installed-bench
 samples: $(VENV)/.installed
 	$(BIN)/tomorecon samples -o out/samples --overwrite
 	cp out/samples/head.h5 out/samples/discs.npz out/samples/fan.tif data/
-	$(BIN)/tomorecon compare -o out/picture --overwrite --size 192 --views 32 --noise 0.02 --iterations 100 \
-		--method fbp,sart,tv --relaxation optimal --constraint nonneg
+	$(BIN)/python scripts/pictures.py
 	$(BIN)/python scripts/artefacts.py
-	cp out/picture/images.png docs/comparison.png
+
+docs: $(VENV)/.installed-docs
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --doctree-dir out/doctrees docs out/site
 
 clean:
 	rm -rf $(VENV) out
