@@ -1,4 +1,4 @@
-"""Draw the pictures of docs/artefacts.md: each fault in a simulated scan, without its cure and with it."""
+"""Draw the pictures of docs/how-to/artefacts.md: each fault in a simulated scan, without its cure and with it."""
 
 import sys
 import tempfile
@@ -64,4 +64,4 @@ def main(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]) if len(sys.argv) > 1 else Path(__file__).parents[1] / "docs" / "artefacts")
+    main(Path(sys.argv[1]) if len(sys.argv) > 1 else Path(__file__).parents[1] / "docs" / "pictures" / "artefacts")
