@@ -10,20 +10,41 @@ from pathlib import Path
 
 import matplotlib
 import pytest
+import typer
 
 import tomorecon as tr
 from tomorecon.cli import main
+from tomorecon.cli.commands import app
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+README = ROOT / "README.md"
+PAGES = [README, *sorted((ROOT / "docs").rglob("*.md"))]
 BLOCK = re.compile(r"^```(python|sh|toml)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+FENCE = re.compile(r"^```.*?^```", re.MULTILINE | re.DOTALL)
 
 
-@pytest.mark.parametrize(
-    "page", [page for page in PAGES if BLOCK.search(page.read_text("utf-8"))], ids=lambda page: page.name
-)
-def test_examples(page, tmp_path, monkeypatch):
-    shutil.copytree(ROOT / "data", tmp_path / "data")
+def name_of(page):
+    return page.relative_to(ROOT).as_posix()
+
+
+def links(page):
+    """Return the file and the anchor of each link within the project."""
+    found = re.findall(r"\]\(([\w./-]*)#?([\w-]*)\)", FENCE.sub("", page.read_text("utf-8")))
+    return [((page.parent / target if target else page).resolve(), anchor) for target, anchor in found]
+
+
+@pytest.fixture(scope="session")
+def samples(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("manual") / "samples"
+    assert main(["samples", "-o", str(folder), "--quiet"]) == 0
+    return folder
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if BLOCK.search(page.read_text("utf-8"))], ids=name_of)
+def test_examples(page, tmp_path, monkeypatch, request):
+    # The README starts in an empty folder, and so does a page that writes the samples itself.
+    if page != README and "\ntomorecon samples " not in page.read_text("utf-8"):
+        shutil.copytree(request.getfixturevalue("samples"), tmp_path / "samples")
     monkeypatch.chdir(tmp_path)
     names = {}
     for language, code in BLOCK.findall(page.read_text("utf-8")):
@@ -37,12 +58,28 @@ def test_examples(page, tmp_path, monkeypatch):
                     assert main(words[1:]) == 0, words
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=name_of)
 def test_links(page):
-    for target, anchor in re.findall(r"\]\(([\w./-]+)#?([\w-]*)\)", page.read_text("utf-8")):
-        assert (page.parent / target).exists(), target
+    for target, anchor in links(page):
+        assert target.exists(), target
         if anchor:
-            assert f"# {anchor.replace('-', ' ')}\n" in (page.parent / target).read_text("utf-8").lower()
+            headings = re.findall(r"^#+ (.*)", FENCE.sub("", target.read_text("utf-8")).lower(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", heading).replace(" ", "-") for heading in headings], target
+
+
+def test_the_index_lists_every_page():
+    index = ROOT / "docs" / "index.md"
+    assert {page.resolve() for page in PAGES if page not in (README, index)} <= {target for target, _ in links(index)}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=name_of)
+def test_flags_exist(page):
+    """Commands on the reader's own files cannot be run, but their flags can be checked."""
+    commands = typer.main.get_command(app).commands
+    for name, rest in re.findall(r"^tomorecon (\w+)(.*)", page.read_text("utf-8").replace("\\\n", ""), re.MULTILINE):
+        if name in commands:
+            known = {flag for each in commands[name].params for flag in (*each.opts, *each.secondary_opts)}
+            assert set(re.findall(r" (--[a-z-]+)", rest.partition("#")[0])) <= known, rest
 
 
 @pytest.mark.parametrize("name", ["views", "dose", "limited_angle"])
