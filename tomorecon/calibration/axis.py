@@ -8,7 +8,7 @@ import numpy as np
 
 from tomorecon.arrays import Array
 from tomorecon.calibration.alignment import find_shifts
-from tomorecon.calibration.center import CenterEstimate, find_center, looks_like_full_turn
+from tomorecon.calibration.center import FULL_TURN, CenterEstimate, find_center, looks_like_full_turn
 from tomorecon.calibration.cone import calibrate
 from tomorecon.calibration.reduced import Upright, source_plane
 from tomorecon.calibration.tilt import choose_pairs, find_tilt, matters
@@ -42,10 +42,7 @@ class Axis(Correction):
     def estimate(cls, survey: Survey) -> "Axis":
         assumed = any(guess.option == "--angles" and "even" in guess.value for guess in survey.guesses)
         if assumed and looks_like_full_turn(survey.sample.values):
-            survey.doubts.append(
-                "The views seem to cover 360°, but 180° was assumed. If so, give --angles 0:360, "
-                "with --endpoint if the last view repeats the first."
-            )
+            survey.doubts.append(FULL_TURN)
         options, given = survey.settings.axis, _given_center(survey)
         if options.tilt not in ("auto", 0) and survey.scan.shape[0] < 2:
             raise InputError("--tilt needs several detector rows, but this scan has one.")

@@ -18,6 +18,10 @@ from tomorecon.signals.profiles import blur, contrast, some_views
 _MOST_SLICES = 5
 _MOST_PAIRS = 96
 _WIDEST_SEAM_DEG = 35
+FULL_TURN = (
+    "The views seem to cover 360°, but 180° was assumed. If so, give --angles 0:360, "
+    "with --endpoint if the last view repeats the first."
+)
 _CURE = "Check it, and set it with --center if it is wrong."
 
 

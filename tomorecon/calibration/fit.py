@@ -8,7 +8,7 @@ import numpy as np
 
 from tomorecon.arrays import Array
 from tomorecon.calibration import extent
-from tomorecon.calibration.center import find_center
+from tomorecon.calibration.center import FULL_TURN, find_center
 from tomorecon.calibration.direction import direction_of_turn, may_reverse
 from tomorecon.calibration.unsteadiness import seems_unsteady
 from tomorecon.corrections.base import Block
@@ -65,6 +65,8 @@ def check_fit(survey: Survey, sample: Block) -> None:
         return
     if np.count_nonzero(np.ptp(sinogram[0], axis=0) + np.abs(sinogram[0, 0]) > 0.05 * np.ptp(sinogram)) < _FEWEST_RAYS:
         return  # pixels cannot model so small an object
+    if FULL_TURN in survey.doubts:
+        return  # the cause is named, and any other would mislead
     shift = 0.0 if survey.settings.axis.align else seems_unsteady(survey)
     open_turn = not may_reverse(survey)  # or it has been put right already
     if not shift and open_turn and direction_of_turn(sinogram, detector) < 0:
