@@ -29,7 +29,7 @@ def test_the_report_is_whole_and_text_stays_text(tmp_path, name):
     assert [row["stop_reason"] for row in rows] == ["iterations", "direct", "diverged"]
     page = (tmp_path / "report.html").read_text()
     assert "<b>" not in page and name.replace("<", "&lt;").replace(">", "&gt;") in page
-    assert page.count('src="data:image/png') == page.count("src=") == 3
+    assert page.count('src="data:image/png') == page.count("src=") == 2 + 3 + 3 + 1
     stored = list(csv.DictReader((tmp_path / "results.csv").read_text().splitlines()))
     assert stored[0]["name"] == ("'" + name if name[0] == "=" else name)
     assert float(stored[0]["error"]) == rows[0]["error"]

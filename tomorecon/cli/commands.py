@@ -154,14 +154,15 @@ def compare(
 @with_options(groups.StudySettings)
 def study(
     input: Annotated[Path, typer.Argument(metavar="STUDY.toml", help="The study's file.")],
-    output: Annotated[Path, _output("A folder for the tables and the plot.", "DIR")],
+    output: Annotated[Path, _output("A folder for the tables, the plot and the images.", "DIR")],
     json: Json = False,
     **options: Any,
 ) -> None:
     """Run a sweep that is written down in a file."""
-    from tomorecon.studies.study import run_study, summarize
+    from tomorecon.studies.study import files_of, run_study
     from tomorecon.studies.study_file import read_study
+    from tomorecon.studies.study_tables import summarize
 
     plan = read_study(input)
     rows = run_study(plan, output, groups.StudySettings.parse(_passed(options)))
-    summaries.show(rows, json, options["quiet"], lambda: summaries.study(summarize(plan, rows), output))
+    summaries.show(rows, json, options["quiet"], lambda: summaries.study(summarize(plan, rows), files_of(plan), output))

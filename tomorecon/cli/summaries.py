@@ -71,23 +71,21 @@ def matrix(record: Record, output: Path) -> list[str]:
     return [f"Wrote {output}: {_sizes(record['shape'])}, {record['entries']:,} entries, {record['model']} model."]
 
 
-def study(summary: Sequence[Record], output: Path) -> list[str]:
-    shown = (
-        "error_mean",
-        "error_std",
-        "ssim_mean",
-        "seconds_mean",
-        *["diverged"] * any(s["diverged"] for s in summary),
-    )
+def study(summary: Sequence[Record], files: Sequence[str], output: Path) -> list[str]:
+    measured = "judged_on" in summary[0]  # then there are no seeds to take a mean over
+    shown = {"error_mean": "held_out_error", "seconds_mean": "seconds"} if measured else {}
+    shown = shown or {name: name for name in ("error_mean", "error_std", "ssim_mean", "seconds_mean")}
+    hidden = ["runs"] * measured + ["diverged"] * (not any(line["diverged"] for line in summary))
+    hidden += ["judged_on"] * all(line.get("judged_on") == 1 for line in summary)
     rows = [
         {
-            name: value
+            shown.get(name, name): value
             for name, value in line.items()
-            if name in shown or not name.endswith(("_mean", "_std", "diverged"))
+            if name in shown or not (name in hidden or name.endswith(("_mean", "_std")))
         }
         for line in summary
     ]
-    return [*table(rows), "", f"Wrote runs.csv, summary.csv and plot.png to {output}"]
+    return [*table(rows), "", f"Wrote {', '.join(files[:-1])} and {files[-1]} to {output}"]
 
 
 def table(rows: Sequence[Record]) -> list[str]:

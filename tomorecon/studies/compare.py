@@ -1,53 +1,38 @@
 """Methods side by side, on a phantom or on a measured scan."""
 
 import itertools
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, replace
+import tempfile
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Unpack
 
 import numpy as np
 
 from tomorecon.arrays import Array
+from tomorecon.drawing import three_planes
 from tomorecon.errors import InputError, choose, unknown
-from tomorecon.geometry.base import Geometry
-from tomorecon.planning.cone import part_for, prepare_rows
-from tomorecon.planning.methods import METHODS
-from tomorecon.planning.plan import make_plan, open_scan
+from tomorecon.planning.methods import METHODS, Method
 from tomorecon.planning.records import describe_geometry, stamp
 from tomorecon.planning.solver import Solver
 from tomorecon.projection.fbp import FBP_MODELS
-from tomorecon.projection.projector import Projector
-from tomorecon.running.files import PathLike, check_output, staged
+from tomorecon.running.files import PathLike, check_output, staged, writing
 from tomorecon.running.progress import showing
 from tomorecon.settings import options as groups
 from tomorecon.settings.keywords import CompareKeywords
 from tomorecon.settings.signatures import takes
 from tomorecon.settings.values import check_names, flag, number_or_other, plain
-from tomorecon.simulation.problems import head_geometry
+from tomorecon.simulation.problems import Problem, head_geometry
 from tomorecon.solvers.rules.weighting import WEIGHTINGS
 from tomorecon.studies import report
-from tomorecon.studies.metrics import image_metrics, relative_error
+from tomorecon.studies.metrics import image_metrics
+from tomorecon.studies.subjects import Known, Measured, Subject, Task, held_out
 from tomorecon.studies.trials import run_trial
-from tomorecon.threads import thread_count
+from tomorecon.workflows.given import open_given
 from tomorecon.workflows.simulate import Simulation
 
-_HOLD_OUT_EVERY = 5
-
-
-@dataclass(frozen=True)
-class _Subject:
-    """The data to solve for, and how to judge an image."""
-
-    geometry: Geometry
-    sinogram: Array
-    bad: Array | None
-    error_of: Callable[[Array], float]
-    truth: Array | None
-    facts: list[str]
-    crop: Callable[[Array], Array] = np.asarray
-    model: str = "linear"
-    iterations: int = 40  # as in the paper; methods with a prior keep their own cap
+# As in the paper for a phantom. Methods with a prior keep their own cap.
+_PHANTOM_ITERATIONS, _SCAN_ITERATIONS = 40, 100
 
 
 @takes(groups.CompareSettings, groups.ProblemSettings, groups.ScanSettings)
@@ -58,9 +43,10 @@ def compare(
 
     Parameters
     ----------
-    input : path, Scan or array_like, optional
+    input : path, Scan, array_like or Problem, optional
         A measured scan. Its middle slice is used, and ranked by the error on held-out views: every fifth, or
-        those that `views` leaves out. Without it, a phantom is simulated: by default `head_problem` with 5% noise.
+        those that `views` leaves out. A `Problem` is ranked by the error against its true image.
+        Without an input, a phantom is simulated: by default `head_problem` with 5% noise.
     output : path, optional
         A folder for ``report.html``, ``results.csv``, the figures and ``record.json``.
     **options
@@ -70,68 +56,81 @@ def compare(
     list of dict
         One row for each run, the best first, with the columns of ``results.csv``.
     """
-    settings, data = _parse(options, measured=input is not None)
-    chosen, writing = settings.chosen, settings.writing
-    for name in report.FILES if output is not None else ():
-        check_output(Path(output or "") / name, writing.overwrite)
-    with showing(writing.quiet) as progress:
-        subject = _scan_subject(input, data) if isinstance(data, groups.ScanSettings) else _phantom_subject(data)
-        variants = list(_variants(chosen, settings.tuning.changed(), subject))
-        notes = dict.fromkeys(f"Assumed {note}" for _, solver in variants for note in solver.notes())
-        facts = [*subject.facts, *notes]
+    settings = _parse(options, input)
+    chosen, saving = settings.chosen, settings.writing
+    if output is not None:
+        _check_folder(Path(output), saving.overwrite)
+    listed = chosen.method or (*["default"] * (not isinstance(input, Problem | None)), *WEIGHTINGS)
+    methods = {name: choose("method", name, {**METHODS, "default": METHODS["sart"]}) for name in listed}
+    with showing(saving.quiet) as progress:
+        subject, facts, defaults = _open(input, options, methods)
+        variants = list(_variants(chosen, methods, defaults, settings.tuning.changed()))
+        for _, variant in variants:  # find a bad setting before any long work
+            facts += [f"Assumed {note}" for note in Solver(variant, subject.geometry).notes()]
+        facts = list(dict.fromkeys([*facts, *subject.doubts]))
         for fact in facts:
             progress.say(fact)
         entries = []
-        for done, (names, solver) in enumerate(variants):
+        for done, (names, variant) in enumerate(variants):
             progress.update("Comparing", done, len(variants))
-            entries.append(_run(names, solver, subject))
+            task = subject.task(variant)
+            for fact in (fact for guess in task.guesses if (fact := f"Assumed {guess}") not in facts):
+                facts.append(fact)
+                progress.say(fact)
+            entries.append(_run(names, variant, task, subject))
         progress.update("Comparing", len(variants), len(variants))
         ranked = sorted(entries, key=lambda entry: (entry.trial.diverged, entry.trial.best_error))
-        rows = [entry.row for entry in ranked]
         if output is not None:
             record = stamp("comparison") | {
                 "settings": {name: plain(value) for name, value in options.items() if value is not None},
                 "geometry": describe_geometry(subject.geometry),
                 "facts": facts,
+                "warnings": subject.doubts,
             }
-            truth = None if subject.truth is None else _middle(subject.truth)
+            truth = None if subject.truth is None else _planes(subject.truth)
             with staged(Path(output), "report.html") as scratch:
-                report.write(scratch, chosen.name or "Comparison of methods", entries, rows, truth, record)
-    return rows
+                report.write(scratch, chosen.name or "Comparison of methods", entries, ranked, truth, record)
+    return [entry.row for entry in ranked]
 
 
-def _run(names: dict[str, str], solver: Solver, subject: _Subject) -> report.Entry:
-    trial = run_trial(solver, subject.sinogram, subject.bad, subject.error_of)
+def _check_folder(folder: Path, overwrite: bool) -> None:
+    """Refuse now an output that could not be written in the end. Nothing is left behind."""
+    with writing(folder):
+        for name in report.FILES:
+            check_output(folder / name, overwrite)
+        nearest = next(each for each in (folder, *folder.absolute().parents) if each.exists() or each.is_symlink())
+        tempfile.TemporaryFile(dir=nearest).close()
+
+
+def _run(names: dict[str, str], variant: groups.SolverSettings, task: Task, subject: Subject) -> report.Entry:
+    trial = run_trial(task)
     stopped = trial.result  # a method with a prior needs no early stop
-    if cap := solver.method.cap:
-        stopped = solver.solve(subject.sinogram, subject.bad, stop="auto", iterations=cap)
+    if (cap := task.solver.method.cap) and not trial.diverged:
+        unaided = subject.task(groups.SolverSettings.pick(variant.changed() | {"stop": "auto", "iterations": cap}))
+        stopped = unaided.solver.solve(task.sinogram, task.bad)
     error = "error" if subject.truth is not None else "held_out_error"
     row: dict[str, Any] = {**names, error: trial.best_error, "best_iteration": trial.best_iteration}
     if subject.truth is not None:
         row |= image_metrics(trial.best_image, subject.truth)
     row |= {
-        "auto_error": None if trial.diverged else subject.error_of(stopped.x),
+        "auto_error": None if trial.diverged else task.error_of(stopped.x),
         "auto_iteration": None if trial.diverged else stopped.iterations,
         "seconds": trial.seconds,
         "stop_reason": trial.result.stop_reason,
     }
-    return report.Entry(
-        row,
-        replace(trial, best_image=_middle(subject.crop(trial.best_image)), result=replace(trial.result, x=np.empty(0))),
-    )
+    slim = replace(trial, best_image=np.empty(0), result=replace(trial.result, x=np.empty(0)))
+    return report.Entry(row, slim, _planes(task.crop(trial.best_image)))
 
 
-def _middle(image: Array) -> Array:
-    """Return an image, or the slice that stands for a volume in the report."""
-    return image[len(image) // 2].copy() if image.ndim == 3 else image
+def _planes(x: Array) -> list[Array]:
+    """Return an image, or the planes that stand for a volume in the report."""
+    return [plane.copy() for plane in (three_planes(x.__getitem__, len(x)) if x.ndim == 3 else [x])]
 
 
 def _variants(
-    chosen: groups.ComparisonOptions, tuning: dict[str, Any], subject: _Subject
-) -> Iterator[tuple[dict[str, str], Solver]]:
+    chosen: groups.ComparisonOptions, methods: Mapping[str, Method], usual: Mapping[str, Any], tuning: dict[str, Any]
+) -> Iterator[tuple[dict[str, str], groups.SolverSettings]]:
     """Yield each combination once. A method gets the rules, constraints and settings that it can honour."""
-    listed = chosen.method or (*["default"] * (subject.truth is None), *WEIGHTINGS)
-    methods = {name: choose("method", name, {**METHODS, "default": METHODS["sart"]}) for name in listed}
     rules = [number_or_other("relaxation", rule) for rule in chosen.relaxation or ("psi2", "optimal")]
     constraints = {name: _constraint(name) for name in chosen.constraint or ("none", "nonneg")}
     asked = {name: name for name in tuning} | ({"relaxation": "relaxation"} if chosen.relaxation else {})
@@ -143,7 +142,7 @@ def _variants(
     for name, method in methods.items():
         # Rules by name are SIRT's. Other methods that have a λ take only numbers.
         usable = [rule for rule in rules if method.takes("momentum" if isinstance(rule, str) else "relaxation")]
-        defaults = {"model": subject.model} | ({"stop": "none", "iterations": subject.iterations} if method.cap else {})
+        defaults = {"stop": "none", **usual} if method.cap else {"model": usual["model"]}
         settings = {key: value for key, value in (defaults | tuning).items() if method.takes(key)}
         if not method.iterative and settings["model"] not in FBP_MODELS:
             del settings["model"]
@@ -155,7 +154,7 @@ def _variants(
         for rule, (label, limit) in itertools.product(dict.fromkeys(usable) or [None], limits.items()):
             names = {"method": name, "relaxation": f"{rule:g}" if isinstance(rule, float) else rule or ""}
             variant = groups.SolverSettings.parse({"relaxation": rule, **settings, **limit})
-            yield names | {"constraint": label}, Solver(variant, subject.geometry)
+            yield names | {"constraint": label}, variant
 
 
 def _constraint(name: Any) -> dict[str, Any]:
@@ -166,75 +165,49 @@ def _constraint(name: Any) -> dict[str, Any]:
     return {"nonneg": name == "nonneg"}
 
 
-def _parse(given: Mapping[str, Any], measured: bool) -> tuple[groups.CompareSettings, Any]:
-    """Return the comparison's own settings, and those of its scan or its phantom."""
+def _parse(given: Mapping[str, Any], source: Any) -> groups.CompareSettings:
+    """Return the comparison's own settings, and refuse those that are for another kind of input."""
     check_names(given, groups.CompareSettings, groups.ProblemSettings, groups.ScanSettings)
-    kind = groups.ScanSettings if measured else groups.ProblemSettings
-    known = kind.declared() | groups.CompareSettings.declared()
+    if source is None:
+        known, why = groups.ProblemSettings.declared(), "applies to a measured scan, and none was named"
+    elif isinstance(source, Problem):
+        known, why = {}, "does not apply to a Problem, whose data are already made"
+    else:
+        known, why = groups.ScanSettings.declared(), "describes a phantom, but a scan was named"
+    known |= groups.CompareSettings.declared()
     if misplaced := sorted(name for name in given if name not in known and given[name] not in (None, False)):
-        why = (
-            "describes a phantom, but a scan was named"
-            if measured
-            else "applies to a measured scan, and none was named"
-        )
         raise InputError(f"{flag(misplaced[0])} {why}.")
-    noiseless = given.get("noise") is None and given.get("photons") is None
-    return groups.CompareSettings.pick(given), kind.pick({**given, "noise": 0.05} if noiseless else given)
+    return groups.CompareSettings.pick(given)
 
 
-def _phantom_subject(settings: groups.ProblemSettings) -> _Subject:
+def _open(
+    source: Any, given: Mapping[str, Any], methods: Mapping[str, Method]
+) -> tuple[Subject, list[str], dict[str, Any]]:
+    """Return what the methods are tried on, what to say of it, and the settings that are usual for it."""
+    if isinstance(source, Problem):
+        problem, facts = source, [f"Data: {source.note}"]
+        standard = describe_geometry(source.geometry) == describe_geometry(head_geometry())
+    elif source is None:
+        noiseless = given.get("noise") is None and given.get("photons") is None
+        problem, facts, standard = _simulate(
+            groups.ProblemSettings.pick({**given, "noise": 0.05} if noiseless else given)
+        )
+    else:
+        scan, implied = open_given(source, None, given)
+        settings = groups.ScanSettings.pick(implied)
+        held = held_out(scan.shape[1], [settings.preparing.views])
+        subject = Measured(scan, settings, held, [method.reach for method in methods.values()])
+        split = f"Solved with {subject.n_used} views, and judged on the other {subject.n_held}"
+        return subject, [subject.source, split, *subject.facts], {"model": "linear", "iterations": _SCAN_ITERATIONS}
+    return Known(problem), facts, {"model": "line" if standard else "linear", "iterations": _PHANTOM_ITERATIONS}
+
+
+def _simulate(settings: groups.ProblemSettings) -> tuple[Problem, list[str], bool]:
+    """Return the problem, what to say of it, and whether it is the head problem."""
     chosen = settings.content
     is_head = chosen.phantom is None or (isinstance(chosen.phantom, str) and chosen.phantom == "head")
     standard = is_head and not settings.layout.changed()
     problem = Simulation(settings, head_geometry() if standard else None).problem()
     noise = f"Poisson, {chosen.photons:g} photons" if chosen.photons else f"Gaussian, {chosen.noise:.1%}"
     name = "head" if is_head else Path(chosen.phantom).name if isinstance(chosen.phantom, str | Path) else "an array"
-    facts = [f"Phantom: {name}", f"Data: {problem.note}", f"Noise: {noise}, seed {chosen.seed}"]
-    return _Subject(
-        problem.geometry,
-        problem.sinogram,
-        None,
-        lambda image: relative_error(image, problem.image),
-        problem.image,
-        facts,
-        model="line" if standard else "linear",
-    )
-
-
-def _scan_subject(source: Any, settings: groups.ScanSettings) -> _Subject:
-    every_view = replace(settings, preparing=replace(settings.preparing, views=slice(None)))
-    plan = make_plan(open_scan(source, settings), every_view)
-    middle, geometry = len(plan.slices) // 2, plan.geometry
-    wanted, own, judged = plan.slices[middle : middle + 1], np.s_[:], np.array(True)
-    if plan.joined:  # the slices around it are solved too, and the rows that cross only those are the judge
-        part = part_for(plan, wanted, iterative=True)
-        geometry, (sinogram, bad, _) = part.geometry, prepare_rows(plan, part.rows, thread_count())
-        judged = np.isin(part.rows, part_for(plan, wanted, iterative=False).rows)[:, None, None]
-        own = part.own(wanted)
-    else:
-        sinogram, bad = (values[0] for values in plan.prepare(wanted)[:2])
-    used = np.isin(plan.views, np.arange(plan.scan.shape[1])[settings.preparing.views])
-    if used.all():
-        used[_HOLD_OUT_EVERY // 2 :: _HOLD_OUT_EVERY] = False
-    if used.all() or not used.any():
-        raise InputError(
-            f"Ranking needs views to solve with and views to hold out, but {used.sum()} of {len(used)} are used."
-        )
-    predictor, good = Projector(geometry.select_views(~used)), ~bad[..., ~used, :] & judged
-    measured = sinogram[..., ~used, :][good]
-    facts = [
-        f"Scan: {plan.scan.path.name}, slice {plan.slices[middle]}",
-        f"Solved with {used.sum()} views, and judged on the other {(~used).sum()}",
-        *(f"Assumed {guess}" for guess in plan.guesses),
-        *plan.doubts,
-    ]
-    return _Subject(
-        geometry.select_views(used),
-        sinogram[..., used, :],
-        bad[..., used, :],
-        lambda image: relative_error(predictor.project(image)[good], measured),
-        None,
-        facts,
-        lambda image: plan.crop(image[own]),
-        iterations=100,
-    )
+    return problem, [f"Phantom: {name}", f"Data: {problem.note}", f"Noise: {noise}, seed {chosen.seed}"], standard

@@ -1,17 +1,19 @@
-"""A sweep over problems and methods: one row for each run, their means and spreads, and a plot."""
+"""A sweep over problems or preparations, and methods: running it, and keeping what is done."""
 
 import itertools
-from collections.abc import Callable, Iterable, Mapping
+import warnings
+from collections.abc import Callable, Collection, Iterator, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any, Unpack
 
 import numpy as np
-from matplotlib.figure import Figure
 
-from tomorecon.errors import InputError
+from tomorecon.errors import InputError, TomoreconWarning
 from tomorecon.formats.record import check_format_version
-from tomorecon.formats.writers import figures
 from tomorecon.formats.writers.tables import write_csv
+from tomorecon.planning.layout import scan_detector
+from tomorecon.planning.methods import METHODS
 from tomorecon.planning.records import stamp
 from tomorecon.planning.solver import Solver
 from tomorecon.running.cluster import Cluster, connect
@@ -20,17 +22,18 @@ from tomorecon.running.progress import Progress, showing
 from tomorecon.settings import options as groups
 from tomorecon.settings.keywords import StudyKeywords
 from tomorecon.settings.signatures import takes
-from tomorecon.settings.values import plain
-from tomorecon.studies.metrics import image_metrics, relative_error
+from tomorecon.studies.metrics import image_metrics
+from tomorecon.studies.pictures import Pictures, choose_shown, draw, picture_of
+from tomorecon.studies.scan_table import Preparation
 from tomorecon.studies.study_file import Run, Study, read_study
+from tomorecon.studies.study_plot import plot
+from tomorecon.studies.study_tables import Row, caveat_of, gather, make_rows, summarize
+from tomorecon.studies.subjects import Known, Measured, Subject
 from tomorecon.studies.trials import run_trial
 from tomorecon.workflows.simulate import Simulation
 
-Row = dict[str, Any]
 _JOURNAL = "runs.jsonl"
-_FILES = ("runs.csv", "summary.csv", "plot.png")
-_MEASURES = ("error", "psnr", "ssim", "best_error", "iterations", "seconds")
-_LARGEST_PLOT = 12  # panels
+_PREPARED_AT_ONCE = 8  # on a cluster
 
 
 @takes(groups.StudySettings)
@@ -44,16 +47,20 @@ def study(
     input : path or mapping
         A TOML file, or the same as a dict: ``{"simulate": {"views": [8, 16], "seed": range(5)},
         "reconstruct": [{"method": "fbp"}, {"method": "tv", "nonneg": True}]}``. The two sections take the
-        options of `simulate` and of `reconstruct`'s method. Each list is swept.
+        options of `simulate` and of `reconstruct`'s method. For a measured scan, ``"scan"`` stands in place of
+        ``"simulate"``, with ``input`` and the options of `prepare`. Each list is swept.
     output : path, optional
-        A folder for ``runs.csv``, ``summary.csv`` and ``plot.png``. Each run is kept there as it finishes.
+        A folder for ``runs.csv``, ``summary.csv``, ``plot.png``, ``images.png`` and, for a scan, ``notes.txt``.
+        Each run is kept there as it finishes.
     **options
 
     Returns
     -------
     list of dict
         One row for each run, in the study's order: its settings, then ``error``, ``psnr``, ``ssim``,
-        ``best_error``, ``best_iteration``, ``iterations``, ``stop_reason`` and ``seconds``.
+        ``best_error``, ``best_iteration``, ``iterations``, ``stop_reason`` and ``seconds``. For a scan, the errors
+        are those on held-out views, and compare only between rows with the same ``judged_on``. It has
+        ``views_used`` and ``views_held_out`` in place of ``psnr`` and ``ssim``.
     """
     return run_study(read_study(input), output, groups.StudySettings.parse(options))
 
@@ -65,169 +72,170 @@ def run_study(plan: Study, output: PathLike | None, settings: groups.StudySettin
         raise InputError("resume needs the output folder of the study that is to be continued.")
     _check_runs(plan.runs)
     with showing(saving.quiet) as progress, connect(running.scheduler) as cluster:
-        job = _Job(1 if cluster else running.threads)
+        sweep = _Sweep(plan, cluster, 1 if cluster else running.threads, progress)
         if output is None:
-            return _rows(plan, job, {}, lambda entry: None, cluster, progress)
-        folder = Path(output)
-        with writing(folder):
-            folder.mkdir(parents=True, exist_ok=True)
-            with exclusive(folder / ".lock", folder):
-                journal = Journal(folder / _JOURNAL)
-                done = _open_journal(folder, journal, running.resume, saving.overwrite)
-                rows = _rows(plan, job, done, journal.append, cluster, progress)
-                summary = summarize(plan, rows)
-                with staged(folder, "runs.csv") as scratch:
-                    write_csv(scratch / "runs.csv", rows)
-                    write_csv(scratch / "summary.csv", summary)
-                    _plot(plan, summary).savefig(scratch / "plot.png")
+            sweep.finish(lambda entry: None)
+        else:
+            folder = Path(output)
+            with writing(folder):
+                folder.mkdir(parents=True, exist_ok=True)
+                with exclusive(folder / ".lock", folder):
+                    sweep.finish_in(folder, running.resume, saving.overwrite)
+        rows = make_rows(plan, sweep.done)
+        for note in _notes(plan, sweep.done, rows):
+            progress.say(note)
+    for doubt in gather(plan, sweep.done, "doubts"):
+        warnings.warn(doubt, TomoreconWarning, stacklevel=3)
     return rows
 
 
-def summarize(plan: Study, rows: list[Row]) -> list[Row]:
-    """Return the mean and the sample standard deviation of each measure over the seeds that did not diverge."""
-    names, members = [*plan.swept, "label"], {}  # type: ignore[var-annotated]
-    for row in rows:
-        members.setdefault(tuple(row[name] for name in names), []).append(row)
-    summary = []
-    for key, group in members.items():
-        sound = [row for row in group if row["stop_reason"] != "diverged"]
-        line = dict(zip(names, key, strict=True)) | {"runs": len(group), "diverged": len(group) - len(sound)}
-        for measure in _MEASURES:
-            values = [row[measure] for row in sound if row[measure] is not None and np.isfinite(row[measure])]
-            line[f"{measure}_mean"] = float(np.mean(values)) if values else None
-            line[f"{measure}_std"] = float(np.std(values, ddof=1)) if len(values) > 1 else None
-        summary.append(line)
-    return summary
+def files_of(plan: Study) -> list[str]:
+    """Return the names of the files that a finished study leaves."""
+    return ["runs.csv", "summary.csv", "plot.png", "images.png", *["notes.txt"] * plan.measured]
+
+
+class _Sweep:
+    """Computes the runs that a study lacks."""
+
+    def __init__(self, plan: Study, cluster: Cluster | None, threads: int | None, progress: Progress) -> None:
+        self._plan, self._cluster, self._threads, self._progress = plan, cluster, threads, progress
+        self.done: dict[str, Row] = {}  # the journal's entry for each key
+
+    def finish(self, keep: Callable[[Row], None], drawn: Collection[str] = ()) -> None:
+        runs = self._plan.runs
+        missing = list({run.key: run for run in runs if run.key not in self.done}.values())
+        self._progress.update("Running the study", len(runs) - len(missing), len(runs))
+        for finished, entry in enumerate(self._compute(missing, drawn), len(runs) - len(missing) + 1):
+            keep(entry)
+            self.done[entry["key"]] = entry
+            self._progress.update("Running the study", finished, len(runs))
+
+    def finish_in(self, folder: Path, resume: bool, overwrite: bool) -> None:
+        plan, journal, pictures = self._plan, Journal(folder / _JOURNAL), Pictures(folder / ".images")
+        self._open(folder, journal, pictures, resume, overwrite)
+
+        def keep(entry: Row) -> None:
+            if "picture" in entry:
+                pictures.save(entry["key"], entry.pop("picture"))
+            journal.append(entry)
+
+        self.finish(keep, {run.key for run in choose_shown(plan)})
+        rows = make_rows(plan, self.done)
+        by_key = {run.key: row for run, row in zip(plan.runs, rows, strict=True)}
+        shown = choose_shown(plan, by_key)
+        lacking = {run.key: run for run in shown if pictures.load(run.key) is None}
+        if lacking:
+            self._progress.say(f"Repeating {len(lacking)} of the runs, whose images were not kept.")
+        for entry in self._compute(list(lacking.values()), set(lacking)):
+            pictures.save(entry["key"], entry["picture"])
+        images = [(run, picture) for run in shown if (picture := pictures.load(run.key)) is not None]
+        summary, caveat = summarize(plan, rows), caveat_of(plan, rows)
+        with staged(folder, "runs.csv") as scratch:
+            write_csv(scratch / "runs.csv", rows)
+            write_csv(scratch / "summary.csv", summary)
+            plot(plan, summary, caveat).savefig(scratch / "plot.png")
+            draw(plan, images, by_key, caveat).savefig(scratch / "images.png")
+            if plan.measured:
+                doubts = [f"Warning: {doubt}" for doubt in gather(plan, self.done, "doubts")]
+                text = "\n".join([*_notes(plan, self.done, rows), *doubts, ""])
+                (scratch / "notes.txt").write_text(text, encoding="utf-8", errors="backslashreplace")
+
+    def _open(self, folder: Path, journal: Journal, pictures: Pictures, resume: bool, overwrite: bool) -> None:
+        path, names = folder / _JOURNAL, files_of(self._plan)
+        if entries := journal.read() if resume else []:
+            check_format_version(entries[0], path)
+            if not pictures.folder.exists():  # then no study drew it
+                check_output(folder / "images.png", overwrite)
+            self.done = {entry["key"]: entry for entry in entries[1:]}
+            keys = {run.key for run in self._plan.runs}
+            if (stale := self.done.keys() - keys) and keys - self.done.keys():
+                self._progress.say(f"Passing over {len(stale)} saved runs, whose input or settings have changed.")
+            return
+        if path.exists() and not (overwrite or resume):
+            raise InputError(
+                f"{folder} already holds a study. Give --resume to continue it, or --overwrite to start again."
+            )
+        for name in names:
+            check_output(folder / name, overwrite)
+        for name in (*names, _JOURNAL):
+            (folder / name).unlink(missing_ok=True)
+        pictures.clear()
+        journal.append(stamp("study"))
+
+    def _compute(self, runs: list[Run], drawn: Collection[str]) -> Iterator[Row]:
+        cluster = self._cluster
+        if cluster and (problem := cluster.unseen(sorted({file for run in runs for file in run.files}))):
+            raise InputError(problem)
+        spread: Callable[..., Iterator[Any]] = cluster.map if cluster else map
+        if not self._plan.measured:
+            yield from spread(_Job(self._threads, drawn, {}), runs)
+            return
+        waiting: dict[Any, list[Run]] = {}
+        for run in runs:
+            waiting.setdefault(run.problem, []).append(run)
+        reaches = {METHODS[run.solver.chosen.method].reach for run in runs if run.solver.chosen.method}
+        remaining = iter(waiting)
+        while batch := list(itertools.islice(remaining, _PREPARED_AT_ONCE if cluster else 1)):
+            job = _Job(self._threads, drawn, dict(spread(partial(_prepare, reaches, self._threads), batch)))
+            yield from spread(job, [run for preparation in batch for run in waiting[preparation]])
+
+
+def _prepare(reaches: set[int], threads: int | None, given: Preparation) -> tuple[str, Measured]:
+    return given.digest, Measured(given.scan, given.settings, given.held, reaches, threads)
 
 
 class _Job:
-    """Measures one run. Neighbouring runs share a problem, so the last one is kept."""
+    """Measures one run. Neighbouring runs share a simulated problem, so the last one is kept."""
 
-    def __init__(self, threads: int | None) -> None:
-        self._threads = threads
+    def __init__(self, threads: int | None, drawn: Collection[str], prepared: dict[str, Measured]) -> None:
+        self._threads, self._drawn, self._prepared = threads, drawn, prepared
         self._last: tuple[Any, Any] = (None, None)
 
     def __call__(self, run: Run) -> Row:
-        settings, problem = self._last
-        if settings is not run.problem:
-            problem = Simulation(run.problem).problem()
-            self._last = (run.problem, problem)
-        solver = Solver(run.solver, problem.geometry, self._threads)
-        trial = run_trial(solver, problem.sinogram, None, lambda image: relative_error(image, problem.image))
-        result = trial.result
-        metrics = dict.fromkeys(("error", "psnr", "ssim")) if trial.diverged else image_metrics(result.x, problem.image)
-        measured = metrics | {
+        subject = self._subject(run)
+        task = subject.task(run.solver, self._threads)
+        trial = run_trial(task)
+        result, entry = trial.result, dict[str, Any](key=run.key)
+        if isinstance(subject, Measured):
+            error = None if trial.diverged else task.error_of(result.x)
+            metrics = {"error": error, "views_used": subject.n_used, "views_held_out": subject.n_held}
+            notes = [subject.source, *subject.facts, *(f"Assumed {guess}" for guess in task.guesses)]
+            entry |= {"yardstick": subject.yardstick, "notes": notes, "doubts": subject.doubts}
+        elif trial.diverged:
+            metrics = dict.fromkeys(("error", "psnr", "ssim"))
+        else:
+            metrics = image_metrics(result.x, subject.truth)
+        entry["measured"] = metrics | {
             "best_error": trial.best_error if np.isfinite(trial.best_error) else None,
             "best_iteration": trial.best_iteration,
             "iterations": result.iterations,
             "stop_reason": result.stop_reason,
             "seconds": trial.seconds,
         }
-        return {"key": run.key, "measured": measured}
+        if run.key in self._drawn:
+            entry["picture"] = picture_of(task.crop(np.full_like(result.x, np.nan) if trial.diverged else result.x))
+        return entry
+
+    def _subject(self, run: Run) -> Subject:
+        if isinstance(run.problem, Preparation):
+            return self._prepared[run.problem.digest]
+        settings, subject = self._last
+        if settings is not run.problem:
+            subject = Known(Simulation(run.problem).problem())
+            self._last = (run.problem, subject)
+        return subject
+
+
+def _notes(plan: Study, entries: Mapping[str, Row], rows: list[Row]) -> list[str]:
+    return [*gather(plan, entries, "notes"), *filter(None, [caveat_of(plan, rows)])]
 
 
 def _check_runs(runs: list[Run]) -> None:
     """Find a bad setting now, and not hours into the sweep."""
-    geometry = Simulation(runs[0].problem).geometry
+    first = runs[0].problem
+    if isinstance(first, Preparation):
+        geometry = scan_detector(first.scan, first.settings.geometry)
+    else:
+        geometry = Simulation(first).geometry
     for run in {run.label: run for run in runs}.values():
         Solver(run.solver, geometry)
-
-
-def _open_journal(folder: Path, journal: Journal, resume: bool, overwrite: bool) -> dict[str, Row]:
-    path = folder / _JOURNAL
-    entries = journal.read() if resume else []
-    if entries:
-        check_format_version(entries[0], path)
-        return {entry["key"]: entry["measured"] for entry in entries[1:]}
-    if path.exists() and not (overwrite or resume):
-        raise InputError(
-            f"{folder} already holds a study. Give --resume to continue it, or --overwrite to start again."
-        )
-    for name in _FILES:
-        check_output(folder / name, overwrite)
-    for name in (*_FILES, _JOURNAL):
-        (folder / name).unlink(missing_ok=True)
-    journal.append(stamp("study"))
-    return {}
-
-
-def _rows(
-    plan: Study,
-    job: _Job,
-    done: dict[str, Row],
-    keep: Callable[[Row], None],
-    cluster: Cluster | None,
-    progress: Progress,
-) -> list[Row]:
-    missing = list({run.key: run for run in plan.runs if run.key not in done}.values())
-    files = {value for run in missing for value in run.simulate.values() if isinstance(value, Path)}
-    if cluster and (problem := cluster.unseen(sorted(files))):
-        raise InputError(problem)
-    finished = len(plan.runs) - len(missing)
-    progress.update("Running the study", finished, len(plan.runs))
-    for entry in cluster.map(job, missing) if cluster else map(job, missing):
-        keep(entry)
-        done[entry["key"]], finished = entry["measured"], finished + 1
-        progress.update("Running the study", finished, len(plan.runs))
-    # A setting called "iterations" is the cap; the column of that name is what the run took.
-    names = dict.fromkeys(name for run in plan.runs for name in run.reconstruct)
-    return [
-        {name: _cell(value) for name, value in run.simulate.items()}
-        | {"label": run.label}
-        | {name.replace("iterations", "max_iterations"): _cell(run.reconstruct.get(name)) for name in names}
-        | done[run.key]
-        for run in plan.runs
-    ]
-
-
-def _cell(value: Any) -> Any:
-    value = value.name if isinstance(value, Path) else plain(value)
-    return ":".join(map(str, value)) if isinstance(value, list) else value
-
-
-def _plot(plan: Study, summary: list[Row]) -> Figure:
-    """Draw the error against the option with the most values, with a panel for each value of the others."""
-
-    def distinct(name: str, lines: Iterable[Row] = summary) -> list[Any]:
-        return list(dict.fromkeys(line[name] for line in lines))
-
-    across = max(plan.swept, key=lambda name: len(distinct(name)), default=None)
-    others = [name for name in plan.swept if name != across]
-    cases = list(itertools.islice(itertools.product(*map(distinct, others)), _LARGEST_PLOT))
-    columns, labels = min(len(cases), 3), distinct("label")
-    rows = -(-len(cases) // columns)
-    figure = Figure((max(4.3 * columns, 7), 3.6 * rows + 0.8 + 0.2 * len(labels)), figures.DPI, layout="constrained")
-    panels = list(figure.subplots(rows, columns, squeeze=False, sharey=True).flat)
-    for panel in panels[len(cases) :]:
-        panel.set_visible(False)
-    values = distinct(across) if across else labels
-    numeric = across is not None and all(type(value) in (int, float) for value in values)
-    places = dict(zip(values, values if numeric else range(len(values)), strict=True))
-    for panel, case in zip(panels, cases, strict=False):
-        handles = []
-        for index, label in enumerate(labels):
-            lines = [s for s in summary if s["label"] == label and tuple(s[name] for name in others) == case]
-            points = [(places[s[across or "label"]], s["error_mean"], s["error_std"] or 0) for s in lines]
-            x, mean, spread = np.array(sorted(points, key=lambda point: point[0]), float).T
-            look = {"marker": "osD^v<>"[index % 7], "linestyle": "-" if numeric else "none", "capsize": 3}
-            handles.append(panel.errorbar(x, mean, spread, **look))
-        if numeric and min(values) > 0 and max(values) >= 8 * min(values):
-            panel.set_xscale("log")
-            panel.minorticks_off()
-        if across is None or len(values) <= 10:
-            panel.set_xticks(
-                list(places.values()),
-                [f"{v:g}" if numeric else str(v) * bool(across) for v in values],
-                **figures.LITERAL,
-            )
-        panel.set_xlabel((across or "").replace("_", " "))
-        panel.set_title(
-            ", ".join(f"{n} {v}" for n, v in zip(others, case, strict=True)), fontsize=10, **figures.LITERAL
-        )
-        figures.tidy(panel)
-    panels[0].set_ylim(bottom=0)
-    figure.supylabel("relative error (mean ± deviation over seeds)", fontsize=10)
-    figure.suptitle(plan.name, **figures.LITERAL)
-    unsound = {line["label"] for line in summary if line["diverged"]}
-    figures.legend(figure, handles, [label + " (diverged runs left out)" * (label in unsound) for label in labels])
-    return figure

@@ -4,9 +4,10 @@ import hashlib
 import itertools
 import json
 import math
+import numbers
 import os
 import tomllib
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -14,24 +15,31 @@ from typing import Any
 from tomorecon.errors import InputError, unknown
 from tomorecon.formats.record import FORMAT_VERSION, check_format_version
 from tomorecon.settings import options as groups
-from tomorecon.settings.values import Options, check_names, plain, text
+from tomorecon.settings.values import Options, plain, text
 from tomorecon.simulation.phantoms import PHANTOMS
+from tomorecon.studies.scan_table import Preparation, preparations
 from tomorecon.text import read_text
 
-_TOP_KEYS = ("format_version", "name", "simulate", "reconstruct")
+_TOP_KEYS = ("format_version", "name", "simulate", "scan", "reconstruct")
 _MOST_RUNS = 1_000_000
+_LISTS = ("skip_views", "beam_hardening", "axes", "raw_shape", "angles")  # one value of these may be a list
 
 
 @dataclass(frozen=True)
 class Run:
-    """One method on one simulated problem."""
+    """One method on one simulated problem, or on one preparation of a scan."""
 
-    problem: groups.ProblemSettings
+    problem: groups.ProblemSettings | Preparation
     solver: groups.SolverSettings
-    simulate: dict[str, Any]  # those of the above that the study names, for its tables
+    case: dict[str, Any]  # those of the above that the study names, for its tables
     reconstruct: dict[str, Any]
-    label: str
+    words: dict[str, str]  # of its label, by the option that each stands for
+    files: tuple[Path, ...]  # that a worker must see
     key: str  # the same for the same computation, so that a resumed study can tell what is done
+
+    @property
+    def label(self) -> str:
+        return ", ".join(self.words.values())
 
 
 @dataclass(frozen=True)
@@ -39,6 +47,11 @@ class Study:
     name: str
     runs: list[Run]
     swept: list[str]  # the problem's options that take several values, seeds aside
+    measured: bool
+
+    @property
+    def measure(self) -> str:
+        return "held-out error" if self.measured else "error"
 
 
 def read_study(source: str | os.PathLike[str] | Mapping[str, Any]) -> Study:
@@ -56,46 +69,77 @@ def read_study(source: str | os.PathLike[str] | Mapping[str, Any]) -> Study:
 
 def _expand(content: Mapping[str, Any], folder: Path, where: str) -> Study:
     check_format_version({"format_version": FORMAT_VERSION, **content}, where)
+    measured = "scan" in content
+    section = "scan" if measured or "input" in content else "simulate"
+    known = ["input", *groups.ScanSettings.declared()] if section == "scan" else [*groups.ProblemSettings.declared()]
     for key in content:
-        for section, members in (("[simulate]", groups.ProblemSettings), ("[[reconstruct]]", groups.SolverSettings)):
-            if key in members.declared():
-                raise InputError(f"In {where}, the key {key} belongs under {section}.")
+        for place, members in ((f"[{section}]", known), ("[[reconstruct]]", groups.SolverSettings.declared())):
+            if key in members:
+                raise InputError(f"In {where}, the key {key} belongs under {place}.")
         if key not in _TOP_KEYS:
             raise unknown("key", key, _TOP_KEYS)
-    problem, tables = content.get("simulate", {}), content.get("reconstruct", [{}])
+    if measured and "simulate" in content:
+        raise InputError(f"There is both [simulate] and [scan] in {where}. Keep one of them.")
+    problem, tables = content.get(section, {}), content.get("reconstruct", [{}])
     tables = [tables] if isinstance(tables, Mapping) else tables
     if not content or not isinstance(tables, list) or not all(isinstance(t, Mapping) for t in [problem, *tables]):
-        raise InputError(f"{where} needs one [simulate] table and one or more [[reconstruct]] tables.")
-    check_names(problem, groups.ProblemSettings, what="key under [simulate]:")
+        raise InputError(f"{where} needs one [simulate] or [scan] table, and one or more [[reconstruct]] tables.")
+    for name in (name for name in problem if name not in known):
+        raise unknown(f"key under [{section}]:", name, known)
     count = _count(problem) * sum(_count({key: table[key] for key in table if key != "label"}) for table in tables)
     if count > _MOST_RUNS:
         raise InputError(f"The study has {count:,} combinations, and the limit is {_MOST_RUNS:,}. Split it.")
-    problems = _combinations(problem, groups.ProblemSettings)
     methods = [method for table in tables for method in _methods(table)]
-    labels = [label for label, _ in methods]
+    labels = [", ".join(words.values()) for words, _ in methods]
     if not methods or len(set(labels)) < len(labels):
         raise InputError(f"Each [[reconstruct]] in {where} needs its own label, but they are: {', '.join(labels)}.")
     runs, solvers = [], [groups.SolverSettings.pick(method) for _, method in methods]
-    for settings in problems:
-        located, contents = _locate(settings, folder)
-        simulated = groups.ProblemSettings.pick(located)
-        for (label, method), solver in zip(methods, solvers, strict=True):
-            same = {name: plain(value) for name, value in (settings | method | contents).items()}
-            runs.append(
-                Run(
-                    simulated,
-                    solver,
-                    located,
-                    method,
-                    label,
-                    hashlib.sha256(json.dumps(same, sort_keys=True).encode()).hexdigest(),
-                )
-            )
+    for subject, case, files, identity in (_scans if measured else _simulations)(problem, folder):
+        for (words, method), solver in zip(methods, solvers, strict=True):
+            same = {name: plain(value) for name, value in (identity | method).items()}
+            key = hashlib.sha256(json.dumps(same, sort_keys=True).encode()).hexdigest()
+            runs.append(Run(subject, solver, case, method, words, files, key))
     swept = [name for name in problem if name != "seed" and len(_values(name, problem[name])) > 1]
-    return Study(text("name", content.get("name", "Study")), runs, swept)
+    return Study(text("name", content.get("name", "Study")), runs, swept, measured)
 
 
-def _methods(table: Mapping[str, Any]) -> list[tuple[str, dict[str, Any]]]:
+def cell(value: Any, between: str = ":") -> Any:
+    """Return an option's value as a table holds it."""
+    value = plain(value)
+    return between.join(map(str, value)) if isinstance(value, list) else value
+
+
+# A problem, its cells in a table, its files, and what tells it from every other.
+_Case = tuple[groups.ProblemSettings | Preparation, dict[str, Any], tuple[Path, ...], dict[str, Any]]
+
+
+def _simulations(table: Mapping[str, Any], folder: Path) -> Iterator[_Case]:
+    for settings in _combinations(table, groups.ProblemSettings):
+        located, contents = _locate(settings, folder)
+        files = {name: value for name, value in located.items() if isinstance(value, Path)}
+        case = {name: files[name].name if name in files else cell(value) for name, value in located.items()}
+        yield groups.ProblemSettings.pick(located), case, tuple(files.values()), settings | contents
+
+
+def _scans(table: Mapping[str, Any], folder: Path) -> Iterator[_Case]:
+    lists = {name: list(_values(name, given)) for name, given in table.items()}
+    cells = [[_scan_cell(name, value, at) for at, value in enumerate(values)] for name, values in lists.items()]
+    cases = [dict(zip(lists, values, strict=True)) for values in itertools.product(*lists.values())]
+    for found, case in zip(preparations(cases, folder), itertools.product(*cells), strict=True):
+        yield found, dict(zip(lists, case, strict=True)), found.scan.files, {"scan": found.digest}
+
+
+def _scan_cell(name: str, value: Any, place: int) -> Any:
+    """Return a value as it was given, or its place in the sweep if it is too long to show."""
+    value = value.item() if hasattr(value, "item") and value.ndim == 0 else value
+    value = list(value) if isinstance(value, range) else value
+    short = isinstance(value, list | tuple) and len(value) <= 8
+    if short or isinstance(value, str | os.PathLike | int | float | slice | None):
+        return cell(value, ",")
+    return f"{name} {place + 1}"
+
+
+def _methods(table: Mapping[str, Any]) -> list[tuple[dict[str, str], dict[str, Any]]]:
     settings = {name: value for name, value in table.items() if name != "label"}
     known = groups.SolverSettings.declared()
     for name in settings.keys() - set(known):
@@ -104,11 +148,11 @@ def _methods(table: Mapping[str, Any]) -> list[tuple[str, dict[str, Any]]]:
     labelled = []
     for method in _combinations(settings, groups.SolverSettings):
         shown = swept if "label" in table else ["method", *(name for name in settings if name != "method")]
-        words = [text("label", table["label"])] if "label" in table else []
+        words = {"label": text("label", table["label"])} if "label" in table else {}
         for name in shown:
             value = plain(method.get(name, "default"))
-            words.append(value if name == "method" else name if value is True else f"{name}={value}")
-        labelled.append((", ".join(words), method))
+            words[name] = value if name == "method" else name if value is True else f"{name}={value}"
+        labelled.append((words, method))
     return labelled
 
 
@@ -116,9 +160,18 @@ def _values(name: str, given: Any) -> Sequence[Any]:
     """Return the values to sweep over. A box is itself a pair, so only a list of pairs sweeps it."""
     if not isinstance(given, list | tuple | range):
         return [given]
-    if not given:
+    if not given and name != "skip_views":
         raise InputError(f"The list of values for {name} is empty.")
+    if name in _LISTS and (isinstance(given, range) or all(_is_part(name, item) for item in given)):
+        return [given]
     return [given] if name == "box" and not isinstance(given[0], list | tuple) else given
+
+
+def _is_part(name: str, item: Any) -> bool:
+    """Say whether `item` is a part of one value of an option that takes a list, and so begins no sweep."""
+    if isinstance(item, str):
+        return name in ("skip_views", "axes") and "," not in item
+    return isinstance(item, numbers.Real | slice)
 
 
 def _count(table: Mapping[str, Any]) -> int:

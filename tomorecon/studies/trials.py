@@ -1,14 +1,13 @@
 """One method on one problem, watched at every iteration."""
 
 import time
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from tomorecon.arrays import Array
-from tomorecon.planning.solver import Solver
 from tomorecon.solvers.result import Result
+from tomorecon.studies.subjects import Task
 
 
 @dataclass(frozen=True)
@@ -27,10 +26,12 @@ class Trial:
         return self.result.stop_reason == "diverged"
 
 
-def run_trial(solver: Solver, sinogram: Array, bad: Array | None, error_of: Callable[[Array], float]) -> Trial:
-    """Run `solver`, and measure each iterate with `error_of`."""
+def run_trial(task: Task) -> Trial:
+    """Run a task, and measure each iterate."""
+    solver, sinogram, bad, error_of = task[:4]
     errors: list[float] = []
-    best, measuring = (0, np.inf, np.zeros(solver.geometry.shape)), 0.0
+    stack = sinogram.shape[: -len(solver.geometry.sinogram_shape)]
+    best, measuring = (0, np.inf, np.zeros((*stack, *solver.geometry.shape))), 0.0
 
     def watch(iteration: int, x: Array) -> None:
         nonlocal best, measuring
@@ -44,6 +45,6 @@ def run_trial(solver: Solver, sinogram: Array, bad: Array | None, error_of: Call
     began = time.perf_counter()
     result = solver.solve(sinogram, bad, watch)
     seconds = time.perf_counter() - began - measuring
-    if not solver.method.iterative:
-        best = (0, error_of(result.x), result.x)
+    if not errors and result.stop_reason != "diverged":  # it showed no iterates
+        best = (result.iterations, error_of(result.x), result.x)
     return Trial(result, seconds, np.array(errors), *best)

@@ -1,12 +1,15 @@
 """Figures. They use no pyplot, so they need no display and leave the caller's own figures alone."""
 
+import io
 import math
+import textwrap
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.image import imsave
 
 from tomorecon.arrays import Array
 from tomorecon.drawing import grey_window
@@ -25,21 +28,45 @@ def image_grid(
     window: tuple[float, float] | None = None,
     colours: str = "gray",
     label: str = "attenuation",
+    text_size: float = 9,
 ) -> Figure:
     """Draw captioned images on one scale, with one colour bar."""
     rows, columns = math.ceil(len(images) / columns), min(columns, len(images))
-    figure = Figure((columns * inches + 1.1, rows * (inches + 0.45) + 0.3 * bool(title)), DPI, layout="constrained")
+    above = max(0.45, 0.1 + text_size / 56 * max(caption.count("\n") + 1 for caption, _ in images))
+    figure = Figure((columns * inches + 1.1, rows * (inches + above) + 0.3 * bool(title)), DPI, layout="constrained")
     panels = figure.subplots(rows, columns, squeeze=False)
     low, high = window or grey_window(np.array([image for _, image in images]))
     for panel in panels.flat:
         panel.set_axis_off()
     for panel, (caption, image) in zip(panels.flat, images, strict=False):
         drawn = panel.imshow(image, cmap=colours, vmin=low, vmax=high)
-        panel.set_title(caption, fontsize=9, **LITERAL)
+        panel.set_title(caption, fontsize=text_size, **LITERAL)
     figure.colorbar(drawn, ax=panels, label=label, shrink=min(0.9, 1.6 / rows), aspect=22, extend="both")
     if title:
         figure.suptitle(title, **LITERAL)
     return figure
+
+
+def footnote(figure: Figure, text: str) -> None:
+    """Make room for `text` below a figure, and put it there."""
+    if lines := textwrap.wrap(text, int(12 * figure.get_figwidth())):
+        room = 0.19 * len(lines) + 0.15
+        figure.set_figheight(height := figure.get_figheight() + room)
+        figure.set_layout_engine("constrained", rect=(0, room / height, 1, 1 - room / height))
+        figure.text(0.5, 0.08 / height, "\n".join(lines), ha="center", va="bottom", fontsize=10, **LITERAL)
+
+
+def shrunk(image: Array, largest: int) -> Array:
+    """Average an image in squares, so that no side is longer than `largest`."""
+    step = min(-(-max(image.shape) // largest), *image.shape)
+    rows, columns = (side // step for side in image.shape)
+    return image[: rows * step, : columns * step].reshape(rows, step, columns, step).mean(axis=(1, 3))
+
+
+def png(image: Array, window: tuple[float, float], colours: str) -> bytes:
+    """Return an image as a PNG, pixel for pixel."""
+    imsave(file := io.BytesIO(), image, *window, cmap=colours, format="png", origin="upper")
+    return file.getvalue()
 
 
 def tidy(panel: Any) -> None:
