@@ -5,6 +5,7 @@ import pytest
 from skimage.metrics import structural_similarity
 
 import tomorecon as tr
+from tomorecon.studies.verdict import verdict
 
 
 def test_the_default_problem_is_the_head_problem():
@@ -70,3 +71,31 @@ def test_every_family_runs_on_a_fan_beam():
 def test_bad_options(options, message):
     with pytest.raises(tr.InputError, match=message):
         tr.compare(**options)
+
+
+def test_a_problem_is_judged_by_its_truth():
+    options = {"method": "cav", "relaxation": "optimal", "constraint": "none", "iterations": 5}
+    assert tr.compare(tr.head_problem(noise=0.05), **options)[0]["error"] == tr.compare(**options)[0]["error"]
+    with pytest.raises(tr.InputError, match="--noise does not apply"):
+        tr.compare(tr.head_problem(), noise=0.1)
+
+
+def test_an_output_that_cannot_be_written_is_refused_first(tmp_path, monkeypatch):
+    monkeypatch.setattr("tomorecon.studies.compare.run_trial", None)
+    (tmp_path / "file").touch()
+    with pytest.raises(tr.InputError, match="Cannot write"):
+        tr.compare(output=tmp_path / "file" / "out")
+
+
+def test_the_verdict_owns_up_to_ties_and_to_the_automatic_stop():
+    usual = {"relaxation": "", "constraint": "none", "best_iteration": 7, "stop_reason": "iterations"}
+    a, b, c = (
+        usual | {"method": m, "error": e, "auto_error": s}
+        for m, e, s in [("a", 0.1, 0.3), ("b", 0.101, 0.2), ("c", 0.4, 0.4)]
+    )
+    assert verdict([a, c], "error")[:2] == [
+        "Best: a (unconstrained)",
+        "Its error is 0.1000, 75.0% below the 0.4000 of c (unconstrained).",
+    ]
+    headline, _, own, other = verdict([a, b, c], "error")
+    assert "near tie" in headline and "0.3000" in own and "b (unconstrained) wins, with 0.2000" in other
