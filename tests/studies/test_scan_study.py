@@ -97,3 +97,9 @@ def test_of_many_runs_some_are_drawn_and_the_best_is_among_them():
     plan = read_study({"simulate": {"seed": [0, 1]}, "reconstruct": [{"iterations": range(1, 101)}]})
     shown = pictures.choose_shown(plan, {run.key: {"error": abs(at - 2)} for at, run in enumerate(plan.runs)})
     assert len(shown) == 24 and [run.reconstruct["iterations"] for run in (*shown[:2], shown[-1])] == [1, 3, 100]
+
+
+def test_a_comparison_reports_a_method_that_needs_the_neighbouring_slices(scan, tmp_path):
+    method = {"method": "tv3d", "weight": 0.01, "iterations": 5}
+    (row,) = tr.compare(scan, tmp_path / "out", constraint="none", **method)
+    assert row["auto_error"] == tr.study({"scan": {"input": scan}, "reconstruct": [method]})[0]["error"]

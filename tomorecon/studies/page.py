@@ -48,7 +48,7 @@ def page(
     rows, best = [row for row, _ in ranked], ranked[0][1]
     measure, baseline = "relative error" if truth else "held-out error", (truth or best)[0]
     window, (headline, *sentences) = grey_window(baseline), verdict(rows, measure)
-    leading = [(name_of(rows[0]), best)] * (rows[0]["stop_reason"] != "diverged")
+    leading = [("The best run", best)] * (rows[0]["stop_reason"] != "diverged")
     answer = "".join(
         _figure(f"{name}, {where}" if len(planes) > 1 else name, plane, window, largest=1024)
         for name, planes in leading + ([("The truth", truth)] if truth else [])

@@ -105,6 +105,7 @@ def _draw_run(panels: Sequence[Any], entry: Entry, look: Mapping[str, Any]) -> N
     for panel, values in zip(panels, (entry.trial.errors, history.residual, history.relaxation), strict=True):
         if values is None:
             continue
+        values = values[:, values.shape[1] // 2] if values.ndim == 2 else values  # solved with its neighbours
         # A diverging run would squeeze every other curve flat.
         values = np.where((values > 0) & ((values < 3) | (panel is panels[2])), values, np.nan)
         panel.plot(np.arange(1, len(values) + 1), values, linewidth=1.4, **look)

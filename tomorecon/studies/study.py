@@ -85,7 +85,7 @@ def run_study(plan: Study, output: PathLike | None, settings: groups.StudySettin
         for note in _notes(plan, sweep.done, rows):
             progress.say(note)
     for doubt in gather(plan, sweep.done, "doubts"):
-        warnings.warn(doubt, TomoreconWarning, stacklevel=3)
+        warnings.warn(doubt, TomoreconWarning, stacklevel=4)
     return rows
 
 

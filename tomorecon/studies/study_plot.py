@@ -52,9 +52,9 @@ def plot(plan: Study, summary: list[Row], caveat: str) -> Figure:
     figure.supylabel("held-out error" if plan.measured else "relative error (mean ± deviation over seeds)", fontsize=10)
     figure.suptitle(plan.name, **figures.LITERAL)
     unsound = {name for name, points in curves.items() if any(line["diverged"] for _, line in points)}
-    figures.legend(figure, handles, [name + " (diverged runs left out)" * (name in unsound) for name in curves])
+    labels = [name + " (diverged runs left out)" * (name in unsound) for name in curves]
     left_out = f"The first {len(cases)} of {len(every_case)} panels are shown. " * (len(cases) < len(every_case))
-    figures.footnote(figure, left_out + caveat)
+    figures.legend(figure, handles, labels, left_out + caveat)
     return figure
 
 

@@ -40,9 +40,9 @@ def verdict(ranked: Sequence[Row], measure: str) -> list[str]:
     lines = [f"{'Best, in a near tie' if tied else 'Best'}: {name_of(best)}", lead + "."]
     rival = next((row for row in rest[len(tied) :] if row["method"] != best["method"]), None)
     if tied and len(tied) < len(rest):
-        lines[-1] += f" It is {_margin(least, rest[len(tied)])}, the best of the rest."
+        lines[-1] += f" The best run is {_margin(least, rest[len(tied)])}, the first beyond the tie."
     elif rival and rival is not rest[0]:
-        lines[-1] += f" It is {_margin(least, rival)}, the best of the other methods."
+        lines[-1] += f" The best run is {_margin(least, rival)}, the first of another method."
     if not _ties(least, own := best["auto_error"]):
         lines.append(
             f"That is its best iterate, number {best['best_iteration']}, which a real reconstruction cannot pick. "

@@ -48,7 +48,7 @@ def image_grid(
 
 
 def footnote(figure: Figure, text: str) -> None:
-    """Make room for `text` below a figure, and put it there."""
+    """Make room for `text` below a figure without a legend, and put it there."""
     if lines := textwrap.wrap(text, int(12 * figure.get_figwidth())):
         room = 0.19 * len(lines) + 0.15
         figure.set_figheight(height := figure.get_figheight() + room)
@@ -88,12 +88,14 @@ def plain_log_ticks(axis: Any) -> None:
     axis.set_minor_locator(ticker.NullLocator())
 
 
-def legend(figure: Figure, handles: Sequence[Any], labels: Sequence[str]) -> None:
-    """Put one legend below all the panels."""
+def legend(figure: Figure, handles: Sequence[Any], labels: Sequence[str], note: str = "") -> None:
+    """Put one legend below all the panels, under a `note`."""
     columns = max(1, int(figure.get_figwidth() / (0.8 + 0.08 * max(map(len, labels)))))
     drawn = figure.legend(handles, ["x"] * len(labels), loc="outside lower center", ncols=columns, frameon=False)
     for text, label in zip(drawn.get_texts(), labels, strict=True):  # set late, or "_name" would be dropped
         text.set(text=label, **LITERAL)
+    drawn.set_title(textwrap.fill(note, int(12 * figure.get_figwidth())))
+    drawn.get_title().set(**LITERAL)
 
 
 def write_shifts(path: Path, shifts: list[list[float]], output: Path) -> None:
