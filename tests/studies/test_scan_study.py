@@ -18,7 +18,7 @@ def scan(tmp_path):
 
 @pytest.fixture
 def drawn(monkeypatch):
-    """Keep what images.png is drawn from."""
+    """Keep what runs.png is drawn from."""
     calls, grid = [], pictures.figures.image_grid
     monkeypatch.setattr(
         pictures.figures, "image_grid", lambda images, **look: calls.append(images) or grid(images, **look)

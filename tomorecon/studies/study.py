@@ -50,7 +50,7 @@ def study(
         options of `simulate` and of `reconstruct`'s method. For a measured scan, ``"scan"`` stands in place of
         ``"simulate"``, with ``input`` and the options of `prepare`. Each list is swept.
     output : path, optional
-        A folder for ``runs.csv``, ``summary.csv``, ``plot.png``, ``images.png`` and, for a scan, ``notes.txt``.
+        A folder for ``runs.csv``, ``summary.csv``, ``plot.png``, ``runs.png`` and, for a scan, ``notes.txt``.
         Each run is kept there as it finishes.
     **options
 
@@ -91,7 +91,7 @@ def run_study(plan: Study, output: PathLike | None, settings: groups.StudySettin
 
 def files_of(plan: Study) -> list[str]:
     """Return the names of the files that a finished study leaves."""
-    return ["runs.csv", "summary.csv", "plot.png", "images.png", *["notes.txt"] * plan.measured]
+    return ["runs.csv", "summary.csv", "plot.png", "runs.png", *["notes.txt"] * plan.measured]
 
 
 class _Sweep:
@@ -134,7 +134,7 @@ class _Sweep:
             write_csv(scratch / "runs.csv", rows)
             write_csv(scratch / "summary.csv", summary)
             plot(plan, summary, caveat).savefig(scratch / "plot.png")
-            draw(plan, images, by_key, caveat).savefig(scratch / "images.png")
+            draw(plan, images, by_key, caveat).savefig(scratch / "runs.png")
             if plan.measured:
                 doubts = [f"Warning: {doubt}" for doubt in gather(plan, self.done, "doubts")]
                 text = "\n".join([*_notes(plan, self.done, rows), *doubts, ""])
@@ -145,7 +145,7 @@ class _Sweep:
         if entries := journal.read() if resume else []:
             check_format_version(entries[0], path)
             if not pictures.folder.exists():  # then no study drew it
-                check_output(folder / "images.png", overwrite)
+                check_output(folder / "runs.png", overwrite)
             self.done = {entry["key"]: entry for entry in entries[1:]}
             keys = {run.key for run in self._plan.runs}
             if (stale := self.done.keys() - keys) and keys - self.done.keys():
