@@ -65,6 +65,7 @@ def image_figure(
         thin = up == "z" and 8 * down < right  # a few slices would be a hairline
         look = {"extent": (-right, right, -down, down), "aspect": "auto" if thin else "equal"}
         drawn = panel.imshow(plane, cmap="gray", vmin=low, vmax=high, **look)
+        panel.locator_params(nbins=5)
         panel.set_xlabel(f"{across} ({length})", parse_math=False)
         panel.set_ylabel(f"{up} ({length})", parse_math=False)
     bar = figure.colorbar(drawn, ax=panels[len(planes) - 1], extend="both")

@@ -54,9 +54,12 @@ def test_tv_minimises_the_written_objective(problem, dimensions):
     assert objective(slow.x) <= objective(split.x) < 1.03 * objective(slow.x)
 
 
-def test_a_basis_applies_to_each_slice(problem):
+def test_a_basis_applies_to_each_slice_and_along_them(problem):
     x = tr.siht(tr.Projector(GEOMETRY), problem.sinogram, sparsity=300, basis="haar", iterations=8).x
     coefficients = np.array([tr.Wavelet("haar").analyze(image) for image in x])
+    for count in (10, 4):  # the two levels; an odd slice passes through
+        even, odd = coefficients[:count:2], coefficients[1:count:2]
+        coefficients[:count] = np.concatenate([even + odd, even - odd]) / np.sqrt(2)
     assert np.count_nonzero(abs(coefficients) > 1e-5) == 300
 
 

@@ -63,7 +63,7 @@ def test_a_file_is_prepared_once_and_resumed_until_its_scan_changes(scan, tmp_pa
     np.testing.assert_equal(drawn[1], drawn[0])
     assert "change with bin" in (out / "notes.txt").read_text()
     shutil.rmtree(out / ".images")
-    with pytest.raises(tr.InputError, match=r"images\.png already exists"):
+    with pytest.raises(tr.InputError, match=r"runs\.png already exists"):
         tr.study(path, out, resume=True)
     tr.simulate(scan, size=24, views=30, noise=0.2, slices=3, overwrite=True)
     assert tr.study(path, out, resume=True, overwrite=True)[1]["error"] > 2 * rows[1]["error"]

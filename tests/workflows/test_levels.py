@@ -69,6 +69,7 @@ def test_what_does_not_fit_is_named():
     for source, options, cause in [
         (problem, {"geometry": problem.geometry}, "its own geometry"),
         (problem, {"angles": "0:180"}, "geometry or angles"),
+        (problem, {"output": "fbp"}, "names a method"),
         (problem.sinogram.T, {"geometry": problem.geometry}, "swapped"),
         (problem.sinogram, {"geometry": "fan"}, "ParallelBeam"),
     ]:

@@ -25,7 +25,9 @@ class AirOffset(Correction):
         scan = survey.scan
         offset = air_offset(survey.sample.values) if scan.input_kind != "counts" and scan.size is None else 0.0
         if offset:
-            text = f"{offset:.4g}, the level at both edges of the detector, is subtracted"
+            text = (
+                f"{offset:.4g}, the level at both edges of the detector, is subtracted. If that is a container, give 0"
+            )
             survey.assume("air offset", text, "--air-offset")
         return cls(offset)
 

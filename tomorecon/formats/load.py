@@ -13,16 +13,17 @@ from tomorecon.arrays import Array
 from tomorecon.errors import InputError, check_integer, check_number, unknown
 from tomorecon.formats.contents import Contents
 from tomorecon.formats.frames import Oriented, fit_frames
-from tomorecon.formats.inference.kind import guess_input_kind
+from tomorecon.formats.inference.kind import NO_AIR, guess_input_kind
 from tomorecon.formats.inference.views import find_views
 from tomorecon.formats.readers.binary.raw import parse_layout
 from tomorecon.formats.readers.opening import Opener
 from tomorecon.formats.readers.sources import Source, open_reference, open_scan
-from tomorecon.formats.scan import KINDS, Frames, Guess, Mounting, Scan
+from tomorecon.formats.scan import KINDS, Doubt, Frames, Guess, Mounting, Scan
 from tomorecon.formats.storage import reading
 
 _LENGTHS = ("ray_spacing", "pixel_size", "source_distance", "detector_distance")
 _IMAGE_KEYS = {"flat": 1, "dark": 2}
+_FROM_CAMERAS = ("FITS", "EDF", "image folder")
 _SAMPLE_BYTES = 2**27
 
 
@@ -96,7 +97,7 @@ def load(
         if input_kind in (None, "counts"):
             flats, places = _reference(contents, views, "flat", flat, opener)
             darks = _reference(contents, views, "dark", dark, opener)[0]
-        input_kind = input_kind or _input_kind(contents, views, flats)
+        input_kind = input_kind or _input_kind(contents, views, flats, format_name in _FROM_CAMERAS)
     if width := contents.pixel_widths.get(views.axes.index("ray") - len(views.axes)):
         geometry = {"ray_spacing": width.value, "unit": width.unit} | geometry
         text = f"{width.value:g} {width.unit}, from the file, so the result is attenuation per {width.unit}"
@@ -185,7 +186,7 @@ def _reference(
     return frames, places
 
 
-def _input_kind(contents: Contents, views: Frames, flats: Frames | None) -> str:
+def _input_kind(contents: Contents, views: Frames, flats: Frames | None, from_camera: bool) -> str:
     if flats is not None:
         return "counts"
     if contents.input_kind is not None:
@@ -193,8 +194,12 @@ def _input_kind(contents: Contents, views: Frames, flats: Frames | None) -> str:
     if contents.record is not None:
         return contents.record["input_kind"]
     frame_bytes = views.decoded_slices * views.shape[2] * views.dtype.itemsize
-    kind, reason = guess_input_kind(_sample(views, min(max(_SAMPLE_BYTES // frame_bytes, 8), 128)))
-    contents.guesses.append(Guess("input kind", f"{kind}, because {reason}", "--input-kind"))
+    kind, reason = guess_input_kind(sample := _sample(views, min(max(_SAMPLE_BYTES // frame_bytes, 8), 128)))
+    # Cameras write counts as floats too, and no ray gets through a true line integral of 20.
+    note = Doubt if from_camera and reason == NO_AIR and np.nanmax(sample) > 20 else Guess
+    contents.guesses.append(
+        note("values" if note is Doubt else "input kind", f"{kind}, because {reason}", "--input-kind")
+    )
     return kind
 
 

@@ -44,7 +44,8 @@ def part_for(plan: Plan, wanted: range, iterative: bool, reach: int = 0) -> Part
     rows = range(min(rows.start, seen.start) if top else seen.start, max(rows.stop, seen.stop) if bottom else seen.stop)
     if iterative:
         crossed = cone.slices_under(rows, max(geometry.shape[1:]) * geometry.pixel_size / 2)
-        slices = range(min(slices.start, crossed.start), max(slices.stop, crossed.stop))
+        first, end = min(slices.start, crossed.start), max(slices.stop, crossed.stop)
+        slices = range(first - first % 4, end + -end % 4)  # so that all slabs share a wavelet's grid
     return Part(slices, rows, cone.part(slices, rows))
 
 

@@ -104,7 +104,7 @@ class _CompileNotice(event.Listener):
 
     def on_start(self, _: Any) -> None:
         if self._progress:
-            self._progress.say("Compiling kernels for this CPU. This takes some seconds, the first time only.")
+            self._progress.say("Compiling kernels for this CPU. This takes some seconds, once for each kind of job.")
             self._progress = None
 
     def on_end(self, _: Any) -> None:

@@ -5,6 +5,7 @@ from typing import Any, Unpack
 from tomorecon.errors import InputError
 from tomorecon.formats.readers.npy import sidecar
 from tomorecon.geometry.base import Geometry
+from tomorecon.planning.methods import METHODS
 from tomorecon.projection.projector import Projector
 from tomorecon.running.cluster import connect
 from tomorecon.running.files import PathLike, check_output
@@ -58,6 +59,10 @@ def reconstruct(
     running, writing = settings.running, settings.writing
     if settings.storing.window and settings.storing.dtype == "float32":
         raise InputError("--window is the range that integers stand for. Add --dtype uint16 or uint8, or leave it out.")
+    if isinstance(output, str) and output in METHODS:
+        raise InputError(
+            f"The output is {output!r}, which names a method. Give method={output!r}, or {output + '/'!r} for a folder."
+        )
     stage = None if output is None else Stage(output)
     if stage is None and running.resume:
         raise InputError("resume needs the output of the run that is to be continued.")

@@ -10,6 +10,7 @@ import pytest
 import tifffile
 from astropy.io import fits
 
+import tomorecon as tr
 from tomorecon.errors import InputError
 from tomorecon.formats.load import load
 from tomorecon.formats.scan import Doubt
@@ -228,3 +229,10 @@ def test_slips_that_keep_the_size_are_doubted(tmp_path, dtype):
     assert not doubts(load(path, raw_shape="90,8,64", raw_type=f">{dtype}"))
     assert "byte order" in doubts(load(path, raw_shape="90,8,64", raw_type=dtype, input_kind="counts"))
     assert "rows of 64" in doubts(load(path, raw_shape="64,8,90", raw_type=f">{dtype}"))
+
+
+@pytest.mark.parametrize(("level", "doubted"), [(60, True), (0.6, False)])
+def test_large_floats_without_air_may_be_counts(tmp_path, level, doubted):
+    fits.writeto(tmp_path / "a.fits", np.random.default_rng(0).normal(level, level / 20, (20, 3, 40)).astype("f4"))
+    guesses = tr.load(tmp_path / "a.fits").guesses
+    assert [isinstance(guess, Doubt) for guess in guesses if guess.option == "--input-kind"] == [doubted]

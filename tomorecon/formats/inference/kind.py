@@ -9,6 +9,7 @@ from tomorecon.signals.profiles import block_means, noise_level, some_views, win
 from tomorecon.signals.sentinels import find_sentinels
 
 _FEWEST_RAYS = 8
+NO_AIR = "no air is in view"
 
 
 def guess_input_kind(sinograms: Array) -> tuple[str, str]:
@@ -76,7 +77,7 @@ def guess_input_kind(sinograms: Array) -> tuple[str, str]:
             raise _ambiguous("the middle is darker than the edges, but no air is in view")
     if middle > rim + 0.25 * span and (not whole or dim_level < 0.3 * high):
         return "line-integrals", "the object is brighter than the edges"
-    return _without_air(whole and low > 0, "no air is in view")
+    return _without_air(whole and low > 0, NO_AIR)
 
 
 def _coarse(sinogram: Array) -> Array:

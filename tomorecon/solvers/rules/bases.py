@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -72,6 +73,19 @@ class Wavelet:
                 view[..., : 2 * half] = pywt.idwt(view[..., :half], view[..., half : 2 * half], self.name, _PERIODIC)
         return result
 
+    def _along_slices(self, volume: Array, inverse: bool) -> Array:
+        import pywt
+
+        count = len(volume)
+        # Two levels at most, so that slabs which begin at multiples of four slices share their basis.
+        levels = range(min((count // (2 * pywt.Wavelet(self.name).dec_len)).bit_length(), self.levels or 2, 2))
+        for half in (count >> (level + 1) for level in (reversed(levels) if inverse else levels)):
+            if inverse:
+                volume[: 2 * half] = pywt.idwt(volume[:half], volume[half : 2 * half], self.name, _PERIODIC, axis=0)
+            else:
+                volume[:half], volume[half : 2 * half] = pywt.dwt(volume[: 2 * half], self.name, _PERIODIC, axis=0)
+        return volume
+
     def _blocks(self, planes: Array) -> list[Array]:
         """Return the corner that each level transforms, finest first."""
         import pywt
@@ -103,6 +117,11 @@ class DCT:
 
         return idctn(planes, axes=(-2, -1), norm="ortho")
 
+    def _along_slices(self, volume: Array, inverse: bool) -> Array:
+        from scipy.fft import dct, idct
+
+        return (idct if inverse else dct)(volume, axis=0, norm="ortho")
+
 
 Basis: TypeAlias = Wavelet | DCT | str | None
 
@@ -110,7 +129,8 @@ Basis: TypeAlias = Wavelet | DCT | str | None
 class Transform:
     """The caller's `basis` and `shape`, made ready for one slice's flat vector.
 
-    For pixels, both directions return their argument itself. In a volume, the basis applies to each plane.
+    For pixels, both directions return their argument itself. In a volume, the basis applies to each
+    plane, and along the slices.
     """
 
     def __init__(self, system: System, basis: Basis, shape: Any) -> None:
@@ -121,23 +141,33 @@ class Transform:
         self._shape = image_shape(system, shape) if self.of_image else ()
 
     def analyze(self, x: Array) -> Array:
-        return x if self._basis is None else self._by_plane(self._basis._analyze, x)
+        return x if self._basis is None else self._apply(self._basis, x, inverse=False)
 
     def synthesize(self, c: Array) -> Array:
-        return c if self._basis is None else self._by_plane(self._basis._synthesize, c)
+        return c if self._basis is None else self._apply(self._basis, c, inverse=True)
 
-    def _by_plane(self, transform: Callable[[Array], Array], values: Array) -> Array:
-        planes = values.reshape(-1, *self._shape[-2:])
+    def _apply(self, basis: Wavelet | DCT, values: Array, inverse: bool) -> Array:
+        planes, transform = values.reshape(-1, *self._shape[-2:]), basis._synthesize if inverse else basis._analyze
         if len(planes) == 1:
             return transform(planes[0]).ravel()
-        result, count = np.empty_like(planes), max(2**17 // planes[0].size, 1)
+        result, (slices, rows, _) = np.empty_like(planes), planes.shape
 
-        def task(start: int, stop: int) -> None:
-            for part in (slice(first, min(first + count, stop)) for first in range(start, stop, count)):
-                result[part] = transform(planes[part])
+        def in_planes(part: slice) -> None:
+            result[part] = transform(planes[part])
 
-        spread(task, len(planes), self._threads, 100 * values.size)
+        def along_slices(part: slice) -> None:  # the two commute
+            result[:, part] = basis._along_slices(result[:, part], inverse)
+
+        for step, count in ((in_planes, slices), (along_slices, rows)):
+            most = max(2**17 * count // values.size, 1)  # so that a piece stays in cache
+            parts = [slice(first, first + most) for first in range(0, count, most)]
+            spread(partial(_each, step, parts), len(parts), self._threads, 100 * values.size)
         return result.ravel()
+
+
+def _each(step: Callable[[slice], None], parts: list[slice], start: int, stop: int) -> None:
+    for part in parts[start:stop]:
+        step(part)
 
 
 def image_shape(system: System, shape: Any) -> tuple[int, ...]:
