@@ -116,7 +116,7 @@ def test_held_out_rays_choose_the_best_prediction():
         ({"data": B[:5]}, r"\(5, 24\).*\(12, 24\)"),
         ({"data": B.T}, "swapped"),
         ({"data": B * np.nan}, "NaN"),
-        ({"operator": PROBLEM.geometry}, r"Projector\(geometry\)"),
+        ({"operator": "parallel"}, "a geometry, a Projector"),
         ({"weighting": "cimino"}, "Did you mean 'cimmino'"),
         ({"relaxation": -1}, "greater than 0"),
         ({"stop": "discrepancy"}, "noise level"),
