@@ -126,6 +126,15 @@ def _interrupt():
     raise KeyboardInterrupt
 
 
+def test_rows_far_from_the_source_plane_are_not_judged_as_fans(lab, tmp_path):
+    scanner = lab.Scanner(name="beads", rays=48, rows=48, views=60, span=360, source=1.5, cone=True)
+    path, options = lab.write(tmp_path / "scan.h5", scanner.record()), scanner.options | {"slices": "9:12"}
+    prepared = tr.prepare(path, **options)
+    assert prepared.geometry.center_row > prepared.geometry.n_rows
+    expected = tr.reconstruct(path, method="fbp", **options).x
+    np.testing.assert_allclose(tr.reconstruct(prepared, method="fbp").x, expected, atol=1e-5)
+
+
 def test_a_large_volume_defaults_to_fdk(path, known, monkeypatch):
     monkeypatch.setattr(plan_solver, "_FDK_FROM", 1000)
     result = tr.reconstruct(path, **known)

@@ -110,7 +110,8 @@ def _of_a_cone(survey: Survey, steady: Survey, axis: Axis, given: float | None) 
         axis = _aligned(survey, axis, given)
     elif found.center:
         _note_center(survey, found.center)
-    survey.source_plane = source_plane(found.geometry.replace(center=axis.center))
+    rows, upright = source_plane(found.geometry.replace(center=axis.center))
+    survey.source_plane = rows if rows[0] - 1 <= found.geometry.center_row <= rows[-1] + 1 else range(0), upright
     return axis
 
 

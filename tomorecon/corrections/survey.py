@@ -115,6 +115,8 @@ class Survey:
         """Return rows that `detector` describes exactly. For a cone, the source's plane must cut the object."""
         if self.source_plane is None:
             return self.sample
+        if not self.source_plane[0]:  # it passes beside the detector
+            return None
         plane = self.read(*self.source_plane)
         return plane if _contrasts(plane).max() > 0.1 * _contrasts(self.sample).max() else None
 
