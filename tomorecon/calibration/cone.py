@@ -91,14 +91,11 @@ def _turned(
     survey: Survey, scan: Reduced, geometry: ConeBeam, centred: Callable[[ConeBeam], ConeBeam]
 ) -> tuple[ConeBeam, bool]:
     """Return `geometry` in the direction of turn that the data show, and whether that is the other one."""
+    full = is_full_turn(geometry)
     # One wide band suffers least from the cone, and several keep small features.
-    sets, full = (
-        [scan.bands(geometry, count) for count in (1, min(_BANDS, geometry.n_rows // 2))],
-        is_full_turn(geometry),
-    )
-    sets = [
-        bands - bands.mean(axis=1, keepdims=True) * full for bands in sets
-    ]  # uneven light would hide the difference
+    sets = [scan.bands(geometry, count) for count in (1, min(_BANDS, geometry.n_rows // 2))]
+    if full:  # uneven light would hide the difference
+        sets = [bands - bands.mean(axis=1, keepdims=True) for bands in sets]
 
     def evidence(trial: ConeBeam) -> int:
         return sum(direction_of_turn(bands, cone_of(scan.shrunk(trial)).plane()) for bands in sets)
@@ -148,9 +145,9 @@ def _tilt_of_a_turn(survey: Survey, geometry: ConeBeam) -> Tilt | None:
     """The mean of a turn is its own mirror image. So is its spread, which uneven light cannot pull."""
     if geometry.n_rows < 6 or geometry.n_rays < 16 or not (pairing := choose_pairs(geometry, geometry.n_rows)):
         return None
-    frames, aspect = survey.frames(survey.sample.views[pairing.views]), geometry.row_spacing / geometry.ray_spacing
-    if abs(aspect - 1) > 0.05:
+    if abs(geometry.row_spacing / geometry.ray_spacing - 1) > 0.05:
         return None
+    frames = survey.frames(survey.sample.views[pairing.views])
     found = find_tilt(frames, pairing, geometry.center)
     frames.values[...] = np.abs(frames.values - frames.values.mean(axis=1, keepdims=True))
     moving = find_tilt(frames, pairing, geometry.center)

@@ -41,7 +41,7 @@ class Fit:
     def moving(self) -> "Fit":
         """Return the fit without the mean view. In a full turn, what is left is the scan of an object too."""
         other = copy.copy(self)
-        vars(other)["_sinogram"] = self._sinogram - self._sinogram.mean(axis=0)
+        other._sinogram = self._sinogram - self._sinogram.mean(axis=0)
         return other
 
     def energies(self, geometry: Geometry, reach: float) -> tuple[float, float]:

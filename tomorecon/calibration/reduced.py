@@ -12,10 +12,11 @@ from tomorecon.corrections.base import Block, Correction
 from tomorecon.corrections.binning import binned_geometry
 from tomorecon.corrections.survey import Survey
 from tomorecon.geometry.cone import ConeBeam, cone_of, overlap
+from tomorecon.projection.cone.fdk import upright_map
 from tomorecon.projection.coverage import detector_sides
 from tomorecon.projection.projector import Projector
 from tomorecon.signals.profiles import blur
-from tomorecon.signals.warp import upright_maps, warp
+from tomorecon.signals.warp import warp
 from tomorecon.solvers.cgls import cgls
 
 _VIEWS, _ROWS, _RAYS = 120, 48, 768  # the most that are kept of a scan
@@ -36,16 +37,11 @@ class Upright(Correction):
     @property
     def reach(self) -> int:
         corners = [(1, row, ray) for row in (0, self.geometry.n_rows - 1) for ray in (0, self.geometry.n_rays - 1)]
-        return math.ceil(max(abs(self._map[0, 0] @ corner - corner[1]) for corner in corners)) + 3
-
-    @property
-    def _map(self) -> Array:
-        geometry = self.geometry
-        pivot, aspect = (geometry.center_row, geometry.center), geometry.row_spacing / geometry.ray_spacing
-        return upright_maps(pivot, geometry.tilt_deg, np.zeros((1, 2)), aspect)
+        to_row = upright_map(self.geometry)[0, 0]
+        return math.ceil(max(abs(to_row @ corner - corner[1]) for corner in corners)) + 3
 
     def apply(self, block: Block, rows: range) -> Block:
-        maps = np.repeat(self._map, len(block.views), axis=0)
+        maps = np.repeat(upright_map(self.geometry), len(block.views), axis=0)
         values, bad = warp(block.values, block.bad, block.rows[0], maps, rows, block.threads)
         return replace(block, rows=rows, values=values, bad=bad)
 

@@ -103,7 +103,7 @@ def stream_views(plan: Plan, rows: range, threads: int, scratch: Path | None) ->
     """
     n_views, n_rays = plan.scan.shape[1:]
     count = max(CHUNK_VALUES // (len(plan.rows_read(rows)) * n_rays), threads)
-    if not any(step.active and step.joins_views for step in plan.corrections):
+    if not plan.needs_all_views:
         selected = np.unique(np.arange(n_views)[plan.settings.preparing.views] // count)
         for first in (selected * count).tolist():
             yield plan.prepare(rows, threads, slice(first, first + count))[::2]

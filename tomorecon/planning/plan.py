@@ -86,6 +86,11 @@ class Plan:
         """Whether rays cross from slice to slice. Then `planning.cone` tells which rows and slices go together."""
         return self.depth is not None
 
+    @property
+    def needs_all_views(self) -> bool:
+        """Whether a correction joins the views of a row, so that they cannot be prepared a few at a time."""
+        return any(step.active and step.joins_views for step in self.corrections)
+
     @cached_property
     def geometry(self) -> Geometry:
         """The selected views, binned, on the grid that is solved for."""

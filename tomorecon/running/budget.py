@@ -91,7 +91,7 @@ def _joined_bytes(plan: Plan, solver: Solver, count: int) -> int:
         read = len(plan.rows_read(measured(part.rows, plan.geometry.sinogram_shape[0]))) * scan.shape[2]
         band = min(band_height(plan), len(part.rows)) * plan.settings.preparing.bin * math.prod(scan.shape[1:])
         chunk = min(max(CHUNK_VALUES, solver.threads * read), read * scan.shape[1])
-        if method.iterative or any(step.active and step.joins_views for step in plan.corrections):
+        if method.iterative or plan.needs_all_views:
             chunk = max(chunk, band)
         preparing = chunk * (scan.dtype.itemsize + 14 + 30 * bool(reach))
         if not method.iterative:

@@ -43,7 +43,7 @@ def needs_spool(plan: Plan, slab: int, method: Method) -> bool:
     views = exposures(plan.scan).views
     if not plan.joined:
         return min(views.decoded_slices, len(plan.slices)) > 2 * slab
-    if method.iterative or any(step.active and step.joins_views for step in plan.corrections):
+    if method.iterative or plan.needs_all_views:
         return views.decoded_slices > 2 * band_height(plan)
     # FDK reads a few views at a time, and its slabs are few.
     chunk = max(CHUNK_VALUES // (views.shape[0] * views.shape[2]), 1)

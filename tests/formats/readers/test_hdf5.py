@@ -17,23 +17,6 @@ STACK = FRAMES.transpose(1, 0, 2)
 ANGLES = [0.0, 30, 60, 100]
 
 
-@pytest.fixture
-def write(tmp_path):
-    """Write ``{"group/name": value, "group/name@attribute": value}``."""
-
-    def write(items, name="scan.h5"):
-        with h5py.File(tmp_path / name, "w") as file:
-            for key, value in items.items():
-                owner, at, attribute = key.partition("@")
-                if at:
-                    file[owner or "/"].attrs[attribute] = value
-                else:
-                    file[key] = value
-        return tmp_path / name
-
-    return write
-
-
 def test_data_exchange(write):
     scan = load(
         write(

@@ -7,7 +7,7 @@ import numpy as np
 
 from tomorecon.arrays import Array
 from tomorecon.compiled import kernel
-from tomorecon.geometry.cone import Cone
+from tomorecon.geometry.cone import Cone, ConeBeam
 from tomorecon.projection.cone.columns import MARGIN, blank_columns, gather, tile_side
 from tomorecon.projection.kernels.layout import transpose
 from tomorecon.projection.ramp import FFT_COST, RampFilter
@@ -42,6 +42,12 @@ def batch_values(cone: Cone) -> int:
     return min(views * each, max(BATCH_VALUES, 8 * each))
 
 
+def upright_map(geometry: ConeBeam) -> Array:
+    """Return the one map with which `warp` turns any view upright."""
+    pivot, aspect = (geometry.center_row, geometry.center), geometry.row_spacing / geometry.ray_spacing
+    return upright_maps(pivot, geometry.tilt_deg, np.zeros((1, 2)), aspect)
+
+
 class _Batch:
     """Filtered views, as columns."""
 
@@ -50,8 +56,7 @@ class _Batch:
         self._ramp = ramp = RampFilter(cone.plane(), window, np.dtype(np.float32), periodic=False)
         flat = np.hypot(cone.positions(), geometry.detector_distance)
         self._cosines = (flat / np.hypot(flat, cone.heights()[:, None])).astype(np.float32)
-        aspect, pivot = geometry.row_spacing / geometry.ray_spacing, (geometry.center_row, geometry.center)
-        self._map = upright_maps(pivot, geometry.tilt_deg, np.zeros((1, 2)), aspect) if geometry.tilt_deg else None
+        self._map = upright_map(geometry) if geometry.tilt_deg else None
         most = max(BATCH_VALUES // (ramp.length * (geometry.n_rows + 3 * MARGIN)), 8)
         self.room, self.count = math.ceil(geometry.n_angles / math.ceil(geometry.n_angles / most)), 0
         self._columns, self._pitch = blank_columns(self.room * ramp.length, geometry.n_rows, margins=2)

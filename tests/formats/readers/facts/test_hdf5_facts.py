@@ -24,21 +24,6 @@ def counts(line_integrals, doses):
     return DARK + 1e4 * np.reshape(doses, (-1, 1, 1)) * np.exp(-line_integrals)
 
 
-@pytest.fixture
-def write(tmp_path):
-    def write(items, name="scan.h5"):
-        with h5py.File(tmp_path / name, "w") as file:
-            for key, value in items.items():
-                owner, at, attribute = key.partition("@")
-                if at:
-                    file[owner or "/"].attrs[attribute] = value
-                else:
-                    file[key] = value
-        return tmp_path / name
-
-    return write
-
-
 def nxtomo(frames, key, extra):
     items = {"instrument/detector/data": frames, "instrument/detector/image_key": key, **extra}
     return {"definition": "NXtomo"} | items
