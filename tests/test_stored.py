@@ -87,3 +87,17 @@ def test_an_unfinished_cone_beam_run():
     result = tr.reconstruct("cone.npz", "cone.mrc", resume=True, method="fbp", tilt=1, dtype="uint16")
     assert result.record["resumed_slices"] == 2 and result.record["center_row"] == 2.25
     np.testing.assert_allclose(result.x, np.load("cone-whole.npy"), atol=1)
+
+
+CONE = {"beam": "cone", "ray_spacing": 1, "source_distance": 80, "detector_distance": 80, "tilt": 1}
+
+
+@pytest.mark.parametrize(("name", "options"), [("aligned", {"align": True, "tilt": 1.5}), ("orbit", CONE)])
+def test_an_unfinished_run_keeps_its_repairs_shifts_and_slabs(name, options):
+    # One is a parallel scan with jitter and four faults. The other is an iterative cone-beam run in three slabs.
+    if not Path(f"{name}.h5").exists():
+        pytest.skip("this version could not make such a run")
+    os.utime(f"{name}.h5", ns=(10**18, 10**18))
+    result, whole = tr.reconstruct(f"{name}.h5", f"{name}.npy", resume=True, **options), np.load(f"{name}-whole.npy")
+    assert result.record["resumed_slices"] == len(whole) // 3
+    np.testing.assert_allclose(result.x, whole, atol=1e-5 * whole.max())
