@@ -123,7 +123,7 @@ def raw_scans(scans):
     with h5py.File(scans / "tooth/tooth.h5") as file:
         data, theta, white, dark = (file["exchange"][key][:] for key in ("data", "theta", "data_white", "data_dark"))
     dendrite = scipy.io.loadmat(scans / "dendrite/RealDataDend.mat")
-    htc = scipy.io.loadmat(next(scans.glob("htc2022/*.mat")), simplify_cells=True)
+    htc = scipy.io.loadmat(next(scans.glob("htc2022/*sparse*.mat")), simplify_cells=True)
     htc = next(value for key, value in htc.items() if not key.startswith("_"))
     neutron = tifffile.imread(next(scans.glob("neutron360/*.tif")))
     savu = np.stack([tifffile.imread(path) for path in sorted(scans.glob("savu-tiffs/tiffs/*"))], axis=1)

@@ -4,10 +4,10 @@ import sys
 
 import numba
 
-from tomorecon.compiled import kernel
+from tomorecon.machine.compiled import kernel
 
 KERNEL = """
-from tomorecon.compiled import kernel
+from tomorecon.machine.compiled import kernel
 from toy.helper import scaled
 
 @kernel
@@ -15,7 +15,7 @@ def run(x):
     return scaled(x)
 """
 HELPER = """
-from tomorecon.compiled import inlined
+from tomorecon.machine.compiled import inlined
 from toy.constants import FACTOR
 
 @inlined

@@ -5,9 +5,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import tomorecon as tr
-from tomorecon import limits, threads
-from tomorecon.memory import available_memory, format_bytes, parse_bytes
-from tomorecon.threads import spread, thread_count
+from tomorecon.machine import limits, threads
+from tomorecon.machine.memory import available_memory, format_bytes, parse_bytes
+from tomorecon.machine.threads import spread, thread_count
 
 
 @given(st.integers(0, 300), st.integers(1, 9), st.integers(1, 20))

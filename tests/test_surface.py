@@ -20,7 +20,18 @@ from tomorecon.workflows.given import Prepared
 
 ROOT = Path(__file__).parents[1]
 LAYERS = ["cli", "studies", "workflows", "running", "planning", "calibration", "corrections", "formats"]
-LAYERS += ["simulation", "solvers", "projection", "geometry", "signals", "settings"]
+LAYERS += [
+    "simulation",
+    "solvers",
+    "projection",
+    "geometry",
+    "plotting",
+    "text",
+    "signals",
+    "settings",
+    "machine",
+    "errors",
+]
 
 
 def signature(function):
@@ -110,7 +121,9 @@ def test_only_a_module_that_defines_a_private_name_uses_it():
         for node in ast.walk(ast.parse(source)):
             if isinstance(node, ast.Attribute) and re.match("_[a-z]", node.attr) and ast.unparse(node.value) != "self":
                 own = re.search(rf"(def |self\.|^    ){node.attr}\b", source, re.MULTILINE)
-                assert own or node.attr in ("_replace", "_cache"), f"{path}: {node.attr}"  # a tuple's and Numba's
+                assert own or node.attr in ("_replace", "_asdict", "_fields", "_cache"), (
+                    f"{path}: {node.attr}"
+                )  # a tuple's and Numba's
 
 
 def test_scripts_use_the_public_api_alone():

@@ -5,7 +5,10 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 
 from tomorecon.errors import InputError
-from tomorecon.text import Row, parse_number, read_numbers, read_rows, read_table, read_text
+from tomorecon.text.cells import Row, read_rows
+from tomorecon.text.decoding import read_text
+from tomorecon.text.numerals import parse_number
+from tomorecon.text.tables import read_numbers, read_table
 
 ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "utf-32-be", "cp1252"]
 

@@ -4,10 +4,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 
+import tomorecon as tr
 from tomorecon.corrections.air import air_offset
-from tomorecon.corrections.binning import bin_rays
 from tomorecon.corrections.normalize import air_level, to_line_integrals
 from tomorecon.errors import InputError
+from tomorecon.signals.binning import bin_detector
 from tomorecon.signals.filling import fill_bad
 
 masks = arrays(bool, array_shapes(min_dims=3, max_dims=3, max_side=7), fill=st.nothing())
@@ -63,9 +64,9 @@ def test_binning_agrees_with_masked_means(bad, factor):
     values = np.random.default_rng(0).random(bad.shape, np.float32)
     if factor > bad.shape[2]:
         with pytest.raises(InputError, match="--bin"):
-            bin_rays(values, bad, factor)
+            tr.prepare(values, axes="slice,angle,ray", input_kind="line-integrals", bin=factor)
         return
-    binned, lost = bin_rays(values, bad, factor)
+    binned, lost = bin_detector(values, bad, factor)
     groups = np.ma.array(values, mask=bad)[..., : bad.shape[2] // factor * factor]
     groups = groups.reshape(*bad.shape[:2], -1, factor)
     assert np.array_equal(lost, groups.count(axis=-1) == 0) and binned.dtype == np.float32

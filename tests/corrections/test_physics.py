@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import tomorecon as tr
-from tomorecon.corrections import base
+from tomorecon.corrections import steps
 from tomorecon.planning import plan
 from tomorecon.running import budget
 from tomorecon.running.stage import Stage
@@ -66,7 +66,7 @@ def test_slabs_leave_no_seam(propagated, rebuild, monkeypatch):
     with warnings.catch_warnings(action="ignore"):  # the values are not the true ones
         whole = rebuild(propagated[1], **options).x
         monkeypatch.setattr(budget, "slab_size", lambda *_: 5)
-        monkeypatch.setattr(base, "_BLOCK_VALUES", 9000)
+        monkeypatch.setattr(steps, "_BLOCK_VALUES", 9000)
         for slices in (np.s_[:], np.s_[2::9]):
             np.testing.assert_allclose(
                 rebuild(propagated[1], slices=slices, **options).x, whole[slices], atol=1e-4 * whole.max()

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import tomorecon
-from tomorecon.corrections.base import Block
+from tomorecon.corrections.steps import Block
 from tomorecon.corrections.stripes import Stripes, remove_rings, remove_stripes, shows_rings
 
 NAMES = ["disc", "tube", "thin tube", "rock", "pebble"]

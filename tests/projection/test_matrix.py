@@ -144,7 +144,7 @@ def test_the_estimate_is_close(model):
 
 
 def test_what_cannot_fit_is_refused_with_the_figure(monkeypatch):
-    monkeypatch.setattr("tomorecon.memory.available_memory", lambda: 8 << 30)
+    monkeypatch.setattr("tomorecon.machine.memory.available_memory", lambda: 8 << 30)
     with pytest.raises(MemoryError, match=r"2\.\d+e\+09 entries, needs 4\d\.\d GiB") as caught:
         tr.system_matrix(tr.ParallelBeam(angles_deg=np.arange(400) * 0.45, n_rays=2048), "linear")
     assert isinstance(caught.value, tr.InputError)

@@ -71,7 +71,11 @@ def test_a_file_is_prepared_once_and_resumed_until_its_scan_changes(scan, tmp_pa
 
 def test_a_warning_comes_once(scan, monkeypatch):
     make = subjects.make_plan
-    monkeypatch.setattr(subjects, "make_plan", lambda *given: subjects.replace(make(*given), doubts=("Odd.",)))
+    monkeypatch.setattr(
+        subjects,
+        "make_plan",
+        lambda *given: subjects.replace(make(*given), findings=(subjects.Finding("odd", "Odd."),)),
+    )
     with pytest.warns(tr.TomoreconWarning) as caught:
         rows = tr.study({"scan": {"input": scan, "center": [10, 11.5]}, "reconstruct": FBP})
     assert [str(warning.message) for warning in caught] == ["Odd."]

@@ -4,7 +4,7 @@ from PIL import Image
 
 import tomorecon as tr
 from tomorecon.formats.readers.npy import sidecar
-from tomorecon.planning import cone, plan_solver
+from tomorecon.planning import plan_solver, reading
 from tomorecon.running import budget
 from tomorecon.running.stage import Stage
 
@@ -90,7 +90,7 @@ def test_shifts_that_a_file_states_are_undone(lab, scanner, truth, tmp_path):
 def test_fdk_in_chunks_and_slabs_is_that_of_the_whole(path, known, monkeypatch, options):
     options = known | options | {"method": "fbp", "tilt": 1.5, "views": "1:"}
     whole = tr.reconstruct(path, **options).x
-    monkeypatch.setattr(cone, "CHUNK_VALUES", 5000)
+    monkeypatch.setattr(reading, "CHUNK_VALUES", 5000)
     monkeypatch.setattr(budget, "slab_size", lambda *_: 3)
     np.testing.assert_allclose(tr.reconstruct(path, slices="1::2", **options).x, whole[1::2], atol=2e-6)
 
@@ -147,7 +147,7 @@ def test_a_large_volume_defaults_to_fdk(path, known, monkeypatch):
         ({"method": "art"}, "art.*cone beam"),
         ({"method": "fdk"}, "--method fbp"),
         ({"model": "strip"}, "strip needs a parallel beam"),
-        ({"method": "cgls", "memory": "283M"}, r"needs 2\d\d\.\d MiB.*--bin.*FDK"),
+        ({"method": "cgls", "memory": "283M"}, r"needs 2\d\d\.\d MiB.*--bin.*fbp"),
         ({"beam": "fan", "center_row": 3}, "--center-row does not apply to a fan beam"),
         ({"beam": "helix"}, "cone"),
         ({"source_distance": None, "detector_distance": None}, "cone beam needs --source-distance"),

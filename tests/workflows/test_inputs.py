@@ -164,7 +164,7 @@ def test_a_square_picture_whose_corners_leave_the_view_needs_no_margin(size):
 
 def test_a_geometry_that_cannot_explain_the_data_is_noticed():
     sinogram = disc(evenly(90, 110), 64, 8, x=12, y=9) + disc(evenly(90, 110), 64, 5, x=-14)
-    with pytest.warns(tr.TomoreconWarning, match="misses the data"):
+    with pytest.warns(tr.TomoreconWarning, match="residual"):
         assert "Check the angles" in run(sinogram, center=31.5).record["warnings"][0]
 
 

@@ -8,11 +8,11 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 
-from tomorecon.arrays import Array
 from tomorecon.calibration.extent import is_truncated
 from tomorecon.calibration.matching import Matcher, Views, gather, match_heights, slow_terms
-from tomorecon.corrections.base import Block
+from tomorecon.corrections.steps import Block
 from tomorecon.geometry.base import Geometry
+from tomorecon.signals.arrays import Array
 
 FEWEST_VIEWS, FEWEST_RAYS = 8, 16
 _KEPT_VALUES = 10**7

@@ -6,19 +6,18 @@ from typing import Any, Self
 
 import numpy as np
 
-from tomorecon.arrays import Array
 from tomorecon.calibration.alignment import find_shifts
 from tomorecon.calibration.center import FULL_TURN, CenterEstimate, find_center, looks_like_full_turn
 from tomorecon.calibration.cone import calibrate
-from tomorecon.calibration.reduced import Upright, source_plane
 from tomorecon.calibration.tilt import choose_pairs, find_tilt, matters
-from tomorecon.corrections.base import Block, Correction
+from tomorecon.corrections.base import Correction
+from tomorecon.corrections.steps import Block, Warp
 from tomorecon.corrections.survey import Survey
 from tomorecon.errors import InputError
-from tomorecon.formats.scan import Scan, stated_mounting, stated_sides
+from tomorecon.formats.scan import Scan, angles_are_assumed, stated_mounting, stated_sides
 from tomorecon.geometry.base import Geometry, beam_of
-from tomorecon.geometry.cone import ConeBeam
-from tomorecon.signals.warp import upright_maps, warp
+from tomorecon.settings.findings import Finding
+from tomorecon.signals.warp import upright_maps
 
 _FEWEST_ROWS = 6
 
@@ -30,6 +29,7 @@ class Axis(Correction):
     The tilt of a cone beam goes into the geometry instead.
     """
 
+    name = "axis"
     late = by_pixel = True
     center: float = 0.0  # in the file's columns, before binning, and in the middle row or a cone beam's centre row
     tilt_deg: float = 0.0  # positive if the axis leans to higher columns at the top
@@ -40,9 +40,8 @@ class Axis(Correction):
 
     @classmethod
     def estimate(cls, survey: Survey) -> "Axis":
-        assumed = any(guess.option == "--angles" and "even" in guess.value for guess in survey.guesses)
-        if assumed and looks_like_full_turn(survey.sample.values):
-            survey.doubts.append(FULL_TURN)
+        if angles_are_assumed(survey.scan) and looks_like_full_turn(survey.sample.values):
+            survey.warn(FULL_TURN)
         options, given = survey.settings.axis, _given_center(survey)
         if options.tilt not in ("auto", 0) and survey.scan.shape[0] < 2:
             raise InputError("--tilt needs several detector rows, but this scan has one.")
@@ -51,7 +50,7 @@ class Axis(Correction):
             axis = axis._moved(survey, shifts=stated.round(3).tolist())
             survey.assume("shifts", f"the file's, of up to {np.abs(stated).max():.1f} pixels, are undone", "--align")
         steady = survey.after(axis)
-        if beam_of(survey.geometry).joins_rows:
+        if beam_of(survey.geometry).coupled:
             return _of_a_cone(survey, steady, axis, given)
         found = _find_center(steady) if given is None else None
         axis = replace(axis, center=found.center if found else given or 0.0)
@@ -61,7 +60,7 @@ class Axis(Correction):
             axis = _aligned(survey, axis, given)
         elif found:
             if axis.active:
-                found = find_center(survey.read(survey.sample.rows, axis).values, survey.detector)
+                found = find_center(survey.after(axis).sample.values, survey.detector)
             _note_center(survey, found)
             axis = axis._moved(survey, center=found.center)
         return axis
@@ -76,13 +75,11 @@ class Axis(Correction):
         return bool(self.turned_by or self.shifts)
 
     @property
-    def reach(self) -> int:
+    def halo(self) -> int:
         return self.axis_reach
 
     def apply(self, block: Block, rows: range) -> Block:
-        maps = self._maps(block.scan)[block.views]
-        values, bad = warp(block.values, block.bad, block.rows[0], maps, rows, block.threads)
-        return replace(block, rows=rows, values=values, bad=bad)
+        return self._warp(block.scan).apply(block, rows)
 
     def adjust(self, detector: Geometry) -> Geometry:
         changes: dict[str, Any] = {"angles_deg": 0.0 - detector.angles_deg} if self.turn_reversed else {}
@@ -90,15 +87,13 @@ class Axis(Correction):
             changes |= {"center_row": self.center_row, "tilt_deg": self.tilt_deg}
         return detector.replace(center=self.center, **changes)
 
-    def _maps(self, scan: Scan) -> Array:
+    def _warp(self, scan: Scan) -> Warp:
         shifts = np.array(self.shifts) if self.shifts else np.zeros((scan.shape[1], 2))
-        return upright_maps(((scan.shape[0] - 1) / 2, self.center), self.turned_by, shifts)
+        return Warp(upright_maps(((scan.shape[0] - 1) / 2, self.center), self.turned_by, 1.0, shifts), scan.shape[::2])
 
     def _moved(self, survey: Survey, **changes: Any) -> Self:
-        axis, (n_rows, _, n_rays) = replace(self, **changes), survey.scan.shape
-        corners = np.array([[1, row, ray] for row in (0, n_rows - 1) for ray in (0, n_rays - 1)]).T
-        reach = np.abs(axis._maps(survey.scan)[:, 0] @ corners - corners[1]).max()
-        return replace(axis, axis_reach=(math.ceil(reach) + 3) * axis.active)
+        axis = replace(self, **changes)
+        return replace(axis, axis_reach=axis._warp(survey.scan).halo * axis.active)
 
 
 def _of_a_cone(survey: Survey, steady: Survey, axis: Axis, given: float | None) -> Axis:
@@ -110,15 +105,13 @@ def _of_a_cone(survey: Survey, steady: Survey, axis: Axis, given: float | None) 
         axis = _aligned(survey, axis, given)
     elif found.center:
         _note_center(survey, found.center)
-    rows, upright = source_plane(found.geometry.replace(center=axis.center))
-    survey.source_plane = rows if rows[0] - 1 <= found.geometry.center_row <= rows[-1] + 1 else range(0), upright
     return axis
 
 
 def _note_center(survey: Survey, found: CenterEstimate) -> None:
     survey.assume("centre", f"{found.center:g}, by {found.method}", "--center")
     if found.doubt:
-        survey.doubts.append(f"{found.doubt} `tomorecon info --center-sheet` draws trial centres.")
+        survey.warn(Finding("center", f"{found.doubt} `tomorecon info --center-sheet` draws trial centres."))
 
 
 def _proved_tilt(survey: Survey, center: float, given: float | None) -> float:
@@ -131,9 +124,12 @@ def _proved_tilt(survey: Survey, center: float, given: float | None) -> float:
         return 0.0
     sideways, upwards = (abs(math.tan(math.radians(found.degrees))) * (count - 1) / 2 for count in (n_rows, n_rays))
     if given is not None and 0.5 < abs(given - found.center) < sideways + 0.5 and not survey.settings.axis.align:
-        survey.doubts.append(
-            f"The axis leans by {found.degrees:.2f}°, so the centre {given:g} fits only some rows. "
-            f"In the middle row it is {found.center:.2f}. Give --center auto, or that centre, to have the tilt undone."
+        survey.warn(
+            Finding(
+                "tilt",
+                f"The axis leans by {found.degrees:.2f}°, so the centre {given:g} fits only some rows. "
+                f"In the middle row it is {found.center:.2f}. Give --center auto to have the tilt undone.",
+            )
         )
         return 0.0
     text = f"{found.degrees:.3f}° ± {found.error:.3f}°, by opposite views. They are turned upright, "
@@ -143,20 +139,18 @@ def _proved_tilt(survey: Survey, center: float, given: float | None) -> float:
 
 def _aligned(survey: Survey, axis: Axis, given: float | None) -> Axis:
     """Return `axis` with the shifts of the views, and with the centre that goes with them unless one is `given`."""
-    geometry = axis.adjust(survey.geometry)
-    steps = (axis, Upright(geometry)) if isinstance(geometry, ConeBeam) else (axis,)
-    detector = beam_of(geometry).plane()
-    found = find_shifts(lambda rows: survey.read(rows, *steps), survey.scan.shape[0], detector, survey.threads)
+    steady = survey.after(axis)
+    found = find_shifts(lambda rows: steady.read(rows, True), survey.scan.shape[0], steady.detector, survey.threads)
     center = round(found.center, 3) if given is None else given
     # They were found in upright views, and are stored as the detector saw them.
-    turn = upright_maps((0, 0), axis.tilt_deg, np.zeros((1, 2)))[0, :, 1:]
+    turn = upright_maps((0, 0), axis.tilt_deg, 1.0, np.zeros((1, 2)))[0, :, 1:]
     shifts = np.array(axis.shifts) if axis.shifts else np.zeros((survey.scan.shape[1], 2))
     shifts[survey.sample.views] += (found.shifts + np.array([found.center - center, 0])) @ turn
     right, down = np.sqrt(np.mean(found.shifts**2, axis=0))
     survey.assume("shifts", f"{right:.2f} pixels RMS across the axis and {down:.2f} along it are undone", "no --align")
     if given is None:
         survey.assume("centre", f"{center:g}, by the alignment", "--center")
-    survey.doubts += [found.doubt] if found.doubt else []
+    survey.findings += [Finding("alignment", found.doubt)] if found.doubt else []
     return axis._moved(survey, center=center, shifts=shifts.round(3).tolist())
 
 

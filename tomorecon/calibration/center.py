@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tomorecon.arrays import Array
 from tomorecon.calibration.centroid import fit_centroids
 from tomorecon.calibration.extent import is_truncated
 from tomorecon.calibration.mirror import Match, match_mirror
@@ -12,15 +11,18 @@ from tomorecon.corrections.stripes import remove_stripes
 from tomorecon.corrections.zingers import find_zingers
 from tomorecon.errors import InputError
 from tomorecon.geometry.base import Geometry, beam_of
+from tomorecon.settings.findings import Finding
+from tomorecon.signals.arrays import Array
 from tomorecon.signals.filling import fill_bad
 from tomorecon.signals.profiles import blur, contrast, some_views
 
 _MOST_SLICES = 5
 _MOST_PAIRS = 96
 _WIDEST_SEAM_DEG = 35
-FULL_TURN = (
+FULL_TURN = Finding(
+    "span",
     "The views seem to cover 360°, but 180° was assumed. If so, give --angles 0:360, "
-    "with --endpoint if the last view repeats the first."
+    "with --endpoint if the last view repeats the first.",
 )
 _CURE = "Check it, and set it with --center if it is wrong."
 

@@ -10,16 +10,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tomorecon.arrays import Array
 from tomorecon.calibration.center import CenterEstimate, find_center
 from tomorecon.calibration.direction import direction_of_turn, may_reverse
-from tomorecon.calibration.reduced import Reduced, Upright, source_plane
+from tomorecon.calibration.reduced import Reduced
 from tomorecon.calibration.tilt import Tilt, choose_pairs, find_tilt, matters
+from tomorecon.corrections.steps import Warp
 from tomorecon.corrections.survey import Survey
 from tomorecon.errors import InputError
 from tomorecon.formats.scan import stated_mounting
 from tomorecon.geometry.cone import ConeBeam, cone_of
 from tomorecon.projection.coverage import is_full_turn
+from tomorecon.signals.arrays import Array
 
 _BETTER = 0.92  # of the misfit's energy, which another geometry must come under
 _BANDS = 6
@@ -58,9 +59,10 @@ def calibrate(survey: Survey, given_center: float | None) -> Calibration:
         survey.assume("centre row", f"{geometry.center_row:g}, from the file", "--center-row")
     if not unknown:
         return Calibration(geometry, backwards, None)
-    found = _center(survey.read(*source_plane(geometry)).values, geometry)
+    upright = survey.after(Warp.undoing_tilt(geometry, survey.scan))
+    found = _center(upright.read(cone_of(geometry).plane_rows() or survey.sample.rows).values, geometry)
     if found.error > 0.1:  # the plane may miss the object
-        wider = _center(survey.read(survey.sample.rows, Upright(geometry)).values, geometry)
+        wider = _center(upright.sample.values, geometry)
         found = wider if wider.error < 0.5 * found.error or (found.doubt and not wider.doubt) else found
     if found.error == np.inf and mounting.centers:
         doubt = "These views do not fix the rotation axis, so the header's is assumed. Check it, and give --center."

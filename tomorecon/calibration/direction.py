@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from tomorecon.arrays import Array
 from tomorecon.corrections.survey import Survey
+from tomorecon.formats.scan import is_simulated
 from tomorecon.geometry.base import Geometry, beam_of
+from tomorecon.signals.arrays import Array
 from tomorecon.signals.profiles import blur
 
 _MOST_VIEWS, _MOST_RAYS, _BLOCKS = 240, 512, 12
@@ -12,8 +13,8 @@ _MOST_VIEWS, _MOST_RAYS, _BLOCKS = 240, 512, 12
 
 def may_reverse(survey: Survey) -> bool:
     """Say whether the data decide the direction: in a cone beam, unless an option or a known geometry holds it."""
-    free = survey.repairing and not survey.settings.turning.reverse and survey.scan.size is None
-    return free and beam_of(survey.geometry).joins_rows
+    free = survey.repairing and not survey.settings.turning.reverse and not is_simulated(survey.scan)
+    return free and beam_of(survey.geometry).coupled
 
 
 def direction_of_turn(sinograms: Array, detector: Geometry) -> int:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tomorecon.arrays import Array
+from tomorecon.signals.arrays import Array
 from tomorecon.signals.profiles import noise_level, some_views
 
 

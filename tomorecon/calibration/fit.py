@@ -6,17 +6,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tomorecon.arrays import Array
 from tomorecon.calibration import extent
 from tomorecon.calibration.center import FULL_TURN, find_center
 from tomorecon.calibration.direction import direction_of_turn, may_reverse
 from tomorecon.calibration.unsteadiness import seems_unsteady
-from tomorecon.corrections.base import Block
-from tomorecon.corrections.binning import bin_rays, binned_geometry
+from tomorecon.corrections.steps import Block
 from tomorecon.corrections.survey import Survey
 from tomorecon.geometry.base import Geometry, beam_of
 from tomorecon.projection.coverage import detector_sides, is_full_turn
 from tomorecon.projection.projector import Projector
+from tomorecon.settings.findings import Finding
+from tomorecon.signals.arrays import Array
+from tomorecon.signals.binning import bin_detector
 from tomorecon.signals.profiles import contrast, smooth_energies, some_views
 from tomorecon.solvers.cgls import cgls
 
@@ -34,7 +35,7 @@ class Fit:
         self._factor = math.ceil(detector.n_rays / (1.5 * _RAYS))
         order = np.argsort(detector.angles_deg, kind="stable")
         self._views = order[:: math.ceil(len(order) / _VIEWS)]
-        values, bad = bin_rays(sample.values[:1, self._views], sample.bad[:1, self._views], self._factor)
+        values, bad = bin_detector(sample.values[:1, self._views], sample.bad[:1, self._views], self._factor)
         self._sinogram, self._weights = values[0], None if not bad.any() else ~bad[0]
         self._size = float(np.sqrt(np.mean((values - 0.75 * max(np.percentile(values, 5), 0)) ** 2))) or 1.0
 
@@ -46,7 +47,7 @@ class Fit:
 
     def energies(self, geometry: Geometry, reach: float) -> tuple[float, float]:
         """Return `smooth_energies` of the residual, relative to the data, on a grid `reach` times the field."""
-        coarse = binned_geometry(geometry, self._factor, 1).select_views(self._views)
+        coarse = beam_of(geometry).binned(self._factor).select_views(self._views)
         beam = beam_of(coarse)
         pixel = coarse.ray_spacing / beam.magnification
         across = min(2 * detector_sides(coarse).max() * reach, 1.35 * beam.source_distance / pixel)
@@ -65,12 +66,12 @@ def check_fit(survey: Survey, sample: Block) -> None:
         return
     if np.count_nonzero(np.ptp(sinogram[0], axis=0) + np.abs(sinogram[0, 0]) > 0.05 * np.ptp(sinogram)) < _FEWEST_RAYS:
         return  # pixels cannot model so small an object
-    if FULL_TURN in survey.doubts:
+    if FULL_TURN in survey.findings:
         return  # the cause is named, and any other would mislead
     shift = 0.0 if survey.settings.axis.align else seems_unsteady(survey)
     open_turn = not may_reverse(survey)  # or it has been put right already
     if not shift and open_turn and direction_of_turn(sinogram, detector) < 0:
-        survey.doubts.append(f"The image misses the data, and is blurred. Opposite rays would agree {_REVERSED}")
+        _say(survey, f"The image misses the data, and is blurred. Opposite rays would agree {_REVERSED}")
         return
     fit, reach = Fit(sample, detector), _WIDE if any(extent.is_truncated(sinogram)) else _NARROW
     energy, noise = fit.energies(detector, reach)
@@ -87,11 +88,9 @@ def check_fit(survey: Survey, sample: Block) -> None:
         # Views in the wrong order jump about too, and leave more of a misfit than a few pixels do.
         cure, angles = f"the views shift by about {shift:.1f} pixels. Try --align.", "do they belong to these views?"
         if misfit > 2 * _PLAIN:
-            survey.doubts.append(
-                f"The image misses the data by {misfit:.0%}. Check the angles first: {angles} If so, {cure}"
-            )
+            _say(survey, f"The image misses the data by {misfit:.0%}. Check the angles first: {angles} If so, {cure}")
         else:
-            survey.doubts.append(f"The image misses the data, and is blurred: {cure} Or check the angles: {angles}")
+            _say(survey, f"The image misses the data, and is blurred: {cure} Or check the angles: {angles}")
         return
     # A wrong centre leaves little misfit in half a turn, so one that was given is tested in any case.
     given = isinstance(survey.settings.geometry.center, float) or survey.scan.center is not None
@@ -104,21 +103,21 @@ def check_fit(survey: Survey, sample: Block) -> None:
     better = [(left, rival.cure) for left, rival in trials if left < min(rival.share * energy, energy - 0.1 * noise)]
     left, cure = min(better, default=(energy, ""))
     if still and not cure and misfit > _PLAIN:
-        survey.doubts.append(
+        _say(
+            survey,
             f"The image misses the data by {misfit:.0%}, in a pattern that does not turn with the object. "
-            "The light is uneven, which leaves rings and a false rim. Give a --flat that was taken with this scan."
+            "The light is uneven, which leaves rings and a false rim. Give a --flat that was taken with this scan.",
         )
     elif not still and left - noise > (_PLAIN / 2) ** 2 and misfit > _PLAIN:
-        survey.doubts.append(
+        _say(
+            survey,
             f"The image misses the data by {misfit:.0%}, which is far more than their noise. Check the angles first: "
             "do they belong to these views, in this order? Then --axes, --center and --input-kind."
             + f" It would still miss by {math.sqrt(left):.0%} {cure}"
-            * bool(cure)
+            * bool(cure),
         )
     elif cure:
-        survey.doubts.append(
-            f"The image misses the data by {math.sqrt(energy):.1%}, and would by {math.sqrt(left):.1%} {cure}"
-        )
+        _say(survey, f"The image misses the data by {math.sqrt(energy):.1%}, and would by {math.sqrt(left):.1%} {cure}")
 
 
 class _Rival(NamedTuple):
@@ -147,3 +146,7 @@ def _other_angles(sinogram: Array, detector: Geometry, misfit: float) -> list[_R
     return [
         _Rival(trial.replace(center=find_center(sinogram, trial).center), 0.2, cure) for cure, trial in trials.items()
     ]
+
+
+def _say(survey: Survey, text: str) -> None:
+    survey.warn(Finding("residual", "{text}").given(text=text, residual=None))

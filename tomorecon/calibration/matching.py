@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, ndimage
 
-from tomorecon.arrays import Array
-from tomorecon.corrections.base import Block
+from tomorecon.corrections.steps import Block
 from tomorecon.geometry.base import Geometry, beam_of
 from tomorecon.projection.coverage import detector_sides
 from tomorecon.projection.projector import Projector
+from tomorecon.signals.arrays import Array
 
 _BANDS = 16  # of rows. Any weighted sum of rows is a sinogram too, and the projector is quickest on this many
 _FEWEST_ROWS = 5  # that can show a vertical shift

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tomorecon.arrays import Array
+from tomorecon.signals.arrays import Array
 from tomorecon.signals.profiles import blur
 
 

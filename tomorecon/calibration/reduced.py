@@ -1,55 +1,25 @@
 """Small, upright versions of a cone-beam scan, from which its geometry is estimated."""
 
 import math
-from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from tomorecon.arrays import Array
 from tomorecon.calibration.extent import is_truncated
-from tomorecon.corrections.base import Block, Correction
-from tomorecon.corrections.binning import binned_geometry
+from tomorecon.corrections.steps import Block, Warp
 from tomorecon.corrections.survey import Survey
-from tomorecon.geometry.cone import ConeBeam, cone_of, overlap
-from tomorecon.projection.cone.fdk import upright_map
+from tomorecon.geometry.cone import ConeBeam, cone_of
 from tomorecon.projection.coverage import detector_sides
 from tomorecon.projection.projector import Projector
+from tomorecon.signals.arrays import Array
+from tomorecon.signals.binning import binned
 from tomorecon.signals.profiles import blur
-from tomorecon.signals.warp import warp
+from tomorecon.signals.warp import upright_maps
 from tomorecon.solvers.cgls import cgls
 
 _VIEWS, _ROWS, _RAYS = 120, 48, 768  # the most that are kept of a scan
 _BLOCK_VALUES = 2**22
 _FIT_RAYS, _FIT_ITERATIONS = 48, 20
-
-
-@dataclass(frozen=True)
-class Upright(Correction):
-    """Turns views so that the axis stands upright. Only estimates use it."""
-
-    geometry: ConeBeam
-
-    @property
-    def active(self) -> bool:
-        return bool(self.geometry.tilt_deg)
-
-    @property
-    def reach(self) -> int:
-        corners = [(1, row, ray) for row in (0, self.geometry.n_rows - 1) for ray in (0, self.geometry.n_rays - 1)]
-        to_row = upright_map(self.geometry)[0, 0]
-        return math.ceil(max(abs(to_row @ corner - corner[1]) for corner in corners)) + 3
-
-    def apply(self, block: Block, rows: range) -> Block:
-        maps = np.repeat(upright_map(self.geometry), len(block.views), axis=0)
-        values, bad = warp(block.values, block.bad, block.rows[0], maps, rows, block.threads)
-        return replace(block, rows=rows, values=values, bad=bad)
-
-
-def source_plane(geometry: ConeBeam) -> tuple[range, Upright]:
-    """Return the rows nearest to the source's plane, and the step that makes them level."""
-    row = min(max(round(geometry.center_row), 0), geometry.n_rows - 1)
-    return overlap(range(row - 1, row + 2), geometry.n_rows), Upright(geometry)
 
 
 class Reduced:
@@ -75,7 +45,10 @@ class Reduced:
 
     def bands(self, geometry: ConeBeam, count: int) -> Array:
         """Return the sinograms of `count` overlapping bands of upright rows, evenly spread from top to bottom."""
-        values, step = self._values, Upright(self.shrunk(geometry))
+        values, step = (
+            self._values,
+            Warp(upright_maps(*cone_of(self.shrunk(geometry)).tilt(), np.zeros((self._used[-1] + 1, 2))), (0, 0)),
+        )
         block = Block(self._survey.scan, range(len(values)), self._used, values, np.zeros(values.shape, bool))
         upright = step.apply(block, block.rows).values if step.active else values
         places = (np.arange(len(values)) + 0.5) / len(values) * (count + 1) - np.arange(1, count + 1)[:, None]
@@ -98,13 +71,8 @@ class Reduced:
 
 
 def _means(values: Array, high: int, wide: int) -> Array:
-    rows, rays = len(values) // high, values.shape[2] // wide
-    return values[: rows * high, :, : rays * wide].reshape(rows, high, -1, rays, wide).mean(axis=(1, 4))
+    return binned(binned(values, high, 0), wide)
 
 
 def _shrunk(geometry: ConeBeam, high: int, wide: int) -> ConeBeam:
-    rows = binned_geometry(geometry, high, 1)
-    names = ("n_rows", "row_spacing", "center_row")
-    shrunk = binned_geometry(geometry.replace(n_rows=wide), wide, 1)
-    assert isinstance(shrunk, ConeBeam)
-    return shrunk.replace(**{name: getattr(rows, name) for name in names})
+    return cone_of(geometry).binned(wide, high)  # type: ignore[return-value]

@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tomorecon.arrays import Array
-from tomorecon.corrections.base import Block
+from tomorecon.corrections.steps import Block
 from tomorecon.geometry.base import Geometry, beam_of
+from tomorecon.signals.arrays import Array
+from tomorecon.signals.binning import binned
 from tomorecon.signals.profiles import robust_std
 from tomorecon.signals.warp import upright_maps, warp
 
@@ -106,8 +107,7 @@ def matters(tilt: Tilt, n_rows: int, n_rays: int, proof: float = _PROOF) -> bool
 
 
 def _shrunk(images: Array, factor: int) -> Array:
-    rows, count, rays = images.shape[0] // factor, images.shape[1], images.shape[2] // factor
-    return images[: rows * factor, :, : rays * factor].reshape(rows, factor, count, rays, factor).mean(axis=(1, 4))
+    return binned(binned(images, factor, axis=0), factor)
 
 
 def _band(images: Array, sigma: float) -> Array:
@@ -128,7 +128,7 @@ def _register(images: list[Array], middle: float, found: Tilt, sigma: float) -> 
     row, ray = np.mgrid[:n_rows, :n_rays].astype(np.float32)
     patch = (row * min(_PATCHES, n_rows // 4) // n_rows * _PATCHES + ray * _PATCHES // n_rays).astype(int)
     for _ in range(8):
-        maps = [upright_maps((middle, center), degrees, shifts * [1, sign]) for sign in (1, -1)]
+        maps = [upright_maps((middle, center), degrees, 1.0, shifts * [1, sign]) for sign in (1, -1)]
         maps[1] = maps[1] @ np.array([[1, 0, 0], [0, 1, 0], [2 * center, 0, -1]])
         one, other, turning = (
             warp(image, sound, 0, each, rows)[0] for image, each in zip(images, (*maps, maps[0]), strict=True)

@@ -5,7 +5,6 @@ import math
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from tomorecon.arrays import Array
 from tomorecon.calibration.alignment import FEWEST_RAYS, FEWEST_VIEWS, orbit
 from tomorecon.calibration.extent import is_truncated
 from tomorecon.calibration.matching import air_level
@@ -14,6 +13,7 @@ from tomorecon.corrections.repairs.views import angle_order
 from tomorecon.corrections.survey import Survey
 from tomorecon.formats.scan import stated_mounting
 from tomorecon.geometry.base import beam_of
+from tomorecon.signals.arrays import Array
 from tomorecon.signals.profiles import is_grainy, robust_std
 
 _PLACES = 256  # across a profile, at most
@@ -35,7 +35,7 @@ def seems_unsteady(survey: Survey) -> float:
     drift = float(np.percentile([_centroid_drift(row, angles, fan) for row in rows], 75)) if whole else 0.0
     found = [_judge(rows.mean(axis=0), width, stencils, drift)]
     # In a cone a row's sum changes with the angle, and the tiles still show the shifts that a file states.
-    telling = not beam_of(survey.geometry).joins_rows and stated_mounting(survey.scan).shifts is None
+    telling = not beam_of(survey.geometry).coupled and stated_mounting(survey.scan).shifts is None
     if telling and len(survey.raw.rows) >= 10 and len(tiles := survey.tiles().values) == len(survey.raw.rows):
         levers = (np.arange(tiles.shape[2]) - tiles.shape[2] / 2) * survey.raw.width / survey.raw.rows.step
         sums, moments = ((tiles @ each.astype(np.float32)).T[order] for each in (np.ones_like(levers), levers))

@@ -10,7 +10,7 @@ from typing import Any, NoReturn
 
 from tomorecon.cli.commands import app
 from tomorecon.errors import InputError, TomoreconWarning
-from tomorecon.threads import thread_count
+from tomorecon.machine.threads import thread_count
 
 
 def run() -> NoReturn:

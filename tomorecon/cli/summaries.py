@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from tomorecon.memory import format_bytes
+from tomorecon.machine.memory import format_bytes
 from tomorecon.studies.columns import tabulate
 
 Record = Mapping[str, Any]
@@ -64,7 +64,7 @@ def information(record: Record, sheet: Path | None) -> list[str]:
     }
     if sheet:
         facts["wrote"] = str(sheet)
-    return _facts(facts) + _guesses(record) + [f"Warning: {doubt}" for doubt in record["warnings"]]
+    return _facts(facts) + _guesses(record) + [f"Warning: {warning}" for warning in record["warnings"]]
 
 
 def matrix(record: Record, output: Path) -> list[str]:

@@ -5,9 +5,11 @@ from typing import Self
 
 import numpy as np
 
-from tomorecon.arrays import Array
-from tomorecon.corrections.base import Block, Correction
+from tomorecon.corrections.base import Correction
+from tomorecon.corrections.steps import Block
 from tomorecon.corrections.survey import Survey
+from tomorecon.formats.scan import is_simulated
+from tomorecon.signals.arrays import Array
 from tomorecon.signals.profiles import noise_level, some_views
 
 
@@ -15,15 +17,16 @@ from tomorecon.signals.profiles import noise_level, some_views
 class AirOffset(Correction):
     """Subtracts the line integral through air."""
 
+    name = "air offset"
     air_offset: float = 0.0
 
     @classmethod
     def estimate(cls, survey: Survey) -> Self:
         if (given := survey.settings.preparing.air_offset) is not None:
             return cls(given)
-        # A flat has already set the air to zero, and so has the simulation of a file that states its grid.
+        # A flat has already set the air to zero, and so has a simulation.
         scan = survey.scan
-        offset = air_offset(survey.sample.values) if scan.input_kind != "counts" and scan.size is None else 0.0
+        offset = air_offset(survey.sample.values) if scan.input_kind != "counts" and not is_simulated(scan) else 0.0
         if offset:
             text = (
                 f"{offset:.4g}, the level at both edges of the detector, is subtracted. If that is a container, give 0"

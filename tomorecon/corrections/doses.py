@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from tomorecon.arrays import Array
 from tomorecon.corrections.survey import Survey
 from tomorecon.formats.scan import Doses, exposures, stated_doses
+from tomorecon.signals.arrays import Array
 from tomorecon.signals.profiles import robust_std, running_median
 
 _NEGLIGIBLE = 1e-4

@@ -6,13 +6,21 @@ from typing import Self
 import numpy as np
 from numpy.polynomial import Polynomial
 
-from tomorecon.arrays import Array
-from tomorecon.corrections.base import Block, Correction
+from tomorecon.corrections.base import Correction
+from tomorecon.corrections.steps import Block
 from tomorecon.corrections.survey import Survey
 from tomorecon.errors import InputError
 from tomorecon.geometry.base import Geometry, beam_of
-from tomorecon.signals.profiles import block_means, noise_level, some_views
+from tomorecon.settings.findings import Finding
+from tomorecon.signals.arrays import Array
+from tomorecon.signals.binning import binned
+from tomorecon.signals.profiles import noise_level, some_views
 
+UNSETTLED = Finding(
+    "hardening-unsettled",
+    "The data cannot settle the beam hardening, because {reason}. It is not corrected. "
+    "Give --beam-hardening coefficients, such as 1,0.1 for p + 0.1 p².",
+)
 _BLOCKS = 24
 _LARGEST_ERROR = 0.04  # of the correction to the thickest ray, as a share of that ray
 
@@ -21,6 +29,7 @@ _LARGEST_ERROR = 0.04  # of the correction to the thickest ray, as a share of th
 class Hardening(Correction):
     """Replaces each line integral p by ``a p + b p² + ...``."""
 
+    name = "beam hardening"
     late = True
     hardening: list[float] = field(default_factory=list)  # a, b, ...
 
@@ -40,10 +49,7 @@ class Hardening(Correction):
         rows = survey.sinograms()
         square = _from_sums(rows.values, survey.detector, top) if rows else "the source's plane misses the object"
         if isinstance(square, str):
-            survey.doubts.append(
-                f"The data cannot settle the beam hardening, because {square}. It is not corrected. "
-                "Give --beam-hardening coefficients, such as 1,0.1 for p + 0.1 p²."
-            )
+            survey.warn(UNSETTLED.given(reason=square))
             return cls()
         text = f"p + {square:.4g} p², which gives all views the same sum" if square else "none shows in the views' sums"
         survey.assume("beam hardening", text, "--beam-hardening")
@@ -70,8 +76,7 @@ def _from_sums(sinograms: Array, detector: Geometry, top: float) -> float | str:
         return "the views are too few"
     # Means over neighbouring angles keep the noise of p from correlating with that of p².
     first, second = (
-        block_means(sums - sums.mean(axis=1, keepdims=True), max(1, sums.shape[1] // _BLOCKS), 1)
-        for sums in (first, second)
+        binned(sums - sums.mean(axis=1, keepdims=True), max(1, sums.shape[1] // _BLOCKS), 1) for sums in (first, second)
     )
     lever = float(np.sum(second**2))
     if lever < 1e-8 * second.size * detector.n_rays:
@@ -89,8 +94,6 @@ def _from_sums(sinograms: Array, detector: Geometry, top: float) -> float | str:
 def _parallel_sums(sinograms: Array, detector: Geometry) -> Array:
     """Return the sums [slice, angle] of parallel views, for the angles at which all their rays were measured."""
     beam, order = beam_of(detector), np.argsort(detector.angles_deg, kind="stable")
-    if beam.parallel:
-        return sinograms.sum(axis=2, dtype=float)[:, order]
     angles, fan = detector.angles_deg[order], np.rad2deg(beam.fan_angles())
     wanted = angles[(angles + fan[0] >= angles[0]) & (angles + fan[-1] <= angles[-1])]
     widths = np.gradient(beam.view().offset) / detector.ray_spacing * beam.magnification

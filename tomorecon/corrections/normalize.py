@@ -6,17 +6,20 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from tomorecon.arrays import Array
-from tomorecon.corrections.base import Block, Correction, as_slice
+from tomorecon.corrections.base import Correction
 from tomorecon.corrections.doses import choose_doses
-from tomorecon.corrections.repairs.limits import choose_sentinels, doubt_saturation
+from tomorecon.corrections.repairs.limits import check_saturation, choose_sentinels
 from tomorecon.corrections.repairs.references import FlatGroup, choose_frames
+from tomorecon.corrections.steps import Block, as_slice
 from tomorecon.corrections.survey import Survey
-from tomorecon.errors import InputError, unknown
+from tomorecon.errors import InputError
+from tomorecon.errors.checks import unknown
 from tomorecon.formats.scan import KINDS, Scan, exposures, mean_frame
+from tomorecon.machine.threads import spread
+from tomorecon.signals.arrays import Array
+from tomorecon.signals.binning import binned
 from tomorecon.signals.filling import fill_bad
-from tomorecon.signals.profiles import block_means, running_median, some_views
-from tomorecon.threads import spread
+from tomorecon.signals.profiles import running_median, some_views
 
 _ALL_FLATS: list[FlatGroup] = [{"place": 0, "frames": None}]
 # Views come a few at a time, and each batch would read all flats and darks again.
@@ -27,6 +30,7 @@ _LAST_MEANS: WeakKeyDictionary[Scan, tuple[object, list[Any]]] = WeakKeyDictiona
 class Normalization(Correction):
     """Turns stored values into line integrals, and marks the rays that hold no measurement."""
 
+    name = "normalization"
     air_level: float | None = None  # stands in for the flat
     sentinels: list[float] = field(default_factory=list)  # stored values that mean "no reading"
     flat_groups: list[FlatGroup] | None = None  # the flats to use, unless it is the mean of all
@@ -43,7 +47,7 @@ class Normalization(Correction):
             sentinels = choose_sentinels(survey)
             groups, darks = choose_frames(survey, level is None, *doses)
         if scan.input_kind == "counts":
-            doubt_saturation(survey, sentinels)
+            check_saturation(survey, sentinels)
             if exposures(scan).flats is None and level is None:
                 counts = (
                     np.where(_marked(sample.values, sentinels), np.nan, sample.values) if sentinels else sample.values
@@ -189,9 +193,9 @@ def air_level(counts: Array, dark: Array | float | None = None) -> float:
         if reach > 0.08 * level:
             # Noise merges the air with the object's plateau. Air stays air from view to view, so average those first.
             wanted = int(min(reach / (0.03 * level), 100) ** 2)
-            calm = block_means(views, wanted, axis=1)
+            calm = binned(views, wanted, axis=1)
             rays = min(-(-wanted // views.shape[1]), max(1, views.shape[2] // 64))
-            calm = block_means(calm, rays, axis=2)
+            calm = binned(calm, rays, axis=2)
             values, level, reach = calm.ravel(), _brightest(calm), reach * np.sqrt(calm.size / views.size)
     reach = max(reach, 0.01 * abs(level))
     for _ in range(8):  # climb to the nearest mode; `reach` is about 2.5 standard deviations of the noise

@@ -7,12 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tomorecon.arrays import Array
-from tomorecon.corrections.base import Block, as_slice
+from tomorecon.corrections.steps import Block, as_slice
 from tomorecon.formats.frames import BY_SLICE, Oriented
 from tomorecon.formats.scan import Frames, Scan, exposures, with_exposures
 from tomorecon.formats.storage import InMemory
-from tomorecon.memory import require_memory
+from tomorecon.machine.memory import require_memory
+from tomorecon.signals.arrays import Array
+from tomorecon.signals.binning import binned
 
 _SAMPLE_VALUES = 2**23
 _BLOCK_VALUES = 2**22
@@ -88,11 +89,8 @@ def look_at(scan: Scan) -> Overview:
 
 
 def tile_means(values: Array, width: int) -> Array:
-    """Return the means of `width` neighbours along the last axis. Leftover columns are dropped at both ends."""
-    count, first = values.shape[-1] // width, values.shape[-1] % width // 2
-    groups = values[..., first : first + count * width].reshape(*values.shape[:-1], count, width)
-    with np.errstate(over="ignore", invalid="ignore"):  # what is no measurement stays none
-        return groups.astype(np.float32) @ np.full(width, 1 / width, np.float32)
+    """Return the float32 means of `width` neighbouring rays. Leftover columns are dropped at both ends."""
+    return binned(values[..., values.shape[-1] % width // 2 :], width).astype(np.float32, copy=False)
 
 
 def _tiles(frames: Frames, rows: range, width: int) -> Array:

@@ -8,15 +8,16 @@ from typing import Self
 import numpy as np
 from scipy import fft
 
-from tomorecon.arrays import Array
-from tomorecon.corrections.base import Block, Correction
+from tomorecon.corrections.base import Correction
+from tomorecon.corrections.steps import Block
 from tomorecon.corrections.survey import Survey
 from tomorecon.errors import InputError
 from tomorecon.formats.contents import METRES
 from tomorecon.formats.scan import stated_physics
 from tomorecon.geometry.base import beam_of
+from tomorecon.machine.threads import spread
 from tomorecon.settings.values import flag
-from tomorecon.threads import spread
+from tomorecon.signals.arrays import Array
 
 _KEV_METRES = 1.239841984e-9  # a photon's energy times its wavelength
 _TAIL = 7  # widths after which the filter's kernel, which falls exponentially, is cut off
@@ -26,6 +27,7 @@ _TAIL = 7  # widths after which the filter's kernel, which falls exponentially, 
 class Phase(Correction):
     """Divides each view's transmission spectrum by ``1 + π λ z (δ/β) f²``, which is ``1 + (2π width f)²``."""
 
+    name = "phase"
     by_pixel = True
     phase_width: float = 0.0  # in pixels
 
@@ -64,15 +66,15 @@ class Phase(Correction):
         return self.phase_width > 0
 
     @property
-    def reach(self) -> int:
+    def halo(self) -> int:
         return math.ceil(_TAIL * self.phase_width) + 4
 
     def apply(self, block: Block, rows: range) -> Block:
-        (_, n_views, n_rays), reach = block.values.shape, self.reach
+        (_, n_views, n_rays), halo = block.values.shape, self.halo
         # Mirrored edges keep the filter from wrapping round. Repeated ones would spread their fringes and noise.
-        tall = reach if block.scan.shape[0] > 1 else 0
+        tall = halo if block.scan.shape[0] > 1 else 0
         numbers = np.arange(rows[0] - tall, rows[-1] + 1 + tall)
-        shape = fft.next_fast_len(len(numbers)), fft.next_fast_len(n_rays + 2 * reach, real=True)
+        shape = fft.next_fast_len(len(numbers)), fft.next_fast_len(n_rays + 2 * halo, real=True)
         response, values = _response(self.phase_width, tall, shape), np.empty((len(rows), n_views, n_rays), np.float32)
         places = np.pad(np.arange(block.scan.shape[0]), tall, "symmetric")[numbers + tall] - block.rows[0]
 
@@ -80,11 +82,11 @@ class Phase(Correction):
             for view in range(start, stop):
                 # Filtering the absorbed share keeps float32's precision for faint objects.
                 absorbed = np.pad(
-                    -np.expm1(-block.values[:, view]), ((0, 0), (reach, shape[1] - n_rays - reach)), "symmetric"
+                    -np.expm1(-block.values[:, view]), ((0, 0), (halo, shape[1] - n_rays - halo)), "symmetric"
                 )
                 spectrum = fft.fft(fft.rfft(absorbed)[places], shape[0], axis=0, overwrite_x=True) * response
                 kept = fft.ifft(spectrum, axis=0, overwrite_x=True)[tall : len(numbers) - tall : rows.step]
-                absorbed = fft.irfft(kept, shape[1])[:, reach : reach + n_rays]
+                absorbed = fft.irfft(kept, shape[1])[:, halo : halo + n_rays]
                 values[:, view] = -np.log1p(-np.minimum(absorbed, np.float32(1 - 1e-6)))
 
         spread(task, n_views, block.threads, 200 * n_views * math.prod(shape))
@@ -99,10 +101,10 @@ def _stated(survey: Survey, name: str, unit: str) -> float:
 
 
 @lru_cache(maxsize=2)
-def _response(width: float, reach: int, shape: tuple[int, int]) -> Array:
-    """Return the filter for a spectrum of `shape`. Its kernel ends `reach` rows away, so slabs leave no seam."""
-    down, across = fft.fftfreq(4 * reach + 1)[:, None], fft.rfftfreq(shape[1])
+def _response(width: float, halo: int, shape: tuple[int, int]) -> Array:
+    """Return the filter for a spectrum of `shape`. Its kernel ends `halo` rows away, so slabs leave no seam."""
+    down, across = fft.fftfreq(4 * halo + 1)[:, None], fft.rfftfreq(shape[1])
     whole = 1 / (1 + (2 * np.pi * width) ** 2 * (down**2 + across**2))
-    offsets, kernel = np.arange(-reach, reach + 1), np.zeros((shape[0], len(across)))
+    offsets, kernel = np.arange(-halo, halo + 1), np.zeros((shape[0], len(across)))
     kernel[offsets] = fft.ifft(whole, axis=0).real[offsets]
     return (fft.fft(kernel, axis=0).real * (whole[0] / kernel.sum(axis=0))).astype(np.float32)

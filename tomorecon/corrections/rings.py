@@ -5,7 +5,8 @@
 
 import numpy as np
 
-from tomorecon.arrays import Array
+from tomorecon.signals.arrays import Array
+from tomorecon.signals.binning import binned
 from tomorecon.signals.profiles import robust_std
 
 FEWEST_COLUMNS = 48  # fewer cannot tell faint stripes from the object's own detail
@@ -29,11 +30,11 @@ def wideness(profiles: Array, center: float) -> float:
     size, noise = grain(profiles), scatter(profiles) / np.sqrt(len(profiles))
     if min(size, noise) == 0 or profiles.shape[1] < 8 * FEWEST_COLUMNS:
         return 0.0
-    binned = profiles[:, : profiles.shape[1] // 4 * 4].reshape(len(profiles), -1, 4).mean(axis=-1)
-    if symmetric(binned, (center - 1.5) / 4):
+    coarse = binned(profiles, 4)
+    if symmetric(coarse, (center - 1.5) / 4):
         return 0.0
     # A mean of four columns halves the grain of independent offsets.
-    return float(np.clip(min(4 * grain(binned) / size - 2.6, size / noise - 1.6), 0, 1))
+    return float(np.clip(min(4 * grain(coarse) / size - 2.6, size / noise - 1.6), 0, 1))
 
 
 def grain(profiles: Array) -> float:

@@ -1,18 +1,25 @@
 """Removing stripes from sinograms, which are rings in images."""
 
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
-from tomorecon.arrays import Array
-from tomorecon.corrections.base import Block, Correction
+from tomorecon.corrections.base import Correction
 from tomorecon.corrections.rings import FEWEST_COLUMNS, column_offsets, grain, mirrored, scatter, symmetric, wideness
+from tomorecon.corrections.steps import Block
 from tomorecon.corrections.survey import Survey
 from tomorecon.formats.scan import exposures
+from tomorecon.settings.findings import Finding
+from tomorecon.signals.arrays import Array
 from tomorecon.signals.filling import fill_bad
 from tomorecon.signals.profiles import blur, robust_std, running_median, windows
 
+RINGS = Finding(
+    "ring-artefacts",
+    "Some detector columns read too high or too low from view to view, and these stripes "
+    "leave rings in the image: try {remedy}.",
+)
 _BLOCKS = 24
 _FEWEST_VIEWS = 4
 _FEWEST_RAYS = 16
@@ -27,7 +34,8 @@ _ABOVE_NOISE = 2.4  # times the stripes that noise leaves in the mean view and t
 class Stripes(Correction):
     """Removes stripes if asked to, and else says when their rings would be plain."""
 
-    joins_views, previewed = True, False
+    name = "stripes"
+    by_sinogram, previewed = True, False
     stripe_method: int = 0  # 1 is `remove_stripes`, with which older runs resume, and 2 is `remove_rings`
     center: float = 0.0  # the axis's column, about which the object's own circles are symmetric
 
@@ -38,15 +46,15 @@ class Stripes(Correction):
             flats = exposures(survey.scan).flats
             n_flats = np.inf if flats is None else flats.shape[1]
             if shows_rings(sample.values, sample.bad, sample.angles_deg, center, n_flats):
-                survey.doubts.append(
-                    "Some detector columns read too high or too low from view to view, and these stripes "
-                    "leave rings in the image: try --remove-stripes."
-                )
+                survey.warn(RINGS.given({"remove_stripes": True}))
         return cls(2 if wanted else 0, center)
 
     @property
     def active(self) -> bool:
         return self.stripe_method > 0
+
+    def describe(self) -> dict[str, Any]:
+        return {"stripe_method": self.stripe_method}
 
     def apply(self, block: Block, rows: range) -> Block:
         for sinogram, bad in zip(block.values, block.bad, strict=True):

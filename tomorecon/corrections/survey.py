@@ -5,46 +5,64 @@ from dataclasses import replace
 
 import numpy as np
 
-from tomorecon.arrays import Array
-from tomorecon.corrections.base import Block, Correction, apply_all, corrected, in_order, rows_needed
 from tomorecon.corrections.overview import at_hand, look_at, tile_means
+from tomorecon.corrections.steps import Block, Step, Warp, apply_all, corrected, in_order, rows_needed, with_views
 from tomorecon.errors import InputError
-from tomorecon.formats.scan import Doubt, Guess, Scan
+from tomorecon.formats.scan import Guess, Scan, Suspect
 from tomorecon.geometry.base import Geometry, beam_of
+from tomorecon.settings.findings import Finding
 from tomorecon.settings.options import ScanSettings
 from tomorecon.settings.values import flag
+from tomorecon.signals.arrays import Array
 from tomorecon.signals.filling import fill_bad
-from tomorecon.signals.profiles import contrast, some_views
+from tomorecon.signals.profiles import contrasts, telling_slices
 
 REPAIR_FLAG = "--no-repair"
+SUSPECT_INPUT = Finding("suspect-input", "The {what} are taken as {value}. If that is wrong, give the true {option}.")
+
+_BLIND_SHARE = 0.9  # of the views. A tile that is bad in more is taken to measure nothing
+_HALF = 0.5
+_FAINT = 0.1  # of the sample's contrast. A plane with less misses the object
 
 
 class Survey:
-    """An overview of a scan, and what has been decided so far. Each correction sees the work of those before it."""
+    """An overview of a scan, and what has been decided so far. Each correction sees the work of those before it.
+
+    Attributes
+    ----------
+    raw : Overview
+        The stored values of the whole scan.
+    sample : Block
+        A few rows, after the steps so far. Like all that the methods return, it holds only the surveyed views.
+    """
 
     def __init__(self, scan: Scan, settings: ScanSettings, geometry: Geometry, threads: int) -> None:
-        self.threads = threads
-        self.scan, self.settings, self.geometry = scan, settings, geometry
-        self.source_plane: tuple[range, Correction] | None = None  # for a cone: its rows, and what turns them upright
+        self.scan, self.settings, self.threads = scan, settings, threads
         self.repairing = not settings.preparing.no_repair
-        self.corrections: list[Correction] = []
+        self.steps: list[Step] = []
         overridden = {flag(name) for name in settings.geometry.changed()}
         overridden |= {"--flat"} if isinstance(settings.reading.flat, float) else set()
         self.guesses = [guess for guess in scan.guesses if guess.option not in overridden]
-        self.doubts = [
-            f"The {guess.what} are taken as {guess.value}. If that is wrong, give the true {guess.option}."
-            for guess in self.guesses
-            if isinstance(guess, Doubt)
-        ]
+        self.findings = [SUSPECT_INPUT.given(**vars(guess)) for guess in self.guesses if isinstance(guess, Suspect)]
+        self._geometry, self._views = geometry, _surveyed_views(geometry, settings.preparing.views)
         self._source = at_hand(scan)
         self.raw = look_at(self._source)
-        self.sample = self.raw.sample
+        self.sample = self._surveyed(self.raw.sample)
         self._blind = np.zeros(self.raw.miniature.shape[::2], bool)
 
     @property
+    def geometry(self) -> Geometry:
+        """The geometry of the sample's views, as far as it is known, with a stand-in for the grid."""
+        return self._geometry.select_views(self.sample.views)
+
+    @property
     def detector(self) -> Geometry:
-        """The geometry of one row. Estimates take each row of a cone beam for the fan in the source's plane."""
+        """The geometry of one row. Where the rows differ, it is that of the source's plane."""
         return beam_of(self.geometry).plane()
+
+    def selected(self, views: Array) -> Array:
+        """Return which of the numbered `views` the user has selected. No others may be the ground of a finding."""
+        return np.isin(views, range(self.scan.shape[1])[self.settings.preparing.views])
 
     def assume(self, what: str, value: str, option: str) -> None:
         """Give a decision its line in the summary."""
@@ -54,53 +72,53 @@ class Survey:
         """Give a repair its line in the summary."""
         self.assume(what, value, REPAIR_FLAG)
 
-    def adopt(self, correction: Correction) -> None:
-        """Add `correction` to the plan, and let later estimates see what it does."""
-        self.corrections = in_order([*self.corrections, correction])
-        self.geometry, rows = correction.adjust(self.geometry), self.sample.rows
-        if rows_needed([correction], rows, self.scan.shape[0]) != rows:
+    def warn(self, finding: Finding) -> None:
+        """Note something that is wrong with the scan, and that was not corrected."""
+        self.findings.append(finding)
+
+    def adopt(self, step: Step) -> None:
+        """Add `step` to the plan, and let later estimates see what it does."""
+        self.steps = in_order([*self.steps, step])
+        self._geometry, rows = step.adjust(self._geometry), self.sample.rows
+        if rows_needed([step], rows, self.scan.shape[0]) != rows:
             self.sample = self.read(rows)
-        elif correction.previewed:
-            self.sample = apply_all([correction], self.sample, rows)
+        elif step.previewed:
+            self.sample = apply_all([step], self.sample, rows)
         if self.sample.bad.all():
             raise InputError("No ray in the sampled slices is usable. Check --input-kind, --flat and --dark.")
 
-    def after(self, correction: Correction) -> "Survey":
-        """Return a survey that has adopted `correction` too, and whose notes go to this one."""
+    def after(self, step: Step) -> "Survey":
+        """Return a survey that has adopted `step` too. Its guesses and findings go to this one."""
         other = copy.copy(self)
-        if correction.active:
-            other.sample = replace(self.sample, values=self.sample.values.copy(), bad=self.sample.bad.copy())
-            other.adopt(correction)
+        other.sample = self.sample.copy() if step.active else self.sample
+        other.adopt(step)
         return other
 
-    def read(self, rows: range, *more: Correction) -> Block:
-        """Return other `rows`, in the state that the sample is in, and after `more` corrections."""
-        return corrected(
-            self._source, [step for step in self.corrections if step.previewed] + [*more], rows, self.threads
-        )
+    def read(self, rows: range, upright: bool = False) -> Block:
+        """Return other `rows`, in the sample's state. With `upright`, a tilt in the geometry is undone too."""
+        steps = self._previewed + [Warp.undoing_tilt(self.geometry, self.scan)] * upright
+        return corrected(self._source, steps, rows, self.threads, self._views)
 
     def frames(self, views: Array | None = None) -> Block:
-        """Return a few whole views, or those whose rising numbers are `views`, in that state."""
+        """Return whole views in the sample's state: those with the rising numbers `views`, or a few of the scan."""
         raw = self.raw.frames
         if views is not None:
             parts = np.split(views, np.flatnonzero(np.diff(views) != 1) + 1)
             values = [self._source.read(views=slice(part[0], part[-1] + 1)) for part in parts]
             raw = Block(self._source, raw.rows, views, np.concatenate(values, axis=1))
-        return apply_all([step for step in self.corrections if step.previewed], raw, raw.rows)
+        return apply_all(self._previewed, replace(raw, threads=self.threads), raw.rows)
 
     def blind(self, pixels: Array) -> None:
         """Keep the `pixels` that are marked in a mask [row, ray] out of `tiles`."""
         self._blind |= tile_means(pixels[self.raw.rows], self.raw.width) > 0
 
     def tiles(self) -> Block:
-        """Return the miniature in that state, without the rows that hold no measurement."""
+        """Return the miniature in the sample's state, without the rows that hold no measurement."""
         scan = self.raw.miniature
-        block = Block(scan, range(scan.shape[0]), np.arange(scan.shape[1]), scan.read())
-        block = apply_all(
-            [step for step in self.corrections if step.previewed and not step.by_pixel], block, block.rows
-        )
-        blind = self._blind | (block.bad.mean(axis=1) > 0.9)
-        seeing = blind.mean(axis=1) <= max(0.5, blind.mean(axis=1).min())
+        block = self._surveyed(Block(scan, range(scan.shape[0]), np.arange(scan.shape[1]), scan.read()))
+        block = apply_all([step for step in self._previewed if not step.by_pixel], block, block.rows)
+        blind = self._blind | (block.bad.mean(axis=1) > _BLIND_SHARE)
+        seeing = blind.mean(axis=1) <= max(_HALF, blind.mean(axis=1).min())
         values, blind = block.values[seeing], blind[seeing, None]
         bad = block.bad[seeing] & ~blind
         fill_bad(values, bad | blind)
@@ -112,23 +130,38 @@ class Survey:
         return self.read(range(row, row + 1))
 
     def sinograms(self) -> Block | None:
-        """Return rows that `detector` describes exactly. For a cone, the source's plane must cut the object."""
-        if self.source_plane is None:
+        """Return rows that `detector` describes exactly, or None if no such row shows the object."""
+        rows = beam_of(self.geometry).plane_rows()
+        if rows is None:
             return self.sample
-        if not self.source_plane[0]:  # it passes beside the detector
-            return None
-        plane = self.read(*self.source_plane)
-        return plane if _contrasts(plane).max() > 0.1 * _contrasts(self.sample).max() else None
+        plane = self.read(rows, upright=True) if rows else None
+        return plane if plane and contrasts(plane.values).max() > _FAINT * contrasts(self.sample.values).max() else None
 
-    def telling_slices(self, sample: Block) -> Block:
-        """Return up to three slices of `sample` that hold the object and stand for the volume, the plainest first."""
-        contrasts = _contrasts(sample)
-        if not contrasts.any() and len(sample.rows) < self.scan.shape[0]:
+    def telling_slices(self) -> Block:
+        """Return up to three sinograms that hold the object and stand for the volume, the plainest first."""
+        sample = self.sinograms() or self.sample
+        telling = telling_slices(sample.values)
+        if not len(telling):
             return self.busiest_row()
-        telling = np.argsort(-contrasts, kind="stable")[: np.count_nonzero(contrasts >= 0.25 * contrasts.max())]
         picked = telling[np.unique(np.linspace(0, len(telling) - 1, 3).round().astype(int))]
         return Block(self.scan, range(len(picked)), sample.views, sample.values[picked], sample.bad[picked])
 
+    @property
+    def _previewed(self) -> list[Step]:
+        return [step for step in self.steps if step.previewed]
 
-def _contrasts(block: Block) -> Array:
-    return np.array([contrast(some_views(sinogram, 32)) for sinogram in block.values])
+    def _surveyed(self, block: Block) -> Block:
+        return with_views(block, np.isin(block.views, range(self.scan.shape[1])[self._views]))
+
+
+def _surveyed_views(geometry: Geometry, selection: slice) -> slice:
+    """Return the views to estimate from: all from the first to the last selected one, if they are a whole scan.
+
+    Such a run of views may be one frame of a time series, whose other frames differ. A shorter arc cannot fix the
+    centre of rotation by itself, so then the other views help.
+    """
+    selected = range(geometry.n_angles)[selection]
+    angles = geometry.angles_deg[selected[0] : selected[-1] + 1]
+    arc, needed = np.ptp(angles) * (1 + 2 / len(angles)), 180 + np.rad2deg(np.ptp(beam_of(geometry).fan_angles()))
+    stop = min(selected[-1] + selected.step, range(geometry.n_angles)[selection.start : selection.stop].stop)
+    return slice(selected[0], stop) if arc >= needed else slice(None)

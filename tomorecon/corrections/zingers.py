@@ -6,9 +6,10 @@ from typing import Self
 
 import numpy as np
 
-from tomorecon.arrays import Array
-from tomorecon.corrections.base import Block, Correction
+from tomorecon.corrections.base import Correction
+from tomorecon.corrections.steps import Block
 from tomorecon.corrections.survey import Survey
+from tomorecon.signals.arrays import Array
 from tomorecon.signals.filling import fill_bad
 from tomorecon.signals.profiles import noise_level, robust_std, some_views
 
@@ -19,7 +20,8 @@ _AROUND = np.array([(view, ray) for view in (-1, 0, 1) for ray in (-1, 0, 1) if 
 class Zingers(Correction):
     """Gives isolated spikes no weight, if asked to."""
 
-    joins_views, previewed = True, False
+    name = "zingers"
+    by_sinogram, previewed = True, False
     zingers_removed: bool = False
 
     @classmethod
@@ -41,13 +43,14 @@ class Zingers(Correction):
 class Spikes(Correction):
     """Finds zingers within each view, where a later step would smear them before `Zingers` sees them."""
 
+    name = "spikes"
     by_pixel = True
     spike_height: float = 0.0  # beyond the range of a pixel's eight neighbours
 
     @classmethod
     def estimate(cls, survey: Survey) -> Self:
         settings, views = survey.settings, some_views(survey.sample.values)
-        smeared = settings.physics.delta_beta or any(step.late and step.active for step in survey.corrections)
+        smeared = settings.physics.delta_beta or any(step.late and step.active for step in survey.steps)
         if not (settings.preparing.remove_zingers and smeared):
             return cls()
         return cls(5 * noise_level(views) + 0.005 * float(np.ptp(np.percentile(views, [1, 99]))))
@@ -57,7 +60,7 @@ class Spikes(Correction):
         return self.spike_height > 0
 
     @property
-    def reach(self) -> int:
+    def halo(self) -> int:
         return 1
 
     def apply(self, block: Block, rows: range) -> Block:

@@ -6,8 +6,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from numpy.typing import DTypeLike
 
-from tomorecon.arrays import Array
 from tomorecon.formats.storage import Index, Stored
+from tomorecon.signals.arrays import Array
 
 
 class Lens(Stored):

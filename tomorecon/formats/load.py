@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from tomorecon.arrays import Array
-from tomorecon.errors import InputError, check_integer, check_number, unknown
+from tomorecon.errors import InputError
+from tomorecon.errors.checks import check_integer, check_number, unknown
 from tomorecon.formats.contents import Contents
 from tomorecon.formats.frames import Oriented, fit_frames
 from tomorecon.formats.inference.kind import NO_AIR, guess_input_kind
@@ -18,8 +18,9 @@ from tomorecon.formats.inference.views import find_views
 from tomorecon.formats.readers.binary.raw import parse_layout
 from tomorecon.formats.readers.opening import Opener
 from tomorecon.formats.readers.sources import Source, open_reference, open_scan
-from tomorecon.formats.scan import KINDS, Doubt, Frames, Guess, Mounting, Scan
+from tomorecon.formats.scan import KINDS, Frames, Guess, Mounting, Scan, Suspect
 from tomorecon.formats.storage import reading
+from tomorecon.signals.arrays import Array
 
 _LENGTHS = ("ray_spacing", "pixel_size", "source_distance", "detector_distance")
 _IMAGE_KEYS = {"flat": 1, "dark": 2}
@@ -122,6 +123,8 @@ def load(
         _physics=contents.physics,
         _doses=contents.doses if flat is None else contents.doses and contents.doses.of_views(),
         _mounting=contents.mounting,
+        _simulated=contents.record is not None,
+        _angles_assumed=contents.angles_assumed,
         **geometry,
     )
 
@@ -196,9 +199,9 @@ def _input_kind(contents: Contents, views: Frames, flats: Frames | None, from_ca
     frame_bytes = views.decoded_slices * views.shape[2] * views.dtype.itemsize
     kind, reason = guess_input_kind(sample := _sample(views, min(max(_SAMPLE_BYTES // frame_bytes, 8), 128)))
     # Cameras write counts as floats too, and no ray gets through a true line integral of 20.
-    note = Doubt if from_camera and reason == NO_AIR and np.nanmax(sample) > 20 else Guess
+    note = Suspect if from_camera and reason == NO_AIR and np.nanmax(sample) > 20 else Guess
     contents.guesses.append(
-        note("values" if note is Doubt else "input kind", f"{kind}, because {reason}", "--input-kind")
+        note("values" if note is Suspect else "input kind", f"{kind}, because {reason}", "--input-kind")
     )
     return kind
 

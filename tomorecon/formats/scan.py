@@ -7,8 +7,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
 
-from tomorecon import drawing
-from tomorecon.arrays import Array
+from tomorecon.geometry import ConeBeam
+from tomorecon.geometry.base import Geometry, beam_of
+from tomorecon.plotting import drawing
+from tomorecon.signals.arrays import Array
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -30,8 +32,8 @@ class Guess:
         return f"{self.what}: {self.value} (override with {self.option})"
 
 
-class Doubt(Guess):
-    """A guess that the input itself speaks against. The workflows warn of it."""
+class Suspect(Guess):
+    """A guess that the input itself speaks against. The workflows turn it into a warning."""
 
 
 class Mounting(NamedTuple):
@@ -128,6 +130,8 @@ class Scan:
     _mounting: Mounting = field(default_factory=Mounting, repr=False)
     _sides: tuple[int, ...] | None = field(default=None, repr=False)  # of a grid that came with the data
     _doses: Doses | None = field(default=None, repr=False)
+    _simulated: bool = field(default=False, repr=False)
+    _angles_assumed: bool = field(default=False, repr=False)
 
     def __repr__(self) -> str:
         (slices, views, rays), (first, last) = self.shape, self.angles_deg[[0, -1]]
@@ -201,14 +205,35 @@ def stated_doses(scan: Scan) -> Doses | None:
     return scan._doses
 
 
+def is_simulated(scan: Scan) -> bool:
+    """Say whether tomorecon simulated the scan. Then its geometry is exact, and the object lies within its grid."""
+    return scan._simulated
+
+
+def angles_are_assumed(scan: Scan) -> bool:
+    """Say whether the angles are the default half turn, since neither the file nor the user gave any."""
+    return scan._angles_assumed
+
+
 def stated_sides(scan: Scan) -> tuple[int, ...] | None:
     """Return the rows and columns of the grid, if a geometry came with the data. `size` is the larger."""
     return scan._sides
 
 
-def with_geometry(scan: Scan, sides: tuple[int, ...], mounting: Mounting) -> Scan:
-    """Return `scan` with another grid and mounting. Any shifts that its file states stay."""
-    return replace(scan, _sides=sides, _mounting=mounting._replace(shifts=scan._mounting.shifts))
+def mounting_of(geometry: Geometry, depth: int | None = None, slice_spacing: float | None = None) -> Mounting:
+    """Return what a file would have to say of `geometry`, which may hold only some of `depth` slices."""
+    if isinstance(geometry, ConeBeam):
+        rows, tilts = (geometry.center_row,), (geometry.tilt_deg,)
+        return Mounting(True, geometry.row_spacing, (), rows, tilts, depth or geometry.shape[0])
+    return Mounting(row_spacing=slice_spacing and slice_spacing * beam_of(geometry).magnification)
+
+
+def with_geometry(scan: Scan, sides: tuple[int, ...], mounting: Mounting, simulated: bool) -> Scan:
+    """Return `scan` with the grid and the mounting of a geometry that came with it. Its file's shifts stay."""
+    mounting = mounting._replace(shifts=scan._mounting.shifts)
+    return replace(
+        scan, _sides=sides, _mounting=mounting, _simulated=simulated or scan._simulated, _angles_assumed=False
+    )
 
 
 def with_exposures(scan: Scan, *frames: Any) -> Scan:

@@ -11,10 +11,10 @@ from typing import IO, Self
 import numpy as np
 from numpy.typing import DTypeLike
 
-from tomorecon.arrays import Array
 from tomorecon.errors import InputError, TooLargeError
 from tomorecon.formats.scan import Guess
-from tomorecon.memory import format_bytes, require_memory
+from tomorecon.machine.memory import format_bytes, require_memory
+from tomorecon.signals.arrays import Array
 
 Index = tuple[slice, ...]
 _READ_BYTES = 2**22

@@ -4,18 +4,19 @@ from __future__ import annotations
 
 import copy
 import math
-import warnings
 from abc import ABC, abstractmethod
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tomorecon.arrays import Array, finite_array
-from tomorecon.errors import InputError, TomoreconWarning, check_integer, check_number
+from tomorecon.errors import InputError
+from tomorecon.errors.checks import check_integer, check_number
+from tomorecon.errors.warning import warn
+from tomorecon.signals.arrays import Array, finite_array
 
 
-def doubt_angle_unit(angles: Array, radians: bool) -> str | None:
+def wrong_angle_unit(angles: Array, radians: bool) -> str | None:
     """Return a sentence if `angles` look like the other unit. The span decides, never the size."""
     span = float(np.ptp(angles))
     if len(np.unique(angles)) < 3:
@@ -120,7 +121,7 @@ class Beam(ABC):
     """What the package may ask of a geometry. It is kept off the public classes, where each name is a promise."""
 
     parallel = False  # whether the rays of a view are parallel and evenly spaced
-    joins_rows = False  # whether rays cross from slice to slice, so that a volume is one problem
+    coupled = False  # whether rays cross from slice to slice. Such a beam also answers all that `Cone` does
     magnification = 1.0
     source_distance = math.inf
 
@@ -137,6 +138,29 @@ class Beam(ABC):
     def plane(self) -> Geometry:
         """Return the geometry of one slice: the one in the source's plane, if they differ."""
         return self.geometry
+
+    def plane_rows(self) -> range | None:
+        """Return the detector rows that `plane` describes, or None if it describes every row."""
+        return None
+
+    def tilt(self) -> tuple[tuple[float, float], float, float]:
+        """Return how the geometry's detector is turned: about which (row, ray), by how many degrees, and the height of
+        a pixel over its width."""
+        return (0.0, self.geometry.center), 0.0, 1.0
+
+    def rows_in_bin(self, factor: int) -> int:
+        """Return how many rows are merged when the rays are binned by `factor`. Independent slices are kept apart."""
+        return 1
+
+    def binned(self, rays: int, rows: int = 1) -> Geometry:
+        """Return the geometry of the data that `bin_detector` gives. The grid stays as it is."""
+        geometry = self.geometry
+        center = (geometry.center + 0.5) / rays - 0.5
+        return geometry.replace(n_rays=geometry.n_rays // rays, ray_spacing=geometry.ray_spacing * rays, center=center)
+
+    def on_grid(self, sides: tuple[int, ...], pixel_size: float, depth: int | None = None) -> Geometry:
+        """Return the geometry on another grid. `depth` counts coupled slices, by default all that any ray crosses."""
+        return self.geometry.replace(shape=sides, pixel_size=pixel_size)
 
     def lines(self, views: slice = slice(None)) -> Lines:
         """Return the rays of `views`, each array of shape (n_views, n_rays)."""
@@ -197,9 +221,9 @@ def _degrees(angles_deg: ArrayLike | None, angles_rad: ArrayLike | None) -> Arra
     angles = np.atleast_1d(finite_array(name, given))
     if angles.ndim != 1 or angles.size == 0:
         raise InputError(f"{name} must be a list of one or more angles, not an array of shape {angles.shape}.")
-    if doubt := doubt_angle_unit(angles, radians):
+    if doubt := wrong_angle_unit(angles, radians):
         other = "angles_deg" if radians else "angles_rad"
-        warnings.warn(f"{doubt} If so, pass them as {other}.", TomoreconWarning, stacklevel=4)
+        warn(f"{doubt} If so, pass them as {other}.", stacklevel=4)
     angles = np.rad2deg(angles) if radians else angles.copy()
     angles.flags.writeable = False
     return angles

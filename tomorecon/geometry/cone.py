@@ -8,10 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tomorecon.arrays import Array
-from tomorecon.errors import InputError, check_integer, check_number
+from tomorecon.errors import InputError
+from tomorecon.errors.checks import check_integer, check_number
 from tomorecon.geometry.base import Beam, Geometry, beam_of
 from tomorecon.geometry.fan import Divergent, Fan, FanBeam
+from tomorecon.signals.arrays import Array
 
 _RIM = 3  # rows that interpolation may need on each side
 
@@ -105,7 +106,7 @@ class Bundle(NamedTuple):
 class Cone(Fan):
     """Answers for a `ConeBeam`. What it inherits describes the fan in the source's plane."""
 
-    joins_rows = True
+    coupled = True
     geometry: ConeBeam
 
     def __init__(self, geometry: ConeBeam) -> None:
@@ -115,10 +116,33 @@ class Cone(Fan):
         self.turn = math.cos(math.radians(geometry.tilt_deg)), math.sin(math.radians(geometry.tilt_deg))
 
     def plane(self) -> Geometry:
-        geometry, fan = self.geometry, FanBeam.__new__(FanBeam)  # the angles were checked, and any doubt is out
+        geometry, fan = self.geometry, FanBeam.__new__(FanBeam)  # the angles were checked, and need no second warning
         names = ("source_distance", "detector_distance", "angles_deg", "n_rays", "shape", "ray_spacing", "pixel_size")
         vars(fan).update({name: getattr(geometry, name) for name in (*names, "center")}, shape=geometry.shape[1:])
         return fan
+
+    def plane_rows(self) -> range:
+        row = round(self.geometry.center_row)
+        return overlap(range(row - 1, row + 2), self.geometry.n_rows)
+
+    def tilt(self) -> tuple[tuple[float, float], float, float]:
+        geometry = self.geometry
+        return (geometry.center_row, geometry.center), geometry.tilt_deg, geometry.row_spacing / geometry.ray_spacing
+
+    def rows_in_bin(self, factor: int) -> int:
+        return factor
+
+    def binned(self, rays: int, rows: int = 1) -> Geometry:
+        geometry = self.geometry
+        center_row, spacing = (geometry.center_row + 0.5) / rows - 0.5, geometry.row_spacing * rows
+        return super().binned(rays).replace(n_rows=geometry.n_rows // rows, row_spacing=spacing, center_row=center_row)
+
+    def on_grid(self, sides: tuple[int, ...], pixel_size: float, depth: int | None = None) -> Geometry:
+        geometry = self.geometry.replace(shape=(depth or 1, *sides), pixel_size=pixel_size)
+        if depth:
+            return geometry
+        cone, rows = Cone(geometry), range(geometry.n_rows)
+        return cone.part(cone.slices_under(rows, max(sides) * pixel_size / 2), rows)
 
     def heights(self) -> Array:
         """Return v for each row."""
@@ -141,6 +165,10 @@ class Cone(Fan):
         rows = geometry.center_row - (up[..., None] - self.positions()[[0, -1]] * sin) / (cos * geometry.row_spacing)
         level = geometry.center_row - (up[..., None] * cos - self.positions()[[0, -1]] * sin) / geometry.row_spacing
         return _span(np.array([rows, level]), _RIM)  # the second are those from which FDK turns the views upright
+
+    def views_through(self, slices: range, radius: float) -> range:
+        """Return the views whose rays cross `slices` within `radius` of the axis. On a circle, all do."""
+        return range(self.geometry.n_angles)
 
     def slices_under(self, rows: range, radius: float) -> range:
         """Return the slices that the rays of `rows` cross within `radius` of the axis. They may lie beyond the grid."""
@@ -165,6 +193,16 @@ class Cone(Fan):
         )
         return overlap(range(math.ceil(top.max()), math.floor(bottom.min()) + 1), geometry.shape[0])
 
+    def continued(self, sinogram: Array, edge: int, row: int) -> Array:
+        """Return what `row` would show of an object that goes on along the axis as the row `edge` shows it."""
+        geometry, (cos, sin), u = self.geometry, self.turn, self.positions()
+        old, new = (geometry.center_row - np.array([edge, row])) * geometry.row_spacing
+        places = np.clip(np.arange(len(u)) + (old - new) * sin / cos / geometry.ray_spacing, 0, len(u) - 1)
+        before, share = places.astype(int), (places % 1).astype(np.float32)
+        moved = sinogram[:, before] * (1 - share) + sinogram[:, np.minimum(before + 1, len(u) - 1)] * share
+        level = geometry.detector_distance**2 + u**2
+        return moved * np.sqrt((level + new**2) / (level + old**2)).astype(np.float32)
+
     def part(self, slices: range, rows: range) -> ConeSlab:
         """Return the geometry of neighbouring `slices` and `rows`. Both may lie beyond those of the whole."""
         geometry = self.geometry
@@ -183,7 +221,7 @@ class Cone(Fan):
 
 
 def cone_of(geometry: Geometry) -> Cone:
-    """Return the object that answers for a `geometry` whose beam `joins_rows`."""
+    """Return the object that answers for a `geometry` whose slices are coupled."""
     beam = beam_of(geometry)
     assert isinstance(beam, Cone)
     return beam

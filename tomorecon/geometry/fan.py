@@ -7,7 +7,8 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tomorecon.errors import InputError, check_number
+from tomorecon.errors import InputError
+from tomorecon.errors.checks import check_number
 from tomorecon.geometry.base import Beam, Geometry, Lines
 
 

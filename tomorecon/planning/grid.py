@@ -1,30 +1,54 @@
 """The grid to solve on: the image's size, and a margin for an object that is wider."""
 
 import math
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from tomorecon.arrays import Array
 from tomorecon.calibration import extent
-from tomorecon.corrections.binning import bin_rays, binned_geometry
 from tomorecon.corrections.survey import Survey
-from tomorecon.formats.scan import stated_mounting
+from tomorecon.formats.scan import is_simulated, stated_mounting
 from tomorecon.geometry.base import Geometry, beam_of
 from tomorecon.geometry.cone import ConeBeam
 from tomorecon.projection.coverage import detector_sides, mirrored_sides
 from tomorecon.projection.projector import Projector
+from tomorecon.settings.findings import Finding
+from tomorecon.signals.arrays import Array
+from tomorecon.signals.binning import binned
 from tomorecon.signals.profiles import blur
 from tomorecon.solvers.sirt import sirt
 
+FANS = Finding(
+    "cone-taken-for-fans",
+    "The {rows} rows are taken for separate fans. If one source lit them all, the outer rays cross {slices:.0f} "
+    "slices, and the image is wrong away from the middle row. Give --beam cone, or --beam fan.",
+)
 
-def choose_size(survey: Survey) -> int:
+
+class Grid(NamedTuple):
+    """The voxels that are solved for."""
+
+    size: int  # pixels along the side of the result
+    margin: int  # more pixels beyond each edge, which hold a truncated object and are cropped
+    depth: int | None = None  # the count of coupled slices. Otherwise each row gives one slice
+    open_ends: Sequence[bool] = (False, False)  # whether the object runs out of the top and the bottom of those
+
+
+def choose_grid(survey: Survey) -> Grid:
+    """Settle whatever the options leave open of the grid."""
+    size, geometry = _choose_size(survey), survey.geometry
+    margin = _choose_margin(survey, size)
+    if isinstance(geometry, ConeBeam):
+        return Grid(size, margin, _choose_depth(survey, geometry), _open_ends(survey))
+    _check_fans(survey)
+    return Grid(size, margin, None, [False, False])
+
+
+def _choose_size(survey: Survey) -> int:
     """Return the pixels along the image's side."""
-    scan, detector, asked, factor = (
-        survey.scan,
-        survey.detector,
-        survey.settings.geometry,
-        survey.settings.preparing.bin,
-    )
+    scan, detector = survey.scan, survey.detector
+    asked, factor = survey.settings.geometry, survey.settings.preparing.bin
     if asked.size is not None:
         return asked.size
     if scan.size and asked.pixel_size is None:
@@ -36,12 +60,9 @@ def choose_size(survey: Survey) -> int:
     return size
 
 
-def choose_depth(survey: Survey) -> int | None:
-    """Return the slices of a cone beam's volume. Other beams have one for each row."""
-    geometry, factor = survey.geometry, survey.settings.preparing.bin
-    if not isinstance(geometry, ConeBeam):
-        _doubt_fans(survey)
-        return None
+def _choose_depth(survey: Survey, geometry: ConeBeam) -> int:
+    """Return the slices of a cone beam's volume."""
+    factor = survey.settings.preparing.bin
     rows, stated = geometry.n_rows / factor, stated_mounting(survey.scan).depth
     off = abs(geometry.center_row - (geometry.n_rows - 1) / 2) / factor
     if stated and survey.settings.geometry.pixel_size is None:
@@ -56,32 +77,27 @@ def choose_depth(survey: Survey) -> int | None:
     return depth
 
 
-def open_ends(survey: Survey) -> list[bool]:
+def _open_ends(survey: Survey) -> list[bool]:
     """Say whether the object runs out of the top and of the bottom of a cone beam's view."""
-    if not beam_of(survey.geometry).joins_rows:
-        return [False, False]
     profiles = blur(survey.frames().values.mean(axis=1), 2.0)
     return (np.abs(profiles[[0, -1]]).max(axis=1) > 0.05 * np.abs(profiles).max()).tolist()
 
 
-def _doubt_fans(survey: Survey) -> None:
+def _check_fans(survey: Survey) -> None:
     """Warn if rows that are taken for separate fans may well be a cone whose rays cross several slices."""
     beam, scan = beam_of(survey.geometry), survey.scan
     climb = (scan.shape[0] - 1) / 2 * np.abs(np.tan(beam.fan_angles())).max()
-    if climb > 1 and survey.settings.geometry.beam is None and scan.size is None:  # or it was simulated as fans
-        survey.doubts.append(
-            f"The {scan.shape[0]} rows are taken for separate fans. If one source lit them all, the outer rays cross "
-            f"{2 * climb:.0f} slices, and the image is wrong away from the middle row. Give --beam cone, or --beam fan."
-        )
+    if climb > 1 and survey.settings.geometry.beam is None and not is_simulated(scan):
+        survey.warn(FANS.given(rows=scan.shape[0], slices=2 * climb))
 
 
-def choose_margin(survey: Survey, size: int) -> int:
+def _choose_margin(survey: Survey, size: int) -> int:
     """Return the pixels to solve for beyond each edge."""
     scan, detector, sample, options = survey.scan, survey.detector, survey.sample.values, survey.settings.preparing
     factor, pixel = options.bin, detector.pixel_size * options.bin
     if options.margin is not None:
         return options.margin
-    if scan.size and size * factor >= scan.size and not survey.settings.geometry.pixel_size:
+    if is_simulated(scan) and size * factor >= (scan.size or 0) and not survey.settings.geometry.pixel_size:
         return 0  # a simulated object lies within its grid
     cut = extent.is_truncated(sample)
     truncated = cut[detector.center < detector.n_rays / 2] if mirrored_sides(detector).any() else any(cut)
@@ -92,7 +108,7 @@ def choose_margin(survey: Survey, size: int) -> int:
         radius = extent.radius_beyond(sample, outside, detector.center)
     largest = 1.35 * beam_of(detector).source_distance / pixel - 2  # the grid's corners must stay clear of the source
     margin = max(0, math.ceil((min(2 * radius * _pixels_per_bin(detector, factor), largest) - size) / 2))
-    if not margin or (truncated and _fits_within(sample, binned_geometry(detector, 1, size * factor), margin * factor)):
+    if not margin or (truncated and _fits_within(sample, detector.replace(shape=size * factor), margin * factor)):
         return 0
     why = "the detector" if truncated else "the image"
     text = f"{margin} beyond each edge is solved for and cropped, since the object is wider than {why}"
@@ -111,11 +127,11 @@ def _fits_within(sample: Array, geometry: Geometry, margin: int) -> bool:
     """
     factor, views = math.ceil(geometry.n_rays / 96), slice(None, None, math.ceil(geometry.n_angles / 60))
     busiest = sample[[np.argmax(sample.sum(axis=(1, 2)))], views]
-    sinogram = bin_rays(busiest, np.zeros(busiest.shape, bool), factor)[0][0]
+    sinogram = binned(busiest[0], factor)
     residuals = []
     for size in (geometry.shape[0], geometry.shape[0] + 2 * margin):
         pixels = math.ceil(size / factor)
-        coarse = binned_geometry(geometry, factor, 1).select_views(views)
+        coarse = beam_of(geometry).binned(factor).select_views(views)
         coarse = coarse.replace(shape=pixels, pixel_size=geometry.pixel_size * size / pixels)
         residuals.append(sirt(Projector(coarse), sinogram, momentum=True, iterations=20).history.residual[-1])
     return bool(residuals[0] < 0.7 * residuals[1])

@@ -6,16 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from tomorecon.arrays import Array
-from tomorecon.errors import InputError, choose
+from tomorecon.errors import InputError
+from tomorecon.errors.checks import choose
 from tomorecon.formats.inference.angles import angle_values, given_to_degrees, parse_range
 from tomorecon.formats.readers.sources import open_angles
 from tomorecon.formats.scan import Scan, stated_mounting
 from tomorecon.geometry import GEOMETRIES
 from tomorecon.geometry.base import Geometry, beam_of
-from tomorecon.memory import require_memory
+from tomorecon.machine.memory import require_memory
 from tomorecon.settings.options import AngleOptions, GeometryOptions, LayoutSettings
 from tomorecon.settings.values import flag
+from tomorecon.signals.arrays import Array
 
 _WIDEST_RATIO = 64  # of pixel to ray; beyond it the two were surely given in different units
 
@@ -58,7 +59,7 @@ def beam_name(options: GeometryOptions) -> str:
 
 
 def make_geometry(options: GeometryOptions, n_rows: int, **arguments: Any) -> Geometry:
-    """Return the geometry that the options name. `n_rows` counts only if its rays join them."""
+    """Return the geometry that the options name. `n_rows` counts only where its rays couple the slices."""
     kind, names = GEOMETRIES[beam_name(options)]
     rows = {"n_rows": n_rows} if "center_row" in names else {}
     return kind(**arguments, **rows, **{name: getattr(options, name) for name in names})
@@ -107,7 +108,7 @@ def planned_geometry(
     reach = beam.magnification * beam.shadow(size * pixel * (math.sqrt(0.5) if corners else 0.5))
     n_rays = detector.n_rays or math.ceil(2 * reach / spacing - 1e-9)
     require_memory(
-        (24 if beam.joins_rows else 100) * math.prod(geometry.sinogram_shape) * n_rays + 16 * math.prod(geometry.shape),
+        (24 * math.prod(geometry.sinogram_shape) + 76 * len(angles)) * n_rays + 16 * math.prod(geometry.shape),
         f"A {' × '.join(map(str, geometry.shape))} image with {len(angles)} views of {n_rays} rays",
         "Use a smaller --size or fewer --views.",
     )

@@ -25,7 +25,7 @@ class Method:
     strength: str = ""  # a prior's parameter, which the function chooses from each slice unless it is given
     fourier: bool = False  # whether the Fourier model serves it as well as the linear one, and so may be chosen for it
     subsets: int = 0  # if none are asked for. Each costs an image for each slice
-    reach: int = 0  # slices that it needs on each side of a slab
+    halo: int = 0  # slices that it needs on each side of a slab
     clips: bool = False  # whether it needs data that are not negative
     no_cone: str = ""  # why it cannot serve a cone beam
     defaults: Callable[[Geometry], dict[str, Any]] | None = None  # where the workflows' differ from the function's
@@ -46,8 +46,9 @@ class Method:
         return next((option for option, name in self.renamed.items() if name == parameter), parameter)
 
     def takes(self, option: str) -> bool:
-        if option in ("method", "model", "grazing"):
-            return {"method": True, "model": True, "grazing": self.grazing}[option]
+        own = {"method": True, "model": True, "grazing": self.grazing, "start": "momentum" in self.parameters}
+        if option in own:
+            return own[option]
         return {"nonneg": "constraint", "box": "constraint", **self.renamed}.get(option, option) in self.parameters
 
 
@@ -73,7 +74,7 @@ METHODS: dict[str, Method] = {
     "siht": Method("solvers.siht", 4, scratch=12, strength="sparsity", fourier=True),
     "iwgp": Method("solvers.iwgp", 5, scratch=12, renamed={"weight": "tau"}, strength="tau", fourier=True),
     "tv": Method("solvers.tv", 9, scratch=6, strength="weight", fourier=True),
-    "tv3d": Method("solvers.tv", 10, fixed={"dimensions": 3}, scratch=6, strength="weight", fourier=True, reach=6),
+    "tv3d": Method("solvers.tv", 10, fixed={"dimensions": 3}, scratch=6, strength="weight", fourier=True, halo=6),
     "fbp": Method("projection.fbp", 3, fourier=True),
     "cgls": Method("solvers.cgls", 7, 100, fourier=True),
     "art": Method("solvers.art", 5, 30, grazing=True, no_cone=NO_CONE, defaults=_art_defaults),

@@ -1,17 +1,21 @@
 """What a run says about itself: its record, and what must be the same for it to be resumed."""
 
 import hashlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from typing import Any
+
+import numpy as np
 
 from tomorecon._version import __version__
 from tomorecon.errors import InputError
 from tomorecon.formats.record import FORMAT_VERSION
-from tomorecon.formats.scan import Guess, Scan, stated_mounting, stated_sides
+from tomorecon.formats.scan import Guess, Mounting, Scan, stated_mounting, stated_sides
 from tomorecon.geometry.base import Geometry
-from tomorecon.planning.plan import Plan
+from tomorecon.planning.grid import Grid
+from tomorecon.planning.plan import CORRECTIONS, Plan, describe_decisions
 from tomorecon.planning.solver import Solver
+from tomorecon.settings.findings import Finding
 from tomorecon.settings.options import ScanSettings, SolverSettings
 from tomorecon.settings.values import flag, plain
 
@@ -33,6 +37,8 @@ def describe_plan(plan: Plan, solver: Solver, options: SolverSettings) -> dict[s
     """Return all that is known of a reconstruction before it runs."""
     scan, geometry = plan.scan, plan.geometry
     settings = {name: plain(value) for name, value in (options.values() | plan.settings.values()).items()}
+    if isinstance(angles := plan.settings.turning.angles, np.ndarray):  # without them, no record repeats its run
+        settings["angles"] = angles.tolist()
     return {
         "input": scan.path.name,
         "input_format": scan.format,
@@ -40,14 +46,21 @@ def describe_plan(plan: Plan, solver: Solver, options: SolverSettings) -> dict[s
         "input_kind": scan.input_kind,
         "method": solver.name,
         "shape": list(plan.shape),
-        **plan.decisions(),
+        **{key: value for correction in plan.corrections for key, value in correction.describe().items()},
+        **plan.grid._asdict(),
+        "shared": plan.shared,
         "pixel_size": geometry.pixel_size,
         "unit": plan.unit,
         "geometry": describe_geometry(geometry),
         "settings": settings | solver.describe(),
         "guesses": [asdict(guess) for guess in (*plan.guesses, *solver.notes())],
-        "warnings": list(plan.doubts),
+        **describe_findings(plan.findings),
     }
+
+
+def describe_findings(findings: Sequence[Finding]) -> dict[str, Any]:
+    """Return a record's two lists of what is wrong: sentences for people, and kinds and figures for scripts."""
+    return {"warnings": list(map(str, findings)), "findings": [finding.describe() for finding in findings]}
 
 
 def identity(scan: Scan, settings: ScanSettings, options: SolverSettings, digest: str) -> dict[str, Any]:
@@ -61,44 +74,53 @@ def identity(scan: Scan, settings: ScanSettings, options: SolverSettings, digest
     shaping["input_kind"] = scan.input_kind
     if sides := stated_sides(scan):  # it came with the data, and no file's fingerprint covers it
         lengths = scan.center, scan.ray_spacing, scan.pixel_size, scan.source_distance, scan.detector_distance
-        shaping["geometry"] = repr((sides, *lengths, *stated_mounting(scan)._replace(shifts=None)))
+        mounting = stated_mounting(scan)._replace(shifts=None)
+        mounting = mounting if mounting.depth else Mounting()  # a stack's slice spacing changes no pixel
+        shaping["geometry"] = repr((sides, *lengths, *mounting))
     return {"options": shaping, "files": _files_digest(scan), "sample": digest}
 
 
 def describe_run(plan: Plan) -> dict[str, Any]:
     """Return what an unfinished run keeps, so that `restore_plan` can continue it as it began."""
-    notes = {"guesses": [asdict(guess) for guess in plan.guesses], "warnings": list(plan.doubts)}
-    return stamp("unfinished run") | {"decisions": plan.decisions()} | notes
+    return stamp("unfinished run") | {"decisions": describe_decisions(plan)}
 
 
-def upgrade_run(run: dict[str, Any], scan: Scan) -> dict[str, Any]:
-    """Return an unfinished run of any format version as `describe_run` would give it."""
-    if run["format_version"] > 1:
-        return run
-    # Version 1 made no repairs, had one way to remove stripes, and let each slice choose its stop and weight.
-    options = run["identity"]["options"]
-    cleaning = {"stripe_method": int("remove_stripes" in options), "zingers_removed": "remove_zingers" in options}
-    shared = {"tolerance": 1e-5} if options.get("method") == "tv" else {}  # it ran TV to a tighter stop
-    note = Guess(
-        "choices", f"those of release {run['version']}, which began this run and made no repairs", "--overwrite"
-    )
-    notes = {"guesses": [asdict(guess) for guess in (*scan.guesses, note)], "warnings": []}
-    return run | {"decisions": run["decisions"] | cleaning | {"shared": shared}} | notes
+def stored_decisions(run: Mapping[str, Any], scan: Scan) -> dict[str, Any]:
+    """Return the decisions of an unfinished run of any format version, as `describe_decisions` would give them."""
+    decided = run["decisions"]
+    if run["format_version"] == 1:
+        # It made no repairs, had one way to remove stripes, and let each slice choose its stop and weight.
+        options = run["identity"]["options"]
+        cleaning = {"stripe_method": int("remove_stripes" in options), "zingers_removed": "remove_zingers" in options}
+        shared = {"tolerance": 1e-5} if options.get("method") == "tv" else {}  # it ran TV to a tighter stop
+        text = f"those of release {run['version']}, which began this run and made no repairs"
+        guesses = [asdict(guess) for guess in (*scan.guesses, Guess("choices", text, "--overwrite"))]
+        run, decided = {**run, "guesses": guesses, "warnings": []}, decided | cleaning | {"shared": shared}
+    if run["format_version"] <= 2:
+        # All decisions lay side by side, and warnings were only sentences.
+        decided = {
+            "corrections": dict.fromkeys((kind.name for kind in CORRECTIONS), decided),
+            "grid": {name: decided[name] for name in Grid._fields if name in decided},
+            "shared": decided["shared"],
+            "guesses": run["guesses"],
+            "findings": [{"kind": "other", "figures": {}, "remedy": {}, "message": text} for text in run["warnings"]],
+        }
+    return decided
 
 
 def check_same_run(then: Mapping[str, Any], now: Mapping[str, Any], what: str) -> None:
     """Raise an `InputError` that names the difference between two results of `identity`, if there is one."""
-    cure = "Use the same input and options, or give --overwrite instead of --resume to start again."
+    remedy = "Use the same input and options, or give --overwrite instead of --resume to start again."
     for name in sorted({*then["options"], *now["options"]}):
         old, new = (side["options"].get(name, "not given") for side in (then, now))
         if new == "<function>":
             raise InputError(f"Cannot resume {what}: there is no telling whether {name} is the same function.")
         if old != new:
-            raise InputError(f"Cannot resume {what}: {flag(name)} was {old}, and is now {new}. {cure}")
+            raise InputError(f"Cannot resume {what}: {flag(name)} was {old}, and is now {new}. {remedy}")
     if then["sample"] != now["sample"]:
-        raise InputError(f"Cannot resume {what}: the input's data, flats, darks or angles have changed. {cure}")
+        raise InputError(f"Cannot resume {what}: the input's data, flats, darks or angles have changed. {remedy}")
     if then["files"] != now["files"]:
-        raise InputError(f"Cannot resume {what}: an input file has changed in name, size or time. {cure}")
+        raise InputError(f"Cannot resume {what}: an input file has changed in name, size or time. {remedy}")
 
 
 def _names_a_file(name: str, value: Any) -> bool:

@@ -1,32 +1,34 @@
 """A method made ready to run: its options checked, and its defaults filled in."""
 
 import math
-import warnings
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from tomorecon.arrays import Array
-from tomorecon.errors import InputError, TomoreconWarning, choose
+from tomorecon.errors import InputError
+from tomorecon.errors.checks import choose
+from tomorecon.errors.warning import muted
 from tomorecon.formats.scan import Guess
 from tomorecon.geometry.base import Geometry, beam_of
+from tomorecon.machine.threads import thread_count
 from tomorecon.planning.completion import Completion
 from tomorecon.planning.methods import METHODS
 from tomorecon.planning.start import choose_cutoff, count_iterations, start_image
 from tomorecon.projection.cone.models import check_cone_model
-from tomorecon.projection.fbp import FBP_MODELS
+from tomorecon.projection.fbp import FBP_MODELS, streamed_fbp
 from tomorecon.projection.projector import PROJECTOR_MODELS, Projector
 from tomorecon.settings.options import SolverSettings
 from tomorecon.settings.values import flag, plain
-from tomorecon.solvers.engine.driver import OVERHANG, Callback
+from tomorecon.signals.arrays import Array
+from tomorecon.solvers.engine.driver import Callback
 from tomorecon.solvers.result import History, Result, overall_reason
 from tomorecon.solvers.rules.constraints import Box, NonNegative
 from tomorecon.solvers.rules.grazing import USUAL_SHARE, long_rays
 from tomorecon.solvers.rules.relaxation import make_rule
 from tomorecon.solvers.rules.stopping import parse_stop
-from tomorecon.threads import thread_count
 
 
 class Solver:
@@ -62,11 +64,12 @@ class Solver:
         self.check_beam(geometry)
         if self.method.takes("momentum"):
             make_rule(self.settings["relaxation"], momentum=False)
-        # The default method starts from FBP. Under a constraint, a start from zero predicts unseen views better.
-        plain_default = not given.keys() & {"method", "relaxation", "nonneg", "box"} and self.settings["momentum"]
-        self.warm = (
-            plain_default and self.settings["stop"] in ("auto", "none") and min(geometry.sinogram_shape[-2:]) >= 8
-        )
+        if self.settings.get("start") is None and self.method.takes("start"):
+            # The default method starts from FBP. Under a constraint, a start from zero predicts unseen views better.
+            usual = not given.keys() & {"method", "relaxation", "nonneg", "box"} and self.settings["momentum"]
+            usual = usual and self.settings["stop"] in ("auto", "none") and min(geometry.sinogram_shape[-2:]) >= 8
+            self.settings["start"] = "fbp" if usual else "zero"
+        self.warm = choose("start", self.settings.get("start", "zero"), {"zero": False, "fbp": True})
 
     @cached_property
     def projector(self) -> Projector:
@@ -74,7 +77,7 @@ class Solver:
 
     def check_beam(self, geometry: Geometry) -> None:
         """Refuse a method or a model that cannot serve `geometry`."""
-        if beam_of(geometry).joins_rows:
+        if beam_of(geometry).coupled:
             check_cone_model(self.settings["model"])
             if self.method.no_cone:
                 raise InputError(self.method.no_cone)
@@ -102,18 +105,15 @@ class Solver:
         arguments = self._arguments | changes
         if not self.method.iterative:
             views = self.completion.apply(sinograms)
-            return direct_result(
-                self.method.function(self.completion.geometry, views, threads=self.threads, **self._arguments)
-            )
+            x = self.method.function(self.completion.geometry, views, threads=self.threads, **self._arguments)
+            return direct_result(x)
         if "sparsity" in arguments:  # it is given for each slice
             arguments["sparsity"] *= math.prod(self.geometry.shape[:-2])
         if self.method.clips:
             sinograms = np.maximum(sinograms, 0)
         weights = ~bad if bad is not None and bad.any() else None
         run = partial(self.method.function, self.projector, sinograms, ray_weights=weights)
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "The iteration diverged", TomoreconWarning)
-            warnings.filterwarnings("ignore", OVERHANG, TomoreconWarning)  # the workflows' grids hold the object
+        with muted("divergence", "overhang"):  # the workflows' grids hold the object
             if not self.warm:
                 return run(callback=callback, **arguments)
             cutoff = arguments.pop("cutoff", None) or self.choose_cutoff(sinograms)
@@ -128,6 +128,12 @@ class Solver:
                 return trial
             result = run(callback=callback, **arguments | {"stop": None, "iterations": count})
             return result if count == arguments["iterations"] else stopped_automatically(result)
+
+    def stream(self, chunks: Iterable[Array], sides: tuple[int, ...]) -> Array:
+        """Return the middle `sides` pixels of the FBP of data [row, view, ray] that come a few views at a time."""
+        completion = self.completion
+        geometry = completion.geometry.replace(shape=(self.geometry.shape[0], *sides))
+        return streamed_fbp(geometry, completion.stream(chunks), self.settings["filter"], self.threads)
 
     def choose_cutoff(self, sinogram: Array) -> float:
         """Return how far to smooth the default method's start, for one sinogram or a cone beam's middle row."""

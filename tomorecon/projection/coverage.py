@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from tomorecon.arrays import Array
 from tomorecon.geometry.base import Geometry, beam_of
+from tomorecon.signals.arrays import Array
 
 
 def detector_sides(geometry: Geometry) -> Array:

@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from tomorecon.arrays import Array, finite_array, unmasked
-from tomorecon.errors import choose
+from tomorecon.errors.checks import choose
 from tomorecon.geometry.base import Geometry, beam_of, check_geometry
 from tomorecon.geometry.cone import cone_of
-from tomorecon.memory import require_memory
+from tomorecon.machine.memory import require_memory
+from tomorecon.machine.threads import thread_count
 from tomorecon.projection.cone.fdk import fdk
 from tomorecon.projection.cone.models import check_cone_model
 from tomorecon.projection.fourier import BAND, FOURIER, Gridder
@@ -19,8 +20,8 @@ from tomorecon.projection.kernels.interpolation import Interpolator
 from tomorecon.projection.kernels.layout import batches
 from tomorecon.projection.projector import Projector, check_precision, check_stack
 from tomorecon.projection.ramp import FILTERS, RampFilter
+from tomorecon.signals.arrays import Array, finite_array, unmasked
 from tomorecon.signals.filling import fill_bad
-from tomorecon.threads import thread_count
 
 
 def fbp(
@@ -76,7 +77,7 @@ def fbp(
     require_memory(math.prod(shape) * dtype.itemsize, f"A result of shape {shape}", "Use a smaller grid.")
 
     backproject = choose("model of FBP", model, FBP_MODELS)
-    if beam_of(geometry).joins_rows:
+    if beam_of(geometry).coupled:
         check_cone_model(model)
         images = np.empty(shape, np.float32)
         for views, volume in zip(stack, images, strict=True):
@@ -85,6 +86,13 @@ def fbp(
         images = np.empty(shape, dtype)
         backproject(geometry, RampFilter(geometry, window, dtype, periodic=model == FOURIER), stack, images, threads)
     return (images if given.ndim == images.ndim else images[0]).astype(dtype, copy=False)
+
+
+def streamed_fbp(geometry: Geometry, chunks: Iterable[Array], filter: str, threads: int) -> Array:
+    """Return the float32 volume of a `Slab` that is streamed. `chunks` give all its views in order."""
+    volume = np.empty(geometry.shape, np.float32)
+    fdk(cone_of(geometry), chunks, choose("filter", filter, FILTERS), volume, threads)
+    return volume
 
 
 def _by_interpolation(geometry: Geometry, ramp: RampFilter, stack: Array, images: Array, threads: int) -> None:

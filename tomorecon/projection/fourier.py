@@ -6,12 +6,12 @@ from collections.abc import Callable
 import numpy as np
 from scipy import fft
 
-from tomorecon.arrays import Array
 from tomorecon.errors import InputError
 from tomorecon.geometry.base import Geometry, beam_of
+from tomorecon.machine.threads import spread
 from tomorecon.projection.kernels.gridding import BEFORE, OVERSAMPLING, TAPS, gridding_kernel, shading, tap_weights
 from tomorecon.projection.kernels.simd import aligned_empty
-from tomorecon.threads import spread
+from tomorecon.signals.arrays import Array
 
 FOURIER = "fourier"
 # Cycles a sample. Linear interpolation, which this imitates, lets through this much beyond the Nyquist limit.
@@ -213,3 +213,8 @@ def _folded(spectrum: Array, first: int, period: int) -> Array:
             folded[low - start : high - start] += part
     folded[::half] *= 2
     return folded
+
+
+def suits_fourier(geometry: Geometry) -> bool:
+    """Say whether the Fourier slice theorem holds in `geometry`."""
+    return beam_of(geometry).parallel

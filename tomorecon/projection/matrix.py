@@ -9,12 +9,12 @@ from functools import cache, partial
 import numpy as np
 from scipy.sparse import csr_array
 
-from tomorecon.arrays import Array
-from tomorecon.compiled import inlined, kernel
-from tomorecon.errors import choose
+from tomorecon.errors.checks import choose
 from tomorecon.geometry.base import Geometry, beam_of, check_geometry
 from tomorecon.geometry.cone import cone_of
-from tomorecon.memory import require_memory
+from tomorecon.machine.compiled import inlined, kernel
+from tomorecon.machine.memory import require_memory
+from tomorecon.machine.threads import spread, thread_count
 from tomorecon.projection.cone.models import ConeKernels
 from tomorecon.projection.kernels.rays import (
     BUNDLE,
@@ -31,7 +31,7 @@ from tomorecon.projection.kernels.rays import (
     store_weights,
 )
 from tomorecon.projection.kernels.simd import convert, item, lane, ramp, store
-from tomorecon.threads import spread, thread_count
+from tomorecon.signals.arrays import Array
 
 _ENTRY_COST = 50  # in pixel updates
 
@@ -62,7 +62,7 @@ def system_matrix(geometry: Geometry, model: str = "line", *, threads: int | Non
     """
     threads, n_rows = thread_count(threads), math.prod(check_geometry(geometry).sinogram_shape)
     rows: Callable[[Array], csr_array]
-    if beam_of(geometry).joins_rows:
+    if beam_of(geometry).coupled:
         tracer = ConeKernels(cone_of(geometry), model, threads).tracer
         choose("model", model, MODELS)
         rows, entries = tracer.rows, tracer.estimate_entries()

@@ -11,11 +11,12 @@ from numpy.typing import ArrayLike, DTypeLike
 from scipy.sparse import csr_array
 from scipy.sparse.linalg import LinearOperator
 
-from tomorecon.arrays import Array, real_array, unmasked
-from tomorecon.errors import InputError, choose
+from tomorecon.errors import InputError
+from tomorecon.errors.checks import choose
 from tomorecon.geometry.base import Geometry, beam_of, check_geometry
 from tomorecon.geometry.cone import cone_of
-from tomorecon.memory import require_memory
+from tomorecon.machine.memory import require_memory
+from tomorecon.machine.threads import thread_count
 from tomorecon.projection.cone.models import ConeKernels
 from tomorecon.projection.fourier import FOURIER, fourier_projector
 from tomorecon.projection.kernels.banded import BandedProjector
@@ -24,7 +25,7 @@ from tomorecon.projection.kernels.quarters import QuarterProjector
 from tomorecon.projection.kernels.rays import MODELS, Rays, describe
 from tomorecon.projection.kernels.resampling import ResamplingProjector
 from tomorecon.projection.matrix import matrix_rows
-from tomorecon.threads import thread_count
+from tomorecon.signals.arrays import Array, real_array, unmasked
 
 PROJECTOR_MODELS = {**MODELS, FOURIER: None}
 
@@ -60,7 +61,7 @@ class Projector(LinearOperator):
         self.geometry, self.model, self.threads = check_geometry(geometry), model, thread_count(threads)
         super().__init__(check_precision(dtype), (math.prod(geometry.sinogram_shape), math.prod(geometry.shape)))
         choose("model", model, PROJECTOR_MODELS)
-        self._cone = ConeKernels(cone_of(geometry), model, self.threads) if beam_of(geometry).joins_rows else None
+        self._cone = ConeKernels(cone_of(geometry), model, self.threads) if beam_of(geometry).coupled else None
         self._fourier = fourier_projector(geometry, self.dtype, self.threads) if model == FOURIER else None
         if not (self._fourier or self._cone):
             _ = self._rays  # checks that the model suits the geometry
@@ -188,7 +189,7 @@ def ray_lengths(projector: Projector) -> Array:
 def overhangs(projector: Projector, stack: Array) -> bool:
     """Say whether an outer row of a cone beam's data shows matter, on rays that leave through the volume's end."""
     geometry = projector.geometry
-    if not beam_of(geometry).joins_rows:
+    if not beam_of(geometry).coupled:
         return False
     levels = stack[:, :, :: -(-geometry.n_angles // 16)].mean(axis=(0, 2, 3))
     crossed = cone_of(geometry).slices_under(range(len(levels)), min(geometry.shape[1:]) * geometry.pixel_size / 2)

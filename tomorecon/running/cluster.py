@@ -3,14 +3,14 @@
 import logging
 import queue
 import time
-import warnings
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TypeVar
 
-from tomorecon.errors import InputError, TomoreconWarning
+from tomorecon.errors import InputError
+from tomorecon.errors.warning import warn
 from tomorecon.running.workers import glance, limits, release
 
 Item = TypeVar("Item")
@@ -110,7 +110,7 @@ class Cluster:
         if self._faults and not staff:
             raise InputError(f"No worker that is left can be used. {next(iter(self._faults.values()))}")
         for fault in filter(None, fresh.values()):
-            warnings.warn(f"{fault} It gets no work.", TomoreconWarning, stacklevel=2)
+            warn(f"{fault} It gets no work.", stacklevel=2)
         return staff
 
     def _check(self, workers: list[str], names: list[str]) -> dict[str, str | None]:

@@ -1,30 +1,19 @@
 """From the float32 volume that was computed to the numbers that are stored."""
 
-import math
 from typing import Any
 
-from tomorecon.arrays import Array
-from tomorecon.formats.scan import stated_mounting
 from tomorecon.formats.writers.layout import Layout, Rows
 from tomorecon.formats.writers.window import Quantizer, choose_window
-from tomorecon.geometry.base import beam_of
 from tomorecon.planning.plan import Plan
 from tomorecon.running.progress import Progress
+from tomorecon.settings.findings import Finding
 from tomorecon.settings.options import PixelOptions
+from tomorecon.signals.arrays import Array
 
 
 def layout_of(plan: Plan, options: PixelOptions) -> Layout:
     """Return the shape, the scale and the number type of a plan's result."""
-    geometry, scan = plan.geometry, plan.scan
-    spacing = geometry.pixel_size
-    if not plan.joined:  # each slice is a row of the detector, and rows are not binned
-        row = stated_mounting(scan).row_spacing
-        aspect = row / scan.ray_spacing if row and scan.ray_spacing else 1
-        spacing = aspect * geometry.ray_spacing / plan.settings.preparing.bin / beam_of(geometry).magnification
-    if math.isclose(spacing, geometry.pixel_size):  # viewers should see a cube as one
-        spacing = geometry.pixel_size
-    spacing *= plan.slices.step
-    return Layout(plan.shape, geometry.pixel_size, spacing, plan.unit, options.dtype, options.window)
+    return Layout(plan.shape, plan.geometry.pixel_size, plan.slice_spacing, plan.unit, options.dtype, options.window)
 
 
 class Encoding:
@@ -56,5 +45,5 @@ class Encoding:
             "clipped": self._quantizer.clipped if self._quantizer else None,
         }
 
-    def doubts(self) -> list[str]:
-        return self._quantizer.doubts() if self._quantizer else []
+    def findings(self) -> list[Finding]:
+        return self._quantizer.findings() if self._quantizer else []

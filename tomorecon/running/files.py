@@ -15,7 +15,7 @@ from typing import IO, Any
 from filelock import FileLock, Timeout
 
 from tomorecon.errors import InputError
-from tomorecon.memory import format_bytes
+from tomorecon.machine.memory import format_bytes
 
 PathLike = str | os.PathLike[str]
 
@@ -55,9 +55,9 @@ def writing(path: Path) -> Iterator[None]:
     except OSError as error:
         full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
         reason = os.strerror(error.errno) if error.errno else str(error)
-        cure = "Make room on the disk." if full else "Choose a place where you may write."
+        remedy = "Make room on the disk." if full else "Choose a place where you may write."
         raise InputError(
-            " ".join([f"Cannot write {path}: {reason}.", cure, *getattr(error, "__notes__", ())])
+            " ".join([f"Cannot write {path}: {reason}.", remedy, *getattr(error, "__notes__", ())])
         ) from error
 
 

@@ -3,7 +3,6 @@
 import math
 import tempfile
 import time
-import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
@@ -13,18 +12,17 @@ from typing import Any
 
 import numpy as np
 
-from tomorecon.arrays import Array
 from tomorecon.corrections.overview import sample_digest
-from tomorecon.errors import InputError, TomoreconWarning
+from tomorecon.errors import InputError
+from tomorecon.errors.warning import warn
 from tomorecon.formats.readers.npy import sidecar
 from tomorecon.formats.record import parse_record
 from tomorecon.formats.scan import Guess, Scan
 from tomorecon.formats.writers.layout import Layout
 from tomorecon.formats.writers.slices import SliceFolder
 from tomorecon.formats.writers.volumes import PIXEL
-from tomorecon.memory import require_memory
+from tomorecon.machine.memory import require_memory
 from tomorecon.planning import records
-from tomorecon.planning.cone import note_ends
 from tomorecon.planning.plan import Plan, make_plan, restore_plan
 from tomorecon.planning.plan_solver import PlanSolver
 from tomorecon.running import budget, slabs
@@ -35,12 +33,11 @@ from tomorecon.running.output import Output
 from tomorecon.running.progress import Progress
 from tomorecon.running.spool import needs_spool, spool
 from tomorecon.running.stage import Stage
-from tomorecon.running.verdict import doubts_of
+from tomorecon.running.verdict import judge_outcomes
 from tomorecon.settings.options import ReconstructSettings
 from tomorecon.settings.values import plain
+from tomorecon.signals.arrays import Array
 from tomorecon.solvers.result import Result
-
-_THINNEST_SHARE = 32  # slices
 
 
 class Run:
@@ -60,22 +57,28 @@ class Run:
         self._progress.update("Surveying the scan", 0, 1)
         plan = plan or make_plan(self._scan, settings.scan, settings.running.threads)
         solver = PlanSolver(plan, settings.solver, settings.running.threads)
-        if not plan.joined:  # refuse before the trials, which solve a slice
+        if solver.name == settings.solver.chosen.method:  # refuse before the trials, which take time
             budget.slab_size(plan, PlanSolver(plan, settings.solver, self._threads), *self._budget)
-        for doubt in plan.doubts:
-            warnings.warn(doubt, TomoreconWarning, stacklevel=4)
+        for finding in plan.findings:
+            warn(finding, stacklevel=4)
         if fresh:
             plan = solver.settle(plan)
         self._solver = PlanSolver(plan, settings.solver, self._threads)
-        self._slab = budget.slab_size(plan, self._solver, *self._budget)
-        if self._cluster and plan.joined and not self._solver.method.iterative:  # FDK's few slabs would leave it idle
-            self._slab = min(self._slab, max(-(-len(plan.slices) // self._cluster.threads()), _THINNEST_SHARE))
-        notes = note_ends(plan) if fresh and plan.joined else []
-        if fresh and plan.joined and self._solver.method.iterative and self._slab < len(plan.slices):
-            text = f"{self._slab} slices at a time, overlapping, since the whole volume does not fit into the budget"
-            notes.append(Guess("slabs", text, "--memory"))
-        self._plan = replace(plan, sample=None, guesses=(*plan.guesses, *notes))
+        self._slab = budget.slab_size(
+            plan, self._solver, *self._budget, self._cluster.threads() if self._cluster else 1
+        )
+        self._plan = replace(plan, sample=None, guesses=(*plan.guesses, *(self._slab_notes(plan) if fresh else ())))
         self._layout = layout_of(plan, settings.storing)
+
+    def _slab_notes(self, plan: Plan) -> Iterator[Guess]:
+        """Say which slices not every view sees whole, and whether the result depends on the slabs."""
+        whole, method = plan.slicing.whole_slices(plan.grid.size * plan.geometry.pixel_size), self._solver.method
+        if plan.slices[0] not in whole or plan.slices[-1] not in whole:
+            which = f"those outside {whole.start}:{whole.stop}" if whole else "all"
+            yield Guess("end slices", f"{which} are partly extrapolated, since some views miss their rim", "--slices")
+        if plan.slicing.coupled and method.iterative and self._slab < len(plan.slices):
+            text = f"{self._slab} slices at a time, overlapping, since the whole volume does not fit into the budget"
+            yield Guess("slabs", text, "--memory")
 
     def in_memory(self) -> Result:
         self._adopt()
@@ -116,7 +119,7 @@ class Run:
             identity["options"]["output"] = "a folder"
         if stage.outcomes:
             records.check_same_run(stage.run["identity"], identity, str(output.path))
-            self._adopt(restore_plan(scan, settings.scan, digest, records.upgrade_run(stage.run, scan)))
+            self._adopt(restore_plan(scan, settings.scan, digest, records.stored_decisions(stage.run, scan)))
             self._slab = min(self._slab, stage.run["slab"])
             overwrite = overwrite or stage.run["overwrite"]
             output.check(overwrite)
@@ -139,9 +142,10 @@ class Run:
 
     def _judged(self, result: Result, outcomes: list[slabs.Outcome], encoding: Encoding) -> Result:
         """Warn, and note in the record, of what only the finished slices show."""
-        for doubt in (*doubts_of(outcomes, result.record), *encoding.doubts()):
-            result.record["warnings"].append(doubt)
-            warnings.warn(doubt, TomoreconWarning, stacklevel=4)
+        late = [*judge_outcomes(outcomes, result.record), *encoding.findings()]
+        result.record.update(records.describe_findings([*self._plan.findings, *late]))
+        for finding in late:
+            warn(finding, stacklevel=4)
         return result
 
     def _record(self, encoding: Encoding) -> dict[str, Any]:
@@ -158,7 +162,7 @@ class Run:
         if spans and shared and needs_spool(plan, self._slab, method):
             room = min(self._budget[0] - budget.PROCESS_BYTES, 2**30)
             plan = spool(plan, scratch, room, self._progress, method, reserved)
-        job = slabs.SlabJob(plan, self._settings.solver, self._threads, scratch.resolve() if shared else None)
+        job = slabs.SlabJob(plan, method, self._settings.solver, self._threads, scratch.resolve() if shared else None)
         self._done, self._expected = total - sum(stop - start for start, stop in spans), None
         self._progress.update("Reconstructing", self._done, total)
         # A slab is stored while the next is computed, since storing mostly waits for the disk.

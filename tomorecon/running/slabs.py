@@ -4,33 +4,24 @@ import uuid
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from tomorecon.arrays import Array
-from tomorecon.corrections.base import widened
-from tomorecon.errors import InputError, choose
-from tomorecon.geometry.cone import cone_of
-from tomorecon.planning.cone import Part, part_for, prepare_rows, stream_views
+from tomorecon.errors import InputError
+from tomorecon.planning.methods import Method
 from tomorecon.planning.plan import Plan
 from tomorecon.planning.plan_solver import PlanSolver
+from tomorecon.planning.reading import read_slab, stream_views
 from tomorecon.planning.solver import Solver, direct_result
-from tomorecon.projection.cone.fdk import fdk
-from tomorecon.projection.ramp import FILTERS
+from tomorecon.projection.slabs import Slab
 from tomorecon.running.verdict import inspect_slab
 from tomorecon.settings.options import SolverSettings
+from tomorecon.signals.arrays import Array
 from tomorecon.solvers.engine.driver import Callback, Ticker
 from tomorecon.solvers.result import History, Result, overall_reason
 
 Outcome = dict[str, Any]  # a slab's `Result` without its images, as JSON can hold it
-
-
-class _Solved(NamedTuple):
-    images: Array
-    result: Result  # of a stack
-    own: list[int]  # for each image, the problem of that stack which gave it
-    facts: dict[str, Any]
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +29,7 @@ class SlabJob:
     """All that a process needs to compute any slab of one run."""
 
     plan: Plan
+    method: Method
     options: SolverSettings
     threads: int | None
     scratch: Path | None = None  # a folder with room for temporary files
@@ -46,11 +38,24 @@ class SlabJob:
     def __call__(self, span: tuple[int, int], callback: Callback | None = None) -> tuple[Array, Outcome]:
         """Return the images of the slices from ``span[0]`` to ``span[1]``, and how they came about.
 
-        `callback` is for showing progress. A method that joins slices also solves their neighbours in the scan.
+        `callback` is for showing progress.
         """
-        wanted = self.plan.slices[span[0] : span[1]]
-        solved = (self._solve_joined if self.plan.joined else self._solve_apart)(wanted, callback)
-        result, own = solved.result, solved.own
+        plan = self.plan
+        slab = plan.slab(plan.slices[span[0] : span[1]], self.method.iterative, self.method.halo)
+        own = [index // slab.depth for index in range(len(slab.slices))[slab.own]]  # the problem that gives each image
+        solver = self._solver(slab)
+        if slab.streamed:
+            volume, bad_counts = self._stream(solver, slab, callback)
+            images, result, facts = volume[slab.own], direct_result(volume[:1]), {"poor_fits": 0}
+        else:
+            values, bad, bad_counts = read_slab(plan, slab, solver.threads)
+            values, bad = slab.problems(values), slab.problems(bad)
+            result = solver.solve(values, bad, callback and Ticker(callback))
+            facts = inspect_slab(solver, values, bad, result, own)
+            images = plan.crop(result.x.reshape(-1, *result.x.shape[-2:])[slab.own])
+            images = images.copy() if len(images) < len(slab.slices) else images  # so that the halo can be freed
+            if "sparsity" in result.parameters:  # it is stated for each slice
+                result.parameters["sparsity"] = np.asarray(result.parameters["sparsity"]) // slab.depth
         if result.stop_reason == "diverged":
             row = span[0] + int(np.argmax(np.array(result.slice_stop_reasons)[own] == "diverged"))
             raise InputError(
@@ -58,7 +63,9 @@ class SlabJob:
             )
         outcome = {
             "span": list(span),
-            **solved.facts,
+            # Slabs may share rows, so each counts the bad rays of the rows that meet the axis in its own slices.
+            "bad_rays": int(bad_counts[np.isin(plan.slicing.home_slices(slab.rows), slab.wanted)].sum()),
+            **facts,
             "iterations": [result.slice_iterations[index] for index in own],
             "stop_reasons": [result.slice_stop_reasons[index] for index in own],
             "parameters": {name: np.asarray(values)[own].tolist() for name, values in result.parameters.items()},
@@ -68,73 +75,38 @@ class SlabJob:
                 if series is not None
             },
         }
-        return solved.images, outcome
+        return images, outcome
 
-    def _solve_apart(self, wanted: range, callback: Callback | None) -> _Solved:
-        solver = self._solver()
-        solved = widened(wanted, solver.method.reach, self.plan.scan.shape[0])
-        own = slice(solved.index(wanted[0]), solved.index(wanted[-1]) + 1, wanted.step // solved.step)
-        sinograms, bad, n_bad = self.plan.prepare(solved, solver.threads)
-        result, problems = solver.solve(sinograms, bad, callback and Ticker(callback)), list(range(len(solved))[own])
-        facts = {"bad_rays": int(n_bad[own].sum()), **inspect_slab(solver, sinograms, bad, result, problems)}
-        return _Solved(self.plan.crop(result.x[own]), result, problems, facts)
-
-    def _solve_joined(self, wanted: range, callback: Callback | None) -> _Solved:
-        plan, cone, method = self.plan, cone_of(self.plan.geometry), self._solver().method
-        part, problems = part_for(plan, wanted, method.iterative, method.reach), [0] * len(wanted)
-        solver = PlanSolver(plan, self.options, self.threads, part.geometry)
-        if method.iterative:
-            data, bad, n_bad = prepare_rows(plan, part.rows, solver.threads)
-            result = solver.solve(data[None], bad[None], callback and Ticker(callback))
-            facts, volume = inspect_slab(solver, data[None], bad[None], result, problems), result.x[0]
-            if "sparsity" in result.parameters:
-                result.parameters["sparsity"] = np.asarray(result.parameters["sparsity"]) // len(volume)
-            images = plan.crop(volume[part.own(wanted)]).copy()
-        else:
-            volume, n_bad = self._stream(solver, part, callback)
-            images, result, facts = volume[part.own(wanted)], direct_result(volume[:1]), {"poor_fits": 0}
-        # Slabs share rows, so each counts the bad rays of those that meet the axis in its own slices.
-        own = cone.slices_at_axis(part.rows).round().clip(0, cone.geometry.shape[0] - 1)
-        return _Solved(images, result, problems, facts | {"bad_rays": int(n_bad[np.isin(own, wanted)].sum())})
-
-    def _stream(self, solver: Solver, part: Part, callback: Callback | None) -> tuple[Array, Array]:
-        """Return the FDK of `part` and each row's bad rays. Only a few views are in memory at a time."""
-        shape = (len(part.slices), *self.plan.sides)  # the margin only widens the views
-        volume, n_bad = np.empty(shape, np.float32), np.zeros(len(part.rows), int)
+    def _stream(self, solver: Solver, slab: Slab, callback: Callback | None) -> tuple[Array, Array]:
+        """Return the FBP of `slab` and each row's count of bad rays. Only a few views are in memory at a time."""
+        bad_counts = np.zeros(len(slab.rows), int)
 
         def chunks() -> Iterator[Array]:
             done = 0
-            for views, counts in stream_views(self.plan, part.rows, solver.threads, self.scratch):
-                n_bad[:] += counts
+            for views, counts in stream_views(self.plan, slab, solver.threads, self.scratch):
+                bad_counts[:] += counts
                 yield views
                 done += views.shape[1]
                 if callback:
-                    callback(done / part.geometry.n_angles, volume)  # type: ignore[arg-type]
+                    callback(done / len(slab.views), views)  # type: ignore[arg-type]
 
-        completion, window = solver.completion, choose("filter", solver.settings["filter"], FILTERS)
-        fdk(
-            cone_of(completion.geometry.replace(shape=shape)),
-            completion.stream(chunks()),
-            window,
-            volume,
-            solver.threads,
-        )
-        return volume, n_bad
+        return solver.stream(chunks(), self.plan.sides), bad_counts
 
-    def _solver(self) -> Solver:
-        # A worker may be handed a fresh copy of the job with each slab, but sets up the weights only once.
-        solver = _SOLVERS.get(self.token)
+    def _solver(self, slab: Slab) -> Solver:
+        # Slabs of one geometry share their weights, even if a worker is handed a fresh copy of the job with each.
+        key = self.token, slab.views, repr(slab.geometry)
+        solver = _SOLVERS.get(key)
         if solver is None:
             _SOLVERS.clear()
-            solver = _SOLVERS[self.token] = PlanSolver(self.plan, self.options, self.threads)
+            solver = _SOLVERS[key] = PlanSolver(self.plan, self.options, self.threads, slab.geometry)
         return solver
 
     def close(self) -> None:
         """Free this process's tables."""
-        _SOLVERS.pop(self.token, None)
+        _SOLVERS.clear()
 
 
-_SOLVERS: dict[str, Solver] = {}
+_SOLVERS: dict[object, Solver] = {}
 
 
 def merge(outcomes: list[Outcome], x: Array, record: dict[str, Any]) -> Result:

@@ -7,16 +7,16 @@ from pathlib import Path
 
 import numpy as np
 
-from tomorecon.arrays import Array
-from tomorecon.corrections.base import as_slice, widened
+from tomorecon.corrections.steps import as_slice
 from tomorecon.formats.frames import BY_SLICE, Oriented
 from tomorecon.formats.scan import Frames, exposures, with_exposures
 from tomorecon.formats.storage import RawBytes
-from tomorecon.planning.cone import CHUNK_VALUES, band_height, measured, part_for
 from tomorecon.planning.methods import Method
 from tomorecon.planning.plan import Plan
+from tomorecon.planning.reading import chunk_shape
 from tomorecon.running.files import move, require_space, sync
 from tomorecon.running.progress import Progress
+from tomorecon.signals.arrays import Array
 
 NAMES = ("views", "flats", "darks")
 
@@ -40,14 +40,18 @@ class _Copy:
 
 def needs_spool(plan: Plan, slab: int, method: Method) -> bool:
     """Say whether reading slab by slab would decode the same bytes more than twice."""
-    views = exposures(plan.scan).views
-    if not plan.joined:
-        return min(views.decoded_slices, len(plan.slices)) > 2 * slab
-    if method.iterative or plan.needs_all_views:
-        return views.decoded_slices > 2 * band_height(plan)
-    # FDK reads a few views at a time, and its slabs are few.
-    chunk = max(CHUNK_VALUES // (views.shape[0] * views.shape[2]), 1)
-    return views.decoded_frames > 2 * chunk or min(views.decoded_slices, len(plan.slices)) > 8 * slab
+    views, first = exposures(plan.scan).views, plan.slab(plan.slices[:slab], method.iterative, method.halo)
+    rows, frames = chunk_shape(plan, first, 1)
+    tolerated = 8 if frames < views.shape[1] else 2  # streamed slabs are few, and a copy costs more than they do
+    rows_decoded = min(views.decoded_slices, len(_rows(plan, method)))
+    return (
+        rows_decoded > tolerated * rows * (views.shape[0] // plan.slicing.n_rows) or views.decoded_frames > 2 * frames
+    )
+
+
+def _rows(plan: Plan, method: Method) -> range:
+    """Return the detector rows that the whole run reads."""
+    return plan.rows_read(plan.slicing.measured(plan.slab(plan.slices, method.iterative, method.halo).rows))
 
 
 def spool(plan: Plan, folder: Path, room: int, progress: Progress, method: Method, reserved: int = 0) -> Plan:
@@ -55,11 +59,7 @@ def spool(plan: Plan, folder: Path, room: int, progress: Progress, method: Metho
 
     The copy includes what the `method` needs around the selected slices. It leaves `reserved` bytes of disk.
     """
-    if plan.joined:
-        rows = part_for(plan, plan.slices, method.iterative, method.reach).rows
-        rows = plan.rows_read(measured(rows, plan.geometry.sinogram_shape[0]))
-    else:
-        rows = plan.rows_read(widened(plan.slices, method.reach, plan.scan.shape[0]))
+    rows = _rows(plan, method)
     copies = [
         frames and _copy(frames, rows, folder.resolve() / f"{name}.raw", room, progress, reserved)
         for name, frames in zip(NAMES, exposures(plan.scan), strict=True)

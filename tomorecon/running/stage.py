@@ -19,7 +19,6 @@ from typing import Any
 
 import numpy as np
 
-from tomorecon.arrays import Array
 from tomorecon.errors import InputError
 from tomorecon.formats.readers.npy import sidecar
 from tomorecon.formats.record import parse_record
@@ -32,6 +31,7 @@ from tomorecon.running.encoding import Encoding
 from tomorecon.running.files import Journal, PathLike, move, remove, require_space, sync, sync_tree, write_json
 from tomorecon.running.output import Output
 from tomorecon.running.slabs import Outcome
+from tomorecon.signals.arrays import Array
 
 # In the order of their removal: without run.json, the rest is never taken for work.
 _WORK = ["run.json", "run.json.draft", "ready", "volume.part", "header.bin", "slabs.jsonl"]

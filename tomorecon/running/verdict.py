@@ -5,10 +5,22 @@ from typing import Any
 
 import numpy as np
 
-from tomorecon.arrays import Array
 from tomorecon.planning.solver import Solver
+from tomorecon.settings.findings import Finding
+from tomorecon.signals.arrays import Array
 from tomorecon.signals.profiles import noise_level, smooth_energies, some_views
 from tomorecon.solvers.result import Result
+
+RESIDUAL = Finding(
+    "solver-residual",
+    "The image leaves a residual of {residual:.0%}, which is far more than the noise of the data. "
+    "Check any bounds, a prior's strength, --size and --margin, and then the angles and --center.",
+)
+UNCONVERGED = Finding(
+    "too-few-iterations",
+    "After {iterations} iterations the image holds {mass:.0%} of the mass that the data show. Use more --iterations. "
+    "With its default step, SIRT oscillates for tens of iterations. With --momentum it does not.",
+)
 
 _FEW_ITERATIONS = 40
 
@@ -50,19 +62,13 @@ def _fits_badly(views: Array, result: Result, index: int) -> bool:
     return bool(settled and residual[-1] > 0.08 and residual[-1] * np.sqrt(np.mean(views**2)) > 4 * noise_level(views))
 
 
-def doubts_of(outcomes: Sequence[Mapping[str, Any]], record: Mapping[str, Any]) -> list[str]:
-    """Return the warnings that the outcomes of all slabs call for."""
-    doubts = []
-    said = any(warning.startswith("The image misses") for warning in record["warnings"])
-    if not said and 2 * sum(outcome["poor_fits"] for outcome in outcomes) > len(record["slice_iterations"]):
-        doubts.append(
-            f"The image misses the data by {record['residual']:.0%}, which is far more than their noise. "
-            "Check any bounds, a prior's strength, --size and --margin, and then the angles and --center."
-        )
+def judge_outcomes(outcomes: Sequence[Mapping[str, Any]], record: Mapping[str, Any]) -> list[Finding]:
+    """Return what the outcomes of all slabs show to be wrong."""
+    findings = []
+    explained = any("residual" in finding["figures"] for finding in record["findings"])  # by the survey
+    if not explained and 2 * sum(outcome["poor_fits"] for outcome in outcomes) > len(record["slice_iterations"]):
+        findings.append(RESIDUAL.given(residual=record["residual"]))
     found, wanted = np.sum([outcome.get("sums", [0, 0]) for outcome in outcomes], axis=0)
     if wanted and abs(found / wanted - 1) > 0.04:
-        doubts.append(
-            f"After {record['iterations']} iterations the image holds {found / wanted:.0%} of the mass that the data "
-            "show. Use more --iterations. SIRT's default step swings for tens of them, and --momentum does not."
-        )
-    return doubts
+        findings.append(UNCONVERGED.given(iterations=record["iterations"], mass=found / wanted))
+    return findings

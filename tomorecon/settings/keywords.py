@@ -21,6 +21,8 @@ class ReconstructKeywords(TypedDict, total=False):
     """Keep every pixel within these bounds."""
     momentum: bool | None
     """Nesterov momentum, for the SIRT family. On if no method is named."""
+    start: str | None
+    """The SIRT family's first image: zero, or fbp. Default: fbp if no method is named."""
     iterations: int | None
     """The most passes over the data."""
     weight: float | str | None
@@ -92,9 +94,9 @@ class ReconstructKeywords(TypedDict, total=False):
     skip_views: Any
     """Views to leave out, such as 7,40:45."""
     no_repair: bool | None
-    """Do not mend bad views, flux, flats or pixels."""
+    """Do not correct bad views, flux, flats or pixels."""
     remove_stripes: bool | None
-    """Remove the stripes that cause rings."""
+    """Remove the stripes that cause ring artefacts."""
     remove_zingers: bool | None
     """Give isolated spikes no weight."""
     air_offset: float | None
@@ -102,9 +104,9 @@ class ReconstructKeywords(TypedDict, total=False):
     margin: int | None
     """Pixels solved for beyond each edge, for a wider object."""
     tilt: float | str | None
-    """How far the axis leans on the detector."""
+    """The tilt of the rotation axis on the detector."""
     align: bool | None
-    """Find and undo each view's shift, for a stage that wobbles or drifts."""
+    """Find and undo each view's shift, for a stage with jitter or drift."""
     beam_hardening: Any
     """Replace each line integral p by A p + B p² + ..."""
     delta_beta: float | None
@@ -183,9 +185,9 @@ class PrepareKeywords(TypedDict, total=False):
     skip_views: Any
     """Views to leave out, such as 7,40:45."""
     no_repair: bool | None
-    """Do not mend bad views, flux, flats or pixels."""
+    """Do not correct bad views, flux, flats or pixels."""
     remove_stripes: bool | None
-    """Remove the stripes that cause rings."""
+    """Remove the stripes that cause ring artefacts."""
     remove_zingers: bool | None
     """Give isolated spikes no weight."""
     air_offset: float | None
@@ -193,9 +195,9 @@ class PrepareKeywords(TypedDict, total=False):
     margin: int | None
     """Pixels solved for beyond each edge, for a wider object."""
     tilt: float | str | None
-    """How far the axis leans on the detector."""
+    """The tilt of the rotation axis on the detector."""
     align: bool | None
-    """Find and undo each view's shift, for a stage that wobbles or drifts."""
+    """Find and undo each view's shift, for a stage with jitter or drift."""
     beam_hardening: Any
     """Replace each line integral p by A p + B p² + ..."""
     delta_beta: float | None
@@ -268,6 +270,8 @@ class CompareKeywords(TypedDict, total=False):
     """The report's title."""
     momentum: bool | None
     """Nesterov momentum, for the SIRT family. On if no method is named."""
+    start: str | None
+    """The SIRT family's first image: zero, or fbp. Default: fbp if no method is named."""
     iterations: int | None
     """The most passes over the data."""
     weight: float | str | None
@@ -353,9 +357,9 @@ class CompareKeywords(TypedDict, total=False):
     skip_views: Any
     """Views to leave out, such as 7,40:45."""
     no_repair: bool | None
-    """Do not mend bad views, flux, flats or pixels."""
+    """Do not correct bad views, flux, flats or pixels."""
     remove_stripes: bool | None
-    """Remove the stripes that cause rings."""
+    """Remove the stripes that cause ring artefacts."""
     remove_zingers: bool | None
     """Give isolated spikes no weight."""
     air_offset: float | None
@@ -363,9 +367,9 @@ class CompareKeywords(TypedDict, total=False):
     margin: int | None
     """Pixels solved for beyond each edge, for a wider object."""
     tilt: float | str | None
-    """How far the axis leans on the detector."""
+    """The tilt of the rotation axis on the detector."""
     align: bool | None
-    """Find and undo each view's shift, for a stage that wobbles or drifts."""
+    """Find and undo each view's shift, for a stage with jitter or drift."""
     beam_hardening: Any
     """Replace each line integral p by A p + B p² + ..."""
     delta_beta: float | None

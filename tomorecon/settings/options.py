@@ -33,6 +33,9 @@ class TuningOptions(Options):
     """Settings of a method"""
 
     momentum: bool | None = switch("Nesterov momentum, for the SIRT family. On if no method is named.", None)
+    start: str | None = option(
+        text, "The SIRT family's first image: zero, or fbp. Default: fbp if no method is named.", "NAME"
+    )
     iterations: int | None = option(whole(), "The most passes over the data.", "N")
     weight: float | str | None = option(
         auto_or(number(minimum=0)), "Weight of the prior: tv, tv3d, and τ of iwgp.", "auto|X"
@@ -141,8 +144,8 @@ class PrepareOptions(Options):
         whole(), "Average groups of K rays, and in a cone beam of K rows. Pixels grow K times too.", "K", 1
     )
     skip_views: tuple[slice, ...] | None = option(selections, "Views to leave out, such as 7,40:45.", "LIST")
-    no_repair: bool = switch("Do not mend bad views, flux, flats or pixels.")
-    remove_stripes: bool = switch("Remove the stripes that cause rings.")
+    no_repair: bool = switch("Do not correct bad views, flux, flats or pixels.")
+    remove_stripes: bool = switch("Remove the stripes that cause ring artefacts.")
     remove_zingers: bool = switch("Give isolated spikes no weight.")
     air_offset: float | None = option(number(), "The line integral through air, which is subtracted.", "X")
     margin: int | None = option(whole(0), "Pixels solved for beyond each edge, for a wider object.", "N")
@@ -153,9 +156,9 @@ class AxisOptions(Options):
     """The axis"""
 
     tilt: float | str = option(
-        auto_or(within(-45, 45)), "How far the axis leans on the detector.", "auto|DEGREES", "auto"
+        auto_or(within(-45, 45)), "The tilt of the rotation axis on the detector.", "auto|DEGREES", "auto"
     )
-    align: bool = switch("Find and undo each view's shift, for a stage that wobbles or drifts.")
+    align: bool = switch("Find and undo each view's shift, for a stage with jitter or drift.")
 
 
 @dataclass(frozen=True)

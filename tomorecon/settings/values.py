@@ -7,7 +7,8 @@ from dataclasses import Field, dataclass, field, fields, is_dataclass
 from itertools import groupby
 from typing import Any, Self, TypeAlias
 
-from tomorecon.errors import InputError, check_integer, check_number, unknown
+from tomorecon.errors import InputError
+from tomorecon.errors.checks import check_integer, check_number, unknown
 
 Parser: TypeAlias = Callable[[str, Any], Any]  # (the option's name, what was given) to its value
 

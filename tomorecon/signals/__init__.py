@@ -1,1 +1,1 @@
-"""Small filters and measurements on sinograms, which know nothing of scans."""
+"""Arrays, and small filters and measurements on sinograms. They know nothing of scans."""

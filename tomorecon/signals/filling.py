@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tomorecon.arrays import Array
+from tomorecon.signals.arrays import Array
 
 
 def fill_bad(sinograms: Array, bad: Array) -> None:

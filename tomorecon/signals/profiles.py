@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from tomorecon.arrays import Array
+from tomorecon.signals.arrays import Array
 
 
 def some_views(sinograms: Array, most: int = 128) -> Array:
@@ -39,17 +39,24 @@ def blur(values: Array, sigma: float) -> Array:
     return np.einsum("...k,k->...", windows(values, half), kernel / kernel.sum())
 
 
-def block_means(values: Array, length: int, axis: int) -> Array:
-    """Return the means of consecutive blocks along `axis`, each of at least `length` places if there are as many."""
-    blocks = np.array_split(values, max(1, values.shape[axis] // length), axis=axis)
-    return np.stack([block.mean(axis=axis) for block in blocks], axis=axis)
-
-
 def contrast(views: Array) -> float:
     """Return how much the views vary along the detector, or zero if noise alone explains it."""
     spread = float(blur(views, 1.5).std(axis=1).mean())
     # This blur leaves 0.43 of white noise. On a narrow detector the object itself would pass for noise.
     return spread if views.shape[1] < 16 or spread > 0.52 * noise_level(views) else 0.0
+
+
+def contrasts(sinograms: Array) -> Array:
+    """Return the `contrast` of each of a stack of sinograms."""
+    return np.array([contrast(some_views(sinogram, 32)) for sinogram in sinograms])
+
+
+def telling_slices(sinograms: Array) -> Array:
+    """Return the indices of the sinograms that plainly show the object, the plainest first. Blank data give none."""
+    found = contrasts(sinograms)
+    order = np.argsort(-found, kind="stable")
+    rounding = 1e-6 * float(np.abs(sinograms[order[0]]).max())
+    return order[found[order] > max(0.25 * found.max(), rounding)]
 
 
 def smooth_energies(residual: Array, data: Array) -> tuple[float, float]:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tomorecon.arrays import Array
+from tomorecon.signals.arrays import Array
 
 _MOST = 3  # distinct markers on each side
 _LARGEST_SHARE = 0.3

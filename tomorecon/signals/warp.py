@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
-from tomorecon.arrays import Array
-from tomorecon.compiled import inlined, kernel
-from tomorecon.threads import spread
+from tomorecon.machine.compiled import inlined, kernel
+from tomorecon.machine.threads import spread
+from tomorecon.signals.arrays import Array
 
 
-def upright_maps(pivot: tuple[float, float], tilt_deg: float, shifts: Array, aspect: float = 1.0) -> Array:
+def upright_maps(pivot: tuple[float, float], tilt_deg: float, aspect: float, shifts: Array) -> Array:
     """Return where each view holds the upright pixel (row, ray): ``maps[view] @ (1, row, ray)``, shape (n, 2, 3).
 
     The axis passes through the `pivot` (row, ray). `shifts` say how far each picture lies to the right and down.

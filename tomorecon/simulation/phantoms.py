@@ -7,14 +7,16 @@ from typing import Protocol
 
 import numpy as np
 
-from tomorecon.arrays import Array
-from tomorecon.errors import InputError, unknown
+from tomorecon.errors import InputError
+from tomorecon.errors.checks import unknown
 from tomorecon.geometry.base import Geometry, beam_of
 from tomorecon.geometry.cone import cone_of
+from tomorecon.machine.threads import spread, thread_count
 from tomorecon.projection.projector import Projector
+from tomorecon.signals.arrays import Array
 from tomorecon.simulation.shapes import KINDS, Shape
-from tomorecon.text import Row, parse_number, read_rows
-from tomorecon.threads import spread, thread_count
+from tomorecon.text.cells import Row, read_rows
+from tomorecon.text.numerals import parse_number
 
 # Each table's field of view, in its own unit of length.
 _TABLE_WIDTHS = {"head": 63 * 0.29, "shepp-logan": 2.0, "modified-shepp-logan": 2.0}
@@ -54,7 +56,7 @@ class ShapePhantom:
     note = "exact line integrals of the shapes"
 
     def image(self, geometry: Geometry) -> Array:
-        (rows, columns), size, solid = geometry.shape[-2:], geometry.pixel_size, beam_of(geometry).joins_rows
+        (rows, columns), size, solid = geometry.shape[-2:], geometry.pixel_size, beam_of(geometry).coupled
         x, y = (np.arange(columns) - (columns - 1) / 2) * size, ((rows - 1) / 2 - np.arange(rows)) * size
         samples = _VOXEL_SAMPLES if solid else _SAMPLES
         within = (np.arange(samples) - samples // 2) * size / samples
@@ -72,7 +74,7 @@ class ShapePhantom:
         return image
 
     def sinogram(self, geometry: Geometry) -> Array:
-        if beam_of(geometry).joins_rows:
+        if beam_of(geometry).coupled:
             data, shapes = np.empty(geometry.sinogram_shape), self._placed(geometry)
 
             def task(start: int, stop: int) -> None:
@@ -122,7 +124,7 @@ class ImagePhantom:
     def _refined(self, geometry: Geometry) -> Array:
         from skimage.transform import resize
 
-        if beam_of(geometry).joins_rows:
+        if beam_of(geometry).coupled:
             raise InputError("A cone beam needs a solid phantom, not an image. Name one, or give a table of shapes.")
         grid, own = _REFINEMENT * np.array(geometry.shape), np.array(self.pixels.shape)
         size = np.maximum(np.rint(own * (grid / own).min()).astype(int), 1)

@@ -10,9 +10,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tomorecon.arrays import Array
-from tomorecon.compiled import kernel
-from tomorecon.errors import InputError, check_integer, choose
+from tomorecon.errors import InputError
+from tomorecon.errors.checks import check_integer, choose
+from tomorecon.machine.compiled import kernel
+from tomorecon.machine.threads import spread
+from tomorecon.signals.arrays import Array
 from tomorecon.solvers.engine.driver import Callback, Step, iterate
 from tomorecon.solvers.engine.system import System, ratio
 from tomorecon.solvers.result import Result
@@ -20,7 +22,6 @@ from tomorecon.solvers.rules.constraints import Constraint
 from tomorecon.solvers.rules.grazing import doubt_grazing, without_grazing
 from tomorecon.solvers.rules.relaxation import check_unit_relaxation
 from tomorecon.solvers.rules.stopping import Stop
-from tomorecon.threads import spread
 
 _Order = Callable[[Array, int, np.random.Generator], Array]  # (rays, sweep from 0, generator) to rays
 ORDERS: dict[str, _Order] = {

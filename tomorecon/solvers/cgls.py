@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tomorecon.errors import check_number
+from tomorecon.errors.checks import check_number
 from tomorecon.solvers.engine.driver import Callback, Step, iterate
 from tomorecon.solvers.engine.system import System, ratio
 from tomorecon.solvers.engine.vectors import add_scaled

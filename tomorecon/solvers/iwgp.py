@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -13,8 +12,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tomorecon.arrays import Array
-from tomorecon.errors import InputError, TomoreconWarning, check_number, choose
+from tomorecon.errors import InputError
+from tomorecon.errors.checks import check_number, choose
+from tomorecon.errors.warning import warn
+from tomorecon.signals.arrays import Array
 from tomorecon.solvers.engine import vectors
 from tomorecon.solvers.engine.driver import Callback, Step, iterate
 from tomorecon.solvers.engine.spectral import squared_norm
@@ -99,7 +100,7 @@ def iwgp(
     )
     if debias and not refitting.all():
         message = "The run stopped before it converged, so x is not debiased. Allow more iterations."
-        warnings.warn(message, TomoreconWarning, stacklevel=2)
+        warn(message, stacklevel=2)
     return result
 
 

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tomorecon.arrays import Array
 from tomorecon.errors import InputError
+from tomorecon.signals.arrays import Array
 from tomorecon.solvers.engine.driver import Callback, Step, iterate
 from tomorecon.solvers.engine.system import System, ratio, reciprocal
 from tomorecon.solvers.engine.vectors import column

@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tomorecon.arrays import Array
-from tomorecon.errors import InputError, check_integer, check_number
+from tomorecon.errors import InputError
+from tomorecon.errors.checks import check_integer, check_number
+from tomorecon.signals.arrays import Array
 from tomorecon.solvers.engine import vectors
 from tomorecon.solvers.engine.driver import Callback, Step, iterate
 from tomorecon.solvers.engine.spectral import squared_norm

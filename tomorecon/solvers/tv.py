@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tomorecon.arrays import Array
-from tomorecon.errors import InputError, check_integer, check_number
+from tomorecon.errors import InputError
+from tomorecon.errors.checks import check_integer, check_number
+from tomorecon.signals.arrays import Array
 from tomorecon.solvers.engine.driver import Callback, Step, Ticker, iterate
 from tomorecon.solvers.engine.system import System
 from tomorecon.solvers.result import Result
@@ -76,7 +77,7 @@ def tv(
     -------
     Result
         With ``parameters["weight"]``, ``history.objective`` and ``history.optimality``. The objective of
-        joined slices is the sum of theirs.
+        coupled slices is the sum of theirs.
     """
     system = System(operator, data, x0=x0, ray_weights=ray_weights, constraint=constraint)
     if isinstance(weight, str) and weight != "auto":
@@ -106,7 +107,7 @@ def tv(
         reference=reference,
         callback=callback,
         parameters=chosen,
-        joined=penalty.joined,
+        coupled=penalty.coupled,
     )
 
 

@@ -9,12 +9,12 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from tomorecon.arrays import Array
-from tomorecon.drawing import three_planes
-from tomorecon.errors import InputError, choose, unknown
+from tomorecon.errors import InputError
+from tomorecon.errors.checks import choose, unknown
 from tomorecon.planning.methods import METHODS, Method
-from tomorecon.planning.records import describe_geometry, stamp
+from tomorecon.planning.records import describe_findings, describe_geometry, stamp
 from tomorecon.planning.solver import Solver
+from tomorecon.plotting.drawing import three_planes
 from tomorecon.projection.fbp import FBP_MODELS
 from tomorecon.running.files import PathLike, check_output, staged, writing
 from tomorecon.running.progress import showing
@@ -22,6 +22,7 @@ from tomorecon.settings import options as groups
 from tomorecon.settings.keywords import CompareKeywords
 from tomorecon.settings.signatures import takes
 from tomorecon.settings.values import check_names, flag, number_or_other, plain
+from tomorecon.signals.arrays import Array
 from tomorecon.simulation.problems import Problem, head_geometry
 from tomorecon.solvers.rules.weighting import WEIGHTINGS
 from tomorecon.studies import report
@@ -67,7 +68,7 @@ def compare(
         variants = list(_variants(chosen, methods, defaults, settings.tuning.changed()))
         for _, variant in variants:  # find a bad setting before any long work
             facts += [f"Assumed {note}" for note in Solver(variant, subject.geometry).notes()]
-        facts = list(dict.fromkeys([*facts, *subject.doubts]))
+        facts = list(dict.fromkeys([*facts, *map(str, subject.findings)]))
         for fact in facts:
             progress.say(fact)
         entries = []
@@ -85,7 +86,7 @@ def compare(
                 "settings": {name: plain(value) for name, value in options.items() if value is not None},
                 "geometry": describe_geometry(subject.geometry),
                 "facts": facts,
-                "warnings": subject.doubts,
+                **describe_findings(subject.findings),
             }
             truth = None if subject.truth is None else _planes(subject.truth)
             with staged(Path(output), "report.html") as scratch:
@@ -196,7 +197,7 @@ def _open(
         scan, implied = open_given(source, None, given)
         settings = groups.ScanSettings.pick(implied)
         held = held_out(scan.shape[1], [settings.preparing.views])
-        subject = Measured(scan, settings, held, [method.reach for method in methods.values()])
+        subject = Measured(scan, settings, held, [method.halo for method in methods.values()])
         split = f"Solved with {subject.n_used} views, and judged on the other {subject.n_held}"
         return subject, [subject.source, split, *subject.facts], {"model": "linear", "iterations": _SCAN_ITERATIONS}
     return Known(problem), facts, {"model": "line" if standard else "linear", "iterations": _PHANTOM_ITERATIONS}

@@ -5,9 +5,9 @@ from collections.abc import Mapping, Sequence
 from html import escape
 from typing import Any
 
-from tomorecon.arrays import Array
-from tomorecon.drawing import grey_window, sizes
 from tomorecon.formats.writers import figures
+from tomorecon.plotting.drawing import grey_window, sizes
+from tomorecon.signals.arrays import Array
 from tomorecon.studies.columns import tabulate
 from tomorecon.studies.verdict import Row, error_of, name_of, verdict
 
@@ -74,7 +74,7 @@ def page(
 <h1>{escape(title)}</h1>
 <h2>{escape(headline)}</h2>
 {"".join(f"<p>{escape(sentence)}</p>" for sentence in sentences)}
-{"".join(f"<p><strong>Warning:</strong> {escape(doubt)}</p>" for doubt in record["warnings"])}
+{"".join(f"<p><strong>Warning:</strong> {escape(warning)}</p>" for warning in record["warnings"])}
 <div class="gallery answer {"volume" if len(best) > 1 else "" if truth else "single"}">{answer}</div>
 <p class="small">In every image, black is {window[0]:.3g} and white is {window[1]:.3g}.</p>
 <h2>Ranking</h2>

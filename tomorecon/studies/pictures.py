@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from tomorecon.arrays import Array
-from tomorecon.drawing import grey_window
 from tomorecon.formats.writers import figures
+from tomorecon.plotting.drawing import grey_window
 from tomorecon.running.files import remove
+from tomorecon.signals.arrays import Array
 from tomorecon.studies.study_file import Run, Study
 
 Measures = Mapping[str, Mapping[str, Any]]  # of each run, by its key
@@ -86,7 +86,7 @@ def draw(plan: Study, shown: Sequence[tuple[Run, Array]], rows: Measures, caveat
         if np.isfinite(picture).any():  # the noise of a poor run must not flatten the rest
             cleanest.setdefault(id(run.problem), picture)
     windows = np.array([grey_window(picture) for picture in cleanest.values()] or [(0, 1)])
-    notes = [caveat, "Each image is the middle slice." * any(run.case.get("beam") == "cone" for run, _ in shown)]
+    notes = [caveat, "A volume is shown by its middle slice." * any("beam" in run.case for run, _ in shown)]
     if len(shown) < len(plan.runs):
         seeds = len({run.case.get("seed") for run in plan.runs})
         which = ["those of the first seed"] * (seeds > 1)

@@ -8,13 +8,13 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from tomorecon.arrays import Array
 from tomorecon.corrections.overview import sample_digest
 from tomorecon.errors import InputError
 from tomorecon.formats.scan import Scan
 from tomorecon.planning.records import identity
 from tomorecon.settings import options as groups
 from tomorecon.settings.values import number_or_other, plain
+from tomorecon.signals.arrays import Array
 from tomorecon.studies.subjects import held_out
 from tomorecon.workflows.given import open_given
 

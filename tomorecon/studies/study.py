@@ -1,7 +1,6 @@
 """A sweep over problems or preparations, and methods: running it, and keeping what is done."""
 
 import itertools
-import warnings
 from collections.abc import Callable, Collection, Iterator, Mapping
 from functools import partial
 from pathlib import Path
@@ -9,7 +8,8 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from tomorecon.errors import InputError, TomoreconWarning
+from tomorecon.errors import InputError
+from tomorecon.errors.warning import warn
 from tomorecon.formats.record import check_format_version
 from tomorecon.formats.writers.tables import write_csv
 from tomorecon.planning.layout import scan_detector
@@ -84,8 +84,8 @@ def run_study(plan: Study, output: PathLike | None, settings: groups.StudySettin
         rows = make_rows(plan, sweep.done)
         for note in _notes(plan, sweep.done, rows):
             progress.say(note)
-    for doubt in gather(plan, sweep.done, "doubts"):
-        warnings.warn(doubt, TomoreconWarning, stacklevel=4)
+    for warning in gather(plan, sweep.done, "doubts"):
+        warn(warning, stacklevel=4)
     return rows
 
 
@@ -136,8 +136,8 @@ class _Sweep:
             plot(plan, summary, caveat).savefig(scratch / "plot.png")
             draw(plan, images, by_key, caveat).savefig(scratch / "runs.png")
             if plan.measured:
-                doubts = [f"Warning: {doubt}" for doubt in gather(plan, self.done, "doubts")]
-                text = "\n".join([*_notes(plan, self.done, rows), *doubts, ""])
+                warnings = [f"Warning: {warning}" for warning in gather(plan, self.done, "doubts")]
+                text = "\n".join([*_notes(plan, self.done, rows), *warnings, ""])
                 (scratch / "notes.txt").write_text(text, encoding="utf-8", errors="backslashreplace")
 
     def _open(self, folder: Path, journal: Journal, pictures: Pictures, resume: bool, overwrite: bool) -> None:
@@ -173,15 +173,15 @@ class _Sweep:
         waiting: dict[Any, list[Run]] = {}
         for run in runs:
             waiting.setdefault(run.problem, []).append(run)
-        reaches = {METHODS[run.solver.chosen.method].reach for run in runs if run.solver.chosen.method}
+        halos = {METHODS[run.solver.chosen.method].halo for run in runs if run.solver.chosen.method}
         remaining = iter(waiting)
         while batch := list(itertools.islice(remaining, _PREPARED_AT_ONCE if cluster else 1)):
-            job = _Job(self._threads, drawn, dict(spread(partial(_prepare, reaches, self._threads), batch)))
+            job = _Job(self._threads, drawn, dict(spread(partial(_prepare, halos, self._threads), batch)))
             yield from spread(job, [run for preparation in batch for run in waiting[preparation]])
 
 
-def _prepare(reaches: set[int], threads: int | None, given: Preparation) -> tuple[str, Measured]:
-    return given.digest, Measured(given.scan, given.settings, given.held, reaches, threads)
+def _prepare(halos: set[int], threads: int | None, given: Preparation) -> tuple[str, Measured]:
+    return given.digest, Measured(given.scan, given.settings, given.held, halos, threads)
 
 
 class _Job:
@@ -200,7 +200,7 @@ class _Job:
             error = None if trial.diverged else task.error_of(result.x)
             metrics = {"error": error, "views_used": subject.n_used, "views_held_out": subject.n_held}
             notes = [subject.source, *subject.facts, *(f"Assumed {guess}" for guess in task.guesses)]
-            entry |= {"yardstick": subject.yardstick, "notes": notes, "doubts": subject.doubts}
+            entry |= {"yardstick": subject.yardstick, "notes": notes, "doubts": list(map(str, subject.findings))}
         elif trial.diverged:
             metrics = dict.fromkeys(("error", "psnr", "ssim"))
         else:

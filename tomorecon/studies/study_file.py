@@ -12,13 +12,14 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from tomorecon.errors import InputError, unknown
+from tomorecon.errors import InputError
+from tomorecon.errors.checks import unknown
 from tomorecon.formats.record import FORMAT_VERSION, check_format_version
 from tomorecon.settings import options as groups
 from tomorecon.settings.values import Options, plain, text
 from tomorecon.simulation.phantoms import PHANTOMS
 from tomorecon.studies.scan_table import Preparation, preparations
-from tomorecon.text import read_text
+from tomorecon.text.decoding import read_text
 
 _TOP_KEYS = ("format_version", "name", "simulate", "scan", "reconstruct")
 _MOST_RUNS = 1_000_000

@@ -8,20 +8,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tomorecon.arrays import Array
-from tomorecon.corrections.base import widened
 from tomorecon.errors import InputError
 from tomorecon.formats.scan import Guess, Scan
 from tomorecon.geometry.base import Geometry
-from tomorecon.planning.cone import part_for, prepare_rows
-from tomorecon.planning.plan import Plan, make_plan
+from tomorecon.machine.threads import thread_count
+from tomorecon.planning.plan import Plan, Rays, make_plan
 from tomorecon.planning.plan_solver import PlanSolver
+from tomorecon.planning.reading import read_slab
 from tomorecon.planning.solver import Solver
 from tomorecon.projection.projector import Projector
+from tomorecon.projection.slabs import Slab
+from tomorecon.settings.findings import Finding
 from tomorecon.settings.options import ScanSettings, SolverSettings
+from tomorecon.signals.arrays import Array
 from tomorecon.simulation.problems import Problem
 from tomorecon.studies.metrics import relative_error
-from tomorecon.threads import thread_count
 
 _HOLD_OUT_EVERY = 5
 
@@ -42,7 +43,7 @@ class Known:
 
     def __init__(self, problem: Problem) -> None:
         self.geometry, self.truth, self._sinogram = problem.geometry, problem.image, problem.sinogram
-        self.doubts: list[str] = []
+        self.findings: list[Finding] = []
 
     def task(self, options: SolverSettings, threads: int | None = None) -> Task:
         solver = Solver(options, self.geometry, threads)
@@ -59,72 +60,72 @@ class _ThinnedPlan(Plan):
     def geometry(self) -> Geometry:
         return super().geometry.select_views(self.used)
 
-    def prepare_sample(self) -> tuple[Array, Array, Array]:
+    def prepare_sample(self) -> Rays:
         values, bad, counts = super().prepare_sample()
-        return values[:, self.used], bad[:, self.used], counts
+        return Rays(values[:, self.used], bad[:, self.used], counts)
 
 
-class _Slab(NamedTuple):
+class _Data(NamedTuple):
     """All views of the rows that are solved together."""
 
-    geometry: Geometry
+    slab: Slab
     values: Array
     bad: Array
-    own: int  # the place of the wanted slice among those that are solved for
-    judging: Array  # which rows see that slice
+    judging: Array  # which rows see the wanted slice
 
 
 class Measured:
     """The middle slice of a scan. An image is judged by how well it predicts the `held` views.
 
-    The data are read here, for methods that need each of `reaches` slices on either side.
+    The data are read here, for methods that need each of `halos` slices on either side.
     """
 
     truth = None
 
     def __init__(
-        self, scan: Scan, settings: ScanSettings, held: Array, reaches: Iterable[int], threads: int | None = None
+        self, scan: Scan, settings: ScanSettings, held: Array, halos: Iterable[int], threads: int | None = None
     ) -> None:
         every_view = replace(settings, preparing=replace(settings.preparing, views=slice(None)))
         plan = make_plan(scan, every_view, threads)
-        self._held = held[plan.views]
-        self._used = _mask(len(held), settings.preparing.views)[plan.views] & ~self._held
+        self._held = held[plan.kept_views]
+        self._used = _mask(len(held), settings.preparing.views)[plan.kept_views] & ~self._held
         _check_split(self._used, self._held)
         self._plan = _ThinnedPlan(**{name: vars(plan)[name] for name in plan.__match_args__}, used=self._used)
         middle = plan.slices[len(plan.slices) // 2]
-        self._slabs = {reach: _read(plan, middle, reach, thread_count(threads)) for reach in {0, *reaches}}
-        slab = self._slabs[0]
-        self.geometry = slab.geometry.select_views(self._used)
+        self._data = {halo: _read(plan, middle, halo, thread_count(threads)) for halo in {0, *halos}}
+        data = self._data[0]
+        self.geometry = data.slab.geometry.select_views(self._used)
         self.n_used, self.n_held = int(self._used.sum()), int(self._held.sum())
-        self.yardstick = hashlib.sha256(self._judge(slab)[1].tobytes()).hexdigest()  # alike if errors compare
+        self.yardstick = hashlib.sha256(self._judge(data)[1].tobytes()).hexdigest()  # alike if errors compare
         self.source = f"Scan: {scan.path.name}, slice {middle}"
-        self.facts, self.doubts = [f"Assumed {guess}" for guess in plan.guesses], list(plan.doubts)
+        self.facts, self.findings = [f"Assumed {guess}" for guess in plan.guesses], list(plan.findings)
 
     def task(self, options: SolverSettings, threads: int | None = None) -> Task:
         """Set a method up as `reconstruct` does."""
         plan = PlanSolver(self._plan, options, threads).settle(self._plan)
-        reach = PlanSolver(plan, options, threads).method.reach
-        slab = self._slabs[reach]
+        data = self._data[PlanSolver(plan, options, threads).method.halo]
+        slab = data.slab
         solver = PlanSolver(plan, options, threads, slab.geometry.select_views(self._used))
         predictor = Projector(slab.geometry.select_views(self._held), threads=threads)
-        good, measured = self._judge(slab)
-        stacked = plan.joined or reach > 0
+        good, measured = self._judge(data)
 
         def own(x: Array) -> Array:
-            return x[slab.own] if stacked else x
+            return x.reshape(-1, *x.shape[-2:])[slab.own.start]
 
         def error_of(x: Array) -> float:
-            predicted = predictor.project(x)[slab.judging] if plan.joined else predictor.project(own(x))[None]
-            return relative_error(predicted[good], measured)
+            predicted = predictor.project(x).reshape(len(slab.rows), *good.shape[1:])
+            return relative_error(predicted[data.judging][good], measured)
 
-        values, bad = (data[:, self._used] if stacked else data[0, self._used] for data in (slab.values, slab.bad))
+        values, bad = (each[:, self._used] for each in (data.values, data.bad))
+        if len(slab.slices) == 1:  # a method then sees one sinogram, and no stack
+            values, bad = values[0], bad[0]
         chosen = [guess for guess in plan.guesses[len(self._plan.guesses) :] if guess.what != "stop"]  # a column
         return Task(solver, values, bad, error_of, lambda x: plan.crop(own(x)), [*chosen, *solver.notes()])
 
-    def _judge(self, slab: _Slab) -> tuple[Array, Array]:
+    def _judge(self, data: _Data) -> tuple[Array, Array]:
         """Return which of the held-out rays are sound, and their values."""
-        good = ~slab.bad[slab.judging][:, self._held]
-        return good, slab.values[slab.judging][:, self._held][good]
+        good = ~data.bad[data.judging][:, self._held]
+        return good, data.values[data.judging][:, self._held][good]
 
 
 Subject = Known | Measured
@@ -153,11 +154,7 @@ def _check_split(used: Array, held: Array) -> None:
         )
 
 
-def _read(plan: Plan, index: int, reach: int, threads: int) -> _Slab:
+def _read(plan: Plan, index: int, halo: int, threads: int) -> _Data:
     wanted = range(index, index + 1)
-    if plan.joined:  # the slices around it are solved too, and the rows that cross only those are the judge
-        part = part_for(plan, wanted, True, reach)
-        judging = np.isin(part.rows, part_for(plan, wanted, iterative=False).rows)
-        return _Slab(part.geometry, *prepare_rows(plan, part.rows, threads)[:2], part.slices.index(index), judging)
-    rows = widened(wanted, reach, plan.scan.shape[0])
-    return _Slab(plan.geometry, *plan.prepare(rows, threads)[:2], rows.index(index), np.array(rows) == index)
+    slab, direct = plan.slab(wanted, True, halo), plan.slab(wanted, iterative=False)
+    return _Data(slab, *read_slab(plan, slab, threads)[:2], np.isin(slab.rows, direct.rows))

@@ -6,16 +6,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from tomorecon import drawing
-from tomorecon.arrays import Array
 from tomorecon.errors import InputError
-from tomorecon.formats.scan import Guess, Mounting, Scan, with_geometry
-from tomorecon.geometry import GEOMETRIES
+from tomorecon.formats.scan import Guess, Scan, mounting_of, with_geometry
 from tomorecon.geometry.base import Geometry, check_geometry
-from tomorecon.geometry.cone import ConeBeam
 from tomorecon.planning.plan import open_scan
+from tomorecon.plotting import drawing
 from tomorecon.projection.projector import Projector, check_stack
 from tomorecon.settings.options import ScanSettings
+from tomorecon.signals.arrays import Array
 from tomorecon.simulation.problems import Problem, unit_of
 
 if TYPE_CHECKING:
@@ -45,6 +43,7 @@ class Prepared:
     _unit: str | None = None
     _options: dict[str, Any] = field(default_factory=dict)  # with which `reconstruct` gives the same grid
     _depth: int | None = None  # of the whole volume, of which the geometry of a cone beam may hold some slices
+    _slice_spacing: float | None = None
 
     def __repr__(self) -> str:
         bad = self.ray_weights.size - np.count_nonzero(self.ray_weights)
@@ -65,14 +64,14 @@ class Prepared:
 def open_given(source: Any, geometry: Any, options: Mapping[str, Any]) -> tuple[Scan, dict[str, Any]]:
     """Return `source` as a scan, and `options` with the defaults that its geometry implies, if it has one."""
     given = {name: value for name, value in options.items() if value is not None}
-    unit, depth, margin = None, None, 0
+    unit, depth, spacing, margin, simulated = None, None, None, 0, isinstance(source, Problem)
     if isinstance(source, Problem | Prepared) and geometry is not None:
         raise InputError(f"A {type(source).__name__} has its own geometry. Leave out geometry, or pass its data.")
     if isinstance(source, Problem):
         source, geometry, unit, given = source.sinogram, source.geometry, unit_of(source), {"no_repair": True} | given
     elif isinstance(source, Prepared):
         geometry, unit, depth, given = source.geometry, source._unit, source._depth, source._options | given
-        margin = source._options.get("margin", 0)
+        margin, spacing = source._options.get("margin", 0), source._slice_spacing
         source = (
             source.sinograms if source.ray_weights.all() else np.where(source.ray_weights, source.sinograms, np.nan)
         )
@@ -91,14 +90,12 @@ def open_given(source: Any, geometry: Any, options: Mapping[str, Any]) -> tuple[
     scan = open_scan(source, ScanSettings.pick(given | reading))
     if scan.shape[-len(geometry.sinogram_shape) :] != geometry.sinogram_shape:
         raise InputError(f"The scan has shape {scan.shape}, but the geometry needs {geometry.sinogram_shape}.")
-    mounting = Mounting()
-    if isinstance(geometry, ConeBeam):
-        rows, tilts = (geometry.center_row,), (geometry.tilt_deg,)
-        mounting = Mounting(True, geometry.row_spacing, (), rows, tilts, depth or geometry.shape[0])
-    else:
+    mounting = mounting_of(geometry, depth, spacing)
+    if not mounting.tilts_deg:
         given.setdefault("tilt", 0)
-    names = ("angles_deg", "center", "ray_spacing", "pixel_size", *GEOMETRIES["fan"][1])
+    names = ("angles_deg", "center", "ray_spacing", "pixel_size", "source_distance", "detector_distance")
     facts: dict[str, Any] = {name: getattr(geometry, name, None) for name in names}
     sides = tuple(side - 2 * margin for side in geometry.shape[-2:])
     guesses = tuple(guess for guess in scan.guesses if guess.option not in ("--angles", "--ray-spacing"))
-    return with_geometry(replace(scan, **facts, size=max(sides), unit=unit, guesses=guesses), sides, mounting), given
+    scan = replace(scan, **facts, size=max(sides), unit=unit, guesses=guesses)
+    return with_geometry(scan, sides, mounting, simulated), given

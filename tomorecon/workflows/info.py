@@ -9,11 +9,11 @@ import numpy as np
 from tomorecon.errors import InputError
 from tomorecon.formats.scan import exposures
 from tomorecon.formats.writers.volumes import PIXEL
+from tomorecon.geometry.base import beam_of
 from tomorecon.planning.plan import Plan, make_plan, open_scan
 from tomorecon.planning.plan_solver import PlanSolver
 from tomorecon.planning.records import describe_plan, stamp
-from tomorecon.projection.kernels.layout import LANES
-from tomorecon.running.budget import fewest_slices, slab_bytes
+from tomorecon.running.budget import slab_bytes, slab_sizes
 from tomorecon.running.files import check_output, staged
 from tomorecon.settings.options import ScanSettings, SolverSettings
 
@@ -25,14 +25,15 @@ def info(
     scan = open_scan(source, settings)
     plan = make_plan(scan, settings)
     solver = PlanSolver(plan, SolverSettings.pick({"grazing": 0}))
+    sizes = slab_sizes(plan, solver)
+    described = describe_plan(plan, solver, SolverSettings.pick({}))
     if center_sheet is not None:
         if center_sheet.suffix.lower() != ".png":
             raise InputError(f"The sheet of trial centres is a PNG file, so end the name {center_sheet} in .png.")
         check_output(center_sheet, overwrite, scan.files)
         with staged(center_sheet.parent, center_sheet.name) as scratch:
-            _draw_trial_centers(plan, scratch / center_sheet.name)
+            _draw_trial_centers(plan, described["center"], scratch / center_sheet.name)
     _, flats, darks = exposures(scan)
-    described = describe_plan(plan, solver, SolverSettings.pick({}))
     del described["method"], described["settings"]
     return (
         stamp("info")
@@ -41,24 +42,28 @@ def info(
             "dtype": str(scan.dtype),
             "flats": 0 if flats is None else flats.shape[1],
             "darks": 0 if darks is None else darks.shape[1],
-            "least_memory": slab_bytes(plan, solver, fewest_slices(plan, solver)),
-            "full_speed_memory": slab_bytes(plan, solver, len(plan.slices) if plan.joined else LANES),
+            "least_memory": _rounded_up(slab_bytes(plan, solver, sizes[-1])),
+            "full_speed_memory": _rounded_up(slab_bytes(plan, solver, sizes[0])),
             "output_bytes": math.prod(plan.shape) * PIXEL.itemsize,
         }
     )
 
 
-def _draw_trial_centers(plan: Plan, path: Path) -> None:
+def _rounded_up(n_bytes: int) -> int:
+    """Round up to a size that the summary can print exactly, so that it is enough when it is given as --memory."""
+    step = 1024 ** ((n_bytes.bit_length() - 1) // 10) / 10
+    return math.floor(math.ceil(n_bytes / step) * step)
+
+
+def _draw_trial_centers(plan: Plan, center: float, path: Path) -> None:
     from tomorecon.formats.writers.figures import image_grid
 
-    middle = len(plan.slices) // 2
-    sinogram = (plan.prepare_sample() if plan.joined else plan.prepare(plan.slices[middle : middle + 1]))[0][0]
-    where = "The source's plane" if plan.joined else f"Slice {plan.slices[middle]}"
-    step = max(1, round(plan.detector.n_rays / 400))
-    images = {}
-    for center in plan.decisions()["center"] + step * np.array([-8, -4, -2, -1, 0, 1, 2, 4, 8]):
-        trial = plan.revised({"center": center})
-        image = PlanSolver(trial, SolverSettings.pick({"method": "fbp", "filter": "hann"})).solve(sinogram).x
-        images[f"--center {center:.1f}"] = trial.crop(image)
-    title = f"{where} of {plan.scan.path.name}: the right centre gives the sharpest edges"
+    sinogram, plane = plan.prepare_sample().values[0], beam_of(plan.geometry).plane()
+    options, images = SolverSettings.pick({"method": "fbp", "filter": "hann"}), {}
+    for offset in max(1, round(plan.detector.n_rays / 400)) * np.array([-8, -4, -2, -1, 0, 1, 2, 4, 8]):
+        trial = plane.replace(center=plane.center + offset / plan.settings.preparing.bin)
+        images[f"--center {center + offset:.1f}"] = plan.crop(
+            PlanSolver(plan, options, geometry=trial).solve(sinogram).x
+        )
+    title = f"A slice of {plan.scan.path.name}: the right centre of rotation gives the sharpest edges"
     image_grid(list(images.items()), columns=3, inches=4.5, title=title).savefig(path, format="png")

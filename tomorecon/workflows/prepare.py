@@ -1,17 +1,17 @@
 """The first half of `reconstruct`, for scripts that call the solvers themselves."""
 
 import math
-import warnings
 from typing import Any, Unpack
 
-from tomorecon.errors import InputError, TomoreconWarning
-from tomorecon.memory import require_memory
-from tomorecon.planning.cone import part_for, prepare_rows
+from tomorecon.errors import InputError
+from tomorecon.errors.warning import warn
+from tomorecon.machine.memory import require_memory
+from tomorecon.machine.threads import thread_count
 from tomorecon.planning.plan import make_plan, open_scan
+from tomorecon.planning.reading import read_slab
 from tomorecon.settings.keywords import PrepareKeywords
 from tomorecon.settings.options import ScanSettings
 from tomorecon.settings.signatures import takes
-from tomorecon.threads import thread_count
 from tomorecon.workflows.given import Prepared
 
 
@@ -31,20 +31,17 @@ def prepare(input: Any, **options: Unpack[PrepareKeywords]) -> Prepared:
     """
     settings = ScanSettings.parse(options)
     plan = make_plan(open_scan(input, settings), settings)
-    for doubt in plan.doubts:
-        warnings.warn(doubt, TomoreconWarning, stacklevel=2)
-    geometry, again = plan.geometry, {"margin": plan.margin, "no_repair": True}
-    if not plan.joined:
-        sinograms, bad, _ = plan.prepare(plan.slices, thread_count())
-        return Prepared(geometry, sinograms, ~bad, plan.guesses, plan.unit, again)
-    if plan.slices.step > 1:
+    for finding in plan.findings:
+        warn(finding, stacklevel=2)
+    slab = plan.slab(plan.slices, iterative=False)
+    if len(slab.slices) > len(plan.slices):
         raise InputError("The slices of a cone beam are solved together, so give slices as A:B, with no step.")
-    rows = range(geometry.sinogram_shape[0])
-    if len(plan.slices) < geometry.shape[0]:
-        _, rows, geometry = part_for(plan, plan.slices, iterative=False)
-    size = 6 * math.prod(geometry.sinogram_shape)
+    if len(plan.slices) == plan.slicing.n_slices:  # then all rows are kept, and the geometry is a plain one
+        slab = slab._replace(rows=range(plan.slicing.n_rows), geometry=plan.geometry)
+    size = 6 * len(slab.rows) * math.prod(slab.geometry.sinogram_shape[-2:])
     require_memory(size, "The prepared scan", "Use bin or slices, or else reconstruct, which works in slabs.")
-    sinograms, bad, _ = prepare_rows(plan, rows, thread_count())
-    return Prepared(
-        geometry, sinograms, ~bad, plan.guesses, plan.unit, again | {"slices": settings.preparing.slices}, plan.depth
-    )
+    sinograms, bad, _ = read_slab(plan, slab, thread_count())
+    again: dict[str, Any] = {"margin": plan.grid.margin, "no_repair": True, "air_offset": 0}
+    again |= {"slices": settings.preparing.slices} if plan.grid.depth else {}
+    facts = plan.unit, again, plan.grid.depth, plan.slice_spacing
+    return Prepared(slab.geometry, sinograms, ~bad, plan.guesses, *facts)

@@ -1,7 +1,6 @@
 """Simulated scans and system matrices, from options."""
 
 import math
-import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -9,25 +8,28 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from tomorecon.arrays import Array, finite_array
-from tomorecon.errors import InputError, TomoreconWarning, choose, unknown
+from tomorecon.errors import InputError
+from tomorecon.errors.checks import choose, unknown
+from tomorecon.errors.warning import warn
 from tomorecon.formats.readers.pictures import is_text_file, read_picture
 from tomorecon.formats.writers.matrices import MATRIX_FORMATS
 from tomorecon.formats.writers.simulated import write_scan
-from tomorecon.geometry.base import Geometry, beam_of, check_geometry
+from tomorecon.geometry.base import Geometry, check_geometry
 from tomorecon.planning.layout import planned_geometry
 from tomorecon.planning.records import describe_geometry
 from tomorecon.projection.matrix import system_matrix
+from tomorecon.projection.slabs import slicing_of
 from tomorecon.running.files import PathLike, check_output, require_space, staged
 from tomorecon.running.progress import showing
 from tomorecon.settings import options as groups
 from tomorecon.settings.keywords import SimulateKeywords
 from tomorecon.settings.signatures import takes
 from tomorecon.settings.values import plain
+from tomorecon.signals.arrays import Array, finite_array
 from tomorecon.simulation import noise
 from tomorecon.simulation.phantoms import PHANTOMS, ImagePhantom, Phantom, is_shape_table, named_phantom, table_phantom
 from tomorecon.simulation.problems import Problem
-from tomorecon.text import read_numbers
+from tomorecon.text.tables import read_numbers
 
 _RAW_PHOTONS = 1e5
 _DARK_COUNT = 100
@@ -116,10 +118,10 @@ class Simulation:
                 layout = replace(layout, geometry=replace(layout.geometry, size=round(self._phantom.width)))
             geometry = planned_geometry(layout, self._phantom.width, corners=is_image, slices=slices)
         self.geometry = check_geometry(geometry)
-        joined = beam_of(geometry).joins_rows
-        if joined and slices not in (None, geometry.shape[0]):
-            raise InputError(f"The geometry has {geometry.shape[0]} slices, not {slices}. Leave out slices.")
-        self.copies = 1 if joined else slices or 1  # of the data, each with its own noise
+        own = slicing_of(geometry, slices or 1).n_slices
+        if slices not in (None, own):
+            raise InputError(f"The geometry has {own} slices, not {slices}. Leave out slices.")
+        self.copies = own // math.prod(geometry.shape[:-2])  # of the data, each with its own noise
         natural = abs(min(geometry.shape[-2:]) * geometry.pixel_size / self._phantom.width - 1) < 1e-9
         self.unit = "cm" if isinstance(name, str) and name == "head" and natural else None
         self._exact = self._phantom.sinogram(geometry)
@@ -161,7 +163,7 @@ class Simulation:
                 f"{starved} rays expect less than one photon, since line integrals reach {self._exact.max():.3g}. "
                 "Raise --photons, or use a smaller --pixel-size."
             )
-            warnings.warn(message, TomoreconWarning, stacklevel=4)
+            warn(message, stacklevel=4)
 
 
 def open_phantom(source: Any, seed: int) -> tuple[Phantom, tuple[Path, ...]]:

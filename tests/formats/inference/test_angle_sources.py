@@ -10,7 +10,7 @@ import tifffile
 from tomorecon.errors import InputError
 from tomorecon.formats.inference.numbering import angles_in_names, missing_views
 from tomorecon.formats.load import load
-from tomorecon.formats.scan import Doubt
+from tomorecon.formats.scan import Suspect
 
 GOLDEN = np.round(np.arange(40) * 111.246 % 180, 3)
 EVEN = np.arange(240) * 1.5
@@ -18,7 +18,7 @@ TILTS = np.arange(-60, 61, 7.5)
 
 
 def doubts(scan):
-    return " ".join(str(guess) for guess in scan.guesses if isinstance(guess, Doubt))
+    return " ".join(str(guess) for guess in scan.guesses if isinstance(guess, Suspect))
 
 
 def write(folder, names):

@@ -13,7 +13,7 @@ from astropy.io import fits
 import tomorecon as tr
 from tomorecon.errors import InputError
 from tomorecon.formats.load import load
-from tomorecon.formats.scan import Doubt
+from tomorecon.formats.scan import Suspect
 
 FRAMES = np.random.default_rng(0).integers(1, 60000, (6, 9, 7), dtype=np.uint16)
 STACK = FRAMES.transpose(1, 0, 2)
@@ -21,7 +21,7 @@ SMALL = FRAMES % 100
 
 
 def doubts(scan):
-    return " ".join(str(guess) for guess in scan.guesses if isinstance(guess, Doubt))
+    return " ".join(str(guess) for guess in scan.guesses if isinstance(guess, Suspect))
 
 
 @pytest.mark.parametrize("dtype", ["u1", "i1", "i2", "u2", "i4", "u4", "i8", "u8", "f4", "f8"])
@@ -235,4 +235,4 @@ def test_slips_that_keep_the_size_are_doubted(tmp_path, dtype):
 def test_large_floats_without_air_may_be_counts(tmp_path, level, doubted):
     fits.writeto(tmp_path / "a.fits", np.random.default_rng(0).normal(level, level / 20, (20, 3, 40)).astype("f4"))
     guesses = tr.load(tmp_path / "a.fits").guesses
-    assert [isinstance(guess, Doubt) for guess in guesses if guess.option == "--input-kind"] == [doubted]
+    assert [isinstance(guess, Suspect) for guess in guesses if guess.option == "--input-kind"] == [doubted]

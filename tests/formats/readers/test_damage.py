@@ -24,9 +24,9 @@ from hypothesis import strategies as st
 from scipy.io import savemat
 
 import tomorecon as tr
-from tomorecon import memory
 from tomorecon.errors import InputError, TooLargeError
 from tomorecon.formats.load import load
+from tomorecon.machine import memory
 
 FRAMES = np.random.default_rng(0).integers(1, 60000, (6, 9, 7), dtype=np.uint16)
 

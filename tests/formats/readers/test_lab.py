@@ -19,7 +19,7 @@ import tomorecon as tr
 from tomorecon.errors import InputError
 from tomorecon.formats.load import load
 from tomorecon.formats.readers.lab import series
-from tomorecon.formats.scan import Doubt, Mounting, exposures, stated_mounting
+from tomorecon.formats.scan import Mounting, Suspect, exposures, stated_mounting
 from tomorecon.formats.storage import InMemory
 
 FRAMES = np.random.default_rng(0).integers(1, 50000, (4, 9, 11), dtype=np.uint16)
@@ -339,7 +339,7 @@ def test_waygate_signs_and_angle_log(tmp_path):
     [(nikon, "ObjectTilt=20"), (skyscan, "Flat Field Correction=OFF"), (waygate, "[Geometry]\nTilt=2")],
 )
 def test_what_is_not_modelled_is_doubted(tmp_path, write, line):
-    assert line.split("\n")[-1] in said(load(write(tmp_path, line)), Doubt)
+    assert line.split("\n")[-1] in said(load(write(tmp_path, line)), Suspect)
 
 
 @text_scanners
@@ -361,7 +361,7 @@ def test_a_few_missing_views_leave_the_others_their_angles(tmp_path):
     for scan, name in (load(header), "rod_0007"), (load(other), "Image7"):
         np.testing.assert_array_equal(scan.angles_deg, np.delete(np.arange(120) * -3, 6))
         np.testing.assert_array_equal(scan.read(), np.delete(frames, 6, axis=0).swapaxes(0, 1))
-        assert f"{name} is missing" in said(scan, Doubt)
+        assert f"{name} is missing" in said(scan, Suspect)
 
 
 @pytest.mark.parametrize(
@@ -419,7 +419,7 @@ def test_zeiss_flats(tmp_path):
 def test_zeiss_without_a_cone_is_parallel(tmp_path):
     scan = load(zeiss(tmp_path, {"XrayGeometry": 2, "StoRADistance": [1.0] * 4, "DtoRADistance": [1.0] * 4}))
     assert (stated_mounting(scan).cone, scan.source_distance, scan.ray_spacing) == (False, None, 0.05)
-    assert "XrayGeometry 2" in said(scan, Doubt)
+    assert "XrayGeometry 2" in said(scan, Suspect)
 
 
 @pytest.mark.parametrize(("sector", "dtype", "tiles"), [(512, "u2", 40), (4096, "f4", 2)])
@@ -464,7 +464,7 @@ def test_real_headers(scans, tmp_path, monkeypatch, name, log, pattern, shape, l
     monkeypatch.setattr(series, "_images", lambda folder: files)
     monkeypatch.setattr(series, "_view", lambda header, path, stated: view if stated == view.shape else None)
     scan = load(tmp_path)
-    assert scan.shape == shape and not said(scan, Doubt) and "onwards" not in said(scan)
+    assert scan.shape == shape and not said(scan, Suspect) and "onwards" not in said(scan)
     assert (scan.source_distance, scan.detector_distance, scan.ray_spacing) == pytest.approx(lengths, rel=2e-5)
     assert scan.angles_deg[-1] == pytest.approx(last, abs=1e-3) and f"from {log or ''}" in said(scan)
     assert (flat if (flat := scan.read_flat(slice(1))) is None else flat[0, 0]) == air

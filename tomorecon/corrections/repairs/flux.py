@@ -5,14 +5,21 @@ from typing import Self
 
 import numpy as np
 
-from tomorecon.arrays import Array
-from tomorecon.corrections.base import Block, Correction
+from tomorecon.corrections.base import Correction
 from tomorecon.corrections.repairs.views import WIDEST_STEP, angle_order
+from tomorecon.corrections.steps import Block
 from tomorecon.corrections.survey import Survey
 from tomorecon.formats.scan import exposures
 from tomorecon.geometry.base import beam_of
+from tomorecon.settings.findings import Finding
+from tomorecon.signals.arrays import Array
 from tomorecon.signals.profiles import robust_std, running_median
 
+FADE = Finding(
+    "flux-drift",
+    "The flux changes {amount} during the scan, but no air is in view to show its course, so it is not "
+    "corrected. Divide each view by the beam monitor's reading, or take flats before and after.",
+)
 _FEWEST_VIEWS, _FEWEST_TILES = 6, 16
 _DIMMEST = 1.2  # air under 30% of the flats is more likely a container than another exposure
 _MATTERS = 0.01  # of the object's height in the views
@@ -22,6 +29,7 @@ _MATTERS = 0.01  # of the object's height in the views
 class Flux(Correction):
     """Subtracts from each view the line integral that air has in it."""
 
+    name = "flux"
     flux_offsets: list[float] = field(default_factory=list)  # -log of each view's flux, relative to the flats
 
     @classmethod
@@ -194,8 +202,5 @@ class _Witness:
         if np.abs(np.diff(running_median(sums, 2)[:: max(1, len(sums) // 24)])).sum() < 1.15 * abs(sums[end]):
             return sums
         amount = f"by {1 - np.exp(-abs(fade)):.0%}" if self._logarithmic else f"by {fade:.3g}"
-        self._survey.doubts.append(
-            f"The flux changes {amount} during the scan, but no air is in view to show its course, so it is not "
-            "corrected. Divide each view by the beam monitor's reading, or take flats before and after."
-        )
+        self._survey.warn(FADE.given(amount=amount))
         return none

@@ -2,13 +2,19 @@
 
 import numpy as np
 
-from tomorecon.arrays import Array
-from tomorecon.corrections.base import as_slice
+from tomorecon.corrections.steps import as_slice
 from tomorecon.corrections.survey import Survey
 from tomorecon.formats.scan import exposures
+from tomorecon.settings.findings import Finding
+from tomorecon.signals.arrays import Array
 from tomorecon.signals.profiles import robust_std
 from tomorecon.signals.sentinels import find_sentinels
 
+SATURATION = Finding(
+    "saturation",
+    "The detector is saturated: {share:.0%} of the sampled {frames} are clipped at {level:.10g}, so "
+    "thin parts and edges come out wrong. Expose for less time, or give another --flat.",
+)
 _SATURATED_SHARE = 0.01
 
 
@@ -24,7 +30,7 @@ def choose_sentinels(survey: Survey) -> list[float]:
     return sentinels
 
 
-def doubt_saturation(survey: Survey, sentinels: list[float]) -> None:
+def check_saturation(survey: Survey, sentinels: list[float]) -> None:
     """Warn if many counts of the views or the flats are cut off at one value."""
     sample, flats = survey.raw.sample, exposures(survey.scan).flats
     parts = {"views": sample.values}
@@ -39,10 +45,7 @@ def doubt_saturation(survey: Survey, sentinels: list[float]) -> None:
         share = clipped / values.size
         reached = np.any((values < top) & (values > 0.8 * top))  # or else they are stuck pixels
         if share > _SATURATED_SHARE and clipped > 10 + 3 * next_below and reached and _is_noisy(sample.values, top):
-            survey.doubts.append(
-                f"The detector is saturated: {share:.0%} of the sampled {name} are clipped at {top:.10g}, so "
-                "thin parts and edges come out wrong. Expose for less time, or give another --flat."
-            )
+            survey.warn(SATURATION.given(share=share, frames=name, level=top))
             return
 
 

@@ -5,10 +5,11 @@ from typing import Self
 
 import numpy as np
 
-from tomorecon.arrays import Array
-from tomorecon.corrections.base import Block, Correction
+from tomorecon.corrections.base import Correction
+from tomorecon.corrections.steps import Block
 from tomorecon.corrections.survey import Survey
 from tomorecon.settings.values import runs
+from tomorecon.signals.arrays import Array
 from tomorecon.signals.filling import fill_bad
 from tomorecon.signals.profiles import robust_std, running_median
 
@@ -21,6 +22,7 @@ _ROWS_AT_ONCE = 128
 class DeadPixels(Correction):
     """Gives dead pixels no weight. A dead row would leave its slice empty, so it is filled from those around it."""
 
+    name = "dead pixels"
     by_pixel = True
     dead_pixels: list[list[int]] = field(default_factory=list)  # rectangles: top, bottom, left, right, as in a slice
     dead_rows: list[list[int]] = field(default_factory=list)  # top, bottom
@@ -57,7 +59,7 @@ class DeadPixels(Correction):
         return bool(self.dead_pixels or self.dead_rows)
 
     @property
-    def reach(self) -> int:
+    def halo(self) -> int:
         return max((bottom - top for top, bottom in self.dead_rows), default=0)
 
     def needs(self, rows: range, count: int) -> range:

@@ -5,10 +5,10 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from tomorecon.arrays import Array
 from tomorecon.corrections.survey import Survey
 from tomorecon.formats.scan import exposures, flat_places
 from tomorecon.settings.values import runs
+from tomorecon.signals.arrays import Array
 
 FlatGroup: TypeAlias = dict[str, Any]  # "frames", and the "place": how many views were taken before them
 

@@ -5,14 +5,20 @@ from typing import Self
 
 import numpy as np
 
-from tomorecon.arrays import Array
-from tomorecon.corrections.base import Block, Correction, with_views
+from tomorecon.corrections.base import Correction
+from tomorecon.corrections.steps import Block, with_views
 from tomorecon.corrections.survey import Survey
 from tomorecon.errors import InputError
-from tomorecon.geometry.base import Geometry
+from tomorecon.settings.findings import Finding
 from tomorecon.settings.values import runs
+from tomorecon.signals.arrays import Array
 from tomorecon.signals.profiles import is_grainy, running_median, windows
 
+JUMP = Finding(
+    "jump",
+    "The picture jumps at view {views}, and does not come back. Check the angles there. "
+    "If the sample moved, try --align, or drop one part with --skip-views.",
+)
 _FEWEST_VIEWS, _FEWEST_TILES = 8, 16
 _STANDS_OUT = 6  # times the usual change from one view to the next
 _SUDDEN = 4  # times the change just before or after
@@ -25,7 +31,8 @@ _DARK = 2.3  # a tenth of the usual flux
 class SkippedViews(Correction):
     """Drops views from the data and from the geometry, so that FBP spaces the rest anew."""
 
-    joins_views = True
+    name = "skipped views"
+    by_sinogram = True
     skipped_views: list[int] = field(default_factory=list)
 
     @classmethod
@@ -39,15 +46,13 @@ class SkippedViews(Correction):
         if not kept[options.views].any():
             raise InputError("--skip-views leaves no view to use.")
         if survey.repairing and kept.sum() >= _FEWEST_VIEWS:
-            bad, jumps = _judge(with_views(survey.tiles(), kept))
+            bad, jumps = _judge(with_views(tiles := survey.tiles(), kept[tiles.views]))
+            jumps = jumps[np.isin(jumps, range(count)[options.views.start : options.views.stop][1:])]
             if len(bad) and np.setdiff1d(np.arange(count)[options.views], [*bad, *np.flatnonzero(~kept)]).size:
                 kept[bad] = False
                 survey.repaired("views", f"{len(bad)} out of line with their neighbours are left out: {runs(bad)}")
             if len(jumps):
-                survey.doubts.append(
-                    f"The picture jumps at view {runs(jumps)}, and does not come back. Check the angles there. "
-                    "If the sample moved, try --align, or drop one part with --skip-views."
-                )
+                survey.warn(JUMP.given(views=runs(jumps)))
         return cls(np.flatnonzero(~kept).tolist())
 
     @property
@@ -56,9 +61,6 @@ class SkippedViews(Correction):
 
     def keep(self, views: Array) -> Array:
         return np.setdiff1d(views, self.skipped_views)
-
-    def adjust(self, detector: Geometry) -> Geometry:
-        return detector.select_views(self.keep(np.arange(detector.n_angles)))
 
     def apply(self, block: Block, rows: range) -> Block:
         return with_views(block, ~np.isin(block.views, self.skipped_views))

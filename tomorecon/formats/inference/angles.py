@@ -1,20 +1,22 @@
 """Angle lists: ranges, text files, units, and matching a list to the views."""
 
 import re
-import warnings
 from pathlib import Path
 
 import numpy as np
 
-from tomorecon.arrays import Array, finite_array
-from tomorecon.errors import InputError, TomoreconWarning
+from tomorecon.errors import InputError
+from tomorecon.errors.warning import warn
 from tomorecon.formats.contents import Angles
 from tomorecon.formats.inference.names import listing, roles, words
 from tomorecon.formats.inference.spacing import counts_rows, even_step, fills_a_turn
 from tomorecon.formats.scan import Guess
 from tomorecon.formats.storage import InMemory
-from tomorecon.geometry.base import doubt_angle_unit
-from tomorecon.text import parse_number, read_sheet, read_table
+from tomorecon.geometry.base import wrong_angle_unit
+from tomorecon.signals.arrays import Array, finite_array
+from tomorecon.text.cells import read_sheet
+from tomorecon.text.numerals import parse_number
+from tomorecon.text.tables import read_table
 
 TILT_SUFFIXES = (".tlt", ".rawtlt")
 _NO_ANGLES = {"index", "idx", "number", "no", "nr", "id", "step", "speed", "error", "temp", "temperature"}
@@ -115,31 +117,31 @@ def angle_values(angles: Angles) -> Array:
     if sum(length > 1 for length in shape) > 1 or len(shape) > 3 or 0 in shape:
         raise InputError(f"The angles in {angles.source} have shape {shape}. Give one list with --angles.")
     values = angles.stored.read_all()
-    return finite_array(f"The angles in {angles.source}", values, cure="Give others with --angles.").ravel()
+    return finite_array(f"The angles in {angles.source}", values, remedy="Give others with --angles.").ravel()
 
 
 def given_to_degrees(values: Array, radians: bool) -> Array:
     """Convert angles that the user gave, and refuse them if they look like the other unit."""
-    if doubt := doubt_angle_unit(values, radians):
-        cure = (
+    if doubt := wrong_angle_unit(values, radians):
+        remedy = (
             "Leave out --radians, or give the angles in degrees if there really are so many turns."
             if radians
             else "Add --radians. If the range really is so narrow, give it in radians."
         )
-        raise InputError(f"{doubt} {cure}")
+        raise InputError(f"{doubt} {remedy}")
     return np.rad2deg(values) if radians else values
 
 
 def found_to_degrees(values: Array, angles: Angles, radians: bool) -> tuple[Array, list[Guess]]:
     """Convert angles that came with the scan. The span overrules a unit that is missing or wrong."""
     if radians:
-        if doubt := doubt_angle_unit(values, True):
-            warnings.warn(f"{doubt} If so, leave out --radians.", TomoreconWarning, stacklevel=2)
+        if doubt := wrong_angle_unit(values, True):
+            warn(f"{doubt} If so, leave out --radians.", stacklevel=2)
         return np.rad2deg(values), []
     unit = (angles.unit or "").strip().lower()
     stated = unit.startswith(("rad", "deg", "°"))
     radians = unit.startswith("rad")
-    doubted = doubt_angle_unit(values, radians) is not None
+    doubted = wrong_angle_unit(values, radians) is not None
     radians ^= doubted
     guesses = []
     if doubted or not stated:

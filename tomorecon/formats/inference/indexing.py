@@ -5,13 +5,13 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
-from tomorecon.arrays import Array
 from tomorecon.errors import InputError
 from tomorecon.formats.contents import Angles, Contents, Reference
 from tomorecon.formats.inference.names import quoted
 from tomorecon.formats.lenses import Lens
-from tomorecon.formats.scan import Doubt
+from tomorecon.formats.scan import Suspect
 from tomorecon.formats.storage import Index, Stored
+from tomorecon.signals.arrays import Array
 
 Choice = tuple[int | None, ...]  # for each axis the one entry to take, or None to keep it
 
@@ -101,7 +101,7 @@ def _reference(
         return found._replace(stored=_Chosen(found.stored, choice), axes=None)
     if len(own) == 3 and own[0] > 1 and own[0] in (shape[axis] for axis in spare):
         text = f"the mean of all {own[0]}, although there may be one for each of the file's {own[0]} scans"
-        contents.guesses.append(Doubt(f"{role}s", text, f"--{role}"))
+        contents.guesses.append(Suspect(f"{role}s", text, f"--{role}"))
     return found
 
 

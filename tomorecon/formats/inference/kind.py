@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from tomorecon.arrays import Array
 from tomorecon.errors import InputError
+from tomorecon.signals.arrays import Array
+from tomorecon.signals.binning import binned
 from tomorecon.signals.filling import fill_bad
-from tomorecon.signals.profiles import block_means, noise_level, some_views, windows
+from tomorecon.signals.profiles import noise_level, some_views, windows
 from tomorecon.signals.sentinels import find_sentinels
 
 _FEWEST_RAYS = 8
@@ -88,7 +89,7 @@ def _coarse(sinogram: Array) -> Array:
     noise = min(noise_level(views), noise_level(views.T))
     span = np.ptp(np.percentile(views, [1, 99]))
     if noise > 0.04 * span > 0 and views.min() >= 0:
-        views = block_means(views, max(1, min(int(min(noise / (0.015 * span), 100) ** 2), len(views) // 2)), axis=0)
+        views = binned(views, max(1, min(int(min(noise / (0.015 * span), 100) ** 2), len(views) // 2)), axis=0)
     if views.shape[1] < 48:
         return views
     step = max(1, views.shape[1] // 128)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tomorecon.arrays import Array
+from tomorecon.signals.arrays import Array
 
 _NUMBER = re.compile(r"([-+\u2212]*)(\d+)(?:\.(\d+))?")
 _ROLES = {

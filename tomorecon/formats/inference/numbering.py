@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tomorecon.arrays import Array
 from tomorecon.formats.inference.names import Slot, roles, slots
 from tomorecon.formats.inference.spacing import even_step, fills_a_turn, is_golden
-from tomorecon.formats.scan import Doubt
+from tomorecon.formats.scan import Suspect
+from tomorecon.signals.arrays import Array
 
 _UNIT = re.compile(r"[_ ]?(°|deg(?:rees?|s)?|rad(?:ians?)?)(?![a-z])(?![_ ]?[cfk](?![a-z]))", re.IGNORECASE)
 _MOST_MISSING = 0.2  # beyond that, a jump is more likely a new block of numbers
@@ -91,7 +91,7 @@ def _is_shuffled_turn(values: Array) -> bool:
     )
 
 
-def missing_views(files: Sequence[Path], others: Sequence[Path]) -> tuple[Array | None, list[Doubt]]:
+def missing_views(files: Sequence[Path], others: Sequence[Path]) -> tuple[Array | None, list[Suspect]]:
     """Return each file's place in a series whose even numbers have holes, if that is plain, and a doubt.
 
     `others` are the flats and darks, which may have been numbered along with the views.
@@ -114,7 +114,7 @@ def missing_views(files: Sequence[Path], others: Sequence[Path]) -> tuple[Array 
         return None, []
     jump = f"the numbers jump after {files[int(np.argmax(steps >= 1.8))].name}, and {count} in all are missing"
     if count > _MOST_MISSING * (places[-1] + 1) or abs(steps - np.rint(steps)).max() > 0.25:
-        return None, [Doubt("projections", f"consecutive views, although {jump}", "--angles")]
+        return None, [Suspect("projections", f"consecutive views, although {jump}", "--angles")]
     return places, [
-        Doubt("projections", f"each at the angle that its number gives it, because {jump}", "--angles FILE")
+        Suspect("projections", f"each at the angle that its number gives it, because {jump}", "--angles FILE")
     ]

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from tomorecon.arrays import Array
+from tomorecon.signals.arrays import Array
 from tomorecon.signals.filling import fill_bad
 from tomorecon.signals.profiles import robust_std
 

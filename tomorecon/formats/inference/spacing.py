@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tomorecon.arrays import Array
+from tomorecon.signals.arrays import Array
 
 _GOLDEN = (np.sqrt(5) - 1) / 2
 

@@ -13,7 +13,7 @@ from tomorecon.formats.contents import Angles, Contents, Reference
 from tomorecon.formats.frames import Axes
 from tomorecon.formats.inference.angles import is_monotonic, unit_in_name
 from tomorecon.formats.inference.names import listing, roles, words
-from tomorecon.formats.scan import Doubt, Guess
+from tomorecon.formats.scan import Guess, Suspect
 from tomorecon.formats.storage import Stored
 
 
@@ -80,7 +80,7 @@ def _choose(path: Path, variables: Variables, dataset: str | None) -> tuple[str,
         larger = [name for name in found if math.prod(variables[name].shape) > math.prod(variables[stacks[0]].shape)]
         if variables[stacks[0]].rank == 3 or not larger:  # beside a 4-D array, a small table is no scan
             text = f"{stacks[0]}, the only array with two or three axes among {choices}"
-            return stacks[0], [(Doubt if larger else Guess)("data", text, "--dataset")]
+            return stacks[0], [(Suspect if larger else Guess)("data", text, "--dataset")]
     if len(found) > 1:
         lengths = {math.prod(variables[name].shape) for name in _named_angles(variables)}
         fitting = [name for name in found if lengths & set(variables[name].shape)]

@@ -6,7 +6,6 @@ from pathlib import Path
 
 import numpy as np
 
-from tomorecon.arrays import Array
 from tomorecon.errors import InputError
 from tomorecon.formats.contents import Angles, Contents
 from tomorecon.formats.frames import Axes, Oriented, parse_axes, with_angle_at
@@ -20,9 +19,10 @@ from tomorecon.formats.inference.angles import (
 from tomorecon.formats.inference.sampling import axes_from_values
 from tomorecon.formats.readers.folder.series import Series
 from tomorecon.formats.readers.sources import Source, open_angles
-from tomorecon.formats.scan import Doubt, Guess
+from tomorecon.formats.scan import Guess, Suspect
 from tomorecon.formats.storage import InMemory
-from tomorecon.memory import require_memory
+from tomorecon.machine.memory import require_memory
+from tomorecon.signals.arrays import Array
 
 
 def find_views(
@@ -71,11 +71,12 @@ def find_views(
         end = "both included" if endpoint else "the end left out"
         text = f"0° to 180°, evenly spaced, {end}, because the file holds none"
         contents.guesses.append(Guess("angles", text, "--angles"))
+        contents.angles_assumed = True
         return views, np.linspace(0, 180, places[-1] + 1, endpoint=endpoint)[places], ()
 
     # With an angle for each view, it does not matter which files are missing.
     contents.guesses = [
-        guess for guess in contents.guesses if not (isinstance(guess, Doubt) and guess.what == "projections")
+        guess for guess in contents.guesses if not (isinstance(guess, Suspect) and guess.what == "projections")
     ]
     if listed.guessed and contents.record is None:
         contents.guesses.append(Guess("angles", f"from {listed.source}", "--angles"))

@@ -3,7 +3,6 @@
 import math
 import posixpath
 import struct
-import warnings
 import zlib
 from collections.abc import Iterator
 from functools import partial
@@ -12,14 +11,16 @@ from typing import Any
 
 import numpy as np
 
-from tomorecon.errors import InputError, check_number
+from tomorecon.errors import InputError
+from tomorecon.errors.checks import check_number
+from tomorecon.errors.warning import quiet_library
 from tomorecon.formats.contents import Contents
 from tomorecon.formats.frames import BY_SLICE
 from tomorecon.formats.inference.variables import Variable, Variables, find_scan
 from tomorecon.formats.readers.hdf5.datasets import Dataset, open_file, texts, variables, walk
 from tomorecon.formats.scan import Guess
 from tomorecon.formats.storage import InMemory, Stored, Transposed
-from tomorecon.memory import available_memory, require_memory
+from tomorecon.machine.memory import available_memory, require_memory
 
 _MATRIX, _COMPRESSED, _TYPES = 14, 15, {*range(1, 8), 9, *range(12, 19)}  # of elements
 _CHARACTERS, _SPARSE, _FUNCTION, _OPAQUE, _COMPLEX = 4, 5, 16, 17, 0x800  # classes of arrays, and a flag beside them
@@ -30,7 +31,7 @@ def read_v5(path: Path, dataset: str | None) -> Contents:
     """Read a file of version 5, 6 or 7. These can only be read whole."""
     from scipy.io import loadmat
 
-    with warnings.catch_warnings(action="ignore"):  # about variables that are not arrays
+    with quiet_library():  # about variables that are not arrays
         require_memory(8 * _declared(path), f"Reading {path}", "Save it with -v7.3, which is read in parts.")
         content = memoryview(path.read_bytes())
         _check_elements(path, content[128:], "<" if content[126:128] == b"IM" else ">")

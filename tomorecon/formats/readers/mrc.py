@@ -1,15 +1,14 @@
 """MRC tilt series, with their angles from a .tlt or .rawtlt file, the extended header or a .mdoc."""
 
 import struct
-import warnings
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from tomorecon.arrays import Array
 from tomorecon.errors import InputError
+from tomorecon.errors.warning import quiet_library
 from tomorecon.formats.contents import Angles, Contents, pixel_width
 from tomorecon.formats.frames import BY_PROJECTION, Axes
 from tomorecon.formats.inference.angles import TILT_SUFFIXES, read_angle_text
@@ -18,6 +17,7 @@ from tomorecon.formats.lenses import Permuted
 from tomorecon.formats.readers.facts.mrc import counted_from_zero, mdoc_tilts, unsigned
 from tomorecon.formats.scan import Guess
 from tomorecon.formats.storage import InMemory, RawBytes, Stored, truncated
+from tomorecon.signals.arrays import Array
 
 _TYPES = {0: "i1", 1: "i2", 2: "f4", 6: "u2", 12: "f2"}
 _HEADER_BYTES = 1024
@@ -45,7 +45,7 @@ def read(path: Path, dataset: str | None) -> Contents:
     if offset > path.stat().st_size:
         raise truncated(path, offset)
     with (
-        warnings.catch_warnings(action="ignore"),  # permissive mode warns of each liberty that old files take
+        quiet_library(),  # permissive mode warns of each liberty that old files take
         mrcfile.open(path, permissive=True, header_only=True) as file,
     ):
         header = file.header

@@ -16,7 +16,7 @@ from tomorecon.formats.inference.variables import Variable, find_scan
 from tomorecon.formats.readers.binary.pixels import raw_array
 from tomorecon.formats.record import RECORD_KEY, parse_record
 from tomorecon.formats.storage import Stored, Transposed
-from tomorecon.text import read_text
+from tomorecon.text.decoding import read_text
 
 _MOST_HEADER = 2**16
 

@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 
-from tomorecon.arrays import Array
 from tomorecon.errors import InputError
 from tomorecon.formats.contents import Contents
 from tomorecon.formats.lenses import Folded
@@ -25,9 +24,10 @@ from tomorecon.formats.readers.facts.tiff import (
     stated_layout,
 )
 from tomorecon.formats.record import RECORD_KEY, check_format_version, parse_record
-from tomorecon.formats.scan import Doubt
+from tomorecon.formats.scan import Suspect
 from tomorecon.formats.storage import Index, RawBytes, Stack, Stored, grey, reading, truncated
-from tomorecon.memory import require_memory
+from tomorecon.machine.memory import require_memory
+from tomorecon.signals.arrays import Array
 
 SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 
@@ -81,7 +81,7 @@ def _arranged(path: Path, data: Stored, layout: Layout) -> Contents:
     if len(layout) > 1:
         raise InputError(f"{path} describes {stated} images, but holds {count}. Copy it again, or save one scan of it.")
     text = f"one whole scan, although {path.name} holds {count} and its description says {stated}"
-    return Contents(data.note(Doubt("pages", text, "--angles, or save the scan by itself")))
+    return Contents(data.note(Suspect("pages", text, "--angles, or save the scan by itself")))
 
 
 class _Page(Stored):

@@ -1,9 +1,9 @@
 """TIFF files as ImageJ writes them, with its scale and its calibration of grey values."""
 
-import warnings
 from pathlib import Path
 from typing import Any
 
+from tomorecon.errors.warning import quiet_library
 from tomorecon.formats.record import RECORD_KEY
 from tomorecon.formats.writers.layout import Layout
 
@@ -29,9 +29,8 @@ def tiff_options(layout: Layout, **entries: str) -> dict[str, Any]:
 def create_tiff(path: Path, layout: Layout) -> int:
     import tifffile
 
-    with warnings.catch_warnings():
-        # Past 4 GiB, ImageJ's own convention applies: one directory entry, and the slices back to back.
-        warnings.filterwarnings("ignore", ".*truncating ImageJ file")
+    # Past 4 GiB, tifffile warns that ImageJ's own convention applies: one directory entry, and the slices back to back.
+    with quiet_library():
         offset, _ = tifffile.imwrite(
             path, shape=layout.shape, dtype=layout.pixel, returnoffset=True, **tiff_options(layout)
         )

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from tomorecon.arrays import Array
 from tomorecon.formats.contents import METRES, length_unit
+from tomorecon.signals.arrays import Array
 
 Rows: TypeAlias = Callable[[int, slice], Array]  # (a slice's number, some of its rows) to their pixels
 

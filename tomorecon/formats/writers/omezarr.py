@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from tomorecon.arrays import Array
 from tomorecon.formats.record import RECORD_KEY
 from tomorecon.formats.writers.folders import FolderFormat, files_in
 from tomorecon.formats.writers.layout import Layout, Rows
+from tomorecon.signals.arrays import Array
 
 _CHUNK = (32, 128, 128)  # the library gets one at a time, since its threads keep the memory that they have used
 _SMALLEST_SIDE = 128

@@ -13,13 +13,13 @@ import h5py
 import numpy as np
 
 from tomorecon._version import __version__
-from tomorecon.arrays import Array
-from tomorecon.errors import InputError, check_integer, choose, unknown
+from tomorecon.errors import InputError
+from tomorecon.errors.checks import check_integer, choose, unknown
 from tomorecon.formats.readers.npy import sidecar
 from tomorecon.formats.record import FORMAT_VERSION, RECORD_KEY
-from tomorecon.formats.scan import KINDS
+from tomorecon.formats.scan import KINDS, mounting_of
 from tomorecon.geometry.base import Geometry
-from tomorecon.geometry.cone import ConeBeam
+from tomorecon.signals.arrays import Array
 
 
 class _Scan(NamedTuple):
@@ -105,8 +105,8 @@ def write_scan(
         "unit": unit,
         "settings": dict(settings or {}),
     }
-    if isinstance(geometry, ConeBeam):
-        record |= {"beam": "cone", "depth": geometry.shape[0]}
+    if depth := mounting_of(geometry).depth:
+        record |= {"beam": "cone", "depth": depth}
         record |= {name: getattr(geometry, name) for name in ("row_spacing", "center_row", "tilt_deg")}
     write(path, _Scan(itertools.chain([first], slabs), shape, first.dtype, geometry.angles_deg, extras, record))
     return (path, sidecar(path)) if write is _write_npy else (path,)

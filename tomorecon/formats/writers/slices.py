@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from tomorecon.arrays import Array
 from tomorecon.formats.record import FORMAT_VERSION, RECORD_KEY
 from tomorecon.formats.writers.folders import FolderFormat, files_in
 from tomorecon.formats.writers.imagej import tiff_options
 from tomorecon.formats.writers.layout import Layout, Rows
+from tomorecon.signals.arrays import Array
 
 _HEADER_BYTES = 4096
 

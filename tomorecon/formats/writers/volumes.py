@@ -12,11 +12,11 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from tomorecon.arrays import Array
 from tomorecon.formats.record import RECORD_KEY
 from tomorecon.formats.writers.imagej import create_tiff, embed_tiff
 from tomorecon.formats.writers.layout import Layout, Rows, VolumeFormat
 from tomorecon.formats.writers.mrc import BYTE, complete_mrc, create_mrc
+from tomorecon.signals.arrays import Array
 
 PIXEL = np.dtype("<f4")
 DATASET = "reconstruction"

@@ -5,11 +5,17 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from tomorecon.arrays import Array
+from tomorecon.settings.findings import Finding
+from tomorecon.signals.arrays import Array
 
 _TAIL = 1e-4  # the share at each end that cannot set the window alone
 _REACH = {"uint8": 0.25, "uint16": 8.0}  # how far beyond the bulk the window may go, in widths of the bulk
 _BITS = 18  # a float's leading bits name its bin: the sign, the exponent, and a precision of 0.2%
+FLAT_WINDOW = Finding(
+    "window",
+    "The window {low:g} to {high:g} leaves no shades of grey: the values run from {least:.3g} to {most:.3g}. "
+    "Give --window in the result's unit, or leave it out.",
+)
 
 
 def choose_window(images: Iterable[Array], dtype: str) -> tuple[float, float]:
@@ -65,12 +71,9 @@ class Quantizer:
         """The share of the pixels so far that lay outside the window."""
         return self._clipped / self._seen
 
-    def doubts(self) -> list[str]:
+    def findings(self) -> list[Finding]:
         """Return a warning if the window has left nothing of the picture."""
         darkest, brightest = map(int, self._levels(np.array([self._least, self._most])))
         if self._least == self._most or (self.clipped < 1 and brightest - darkest > 1):
             return []
-        return [
-            f"The window {self.window[0]:g} to {self.window[1]:g} leaves no shades of grey: the values run from "
-            f"{self._least:.3g} to {self._most:.3g}. Give --window in the result's unit, or leave it out."
-        ]
+        return [FLAT_WINDOW.given(low=self.window[0], high=self.window[1], least=self._least, most=self._most)]

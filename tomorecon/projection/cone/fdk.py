@@ -5,14 +5,14 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from tomorecon.arrays import Array
-from tomorecon.compiled import kernel
-from tomorecon.geometry.cone import Cone, ConeBeam
+from tomorecon.geometry.cone import Cone
+from tomorecon.machine.compiled import kernel
+from tomorecon.machine.threads import spread
 from tomorecon.projection.cone.columns import MARGIN, blank_columns, gather, tile_side
 from tomorecon.projection.kernels.layout import transpose
 from tomorecon.projection.ramp import FFT_COST, RampFilter
+from tomorecon.signals.arrays import Array
 from tomorecon.signals.warp import upright_maps, warp
-from tomorecon.threads import spread
 
 BATCH_VALUES = 2**26  # of the filtered views that are added in one pass over the volume
 _FFT_ROWS = 64
@@ -42,12 +42,6 @@ def batch_values(cone: Cone) -> int:
     return min(views * each, max(BATCH_VALUES, 8 * each))
 
 
-def upright_map(geometry: ConeBeam) -> Array:
-    """Return the one map with which `warp` turns any view upright."""
-    pivot, aspect = (geometry.center_row, geometry.center), geometry.row_spacing / geometry.ray_spacing
-    return upright_maps(pivot, geometry.tilt_deg, np.zeros((1, 2)), aspect)
-
-
 class _Batch:
     """Filtered views, as columns."""
 
@@ -56,7 +50,7 @@ class _Batch:
         self._ramp = ramp = RampFilter(cone.plane(), window, np.dtype(np.float32), periodic=False)
         flat = np.hypot(cone.positions(), geometry.detector_distance)
         self._cosines = (flat / np.hypot(flat, cone.heights()[:, None])).astype(np.float32)
-        self._map = upright_map(geometry) if geometry.tilt_deg else None
+        self._map = upright_maps(*cone.tilt(), np.zeros((1, 2))) if geometry.tilt_deg else None
         most = max(BATCH_VALUES // (ramp.length * (geometry.n_rows + 3 * MARGIN)), 8)
         self.room, self.count = math.ceil(geometry.n_angles / math.ceil(geometry.n_angles / most)), 0
         self._columns, self._pitch = blank_columns(self.room * ramp.length, geometry.n_rows, margins=2)

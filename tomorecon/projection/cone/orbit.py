@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tomorecon.arrays import Array
-from tomorecon.compiled import inlined
 from tomorecon.geometry.cone import Cone
+from tomorecon.machine.compiled import inlined
+from tomorecon.signals.arrays import Array
 
 
 class Orbit(NamedTuple):

@@ -13,9 +13,9 @@ from functools import cache
 
 import numpy as np
 
-from tomorecon.arrays import Array
-from tomorecon.compiled import kernel
+from tomorecon.machine.compiled import kernel
 from tomorecon.projection.kernels.simd import item, load, store, swap_pairs, zeros
+from tomorecon.signals.arrays import Array
 
 TAPS = 5
 OVERSAMPLING = 1.25

@@ -19,7 +19,7 @@ from numba.core.registry import cpu_target
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 from numpy.typing import DTypeLike
 
-from tomorecon.arrays import Array
+from tomorecon.signals.arrays import Array
 
 Lanes: TypeAlias = Any  # a `Vector` value, as a kernel's annotations name it
 

@@ -13,8 +13,7 @@ from functools import cache
 
 import numpy as np
 
-from tomorecon.arrays import Array
-from tomorecon.compiled import inlined, kernel
+from tomorecon.machine.compiled import inlined, kernel
 from tomorecon.projection.kernels.rays import BUNDLE, STRIP, Rays, courses, footprints, second_share, store_weights
 from tomorecon.projection.kernels.simd import (
     Lanes,
@@ -30,6 +29,7 @@ from tomorecon.projection.kernels.simd import (
     store,
     zeros,
 )
+from tomorecon.signals.arrays import Array
 
 BAND = 16  # lines of the image that a ray passes before its sum goes back to memory
 GROUP = 8  # views that visit a block of pixels while it is in the first-level cache

@@ -1,6 +1,5 @@
 """The one iteration loop. A solver is a generator of steps; stopping, history and safety are here."""
 
-import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import TypeAlias
@@ -8,15 +7,16 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tomorecon.arrays import Array, finite_array
-from tomorecon.errors import TomoreconWarning, check_integer
+from tomorecon.errors.checks import check_integer
+from tomorecon.errors.warning import warn
+from tomorecon.signals.arrays import Array, finite_array
 from tomorecon.solvers.engine.divergence import Watch
 from tomorecon.solvers.engine.system import System, ratio
 from tomorecon.solvers.result import History, Result, overall_reason
 from tomorecon.solvers.rules.stopping import Stop, StopRule, Verdict, make_stop_rules
 
 Callback: TypeAlias = Callable[[int, Array], object]
-OVERHANG = (
+_OVERHANG = (
     "The object runs out of the top or bottom of the view, on rays that leave the volume, so its end slices will be "
     "too bright. Give the geometry more slices and crop the result, or use reconstruct, which does that."
 )
@@ -54,17 +54,17 @@ def iterate(
     callback: Callback | None,
     parameters: dict[str, Array] | None = None,
     accelerated: bool = False,
-    joined: bool = False,
+    coupled: bool = False,
 ) -> Result:
     """Draw from the endless ``steps(system)`` until every slice has stopped.
 
     A slice that has stopped keeps its result while the others go on. `parameters`, one value for each slice,
     are read at the end, so `steps` may fill them in. An `accelerated` method gets as far in k steps as another in k².
-    Slices that are `joined` form one problem, and all end at the same iterate: a rule holds if it does in most of them.
+    Slices that are `coupled` form one problem, and end at the same iterate, when a rule holds in most of them.
     """
     iterations = check_integer("iterations", iterations, 0)
     if system.operator.cuts_the_object(system.b):
-        warnings.warn(OVERHANG, TomoreconWarning, stacklevel=3)
+        warn(_OVERHANG, stacklevel=3, kind="overhang")
     rules = make_stop_rules(stop, system, accelerated)
     for rule in rules:
         system = rule.withhold(system)
@@ -73,7 +73,7 @@ def iterate(
     whole = np.linalg.norm(size) or 1.0
     size[size == 0] = 1
     run = _Run(
-        system, rules, Watch(system, np.full_like(size, whole) if joined else size), size / whole if joined else None
+        system, rules, Watch(system, np.full_like(size, whole) if coupled else size), size / whole if coupled else None
     )
     stream = steps(system)
     with np.errstate(over="ignore", invalid="ignore"):  # divergence is reported below, in words
@@ -103,7 +103,7 @@ class _Run:
     """Each slice's state: whether it goes on, and which iterate it will return."""
 
     def __init__(self, system: System, rules: list[StopRule], watch: Watch, shares: Array | None) -> None:
-        self._shares = shares  # of each slice in the norm of the data, if they are joined
+        self._shares = shares  # of each slice in the norm of the data, if they are coupled
         self._system, self._rules, self._watch = system, rules, watch
         self.active = np.ones(system.count, bool)
         self._reasons = np.full(system.count, "iterations", object)
@@ -147,7 +147,7 @@ class _Run:
         if diverged := reasons.count("diverged"):
             which = f" in {diverged} of {len(reasons)} slices" if self._system.stacked else ""
             message = f"The iteration diverged{which}, so x is no solution. If you chose the step length, shorten it."
-            warnings.warn(message, TomoreconWarning, stacklevel=4)
+            warn(message, stacklevel=4, kind="divergence")
         past = np.arange(iterations)[:, None] >= self._chosen
         column = slice(None) if self._system.stacked else 0
         history = {

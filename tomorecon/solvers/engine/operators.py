@@ -10,12 +10,12 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from tomorecon.arrays import Array, finite_array
 from tomorecon.errors import InputError
-from tomorecon.memory import require_memory
+from tomorecon.machine.memory import require_memory
 from tomorecon.projection.fbp import fbp
 from tomorecon.projection.fourier import FOURIER
 from tomorecon.projection.projector import Projector, as_projector, overhangs, projector_rows, ray_lengths, select_views
+from tomorecon.signals.arrays import Array, finite_array
 
 T = TypeVar("T")
 
@@ -123,8 +123,8 @@ class Operator:
         blocks, n_rays = [], self.shape[0]
         for first in range(0, n_rays, 64):
             blocks.append(sparse.csr_array(self.adjoint(np.eye(min(64, n_rays - first), n_rays, first, self.dtype))))
-            cure = "Use the weighting 'landweber' or 'sart', which need only products."
-            require_memory(24 * blocks[-1].nnz * (n_rays - first) / 64, "Reading the operator's entries", cure)
+            remedy = "Use the weighting 'landweber' or 'sart', which need only products."
+            require_memory(24 * blocks[-1].nnz * (n_rays - first) / 64, "Reading the operator's entries", remedy)
         return sparse.vstack(blocks, format="csr")
 
     def _product(self, matrix: Any, batch: Array) -> Array:

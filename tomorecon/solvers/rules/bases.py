@@ -11,10 +11,11 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tomorecon.arrays import Array, real_array
-from tomorecon.errors import InputError, check_integer
+from tomorecon.errors import InputError
+from tomorecon.errors.checks import check_integer
+from tomorecon.machine.threads import spread
+from tomorecon.signals.arrays import Array, real_array
 from tomorecon.solvers.engine.system import System
-from tomorecon.threads import spread
 
 DEFAULT_WAVELET = "sym4"
 _PERIODIC = "periodization"

@@ -1,11 +1,11 @@
 """Rays that only graze the grid. A method that divides by their tiny norm magnifies their noise enormously."""
 
-import warnings
-
 import numpy as np
 
-from tomorecon.arrays import Array
-from tomorecon.errors import InputError, TomoreconWarning, check_number
+from tomorecon.errors import InputError
+from tomorecon.errors.checks import check_number
+from tomorecon.errors.warning import warn
+from tomorecon.signals.arrays import Array
 from tomorecon.solvers.engine.system import System
 from tomorecon.solvers.result import Result
 
@@ -47,6 +47,6 @@ def doubt_grazing(system: System, result: Result) -> Result:
                     "A few rays that only graze the grid dominate x: their noise is magnified in its corners. "
                     f"Pass grazing={USUAL_SHARE} to leave them out."
                 )
-                warnings.warn(message, TomoreconWarning, stacklevel=3)
+                warn(message, stacklevel=3)
                 break
     return result

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from tomorecon.arrays import Array
-from tomorecon.compiled import summing_kernel
+from tomorecon.machine.compiled import summing_kernel
+from tomorecon.signals.arrays import Array
 from tomorecon.solvers.engine import vectors
 from tomorecon.solvers.engine.driver import Step
 from tomorecon.solvers.engine.spectral import squared_norm
@@ -50,7 +50,7 @@ def _denoise(system: System, penalty: Penalty, noisy: Array, radii: Array, sweep
     The dual field changes little from one call to the next, so it is kept, and a few sweeps suffice.
     """
     clean, sweeps = np.empty_like(noisy), np.where(radii > 0, sweeps, 0)
-    gain = ratio(np.full(system.count, _DUAL_STEP / (2 + penalty.joined)), radii)
+    gain = ratio(np.full(system.count, _DUAL_STEP / (2 + penalty.coupled)), radii)
 
     def project(index: int) -> None:
         if sweep <= sweeps[index]:

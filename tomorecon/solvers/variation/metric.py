@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import fft
 
-from tomorecon.arrays import Array
-from tomorecon.compiled import summing_kernel
+from tomorecon.machine.compiled import summing_kernel
+from tomorecon.signals.arrays import Array
 from tomorecon.solvers.engine.system import System
 from tomorecon.solvers.variation.penalty import Penalty, in_bands
 
@@ -19,10 +19,10 @@ class Metric:
         self._system, self._penalty = system, penalty
         # A side with a large prime factor would make the transform several times slower.
         self._padded = tuple(fft.next_fast_len(side, real=True) for side in penalty.shape)
-        self._axes = (0, 1, 2) if penalty.joined else (1, 2)
+        self._axes = (0, 1, 2) if penalty.coupled else (1, 2)
         self._buffer = np.zeros((penalty.planes, *self._padded), system.dtype)
         self._ripples = [_ripple(side).astype(system.dtype) for side in self._padded]
-        self._across = _ripple(penalty.planes) * penalty.joined
+        self._across = _ripple(penalty.planes) * penalty.coupled
         self._spectrum, self.gain = system.operator.remember("spectrum", None, self._measure)
         self.floor = self.gain * float(self._spectrum[-1, -1])
 

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from tomorecon.arrays import Array
-from tomorecon.compiled import inlined, kernel, summing_kernel
 from tomorecon.errors import InputError
+from tomorecon.machine.compiled import inlined, kernel, summing_kernel
+from tomorecon.machine.threads import spread
+from tomorecon.signals.arrays import Array
 from tomorecon.solvers.engine.system import System
-from tomorecon.threads import spread
 
 _BAND = 2**17  # pixels; sums are taken band by band, so they do not depend on the number of threads
 _COST = 8  # per pixel, in pixel updates
@@ -19,25 +19,25 @@ _COST = 8  # per pixel, in pixel updates
 class Penalty:
     """``Σ h(|D x|)`` for a batch of slices, with a dual field p whose vectors are at most 1 long.
 
-    D takes differences down, to the right and, if the slices are `joined`, to the next slice.
+    D takes differences down, to the right and, if the slices are `coupled`, to the next slice.
     Methods that take `slices` treat only those, and by default all. The volume of a cone beam counts as one slice,
     of `depth` planes.
     """
 
-    def __init__(self, system: System, shape: tuple[int, ...], joined: bool, huber: float) -> None:
+    def __init__(self, system: System, shape: tuple[int, ...], coupled: bool, huber: float) -> None:
         self.shape, self.depth = shape[-2:], math.prod(shape[:-2])
         self.planes = count = system.count * self.depth
-        self.joined = joined and count > 1
-        if self.joined and system.count > 1 and self.depth > 1:
+        self.coupled = coupled and count > 1
+        if self.coupled and system.count > 1 and self.depth > 1:
             raise InputError("Total variation in three dimensions takes one volume at a time.")
         self._system, self.huber, self._number = system, huber, system.dtype.type
         # A border of zeros above and to the left spares the kernels their edge cases.
         self._dual = np.zeros((count, 2, shape[-2] + 1, shape[-1] + 1), system.dtype)
-        self._onward = np.zeros((count + 1, *self.shape) if self.joined else (count + 1, 0, 0), system.dtype)
+        self._onward = np.zeros((count + 1, *self.shape) if self.coupled else (count + 1, 0, 0), system.dtype)
 
     def pooled(self, values: Array, how: Callable[[Array], Any] = np.sum) -> Array:
-        """Return each slice's value, or that of the whole stack for each if they are joined."""
-        return np.full(self._system.count, how(values)) if self.joined else values
+        """Return each slice's value, or that of the whole stack for each if they are coupled."""
+        return np.full(self._system.count, how(values)) if self.coupled else values
 
     def add_divergence(
         self, out: Array, base: Array, extra: Array | None, factor: Array, slices: Array | None = None
@@ -79,7 +79,7 @@ class Penalty:
 
     def _next(self, images: Array, k: int) -> Array:
         """Return the slice after k. Where there is none, k itself makes the differences zero."""
-        return images[min(k + self.joined, len(images) - 1)]
+        return images[min(k + self.coupled, len(images) - 1)]
 
     def _in_bands(self, task: Callable[[int, int, int], float | None], slices: Array | None) -> Array:
         chosen = (

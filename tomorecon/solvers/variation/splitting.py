@@ -17,8 +17,8 @@ from itertools import count
 
 import numpy as np
 
-from tomorecon.arrays import Array
-from tomorecon.compiled import inlined, kernel, summing_kernel
+from tomorecon.machine.compiled import inlined, kernel, summing_kernel
+from tomorecon.signals.arrays import Array
 from tomorecon.solvers.engine import vectors
 from tomorecon.solvers.engine.driver import Step
 from tomorecon.solvers.engine.system import System, ratio

@@ -5,7 +5,7 @@ import pytest
 import tomorecon as tr
 from tomorecon.errors import InputError
 from tomorecon.formats.load import load
-from tomorecon.formats.scan import Doubt, stated_mounting
+from tomorecon.formats.scan import Suspect, stated_mounting
 
 FRAMES = np.arange(4 * 3 * 6, dtype=np.uint16).reshape(4, 3, 6)
 DETECTOR, ROTATION = "measurement/instrument/detector/", "process/acquisition/rotation/"
@@ -110,7 +110,7 @@ def test_the_monitor_serves_without_flats(write):
 def test_start_and_step(write, theta):
     items = {"exchange/data": FRAMES, ROTATION + "rotation_start": [10], ROTATION + "rotation_step": [-90]} | theta
     assert load(write(items)).angles_deg.tolist() == [10, -80, -170, -260]
-    assert any(isinstance(guess, Doubt) for guess in load(write(items | {ROTATION + "num_angles": [5]})).guesses)
+    assert any(isinstance(guess, Suspect) for guess in load(write(items | {ROTATION + "num_angles": [5]})).guesses)
 
 
 @pytest.mark.parametrize("sign", [1, -1])
@@ -150,7 +150,7 @@ def test_a_flipped_detector(write, stated, axes, doubted):
     scan = load(write(nxtomo(stored, [1, 0, 0, 0], stated)), dark=stored[1])
     np.testing.assert_array_equal(scan.read(slice(1, 3)), FRAMES[1:, 1:3].transpose(1, 0, 2))
     np.testing.assert_array_equal([scan.read_flat(), scan.read_dark()], FRAMES[:2])
-    assert any(isinstance(guess, Doubt) for guess in scan.guesses) == doubted
+    assert any(isinstance(guess, Suspect) for guess in scan.guesses) == doubted
 
 
 def test_an_external_raw_file(tmp_path):

@@ -10,7 +10,7 @@ from scipy.io import savemat
 
 from tomorecon.errors import InputError
 from tomorecon.formats.load import load
-from tomorecon.formats.scan import Doubt
+from tomorecon.formats.scan import Suspect
 
 BUMP = np.broadcast_to(np.clip(1 - np.linspace(-1.5, 1.5, 24) ** 2, 0, 1), (3, 4, 24))
 PLAIN = np.arange(3 * 2 * 5, dtype="f4").reshape(3, 2, 5)
@@ -53,7 +53,7 @@ def test_counts_minus_32768_with_their_flat(write, air, doubted):
     flat = write(np.full((1, 4, 24), air - 32768, "i2"), "flat.mrc")
     scan = load(write((counts - 32768).astype("i2")), flat=flat, axes="angle,slice,ray")
     np.testing.assert_array_equal(scan.read(), counts.transpose(1, 0, 2))
-    assert np.all(scan.read_flat() == air) and isinstance(scan.guesses[0], Doubt) == doubted
+    assert np.all(scan.read_flat() == air) and isinstance(scan.guesses[0], Suspect) == doubted
 
 
 def test_the_order_of_the_axes(write):

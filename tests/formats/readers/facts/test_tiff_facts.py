@@ -9,7 +9,7 @@ from PIL import Image, ImageOps
 from tomorecon.errors import InputError
 from tomorecon.formats.load import load
 from tomorecon.formats.readers.registry import read_file
-from tomorecon.formats.scan import Doubt
+from tomorecon.formats.scan import Suspect
 
 FRAMES = np.arange(5 * 7 * 6, dtype=np.uint16).reshape(5, 7, 6)
 
@@ -84,7 +84,7 @@ def test_two_series_do_not_pass_for_one(tmp_path, ome):
         for _ in range(2):
             file.write(FRAMES, metadata={"axes": "ZYX"})
     found = contents(tmp_path / "a.tif")
-    assert found.data.shape == (2, 5, 7, 6) if ome else isinstance(found.guesses[0], Doubt)
+    assert found.data.shape == (2, 5, 7, 6) if ome else isinstance(found.guesses[0], Suspect)
 
 
 def test_pixel_sizes(write):

@@ -8,12 +8,12 @@ from typing import IO
 
 import numpy as np
 
-from tomorecon.arrays import Array
 from tomorecon.errors import InputError
 from tomorecon.formats.contents import Contents
 from tomorecon.formats.readers.binary.pixels import raw_array, scaled
-from tomorecon.formats.scan import Doubt
+from tomorecon.formats.scan import Suspect
 from tomorecon.formats.storage import Index, Stack, Stored, reading, truncated
+from tomorecon.signals.arrays import Array
 
 SUFFIXES = (".edf",)
 _WIDTHS = {1: "byte 8", 2: "short shortinteger 16", 4: "integer long 32", 8: "64"}
@@ -54,7 +54,7 @@ def read(path: Path, dataset: str | None) -> Contents:
     contents = Contents(frames[0] if len(frames) == 1 else Stack(frames))
     if spare:
         text = f"{frames[0].shape}, as the header says, although that leaves {spare:,} bytes of a frame unused"
-        contents.guesses.append(Doubt("shape", text, "a mended header"))
+        contents.guesses.append(Suspect("shape", text, "a mended header"))
     return contents
 
 

@@ -6,7 +6,6 @@ Astropy is large, so it is an extra, and decodes only compressed tiles.
 
 import math
 import re
-import warnings
 from collections.abc import Iterator
 from functools import lru_cache, partial
 from importlib.util import find_spec
@@ -15,15 +14,16 @@ from typing import IO, Any
 
 import numpy as np
 
-from tomorecon.arrays import Array
 from tomorecon.errors import InputError
+from tomorecon.errors.warning import quiet_library
 from tomorecon.formats.contents import Contents
 from tomorecon.formats.frames import BY_PROJECTION
 from tomorecon.formats.inference.names import listing, roles
 from tomorecon.formats.inference.variables import Variable, find_scan
 from tomorecon.formats.readers.binary.pixels import raw_array, scaled
 from tomorecon.formats.storage import Index, Stored, reading, truncated
-from tomorecon.memory import require_memory
+from tomorecon.machine.memory import require_memory
+from tomorecon.signals.arrays import Array
 
 SIGNATURE = b"SIMPLE  ="
 SUFFIXES = (".fits", ".fit", ".fts", ".fz")
@@ -192,7 +192,7 @@ class _Tiles(Stored):
         apart = [each.step > size for each, size in zip(ranges[:-1], self.decoded, strict=False)] + [False]
         with (
             reading(path),
-            warnings.catch_warnings(action="ignore"),
+            quiet_library(),
             path.open("rb") as stream,
             fits.open(stream, memmap=False, do_not_scale_image_data=True) as file,
         ):

@@ -10,11 +10,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike
 
-from tomorecon.arrays import Array
 from tomorecon.errors import InputError
 from tomorecon.formats.readers.binary.pixels import raw_array
-from tomorecon.formats.scan import Doubt
+from tomorecon.formats.scan import Suspect
 from tomorecon.formats.storage import Stored
+from tomorecon.signals.arrays import Array
 
 SUFFIXES = (".raw", ".bin", ".img", ".vol")
 CURE = "give --raw-shape, such as 180,8,128 with the width last, and --raw-type, such as uint16"
@@ -63,15 +63,15 @@ def read(path: Path, layout: Layout) -> Stored:
     if size == needed:
         return raw_array(path, layout.skip, layout.shape, layout.dtype)
     shape = ",".join(map(str, layout.shape))
-    cure = "Check --raw-shape and --raw-type."
+    remedy = "Check --raw-shape and --raw-type."
     count, rest = divmod(size - layout.skip, math.prod(layout.shape[1:]) * layout.dtype.itemsize)
     if count > 0 and not rest:
-        cure += f" A first length of {count} would fit."
+        remedy += f" A first length of {count} would fit."
     if size > needed:
-        cure += f" If those bytes are a header at its start, give --raw-shape {layout.skip + size - needed}+{shape}."
+        remedy += f" If those bytes are a header at its start, give --raw-shape {layout.skip + size - needed}+{shape}."
     raise InputError(
         f"{path} holds {size:,} bytes, which is {abs(size - needed):,} {'more' if size > needed else 'fewer'} than "
-        f"{shape} of {layout.dtype.name}{' and the header' if layout.skip else ''} need. {cure}"
+        f"{shape} of {layout.dtype.name}{' and the header' if layout.skip else ''} need. {remedy}"
     )
 
 
@@ -88,7 +88,7 @@ def read_frames(path: Path, layout: Layout, like: Sequence[int]) -> Stored:
     return raw_array(path, layout.skip, frame if count == 1 and len(frame) > 1 else shape, layout.dtype)
 
 
-def doubts(data: Stored) -> list[Doubt]:
+def doubts(data: Stored) -> list[Suspect]:
     """Look for the two slips that the file's size cannot show: the wrong byte order, and lengths in the wrong order."""
     *_, rows, width = data.shape
     counts = (_SAMPLE // (rows * width), _SAMPLE // width + 4, width)[-len(data.shape) :]
@@ -99,13 +99,13 @@ def doubts(data: Stored) -> list[Doubt]:
     ranks = _ranks(values)
     if _change(ranks, 1) > max(0.2, 2.5 * _change(_ranks(values.byteswap()), 1)):
         text = "as given, although the values look like noise, and like an image with their bytes swapped"
-        return [Doubt("byte order", text, '--raw-type, such as ">u2" or "<u2"')]
+        return [Suspect("byte order", text, '--raw-type, such as ">u2" or "<u2"')]
     for other in data.shape[:-1]:
         # Rows show as a likeness that returns after one width, and not after half of it.
         comparable = other % width and other > 7 and 2 * max(other, width) < len(values)
         if comparable and 3 * _change(ranks, other) < min(_change(ranks, width), _change(ranks, other // 2)):
             text = f"rows of {width} pixels, as given, although the values look like rows of {other}"
-            return [Doubt("raw shape", text, "--raw-shape, with the width last")]
+            return [Suspect("raw shape", text, "--raw-shape, with the width last")]
     return []
 
 

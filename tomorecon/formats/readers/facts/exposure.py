@@ -6,9 +6,9 @@ from collections.abc import Iterable
 import h5py
 import numpy as np
 
-from tomorecon.arrays import Array
 from tomorecon.formats.readers.hdf5.datasets import Numbers, find, read_numbers, texts
 from tomorecon.formats.scan import Doses
+from tomorecon.signals.arrays import Array
 
 _DETECTOR, _FLATS = "measurement/instrument/detector/", "process/acquisition/flat_fields/"
 _FLAT_TIMES = (_DETECTOR + "exposure_time_flat", _FLATS + "flat_exposure_time", _DETECTOR + "brightfield_exposure_time")

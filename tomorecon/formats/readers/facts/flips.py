@@ -7,7 +7,7 @@ import numpy as np
 
 from tomorecon.formats.lenses import Flipped
 from tomorecon.formats.readers.hdf5.datasets import find, read_numbers, texts
-from tomorecon.formats.scan import Doubt, Guess
+from tomorecon.formats.scan import Guess, Suspect
 from tomorecon.formats.storage import Stored
 
 _DETECTOR = "instrument/detector/"
@@ -70,7 +70,7 @@ def _half_turns(data: Stored, entry: h5py.Group) -> set[str]:
                 turns.append(int(vector.argmax()))
             elif off > _SLIGHT_DEG and "transformation_type" in group[name].attrs:
                 text = f"stored, although the detector's transformation {name} turns it by {angle:g}°"
-                data.note(Doubt("views", text, "--axes or --tilt"))
+                data.note(Suspect("views", text, "--axes or --tilt"))
     if not turns:
         return set()
     system, version = ("".join(texts(entry.attrs.get(key))).lower() for key in ("NeXus_Coordinate_System", "version"))
@@ -84,7 +84,7 @@ def _half_turns(data: Stored, entry: h5py.Group) -> set[str]:
         up = 2 if 2 in turns else 1
         if turns != [0]:  # no flip at ESRF was about the beam
             text = f"having {'xyz'[up]} upwards, since the file does not name its coordinate system"
-            data.note(Doubt("detector's transformations", text, "x_flipped and y_flipped in the file"))
+            data.note(Suspect("detector's transformations", text, "x_flipped and y_flipped in the file"))
     names: set[str] = set()
     for axis in turns:
         names ^= (_ESRF if up == 2 else _NEXUS)[axis]

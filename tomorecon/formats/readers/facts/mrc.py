@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from tomorecon.arrays import Array
 from tomorecon.errors import InputError
 from tomorecon.formats.contents import Angles
 from tomorecon.formats.lenses import Lens
-from tomorecon.formats.scan import Doubt, Guess
+from tomorecon.formats.scan import Guess, Suspect
 from tomorecon.formats.storage import Index, InMemory, RawBytes, Stored
+from tomorecon.signals.arrays import Array
 
 _IMOD_STAMP = 1146047817
 _OPTION = "a copy in MRC mode 2"
@@ -71,7 +71,7 @@ def counted_from_zero(data: Stored) -> Stored:
         return _Words(data, raised=False)
     text = f"counts stored as signed numbers minus 32768, because they run from {low:.0f} to {high:.0f}"
     return _Words(data, raised=True).note(
-        Guess("values", text, _OPTION) if plain else Doubt("values", text, f"values in {_OPTION}")
+        Guess("values", text, _OPTION) if plain else Suspect("values", text, f"values in {_OPTION}")
     )
 
 

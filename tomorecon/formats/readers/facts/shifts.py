@@ -5,11 +5,11 @@ import math
 import h5py
 import numpy as np
 
-from tomorecon.arrays import Array
 from tomorecon.formats.contents import METRES, Length, length_unit
 from tomorecon.formats.frames import Oriented
 from tomorecon.formats.readers.hdf5.datasets import read_numbers
-from tomorecon.formats.scan import Doubt, Guess
+from tomorecon.formats.scan import Guess, Suspect
+from tomorecon.signals.arrays import Array
 
 _PAIRS = 12
 _DECODED_VALUES = 2**28
@@ -32,7 +32,7 @@ def read_shifts(group: h5py.Group, views: Oriented, width: Length | None) -> tup
             values = values * (METRES[unit] / (width.value * METRES[width.unit]) if width else np.nan)
         if len(values) != n_views or not np.all(np.abs(values) < length):
             text = f"unshifted, since {name} does not give each of them a shift in pixels within the detector"
-            notes.append(Doubt("views", text, "shifts in the file, or use --align"))
+            notes.append(Suspect("views", text, "shifts in the file, or use --align"))
             continue
         shown = _sign(views, values, column)
         sign = shown or sign

@@ -8,12 +8,12 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from tomorecon.arrays import Array
 from tomorecon.errors import InputError
 from tomorecon.formats.contents import Length, pixel_width
 from tomorecon.formats.lenses import Converted, Flipped, Permuted
-from tomorecon.formats.scan import Doubt, Guess
+from tomorecon.formats.scan import Guess, Suspect
 from tomorecon.formats.storage import Stored
+from tomorecon.signals.arrays import Array
 
 Layout = list[tuple[str, int]]  # the axes that the pages run through, the slowest first
 
@@ -53,7 +53,7 @@ def _calibrated(stored: Stored, imagej: dict[str, Any]) -> Stored:
     if terms == [0, 1] and function == 0 and stored.dtype != np.int16:
         return stored
     if stored.dtype.kind == "f":
-        return stored.note(Doubt("values", "stored, since ImageJ applies no calibration to floats", option))
+        return stored.note(Suspect("values", "stored, since ImageJ applies no calibration to floats", option))
     if not terms or not all(isinstance(term, int | float) and math.isfinite(term) for term in terms):
         raise InputError(
             f"{stored.files[0]} has an ImageJ calibration (cf={function}) that is incomplete or that tomorecon does "

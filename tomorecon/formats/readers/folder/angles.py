@@ -5,7 +5,6 @@ from pathlib import Path
 
 import numpy as np
 
-from tomorecon.arrays import Array
 from tomorecon.errors import InputError
 from tomorecon.formats.contents import Angles, Contents
 from tomorecon.formats.inference.angles import TILT_SUFFIXES, angle_values, without_end_repeats
@@ -14,8 +13,9 @@ from tomorecon.formats.inference.numbering import angles_in_names
 from tomorecon.formats.inference.ownership import Name, likeness, name_of, name_of_series
 from tomorecon.formats.readers.folder.files import entries, role_of, subfolders
 from tomorecon.formats.readers.registry import SCAN_SUFFIXES, read_angle_file
-from tomorecon.formats.scan import Doubt, Guess
+from tomorecon.formats.scan import Guess, Suspect
 from tomorecon.formats.storage import InMemory
+from tomorecon.signals.arrays import Array
 
 _LIST_SUFFIXES = (".txt", ".csv", ".dat", ".npy", *TILT_SUFFIXES)
 
@@ -33,7 +33,7 @@ def find_angles(contents: Contents, places: list[Path], views: list[Path]) -> An
     source = f"the names {views[0].name} to {views[-1].name}"
     if named.doubtful:
         text = f"angles, although they span only {np.ptp(named.values):.4g} and could be times or positions"
-        _remark(contents, [Doubt("numbers in the names", text, "--angles")])
+        _remark(contents, [Suspect("numbers in the names", text, "--angles")])
     return Angles(InMemory(named.values), named.unit or None, source, guessed=True)
 
 
@@ -71,7 +71,7 @@ def _find_list(places: list[Path], views: list[Path]) -> tuple[Path | None, list
             raise InputError(f"There are several angle lists: {listing(files)}. Choose one with --angles.")
         if files and best == 0 and any(likeness(rival, own[:2]) < 0 for rival in rivals):
             text = f"{files[0]}, although it lies beside several scans and is named after none"
-            return files[0], [Doubt("list of angles", text, "--angles")]
+            return files[0], [Suspect("list of angles", text, "--angles")]
         if files:
             return files[0], []
     text = f"none, because {listing((file.name for file in passed), 3)} seems to be another scan's"

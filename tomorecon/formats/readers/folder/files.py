@@ -5,10 +5,10 @@ from pathlib import Path
 
 import numpy as np
 
-from tomorecon.arrays import Array
 from tomorecon.formats.inference.names import FILLER_WORDS, natural_order, roles, words
 from tomorecon.formats.readers.binary import edf, fits, raw
 from tomorecon.formats.storage import Stack, Stored
+from tomorecon.signals.arrays import Array
 
 IMAGE_SUFFIXES = (".tif", ".tiff", ".png", *fits.SUFFIXES, *edf.SUFFIXES)
 RAW_SUFFIXES = (*raw.SUFFIXES, ".dat", "")

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
-from tomorecon.arrays import Array
 from tomorecon.errors import InputError
 from tomorecon.formats.contents import Contents
 from tomorecon.formats.inference.names import listing, quoted, series_pattern, words
@@ -29,6 +28,7 @@ from tomorecon.formats.readers.folder.files import (
 from tomorecon.formats.readers.folder.references import find_reference
 from tomorecon.formats.readers.opening import Opener
 from tomorecon.formats.scan import Guess
+from tomorecon.signals.arrays import Array
 
 
 @dataclass

@@ -9,7 +9,7 @@ import h5py
 from h5py import h5s
 
 from tomorecon.errors import InputError
-from tomorecon.memory import format_bytes
+from tomorecon.machine.memory import format_bytes
 
 _CURE = "If the scan was cut short, copy the finished views to a new file."
 

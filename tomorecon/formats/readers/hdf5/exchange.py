@@ -24,7 +24,7 @@ from tomorecon.formats.readers.hdf5.datasets import (
 )
 from tomorecon.formats.readers.hdf5.generic import axes_from_names, axis_names
 from tomorecon.formats.record import RECORD_KEY, parse_record
-from tomorecon.formats.scan import Doubt, Guess, Mounting
+from tomorecon.formats.scan import Guess, Mounting, Suspect
 from tomorecon.formats.storage import InMemory
 
 # The pixel's width at the sample. The detector's own pitch would leave out the optics.
@@ -114,7 +114,7 @@ def _angles(path: Path, name: str, n_views: int, guesses: list[Guess]) -> Angles
         return theta
     if planned and planned.values[0] > 0 and planned.values[0] != n_views:
         text = f"consecutive steps, although {planned.values[0]:g} views were planned and there are {n_views}"
-        guesses.append(Doubt("angles", text, "--angles"))
+        guesses.append(Suspect("angles", text, "--angles"))
     first, unit = (start.values[0], start.unit) if start else (0.0, None)
     values = _degrees(first, unit or step.unit) + _degrees(step.values[0], step.unit or unit) * np.arange(n_views)
     return Angles(InMemory(values, path), "degrees", "rotation_start and rotation_step", guessed=True)

@@ -5,9 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
-from tomorecon.arrays import Array
 from tomorecon.errors import InputError
 from tomorecon.formats.storage import Index, RawBytes, Stored, grey
+from tomorecon.signals.arrays import Array
 
 SIGNATURE = b"BM"
 

@@ -5,7 +5,6 @@ from pathlib import Path
 
 import numpy as np
 
-from tomorecon.arrays import Array
 from tomorecon.errors import InputError
 from tomorecon.formats.contents import Angles, Contents, Reference
 from tomorecon.formats.frames import BY_PROJECTION
@@ -13,6 +12,7 @@ from tomorecon.formats.readers.lab.ini import Section
 from tomorecon.formats.readers.lab.series import Views
 from tomorecon.formats.scan import Guess, Mounting
 from tomorecon.formats.storage import Index, InMemory, Stored
+from tomorecon.signals.arrays import Array
 
 
 def scan_contents(header: Path, views: Views, angles: Callable[[], Angles]) -> Contents:

@@ -4,7 +4,8 @@ from collections import defaultdict
 from pathlib import Path
 
 from tomorecon.errors import InputError
-from tomorecon.text import decode, parse_number, read_text
+from tomorecon.text.decoding import decode, read_text
+from tomorecon.text.numerals import parse_number
 
 _EXTREME = 1e9  # beyond any scanner, yet products of such numbers stay finite
 

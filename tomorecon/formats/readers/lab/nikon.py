@@ -10,7 +10,7 @@ from tomorecon.formats.contents import METRES, Angles, Contents, length_unit
 from tomorecon.formats.readers.lab.cone import either_way, mount, scan_contents, state_air, view_angles
 from tomorecon.formats.readers.lab.ini import Section, holds
 from tomorecon.formats.readers.lab.series import Naming, Views, beside, logged_angles, open_views
-from tomorecon.formats.scan import Doubt
+from tomorecon.formats.scan import Suspect
 
 _SECTION = "XTekCT"
 
@@ -51,7 +51,7 @@ def read(path: Path, dataset: str | None) -> Contents:
     lean = keys.number("ObjectTilt", 0.0)
     if abs(math.radians(lean)) * columns / 2 > 1:  # it moves the rim of the volume by over a pixel
         text = f"those of an axis square to the beam, although {path.name} has ObjectTilt={lean:g}"
-        contents.guesses.append(Doubt("views", text, "ObjectTilt in the header"))
+        contents.guesses.append(Suspect("views", text, "ObjectTilt in the header"))
     state_air(contents, keys, "WhiteLevel")
     return contents
 

@@ -8,13 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tomorecon.arrays import Array
 from tomorecon.errors import InputError
 from tomorecon.formats.readers import png, tiff
 from tomorecon.formats.readers.lab import bmp
-from tomorecon.formats.scan import Doubt, Guess
+from tomorecon.formats.scan import Guess, Suspect
 from tomorecon.formats.storage import Stack, Stored, reading
-from tomorecon.text import parse_number, read_text
+from tomorecon.signals.arrays import Array
+from tomorecon.text.decoding import read_text
+from tomorecon.text.numerals import parse_number
 
 VIEW_SUFFIXES = (".tif", ".tiff", ".png", ".bmp")  # where a view is there twice, the earlier is the fuller
 _MOST_MISSING = 0.02
@@ -83,7 +84,7 @@ def check_missing(header: Path, places: Sequence[int], count: int, naming: Namin
         )
     which = f"{first} is" if missing == 1 else f"{first} and {missing - 1} more are"
     text = f"{len(places)} of the {count} in {header.name}, each at its own angle, because {which} missing"
-    return [Doubt("views", text, "--angles")]
+    return [Suspect("views", text, "--angles")]
 
 
 def beside(header: Path, *names: str) -> list[Path]:

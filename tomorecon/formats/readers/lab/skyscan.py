@@ -11,7 +11,7 @@ from tomorecon.formats.contents import Angles, Contents
 from tomorecon.formats.readers.lab.cone import either_way, mount, note_flats, scan_contents, state_air, view_angles
 from tomorecon.formats.readers.lab.ini import Section, holds
 from tomorecon.formats.readers.lab.series import Naming, Views, open_views
-from tomorecon.formats.scan import Doubt, Guess
+from tomorecon.formats.scan import Guess, Suspect
 
 PART = re.compile(r"~([0-9]{2,3})$")  # ends the name of each part of a stacked scan
 
@@ -56,7 +56,7 @@ def read(path: Path, dataset: str | None) -> Contents:
         text = f"that of the columns, as in the vendor's cone angles, without the camera's X/Y ratio of {ratio:g}"
         contents.guesses.append(Guess("row spacing", text, "--row-spacing"))
     if keys.text("Flat Field Correction").upper().startswith("OFF"):
-        note_flats(contents, Doubt("flats", f"uniform, although {path.name} has Flat Field Correction=OFF", "--flat"))
+        note_flats(contents, Suspect("flats", f"uniform, although {path.name} has Flat Field Correction=OFF", "--flat"))
     else:
         state_air(contents, keys, "Reference Intensity")
     return contents

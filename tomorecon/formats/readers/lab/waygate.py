@@ -9,7 +9,7 @@ from tomorecon.formats.contents import Angles, Contents
 from tomorecon.formats.readers.lab.cone import either_way, mount, scan_contents, state_air, view_angles
 from tomorecon.formats.readers.lab.ini import Section, holds
 from tomorecon.formats.readers.lab.series import Naming, Views, beside, logged_angles, open_views
-from tomorecon.formats.scan import Doubt
+from tomorecon.formats.scan import Suspect
 
 
 def is_header(head: bytes) -> bool:
@@ -42,7 +42,7 @@ def read(path: Path, dataset: str | None) -> Contents:
     for section, key in (geometry, "Tilt"), (Section(path, "Trajectory"), "Active"):
         if value := section.number(key, 0.0):
             text = f"those of a plain circular scan, although {path.name} has {key}={value:g} under [{section.name}]"
-            contents.guesses.append(Doubt("views", text, f"{key} in the header"))
+            contents.guesses.append(Suspect("views", text, f"{key} in the header"))
     state_air(contents, image, "FreeRay")
     return contents
 

@@ -6,15 +6,15 @@ from pathlib import Path
 
 import numpy as np
 
-from tomorecon.arrays import Array
 from tomorecon.errors import InputError
 from tomorecon.formats.contents import Angles, Contents, Reference
 from tomorecon.formats.frames import BY_PROJECTION
 from tomorecon.formats.readers.lab.compound import Compound, open_compound
 from tomorecon.formats.readers.lab.cone import either_way, mount, scan_contents, view_angles
 from tomorecon.formats.readers.lab.series import Naming, Views, check_missing
-from tomorecon.formats.scan import Doubt
+from tomorecon.formats.scan import Suspect
 from tomorecon.formats.storage import Stack, Stored
+from tomorecon.signals.arrays import Array
 
 _TYPES = {5: "<u2", 10: "<f4"}
 _CONE = 1
@@ -66,14 +66,14 @@ def _numbered(file: Compound, pattern: str) -> dict[int, str]:
     return dict(sorted((int(match[1]), match[0]) for match in matches))
 
 
-def _image(file: Compound, name: str, shape: tuple[int, int], code: float, cure: str) -> Stored:
+def _image(file: Compound, name: str, shape: tuple[int, int], code: float, remedy: str) -> Stored:
     if code not in _TYPES:
-        raise InputError(f"{file.path} holds {name} in DataType {code:g}, but only 5 and 10 are known. {cure}")
+        raise InputError(f"{file.path} holds {name} in DataType {code:g}, but only 5 and 10 are known. {remedy}")
     dtype = np.dtype(_TYPES[int(code)])
     if min(shape) < 1 or file.streams[name].size != shape[0] * shape[1] * dtype.itemsize:
         raise InputError(
             f"{file.path} describes {dtype.name} images of {shape[0]} rows and {shape[1]} columns, but its {name} "
-            f"has {file.streams[name].size} bytes. {cure}"
+            f"has {file.streams[name].size} bytes. {remedy}"
         )
     return file.image(name, shape, dtype)
 
@@ -138,7 +138,7 @@ def _state_geometry(contents: Contents, file: Compound, views: Views) -> None:
     else:  # a microscope with X-ray optics, whose distances mean nothing
         contents.geometry = {"ray_spacing": voxel, "unit": "mm"}
         text = f"parallel, because {path.name} has XrayGeometry {beam:g}, which is not a cone beam's"
-        contents.guesses.append(Doubt("rays", text, "--beam"))
+        contents.guesses.append(Suspect("rays", text, "--beam"))
     contents.mounting = contents.mounting._replace(shifts=_shifts(file, views))
 
 

@@ -22,11 +22,11 @@ def real_array(name: str, values: ArrayLike, dtype: DTypeLike = np.float64) -> A
         return np.asarray(array, dtype=dtype, order="C")
 
 
-def finite_array(name: str, values: ArrayLike, dtype: DTypeLike = np.float64, cure: str = "") -> Array:
+def finite_array(name: str, values: ArrayLike, dtype: DTypeLike = np.float64, remedy: str = "") -> Array:
     """Like `real_array`, and refuse NaN and infinity."""
     array = real_array(name, values, dtype)
     if bad := array.size - np.count_nonzero(np.isfinite(array)):
-        raise InputError(f"{name} must be finite, but {bad} of its values are NaN or infinite. {cure}".strip())
+        raise InputError(f"{name} must be finite, but {bad} of its values are NaN or infinite. {remedy}".strip())
     return array
 
 

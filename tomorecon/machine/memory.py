@@ -5,7 +5,7 @@ import re
 import psutil
 
 from tomorecon.errors import InputError, TooLargeError
-from tomorecon.limits import memory_room
+from tomorecon.machine.limits import memory_room
 
 _UNITS = "BKMGTP"
 
@@ -22,10 +22,12 @@ def resident_memory() -> int:
     return psutil.Process().memory_info().rss
 
 
-def require_memory(n_bytes: float, what: str, cure: str) -> None:
-    """Raise `TooLargeError` unless `n_bytes` are free. `what` starts the message and `cure` ends it."""
+def require_memory(n_bytes: float, what: str, remedy: str) -> None:
+    """Raise `TooLargeError` unless `n_bytes` are free. `what` starts the message and `remedy` ends it."""
     if n_bytes > 2**24 and n_bytes > (free := available_memory()):
-        raise TooLargeError(f"{what} needs {format_bytes(n_bytes)} of memory, but {format_bytes(free)} is free. {cure}")
+        raise TooLargeError(
+            f"{what} needs {format_bytes(n_bytes)} of memory, but {format_bytes(free)} is free. {remedy}"
+        )
 
 
 def format_bytes(n_bytes: float) -> str:

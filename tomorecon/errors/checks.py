@@ -1,4 +1,4 @@
-"""What tomorecon raises and warns, and the argument checks that every layer shares."""
+"""The checks of arguments that every layer shares."""
 
 import difflib
 import math
@@ -6,19 +6,9 @@ import numbers
 from collections.abc import Iterable, Mapping
 from typing import Any, TypeVar
 
+from tomorecon.errors import InputError
+
 T = TypeVar("T")
-
-
-class InputError(ValueError):
-    """A file, array or option cannot be used. The message names the cause and the cure."""
-
-
-class TooLargeError(InputError, MemoryError):
-    """A request needs more memory than there is."""
-
-
-class TomoreconWarning(UserWarning):
-    """The run goes on, but its result deserves a second look."""
 
 
 def unknown(what: str, name: object, choices: Iterable[str]) -> InputError:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from tomorecon.arrays import Array
+from tomorecon.signals.arrays import Array
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -102,7 +102,7 @@ def draw_sinogram(panel: Any, sinogram: Array, angles_deg: Array, label: str) ->
 
 
 def _panels(count: int) -> tuple["Figure", Any]:
-    from tomorecon.figure import Shown
+    from tomorecon.plotting.figure import Shown
 
     figure = Shown((count * (_INCHES + 0.8) + 1, _INCHES + 0.4), 100, layout="constrained")
     return figure, figure.subplots(1, count, squeeze=False)[0]

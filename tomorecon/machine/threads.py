@@ -9,8 +9,8 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
 from functools import cache
 
-from tomorecon.errors import check_integer
-from tomorecon.limits import cpu_quota
+from tomorecon.errors.checks import check_integer
+from tomorecon.machine.limits import cpu_quota
 
 # Work is counted in pixel updates, of which a core does a few thousand in a microsecond.
 _SMALLEST_SHARE = 3_000_000  # on a virtual machine, waking a thread can take as long as this

@@ -7,7 +7,7 @@ import pytest
 from scipy.ndimage import uniform_filter1d
 
 import tomorecon as tr
-from tomorecon.corrections import base
+from tomorecon.corrections import base, steps
 from tomorecon.planning import methods, plan
 from tomorecon.running import budget
 
@@ -21,7 +21,7 @@ def blurred(stack):
 
 @dataclass(frozen=True)
 class Blur(base.Correction):
-    reach = 2
+    name, halo = "blur", 2
 
     @classmethod
     def estimate(cls, survey):
@@ -35,7 +35,7 @@ class Blur(base.Correction):
 @pytest.fixture(autouse=True)
 def small_slabs(monkeypatch):
     monkeypatch.setattr(budget, "slab_size", lambda *_: 3)
-    monkeypatch.setattr(base, "_BLOCK_VALUES", 500)
+    monkeypatch.setattr(steps, "_BLOCK_VALUES", 500)
 
 
 @pytest.mark.parametrize("slices", [np.s_[:], np.s_[4:9], np.s_[1::5]])
@@ -50,7 +50,7 @@ def test_a_method_gets_its_slices(monkeypatch):
         function = staticmethod(lambda geometry, sinograms, threads: blurred(tr.fbp(geometry, sinograms)))
 
     expected = blurred(tr.reconstruct(STACK, **OPTIONS).x)
-    monkeypatch.setitem(methods.METHODS, "fbp", Joining("", 3, reach=2))
+    monkeypatch.setitem(methods.METHODS, "fbp", Joining("", 3, halo=2))
     result = tr.reconstruct(STACK, **OPTIONS)
     np.testing.assert_allclose(result.x, expected, atol=1e-4)
     assert len(result.slice_iterations) == 13

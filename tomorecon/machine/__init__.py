@@ -1,0 +1,1 @@
+"""The computer that the work runs on: its memory, its threads and the compiler."""

@@ -1,0 +1,44 @@
+"""What a run has found wrong with a scan, as data. The sentence is made last, and no code reads it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+from tomorecon.settings.values import flag
+
+
+@dataclass(frozen=True)
+class Finding:
+    """Each kind is declared once, beside the check that finds it, and `given` fills in a copy.
+
+    The `wording` is a format string. It may name the `figures`, and ``{remedy}`` spells the `remedy` as flags.
+    """
+
+    kind: str
+    wording: str
+    figures: Mapping[str, Any] = field(default_factory=dict)
+    remedy: Mapping[str, Any] = field(default_factory=dict)  # options of `reconstruct` that were tried, and helped
+
+    def given(self, remedy: Mapping[str, Any] | None = None, **figures: Any) -> Self:
+        """Return this kind of finding with its figures, and with the options that correct it if any are known."""
+        return replace(self, figures=_plain(figures), remedy=_plain(remedy or {}))
+
+    def __str__(self) -> str:
+        flags = (flag(name) if value is True else f"{flag(name)} {value}" for name, value in self.remedy.items())
+        return self.wording.format(remedy=" ".join(flags), **self.figures)
+
+    def describe(self) -> dict[str, Any]:
+        """Return its entry in a record."""
+        return {"kind": self.kind, "figures": dict(self.figures), "remedy": dict(self.remedy), "message": str(self)}
+
+    @classmethod
+    def restore(cls, entry: Mapping[str, Any]) -> Self:
+        """Return the finding that `describe` gave `entry` for, in the words that it had then."""
+        return cls(
+            entry["kind"], entry["message"].replace("{", "{{").replace("}", "}}"), entry["figures"], entry["remedy"]
+        )
+
+
+def _plain(values: Mapping[str, Any]) -> dict[str, Any]:
+    """Turn NumPy's numbers into Python's, which JSON can hold."""
+    return {name: value.item() if hasattr(value, "item") else value for name, value in values.items()}
