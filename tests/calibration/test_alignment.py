@@ -5,9 +5,9 @@ import pytest
 from scipy import ndimage
 
 import tomorecon as tr
-from tomorecon.calibration import alignment
-from tomorecon.calibration.alignment import find_shifts
-from tomorecon.calibration.unsteadiness import seems_unsteady
+from tomorecon.calibration.motion import alignment
+from tomorecon.calibration.motion.alignment import find_shifts
+from tomorecon.calibration.motion.jitter import find_jitter
 from tomorecon.corrections.survey import Survey
 from tomorecon.planning.layout import scan_detector
 from tomorecon.planning.plan import CORRECTIONS, open_scan
@@ -62,7 +62,7 @@ def test_known_shifts_are_found(lab, kind, options):
     found = align(noisy(scanner, shifts), detector_of(scanner))
     if scanner.name == "rod":
         shifts[:, 1] = 0  # nothing shows them
-    assert found.doubt is None
+    assert found.finding is None
     assert errors(found, shifts, scanner.angles).max() < 0.1
     turn = np.radians(scanner.angles)
     terms = np.c_[np.ones_like(turn), np.cos(turn), np.sin(turn)]
@@ -73,7 +73,7 @@ def test_known_shifts_are_found(lab, kind, options):
 def test_a_single_row_meets_the_requirement(lab):
     scanner, shifts = lab.Scanner(seed=3, rays=64, rows=1, views=60), motion("jitter", 60)
     found = align(noisy(scanner, shifts), detector_of(scanner))
-    assert found.doubt is None and not found.shifts[:, 1].any()
+    assert found.finding is None and not found.shifts[:, 1].any()
     assert errors(found, shifts, scanner.angles)[0] < 1 / 3
 
 
@@ -87,7 +87,7 @@ def test_a_large_scan_is_aligned_to_its_own_pixels(lab, monkeypatch):
     )
     shifts = motion("jitter", 40) + motion("drift", 40)
     found = align(noisy(scanner, shifts), detector_of(scanner))
-    assert found.doubt is None
+    assert found.finding is None
     assert errors(found, shifts, scanner.angles).max() < 1 / 3
 
 
@@ -97,7 +97,7 @@ def test_a_large_scan_is_aligned_to_its_own_pixels(lab, monkeypatch):
 def test_a_wide_object_is_doubted_where_the_data_fall_short(lab, span, kind, word):
     scanner, shifts = lab.Scanner(name="foam", radius=1.5, rays=48, rows=40, views=48, span=span), motion(kind, 48)
     found = align(noisy(scanner, shifts), detector_of(scanner))
-    assert word in found.doubt if word else found.doubt is None
+    assert word in str(found.finding) if word else found.finding is None
     assert errors(found, shifts, scanner.angles)[1] < 1 / 3
 
 
@@ -113,7 +113,7 @@ def test_order_scale_and_threads_do_not_matter(lab):
 
 def test_a_tall_scan_is_read_in_pieces_and_at_most_twice(lab, monkeypatch):
     monkeypatch.setattr(alignment, "_KEPT_VALUES", 24 * 48 * 64)
-    monkeypatch.setattr("tomorecon.calibration.matching._READ_VALUES", 4 * 48 * 64)
+    monkeypatch.setattr("tomorecon.calibration.motion.views._READ_VALUES", 4 * 48 * 64)
     scanner, shifts, asked = lab.Scanner(rays=64, rows=96, views=48), motion("jitter", 48), []
     values = noisy(scanner, shifts)
     found = find_shifts(
@@ -127,7 +127,7 @@ def test_a_tall_scan_is_read_in_pieces_and_at_most_twice(lab, monkeypatch):
 @pytest.mark.parametrize("noise", [0, 1])
 def test_an_empty_scan_is_doubted(beam, noise):
     found = align(np.random.default_rng(0).normal(0, noise, (12, 40, 48)).astype(np.float32), beam(48, 40))
-    assert found.doubt
+    assert found.finding
     assert not found.shifts.any()
 
 
@@ -146,7 +146,7 @@ def unsteadiness(lab, tmp_path):
         survey = Survey(scan, settings, scan_detector(scan, settings.geometry), 1)
         for kind in CORRECTIONS:
             survey.adopt(kind.estimate(survey))
-        return seems_unsteady(survey)
+        return find_jitter(survey)
 
     return judge
 

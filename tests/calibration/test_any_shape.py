@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from tomorecon.calibration.center import find_center, looks_like_full_turn
+from tomorecon.calibration.center import find_center
 from tomorecon.calibration.extent import object_radius
 from tomorecon.corrections.air import air_offset
 from tomorecon.corrections.normalize import air_level, to_line_integrals
@@ -25,7 +25,6 @@ def test_small_stacks(n_rays, angles, fill):
 
     assert np.isfinite(to_line_integrals(stack, "counts", air_level(stack))[0]).all()
     assert air_offset(stack) == 0
-    assert not looks_like_full_turn(stack)
     assert n_rays / 2 <= object_radius(stack, (n_rays - 1) / 2) <= n_rays
     cleaned = remove_stripes(stack, angles)
     assert cleaned.shape == find_zingers(stack, angles).shape == stack.shape

@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tomorecon.calibration.center import find_center, looks_like_full_turn
+from tomorecon.calibration.center import find_center
 from tomorecon.errors import InputError
 from tomorecon.geometry import FanBeam, ParallelBeam
 
@@ -29,7 +29,7 @@ def test_parallel_scans(exact, scan, center, noise, tolerance):
     angles, radius = SCANS[scan]
     geometry = ParallelBeam(angles_deg=angles, n_rays=128, center=center)
     found = find_center(exact(geometry, "rock", radius, noise), geometry.replace(center=3))
-    assert found.center == pytest.approx(center, abs=tolerance) and found.doubt is None
+    assert found.center == pytest.approx(center, abs=tolerance) and not found.is_unsure
 
 
 @pytest.mark.parametrize("n_rays", [8, 9, 32, 255])
@@ -37,7 +37,7 @@ def test_parallel_scans(exact, scan, center, noise, tolerance):
 def test_a_centred_disc_is_exact(exact, beam, n_rays, span):
     geometry = beam(n_rays, span=span)
     found = find_center(exact(geometry, "disc", 0.35 * n_rays), geometry)
-    assert found.center == (n_rays - 1) / 2 and found.doubt is None
+    assert found.center == (n_rays - 1) / 2 and not found.is_unsure
 
 
 @pytest.mark.parametrize("name", ["disc", "tube", "rock"])
@@ -45,7 +45,7 @@ def test_a_centred_disc_is_exact(exact, beam, n_rays, span):
 def test_offset_axis(exact, beam, name, center):
     geometry = beam(64, 120, 360, center)
     found = find_center(exact(geometry, name, 45), geometry)
-    assert found.center == pytest.approx(center, abs=0.05) and found.doubt is None
+    assert found.center == pytest.approx(center, abs=0.05) and not found.is_unsure
 
 
 @pytest.mark.parametrize(
@@ -55,7 +55,7 @@ def test_fan_beam(exact, span, center, radius):
     fan = {"source_distance": 250, "detector_distance": 500, "ray_spacing": 2}
     geometry = FanBeam(angles_deg=np.arange(0, span, 2.0), n_rays=128, center=center, **fan)
     found = find_center(exact(geometry, "rock", radius, 0.005), geometry.replace(center=0))
-    assert found.center == pytest.approx(center, abs=0.15) and found.doubt is None
+    assert found.center == pytest.approx(center, abs=0.15) and not found.is_unsure
 
 
 @given(st.floats(55, 72), st.sampled_from([1e-6, 1, 1e6]), st.permutations(range(90)))
@@ -82,20 +82,12 @@ def test_hopeless_data_give_the_middle_and_a_doubt(exact, beam):
     cases = [(0 * noise, beam(64)), (noise, beam(64)), (noise, beam(64, span=360))]
     for sinograms, geometry in [*cases, (exact(limited, "rock", 60), limited)]:
         found = find_center(sinograms, geometry)
-        assert found.center == 31.5 and "--center" in found.doubt
+        assert found.center == 31.5 and not found.is_fixed
 
 
 def test_shapes_must_agree(beam):
     with pytest.raises(InputError, match="90 angles"):
         find_center(np.ones((1, 89, 64)), beam(64))
-
-
-@pytest.mark.parametrize("name", ["rock", "pebble", "disc"])
-@pytest.mark.parametrize("n_angles", [16, 23, 180])
-@pytest.mark.parametrize("span", [180, 360])
-def test_full_turn(exact, beam, name, n_angles, span):
-    sinograms = exact(beam(128, n_angles, span, 60.2), name, 50, 0.01)
-    assert looks_like_full_turn(sinograms) == (span == 360 and name != "disc")
 
 
 @pytest.mark.parametrize(
@@ -113,4 +105,3 @@ def test_measured_centres(measured, name, slices, center, tolerance):
     sinograms, geometry = measured[name]
     for index in slices:
         assert find_center(sinograms[[index]], geometry).center == pytest.approx(center, abs=tolerance)
-    assert looks_like_full_turn(sinograms[list(slices)]) == (name == "neutron")

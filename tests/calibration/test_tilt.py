@@ -52,6 +52,6 @@ def test_the_resampling_is_exact_for_a_parabola(tilt, right, down):
     row, ray = np.mgrid[:31, :41]
     u, v, (cos, sin) = ray - 19.5 - right, 15 + down - row, (np.cos(np.radians(tilt)), np.sin(np.radians(tilt)))
     view = height(u * cos - v * sin, u * sin + v * cos)[:, None]
-    maps = upright_maps((15, 19.5), tilt, np.array([[right, down]]))
+    maps = upright_maps((15, 19.5), tilt, 1.0, np.array([[right, down]]))
     upright = warp(view, np.zeros(view.shape, bool), 0, maps, range(10, 21))[0]
     np.testing.assert_allclose(upright[:, 0, 10:30], height(ray - 19.5, 15 - row)[10:21, 10:30], atol=1e-5)

@@ -34,13 +34,14 @@ def test_few_views_of_the_tooth_predict_the_others(scans, method, limit):
 )
 def test_each_scan_finds_its_centre(scans, name, options, center, tolerance):
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The rotation centre|Some detector columns")
+        warnings.filterwarnings("ignore", "The centre of rotation|Some detector columns")
         result = tr.reconstruct(scans / name, method="fbp", slices="0", **options)
     assert result.record["center"] == pytest.approx(center, abs=tolerance)
 
 
 def test_the_fan_scan_uses_its_own_geometry(scans):
-    result = tr.reconstruct(scans / "htc2022" / "htc2022_ta_sparse_example.mat", center=279.5, nonneg=True, bin=4)
+    with pytest.warns(tr.TomoreconWarning, match="do not cover the field: 6.%"):  # a third of half a turn
+        result = tr.reconstruct(scans / "htc2022" / "htc2022_ta_sparse_example.mat", center=279.5, nonneg=True, bin=4)
     assert (result.record["geometry"]["type"], result.record["unit"]) == ("FanBeam", "mm")
     assert result.record["pixel_size"] == pytest.approx(4 * 0.14832, rel=1e-4)
     # The views from 0° to 60° fix the disc's width along the direction of 30°.

@@ -1,78 +1,97 @@
-"""Where the rotation axis lies on the detector."""
+"""Where the rotation axis lies on the detector, and how the stage moved: one calibration for every geometry."""
 
+import copy
 import math
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
 
-from tomorecon.calibration.alignment import find_shifts
-from tomorecon.calibration.center import FULL_TURN, CenterEstimate, find_center, looks_like_full_turn
-from tomorecon.calibration.cone import calibrate
-from tomorecon.calibration.tilt import choose_pairs, find_tilt, matters
+from tomorecon.calibration.center import CenterEstimate, locate_center
+from tomorecon.calibration.judgement import Judge
+from tomorecon.calibration.motion.alignment import find_shifts
+from tomorecon.calibration.reduced import Reduced
+from tomorecon.calibration.rivals import DIRECTION, EITHER_OR, winner
+from tomorecon.calibration.tilt import estimate_tilt
 from tomorecon.corrections.base import Correction
 from tomorecon.corrections.steps import Block, Warp
 from tomorecon.corrections.survey import Survey
 from tomorecon.errors import InputError
-from tomorecon.formats.scan import Scan, angles_are_assumed, stated_mounting, stated_sides
+from tomorecon.formats.scan import Scan, cropped_corner, default_center_row, stated_mounting, stated_sides
 from tomorecon.geometry.base import Geometry, beam_of
 from tomorecon.settings.findings import Finding
 from tomorecon.signals.warp import upright_maps
 
-_FEWEST_ROWS = 6
+UNSURE_CENTER = Finding(
+    "center-unsure",
+    "The centre of rotation {center:.1f} may be off by {error:.1f} bins or so. Check it, and set it with --center if "
+    "it is wrong. `tomorecon info --center-sheet` draws trial centres.",
+)
+OPEN_CENTER = Finding(
+    "center-unknown",
+    "These views do not fix the centre of rotation, so {source} is assumed. Check it, and set it with --center if it "
+    "is wrong. `tomorecon info --center-sheet` draws trial centres.",
+)
+TILT_IGNORED = Finding(
+    "tilt",
+    "The rotation axis is tilted by {degrees:.2f}°, so the centre {given:g} fits only some rows. In the middle row it "
+    "is {center:.2f}. Give that centre, or {remedy}, to have the tilt undone.",
+)
+
+_MOST_ADOPTIONS = 3  # the span of the angles, their direction, and the centre row
+_HALF_A_PIXEL = 0.5
 
 
 @dataclass(frozen=True)
 class Axis(Correction):
-    """Puts the axis's column into the geometry. A tilt and the views' shifts are undone by one resampling.
+    """Puts the centre of rotation and the true angles into the geometry, and undoes a tilt and the views' shifts.
 
-    The tilt of a cone beam goes into the geometry instead.
+    One resampling does both. A geometry that has a centre row takes the tilt itself, so that no view is blurred.
     """
 
     name = "axis"
     late = by_pixel = True
-    center: float = 0.0  # in the file's columns, before binning, and in the middle row or a cone beam's centre row
-    tilt_deg: float = 0.0  # positive if the axis leans to higher columns at the top
+    center: float = 0.0  # before binning, in the middle row or else the centre row
+    tilt_deg: float = 0.0  # positive if the axis is at higher columns at the top
     shifts: list[list[float]] = field(default_factory=list)  # of each view's picture, to the right and down
-    axis_reach: int = 0  # the most rows by which those move a pixel
-    center_row: float | None = None  # of a cone beam
+    axis_reach: int = 0  # the halo: the most rows by which those move a pixel
+    center_row: float | None = None  # where the central ray meets the detector, if the rows are coupled
     turn_reversed: bool = False
+    angle_scale: float = 1.0  # it turns the half turn that is assumed without angles into a full one
 
     @classmethod
     def estimate(cls, survey: Survey) -> "Axis":
-        if angles_are_assumed(survey.scan) and looks_like_full_turn(survey.sample.values):
-            survey.warn(FULL_TURN)
-        options, given = survey.settings.axis, _given_center(survey)
-        if options.tilt not in ("auto", 0) and survey.scan.shape[0] < 2:
-            raise InputError("--tilt needs several detector rows, but this scan has one.")
-        axis = cls()
-        if (stated := stated_mounting(survey.scan).shifts) is not None:
-            axis = axis._moved(survey, shifts=stated.round(3).tolist())
-            survey.assume("shifts", f"the file's, of up to {np.abs(stated).max():.1f} pixels, are undone", "--align")
-        steady = survey.after(axis)
-        if beam_of(survey.geometry).coupled:
-            return _of_a_cone(survey, steady, axis, given)
-        found = _find_center(steady) if given is None else None
-        axis = replace(axis, center=found.center if found else given or 0.0)
-        tilt = options.tilt if isinstance(options.tilt, float) else _proved_tilt(steady, axis.center, given)
-        axis = axis._moved(survey, tilt_deg=tilt)
-        if options.align:
-            axis = _aligned(survey, axis, given)
-        elif found:
-            if axis.active:
-                found = find_center(survey.after(axis).sample.values, survey.detector)
-            _note_center(survey, found)
-            axis = axis._moved(survey, center=found.center)
-        return axis
-
-    @property
-    def turned_by(self) -> float:
-        """The degrees by which the views are turned."""
-        return self.tilt_deg if self.center_row is None else 0.0
+        axis, readings = _as_stated(survey), stated_mounting(survey.scan).center_rows
+        reduced = Reduced(survey.after(axis))
+        for _ in range(_MOST_ADOPTIONS + 1):
+            draft = copy.copy(survey)  # what is said in a geometry that is then overturned must be forgotten
+            draft.guesses, draft.findings = [], []
+            located = _located(draft, axis, reduced)
+            judge = Judge(survey.after(located), reduced)
+            if len(readings) > 1 and axis.center_row is not None and survey.settings.geometry.center_row is None:
+                row, readings = _choose_reading(survey, judge, readings), ()
+                if row != axis.center_row:
+                    axis = replace(axis, center_row=row)
+                    continue
+            if not ((best := winner(judge.rivals)) and best.correction):
+                break
+            axis = replace(axis, **best.correction)
+        _note_adoptions(survey, located, judge)
+        if survey.settings.axis.align:
+            draft.guesses = [guess for guess in draft.guesses if guess.option != "--center"]
+            draft.findings = [finding for finding in draft.findings if finding.kind == TILT_IGNORED.kind]
+            located = _aligned(draft, located)
+        if survey.settings.axis.align or not survey.selected(survey.sample.views).all():
+            steady = survey.after(located)
+            judge = Judge(steady, Reduced(steady) if located.shifts else reduced, selected=True)
+        survey.guesses += draft.guesses
+        survey.findings += draft.findings
+        survey.findings += judge.findings(lambda: survey.after(_aligned(draft, located)))
+        return located
 
     @property
     def active(self) -> bool:
-        return bool(self.turned_by or self.shifts)
+        return bool(self._turned_by or self.shifts)
 
     @property
     def halo(self) -> int:
@@ -82,64 +101,149 @@ class Axis(Correction):
         return self._warp(block.scan).apply(block, rows)
 
     def adjust(self, detector: Geometry) -> Geometry:
-        changes: dict[str, Any] = {"angles_deg": 0.0 - detector.angles_deg} if self.turn_reversed else {}
+        changes: dict[str, Any] = {"center": self.center}
+        if self.turn_reversed or self.angle_scale != 1:
+            changes["angles_deg"] = detector.angles_deg * self.angle_scale * (-1 if self.turn_reversed else 1) + 0.0
         if self.center_row is not None:
             changes |= {"center_row": self.center_row, "tilt_deg": self.tilt_deg}
-        return detector.replace(center=self.center, **changes)
+        return detector.replace(**changes)
+
+    def changed(self, scan: Scan, **changes: Any) -> Self:
+        """Return a copy with other fields, and with the halo that goes with them."""
+        axis = replace(self, **changes)
+        return replace(axis, axis_reach=axis._warp(scan).halo * axis.active)
+
+    @property
+    def _turned_by(self) -> float:
+        return self.tilt_deg if self.center_row is None else 0.0
 
     def _warp(self, scan: Scan) -> Warp:
         shifts = np.array(self.shifts) if self.shifts else np.zeros((scan.shape[1], 2))
-        return Warp(upright_maps(((scan.shape[0] - 1) / 2, self.center), self.turned_by, 1.0, shifts), scan.shape[::2])
-
-    def _moved(self, survey: Survey, **changes: Any) -> Self:
-        axis = replace(self, **changes)
-        return replace(axis, axis_reach=axis._warp(survey.scan).halo * axis.active)
+        return Warp(upright_maps(((scan.shape[0] - 1) / 2, self.center), self._turned_by, 1.0, shifts), scan.shape[::2])
 
 
-def _of_a_cone(survey: Survey, steady: Survey, axis: Axis, given: float | None) -> Axis:
-    """Complete `axis`, which holds the shifts that are known. `steady` shows the views without them."""
-    found = calibrate(steady, given)
-    facts = {name: getattr(found.geometry, name) for name in ("center", "center_row", "tilt_deg")}
-    axis = axis._moved(survey, turn_reversed=found.reversed, **facts)
-    if survey.settings.axis.align:
-        axis = _aligned(survey, axis, given)
-    elif found.center:
-        _note_center(survey, found.center)
+def _as_stated(survey: Survey) -> Axis:
+    """Return the axis with what the options and the file say, and with no tilt yet."""
+    scan, mounting, row = survey.scan, stated_mounting(survey.scan), survey.settings.geometry.center_row
+    (n_rows, _, n_rays), given = scan.shape, _given_center(survey)
+    if survey.settings.axis.tilt not in ("auto", 0) and n_rows == 1:
+        raise InputError("--tilt needs several detector rows, but this scan has one.")
+    if given is not None and survey.settings.geometry.center is None and not stated_sides(scan):
+        survey.assume("centre", f"{given + cropped_corner(scan)[1]:g}, from the file", "--center")
+    axis = Axis((n_rays - 1) / 2 if given is None else given)
+    if beam_of(survey.geometry).coupled:
+        middle, top = default_center_row(scan), cropped_corner(scan)[0]
+        if row is not None and abs(row - top - middle) >= 2 * (middle + top) + 1:
+            raise InputError(f"--center-row {row:g} is so far from the {n_rows} rows that they would miss the volume.")
+        axis = replace(axis, center_row=(*mounting.center_rows, middle)[0] if row is None else row - top)
+        if row is None and len(mounting.center_rows) == 1 and axis.center_row != middle:
+            survey.assume("centre row", f"{mounting.center_rows[0] + top:g}, from the file", "--center-row")
+    if mounting.shifts is not None:
+        axis = axis.changed(scan, shifts=mounting.shifts.round(3).tolist())
+        text = f"the file's, of up to {np.abs(mounting.shifts).max():.1f} pixels, are undone"
+        survey.assume("shifts", text, "--align")
     return axis
 
 
-def _note_center(survey: Survey, found: CenterEstimate) -> None:
-    survey.assume("centre", f"{found.center:g}, by {found.method}", "--center")
-    if found.doubt:
-        survey.warn(Finding("center", f"{found.doubt} `tomorecon info --center-sheet` draws trial centres."))
-
-
-def _proved_tilt(survey: Survey, center: float, given: float | None) -> float:
-    """Return the tilt if the data prove it and it matters, and else 0."""
-    n_rows, _, n_rays = survey.scan.shape
-    if n_rows < _FEWEST_ROWS or n_rays < 16 or not (pairing := choose_pairs(survey.detector, n_rows)):
-        return 0.0
-    found = find_tilt(survey.frames(survey.sample.views[pairing.views]), pairing, center)
-    if found is None or not matters(found, n_rows, n_rays):
-        return 0.0
-    sideways, upwards = (abs(math.tan(math.radians(found.degrees))) * (count - 1) / 2 for count in (n_rows, n_rays))
-    if given is not None and 0.5 < abs(given - found.center) < sideways + 0.5 and not survey.settings.axis.align:
-        survey.warn(
-            Finding(
-                "tilt",
-                f"The axis leans by {found.degrees:.2f}°, so the centre {given:g} fits only some rows. "
-                f"In the middle row it is {found.center:.2f}. Give --center auto to have the tilt undone.",
-            )
+def _given_center(survey: Survey) -> float | None:
+    """Return the centre that an option or else the file gives, counted in the columns that --crop has left."""
+    n_rays, center, left = survey.scan.shape[2], survey.settings.geometry.center, cropped_corner(survey.scan)[1]
+    if not isinstance(center, float):
+        return survey.scan.center if center is None else None
+    if abs(center - left - (n_rays - 1) / 2) > n_rays / 2:
+        raise InputError(
+            f"--center {center:g} lies outside the detector. Give a column from {left} to {left + n_rays - 1}."
         )
-        return 0.0
-    text = f"{found.degrees:.3f}° ± {found.error:.3f}°, by opposite views. They are turned upright, "
-    survey.assume("tilt", text + f"and about {math.ceil(upwards)} slices at each end are partly extrapolated", "--tilt")
-    return round(found.degrees, 4)
+    return center - left
 
 
-def _aligned(survey: Survey, axis: Axis, given: float | None) -> Axis:
-    """Return `axis` with the shifts of the views, and with the centre that goes with them unless one is `given`."""
-    steady = survey.after(axis)
+def _located(survey: Survey, axis: Axis, reduced: Reduced) -> Axis:
+    """Return `axis` with its centre and its tilt, each in the light of the other."""
+    scan, tilt, stated = survey.scan, survey.settings.axis.tilt, stated_mounting(survey.scan).tilts_deg
+    found = locate_center(survey.after(axis)) if _given_center(survey) is None else None
+    axis = axis.changed(scan, center=found.center) if found else axis
+    if isinstance(tilt, float) or (stated and scan.center is not None):  # a geometry that came with the data is exact
+        axis = axis.changed(scan, tilt_deg=tilt if isinstance(tilt, float) else stated[0])
+    else:
+        axis = _tilted(survey, axis, reduced)
+    if found is None:
+        return axis
+    found = locate_center(survey.after(axis)) if axis.tilt_deg else found
+    return axis.changed(scan, center=_noted_center(survey, found))
+
+
+def _noted_center(survey: Survey, found: CenterEstimate) -> float:
+    left, stated = cropped_corner(survey.scan)[1], stated_mounting(survey.scan).centers
+    if not found.is_fixed:
+        found = found._replace(center=stated[0], method="the header") if stated else found
+        survey.warn(OPEN_CENTER.given(source="the header's" if stated else "the detector's middle"))
+    elif found.is_unsure:
+        survey.warn(UNSURE_CENTER.given(center=found.center + left, error=2 * found.error))
+    survey.assume("centre", f"{found.center + left:g}, by {found.method}", "--center")
+    return found.center
+
+
+def _tilted(survey: Survey, axis: Axis, reduced: Reduced) -> Axis:
+    """Return `axis` with the tilt that the data prove, or else with the reading of the header that suits them."""
+    (n_rows, _, n_rays), given, resampled = survey.scan.shape, _given_center(survey), axis.center_row is None
+    found, stated = estimate_tilt(survey.after(axis), reduced), stated_mounting(survey.scan).tilts_deg * (not resampled)
+    if found and found.matters(n_rows, n_rays, resampled):
+        tilt, text = round(found.degrees, 4), f"{found.degrees:.3f}° ± {found.error:.3f}°, by {found.method}"
+        sideways, upwards = found.displacements(n_rows, n_rays)
+        off = 0.0 if given is None or survey.settings.axis.align else abs(given - found.center)
+        if resampled and _HALF_A_PIXEL < off < sideways + _HALF_A_PIXEL:
+            left = cropped_corner(survey.scan)[1]
+            figures = {"degrees": found.degrees, "given": axis.center + left, "center": found.center + left}
+            survey.warn(TILT_IGNORED.given({"center": "auto"}, **figures))
+            return axis
+        text += (
+            f". The views are turned upright, and about {math.ceil(upwards)} slices at each end are partly extrapolated"
+            * resampled
+        )
+    elif found and stated:
+        tilt = min((*stated, 0.0), key=lambda reading: abs(reading - found.degrees))
+        text = f"{tilt:g}°, the reading of the header that is nearest to the data's {found.degrees:.2f}°"
+    elif len(stated) > 1:
+        tilt, text = 0.0, f"none. The header's {abs(stated[0]):g}° is of unsure sign, and these views cannot settle it"
+    else:
+        tilt, text = (*stated, 0.0)[0], f"{(*stated, 0.0)[0]:g}°, from the header"
+    if tilt or (stated and not found):
+        survey.assume("tilt", text, "--tilt")
+    return axis.changed(survey.scan, tilt_deg=tilt)
+
+
+def _choose_reading(survey: Survey, judge: Judge, rows: tuple[float, ...]) -> float:
+    """Return the one of a header's possible centre `rows` that the data favour, or else the likeliest."""
+    proved, top = judge.best_row(rows), cropped_corner(survey.scan)[0]
+    best = rows[0] if proved is None else proved
+    others = " or ".join(f"{row + top:g}" for row in rows if row != best)
+    why = "and the data cannot tell" if proved is None else "which the data fit worse"
+    survey.assume("centre row", f"{best + top:g}. The header could also mean {others}, {why}", "--center-row")
+    return best
+
+
+def _note_adoptions(survey: Survey, axis: Axis, judge: Judge) -> None:
+    """Say which guesses the data have overturned, and whether they leave the direction of turn open."""
+    if axis.angle_scale != 1:
+        last = abs(survey.scan.angles_deg[-1]) * axis.angle_scale
+        survey.guesses[:] = [guess for guess in survey.guesses if guess.what != "angles"]
+        survey.assume(
+            "angles", f"0° to {last:.5g}°, evenly spaced: the file holds none, and the data show it", "--angles"
+        )
+    turns = [rival for rival in judge.rivals if rival.finding.kind == DIRECTION.kind and rival.correction]
+    if axis.turn_reversed:
+        survey.repaired("direction", "the angles are negated, since the data show that the stage turned that way")
+    elif any(EITHER_OR * rival.gain > 1 for rival in turns):
+        survey.assume("direction", "as the angles give it, since the data fit the other about as well", "--reverse")
+    stated = survey.settings.geometry.center_row is not None or stated_mounting(survey.scan).center_rows
+    if axis.center_row is not None and not stated and axis.center_row != default_center_row(survey.scan):
+        row = axis.center_row + cropped_corner(survey.scan)[0]
+        survey.assume("centre row", f"{row:g}, which explains the data far better than the middle row", "--center-row")
+
+
+def _aligned(survey: Survey, axis: Axis) -> Axis:
+    """Return `axis` with the shifts of the views, and with the centre that goes with them unless one is given."""
+    steady, given = survey.after(axis), _given_center(survey)
     found = find_shifts(lambda rows: steady.read(rows, True), survey.scan.shape[0], steady.detector, survey.threads)
     center = round(found.center, 3) if given is None else given
     # They were found in upright views, and are stored as the detector saw them.
@@ -149,28 +253,7 @@ def _aligned(survey: Survey, axis: Axis, given: float | None) -> Axis:
     right, down = np.sqrt(np.mean(found.shifts**2, axis=0))
     survey.assume("shifts", f"{right:.2f} pixels RMS across the axis and {down:.2f} along it are undone", "no --align")
     if given is None:
-        survey.assume("centre", f"{center:g}, by the alignment", "--center")
-    survey.findings += [Finding("alignment", found.doubt)] if found.doubt else []
-    return axis._moved(survey, center=center, shifts=shifts.round(3).tolist())
-
-
-def _given_center(survey: Survey) -> float | None:
-    """Return the centre that an option or else the file gives."""
-    n_rays, center, stated = survey.detector.n_rays, survey.settings.geometry.center, survey.scan.center
-    if isinstance(center, float):
-        if not -0.5 <= center <= n_rays - 0.5:
-            raise InputError(f"--center {center:g} lies outside the detector. Give a column from 0 to {n_rays - 1}.")
-        return center
-    if center is None and stated is not None:
-        if not stated_sides(survey.scan):  # or the caller gave it, in a geometry
-            survey.assume("centre", f"{stated:g}, from the file", "--center")
-        return stated
-    return None
-
-
-def _find_center(survey: Survey) -> CenterEstimate:
-    found = find_center(survey.sample.values, survey.detector)
-    if found.doubt and len(survey.sample.rows) < survey.scan.shape[0]:  # the object may lie between the sampled slices
-        other = find_center(survey.busiest_row().values, survey.detector)
-        return found if other.doubt else other
-    return found
+        survey.assume("centre", f"{center + cropped_corner(survey.scan)[1]:g}, by the alignment", "--center")
+    if found.finding:
+        survey.warn(found.finding)
+    return axis.changed(survey.scan, center=center, shifts=shifts.round(3).tolist())

@@ -1,9 +1,17 @@
-"""Noticing an object that is wider than the view, and judging how far it reaches."""
+"""Truncation: noticing an object that is wider than the view, and judging how far it extends."""
 
 import numpy as np
 
+from tomorecon.geometry.base import Geometry, beam_of
+from tomorecon.projection.coverage import detector_sides, mirrored_sides
 from tomorecon.signals.arrays import Array
-from tomorecon.signals.profiles import noise_level, some_views
+from tomorecon.signals.profiles import blur, noise_level, some_views
+
+_FEWEST_RAYS = 4
+_FAINT = 0.05  # of the thickest ray. An edge of the detector with less leaves no rim that shows
+_SOLID = 0.25  # of the thickest slice. Thinner ones say little about the object's width
+_STRAY_RAYS, _STRAY_SHARE = 3, 0.01  # that many rays beyond the grid may be zingers or noise
+CLEAR_OF_SOURCE = 1.35  # the widest grid, in source distances. At √2 its corners would touch the orbit
 
 
 def is_truncated(sinograms: Array) -> tuple[bool, bool]:
@@ -15,11 +23,24 @@ def is_truncated(sinograms: Array) -> tuple[bool, bool]:
         Finite line integrals of a few slices, in which air is about zero.
     """
     views = some_views(sinograms)
-    if views.shape[-1] < 4:
+    if views.shape[-1] < _FEWEST_RAYS:
         return False, False
     peak = float(np.percentile(views, 99.5))
     left, right = (any(_passes(sinogram, peak) for sinogram in side) for side in (views, views[..., ::-1]))
     return left, right
+
+
+def is_wider_than_field(sinograms: Array, detector: Geometry) -> bool:
+    """Like `is_truncated`, but the short side of an offset detector does not count: opposite views fill it in."""
+    cut = is_truncated(sinograms)
+    return cut[int(detector_sides(detector).argmax())] if mirrored_sides(detector).any() else any(cut)
+
+
+def shadow_columns(views: Array) -> Array:
+    """Return the columns that the object covers in any of the `views` [view, ray]. There is at least one."""
+    height = np.abs(blur(views, 2)).max(axis=0)
+    least = 0.02 * height.max() + 1.6 * noise_level(views)
+    return np.flatnonzero(height >= min(least, height.max()))
 
 
 def object_radius(sinograms: Array, center: float) -> float:
@@ -46,10 +67,10 @@ def object_radius(sinograms: Array, center: float) -> float:
     radius = field = farthest + 0.5
     axis, half = int(np.clip(round(center), 0, last)), last // 16
     middle = views[..., max(axis - half, 0) : axis + half + 1].mean(axis=(1, 2))
-    solid = middle >= 0.25 * middle.max()
+    solid = middle >= _SOLID * middle.max()
     for cut, edge in zip(is_truncated(sinograms), (0, last), strict=True):
         distance = abs(edge - center)
-        if not cut or distance < farthest / 2:  # an edge beside an offset axis says little about the rim
+        if not cut or distance < farthest - distance:  # an edge beside an offset axis says little about the rim
             continue
         if middle.max() <= 0:
             return 2 * field
@@ -66,7 +87,7 @@ def radius_beyond(sinograms: Array, outside: Array, center: float) -> float:
     views = some_views(sinograms)
     level = 0.1 * abs(np.percentile(views, 99.5)) + 5 * noise_level(views)
     seen = (sinograms > level).any(axis=0) & outside
-    if seen.sum() < 3 + 0.01 * outside.sum():
+    if seen.sum() < _STRAY_RAYS + _STRAY_SHARE * outside.sum():
         return 0.0
     return 1.05 * float(np.percentile(abs(np.nonzero(seen)[1] - center), 99.5)) + 1
 
@@ -98,7 +119,20 @@ def _passes(views: Array, peak: float) -> bool:
         profile = views[chosen, : 2 * step + 1].mean(axis=0)
         edge, inner = profile[0], profile[step]
         # Near a round rim the square of the profile falls linearly, which tells where it would end.
-        ends_soon = edge**2 * step <= 1.1 * (inner**2 - edge**2)
-        if min(edge, profile[1:].max()) > 0.05 * abs(peak) + margin * noise and not ends_soon:
+        square, fall = edge**2, 1.1 * (inner**2 - edge**2) / step
+        ends_soon = square <= fall
+        if min(edge, profile[1:].max()) > _FAINT * abs(peak) + margin * noise and not ends_soon:
             return True
     return False
+
+
+def widest_grid(detector: Geometry, widths: float) -> tuple[int, float]:
+    """Return the pixels across a grid that is `widths` times the field, and their size, which is that of a bin.
+
+    The grid is smaller if its corners would come near the source.
+    """
+    beam = beam_of(detector)
+    pixel = detector.ray_spacing / beam.magnification
+    return max(
+        int(min(2 * detector_sides(detector).max() * widths, CLEAR_OF_SOURCE * beam.source_distance / pixel)), 1
+    ), pixel

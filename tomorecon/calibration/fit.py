@@ -1,152 +1,191 @@
-"""Checking that some image explains the data in the geometry that was assumed, and naming the likely fault if not."""
+"""The one test of a geometry: solve a coarse copy of the scan, and measure what no image can explain.
+
+The residual is weighted by the root of a ramp filter. By Parseval's theorem its relative size is then about that of
+the artefacts in the image, and a few steps of CGLS are enough.
+"""
 
 import copy
 import math
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
+from scipy import ndimage
+from scipy.sparse.linalg import LinearOperator
 
-from tomorecon.calibration import extent
-from tomorecon.calibration.center import FULL_TURN, find_center
-from tomorecon.calibration.direction import direction_of_turn, may_reverse
-from tomorecon.calibration.unsteadiness import seems_unsteady
-from tomorecon.corrections.steps import Block
-from tomorecon.corrections.survey import Survey
+from tomorecon.calibration.extent import is_wider_than_field, widest_grid
+from tomorecon.calibration.reduced import Reduced, spread_views
 from tomorecon.geometry.base import Geometry, beam_of
-from tomorecon.projection.coverage import detector_sides, is_full_turn
+from tomorecon.projection.coverage import is_full_turn
 from tomorecon.projection.projector import Projector
-from tomorecon.settings.findings import Finding
 from tomorecon.signals.arrays import Array
-from tomorecon.signals.binning import bin_detector
-from tomorecon.signals.profiles import contrast, smooth_energies, some_views
+from tomorecon.signals.binning import binned
 from tomorecon.solvers.cgls import cgls
 
-_RAYS, _VIEWS, _ITERATIONS = 64, 120, 25
-_FEWEST_RAYS, _FEWEST_VIEWS = 24, 8
-_NARROW, _WIDE = 1.1, 2.2  # the grid, in widths of the field
-_REVERSED = "in the other direction of turn. Add --reverse, or leave it out."
-_NOTICEABLE, _PLAIN = 0.004, 0.05  # misfits
+FEWEST_RAYS, _FEWEST_USED = 24, 12
+VOLUME_RAYS = 44
+_SINOGRAM, _VOLUME = (88, 150), (VOLUME_RAYS, 72)  # the most rays and views. A trial takes about 10 ms, or 100 ms
+_ITERATIONS = 24
+_ANTI_ALIAS, _BLUR = 0.6, 1.0  # in coarse bins: before the data are binned, and on the residual
+_NARROW, _WIDE = 1.1, 1.8  # the grid, in widths of the field, for a whole and for a truncated object
+_MODEL_ERROR = 0.002  # the relative residual that the coarse pixels leave of exact data
+_PROOF = 4  # standard errors of the noise's own energy
+
+
+class Residual(NamedTuple):
+    """What an image leaves unexplained, as energies relative to that of the data."""
+
+    moving: float  # changes with the angle, beyond noise. Whatever is wrong with a geometry shows here
+    steady: float  # stays in its detector column, as stripes and uneven light do
+    noise: float  # is unrelated from each view to the next
+    floor: float  # below which `moving` cannot be told from zero
+
+    @property
+    def score(self) -> float:
+        """The figure by which rival explanations are compared. It never falls below the `floor`."""
+        return max(self.moving, 0) + self.floor
 
 
 class Fit:
-    """One slice, coarse enough to be solved in milliseconds. A free image on a wide grid leaves only the faults."""
+    """A coarse copy of line integrals, to which trial geometries are fitted. `of_sinogram` and `of_volume` make one.
 
-    def __init__(self, sample: Block, detector: Geometry) -> None:
-        self._factor = math.ceil(detector.n_rays / (1.5 * _RAYS))
-        order = np.argsort(detector.angles_deg, kind="stable")
-        self._views = order[:: math.ceil(len(order) / _VIEWS)]
-        values, bad = bin_detector(sample.values[:1, self._views], sample.bad[:1, self._views], self._factor)
-        self._sinogram, self._weights = values[0], None if not bad.any() else ~bad[0]
-        self._size = float(np.sqrt(np.mean((values - 0.75 * max(np.percentile(values, 5), 0)) ** 2))) or 1.0
+    Attributes
+    ----------
+    values : ndarray, shape (rows, views, rays)
+        The views are in the order of their angles, and the largest value is about 1.
+    views : ndarray
+        Their places in a trial geometry, which describes the unbinned detector.
+    step : int
+        The detector's rays in each coarse one.
+    """
 
-    def moving(self) -> "Fit":
-        """Return the fit without the mean view. In a full turn, what is left is the scan of an object too."""
-        other = copy.copy(self)
-        other._sinogram = self._sinogram - self._sinogram.mean(axis=0)
+    def __init__(
+        self, values: Array, geometry: Geometry, views: Array, bins: tuple[int, int], rows: Array, threads: int = 1
+    ) -> None:
+        self._scale = float(np.abs(values).max()) or 1.0
+        self.values, self.views, self.step = values / np.float32(self._scale), views, bins[0]
+        self._bins, self._rows, self._threads = bins, rows, threads
+        self._field = _WIDE if is_wider_than_field(self.values, self.coarse(geometry)) else _NARROW
+        # Columns that only repeat their neighbour are stand-ins, and the blur is one-sided in the next one.
+        differ = np.flatnonzero(np.diff(values).any(axis=(0, 1))) if values[..., [0, -1]].any() else np.empty(0, int)
+        first, last = (differ[0] + 1, differ[-1]) if len(differ) > _FEWEST_USED else (1, values.shape[2] - 2)
+        count = last + 1 - first
+        blurred = ramp_root(count) * np.exp(-0.5 * (np.pi * _BLUR * np.arange(count) / count) ** 2)
+        # Each view's mean is left out too, because the flux and scatter change it.
+        self._filter = np.pad(blurred[:, 1:], ((first, values.shape[2] - 1 - last), (0, 0))).astype(np.float32)
+        white = self._unexplained(geometry, np.random.default_rng(0).standard_normal(values.shape, np.float32))
+        self._white = float(np.var(white, axis=1).mean())
+        self._noise_gain = self._white / (_roughness(white) or 1)
+
+    @classmethod
+    def of_sinogram(cls, sinogram: Array, geometry: Geometry, views: Array) -> Self:
+        """Return the fit of one sinogram, of which the views at the places `views` are used."""
+        views, factor = _choose(geometry, views, geometry.n_rays, *_SINOGRAM)
+        values = _shrunk(sinogram[None, views], factor, axis=2)
+        return cls(values, geometry, views, (factor, 1), np.eye(1, dtype=np.float32))
+
+    @classmethod
+    def of_volume(cls, scan: Reduced, geometry: Geometry, threads: int) -> Self:
+        """Return the fit of all rows, which are binned into about square pixels."""
+        views, across = _choose(geometry, scan.views, geometry.n_rays // scan.rays_in_bin, *_VOLUME)
+        wide, aspect = across * scan.rays_in_bin, beam_of(geometry).tilt()[2]
+        down = min(max(round(wide / scan.rows_in_bin / aspect), 1), len(scan.values))
+        values = _shrunk(_shrunk(scan.values[:, np.searchsorted(scan.views, views)], across, axis=2), down, axis=0)
+        blur = ndimage.gaussian_filter1d(np.eye(len(values), dtype=np.float32)[1:-1], _BLUR, axis=0, mode="nearest")
+        return cls(values, geometry, views, (wide, down * scan.rows_in_bin), blur, threads)
+
+    def coarse(self, geometry: Geometry) -> Geometry:
+        """Return the geometry of the coarse data, without a grid."""
+        return beam_of(geometry.select_views(self.views)).binned(*self._bins)
+
+    def part(self, places: slice) -> Self:
+        """Return the fit of some of the views."""
+        other = self.with_values(self.values[:, places])
+        other.views = self.views[places]
         return other
 
-    def energies(self, geometry: Geometry, reach: float) -> tuple[float, float]:
-        """Return `smooth_energies` of the residual, relative to the data, on a grid `reach` times the field."""
-        coarse = beam_of(geometry).binned(self._factor).select_views(self._views)
-        beam = beam_of(coarse)
-        pixel = coarse.ray_spacing / beam.magnification
-        across = min(2 * detector_sides(coarse).max() * reach, 1.35 * beam.source_distance / pixel)
-        projector = Projector(coarse.replace(shape=max(int(across), 1), pixel_size=pixel), threads=1)
-        x = cgls(projector, self._sinogram, ray_weights=self._weights, iterations=_ITERATIONS).x
-        residual = (self._sinogram - projector.project(x)) / self._size
-        return smooth_energies(
-            residual if self._weights is None else residual * self._weights, self._sinogram / self._size
-        )
+    def with_values(self, values: Array) -> Self:
+        """Return the fit of other coarse data."""
+        other = copy.copy(self)
+        other.values = values.astype(np.float32)
+        return other
+
+    def linearised(self, geometry: Geometry) -> Self:
+        """Return the fit without the beam hardening that the data show, which would dilute any comparison."""
+        squares = np.maximum(self.values, 0) ** 2
+        return self.with_values(self.values + np.clip(self.best_mixture(geometry, squares[None]), 0, 1) * squares)
+
+    def best_mixture(self, geometry: Geometry, additions: Array) -> Array:
+        """Return how much of each of the `additions` to the data would leave the least residual."""
+        left = np.array([self._unexplained(geometry, values) for values in (self.values, *additions)])
+        left = (left - left.mean(axis=2, keepdims=True)).reshape(len(left), -1).astype(float)
+        # What an image can mimic all but entirely is not measured, and must stay near zero.
+        ridge = np.diag([np.sum((_MODEL_ERROR * self._filtered(values)) ** 2) + 1e-30 for values in additions])
+        return -np.linalg.solve(left[1:] @ left[1:].T + ridge, left[1:] @ left[0])
+
+    def residual(self, geometry: Geometry) -> Residual:
+        """Return what the best image in `geometry` leaves of the data."""
+        left = self._unexplained(geometry, self.values) / math.sqrt(self._energy())
+        steady, noise = left.mean(axis=1, keepdims=True), self._noise_gain * _roughness(left)
+        independent = left.size / (math.sqrt(math.tau) * _BLUR)
+        floor = _MODEL_ERROR**2 + _PROOF * noise * math.sqrt(2 / independent)
+        return Residual(float(np.mean((left - steady) ** 2)) - noise, float(np.mean(steady**2)), noise, floor)
+
+    def expected_noise(self, variance: float) -> float:
+        """Return the `noise` of a residual, if the detector's rays have white noise of that `variance`."""
+        return variance / math.prod(self._bins) / self._scale**2 * self._white / self._energy()
+
+    def _energy(self) -> float:
+        return float(np.mean(self._filtered(self.values) ** 2)) or 1.0
+
+    def _filtered(self, values: Array) -> Array:
+        return np.tensordot(self._rows, values @ self._filter, 1)
+
+    def _unexplained(self, geometry: Geometry, values: Array) -> Array:
+        """Return the filtered residual [row, view, frequency]."""
+        coarse = self.coarse(geometry)
+        size, pixel = widest_grid(coarse, self._field)
+        projector = Projector(beam_of(coarse).on_grid((size, size), pixel), threads=self._threads)
+        # In a full turn, a steady pattern is the scan of an object or else odd about the axis. It needs no solving.
+        mean = values.mean(axis=1, keepdims=True) * is_full_turn(coarse)
+        columns = np.arange(values.shape[2])
+        mirrored = [np.interp(2 * coarse.center - columns, columns, row, np.nan, np.nan) for row in mean[:, 0]]
+        odd = self._filtered(np.nan_to_num(mean - np.array(mirrored)[:, None]) / 2)
+        data, unit = self._filtered(values - mean), np.float32(1 / pixel)
+
+        def forward(x: Array) -> Array:
+            lines = projector.project(x.reshape(-1, *projector.geometry.shape))
+            return self._filtered(lines.reshape(values.shape) * unit).ravel()
+
+        def adjoint(y: Array) -> Array:
+            return projector.backproject(
+                np.tensordot(self._rows.T * unit, y.reshape(data.shape), 1) @ self._filter.T
+            ).ravel()
+
+        unknowns = values.size // projector.shape[0] * projector.shape[1]
+        operator = LinearOperator((data.size, unknowns), forward, adjoint, dtype=np.float32)
+        return odd + data - forward(cgls(operator, data.ravel(), iterations=_ITERATIONS).x).reshape(data.shape)
 
 
-def check_fit(survey: Survey, sample: Block) -> None:
-    """Warn if no image explains the data, or if one does so far better in another geometry."""
-    detector, sinogram = survey.detector, sample.values[:1]
-    if detector.n_rays < _FEWEST_RAYS or detector.n_angles < _FEWEST_VIEWS or not contrast(some_views(sinogram[0], 32)):
-        return
-    if np.count_nonzero(np.ptp(sinogram[0], axis=0) + np.abs(sinogram[0, 0]) > 0.05 * np.ptp(sinogram)) < _FEWEST_RAYS:
-        return  # pixels cannot model so small an object
-    if FULL_TURN in survey.findings:
-        return  # the cause is named, and any other would mislead
-    shift = 0.0 if survey.settings.axis.align else seems_unsteady(survey)
-    open_turn = not may_reverse(survey)  # or it has been put right already
-    if not shift and open_turn and direction_of_turn(sinogram, detector) < 0:
-        _say(survey, f"The image misses the data, and is blurred. Opposite rays would agree {_REVERSED}")
-        return
-    fit, reach = Fit(sample, detector), _WIDE if any(extent.is_truncated(sinogram)) else _NARROW
-    energy, noise = fit.energies(detector, reach)
-    if (
-        energy - noise > _NOTICEABLE**2
-        and reach == _NARROW
-        and (wide := fit.energies(detector, _WIDE))[0] < 0.3 * energy
-    ):
-        edges = np.abs(sinogram[0][:, [0, -1]].mean(axis=0))
-        if edges.max() > 0.01 * np.ptp(sinogram):  # something faint lies outside the view, or the air is off
-            reach, (energy, noise) = _WIDE, wide
-    misfit = math.sqrt(max(energy - noise, 0))
-    if shift:
-        # Views in the wrong order jump about too, and leave more of a misfit than a few pixels do.
-        cure, angles = f"the views shift by about {shift:.1f} pixels. Try --align.", "do they belong to these views?"
-        if misfit > 2 * _PLAIN:
-            _say(survey, f"The image misses the data by {misfit:.0%}. Check the angles first: {angles} If so, {cure}")
-        else:
-            _say(survey, f"The image misses the data, and is blurred: {cure} Or check the angles: {angles}")
-        return
-    # A wrong centre leaves little misfit in half a turn, so one that was given is tested in any case.
-    given = isinstance(survey.settings.geometry.center, float) or survey.scan.center is not None
-    rivals = _other_center(sample.values, detector) if given or misfit > _NOTICEABLE else []
-    still = misfit > _PLAIN / 2 and is_full_turn(detector) and fit.moving().energies(detector, reach)[0] < 0.1 * energy
-    rivals += [] if still else _other_angles(sinogram, detector, misfit)
-    if open_turn and not beam_of(detector).parallel:  # a short scan measures few lines twice
-        rivals.append(_Rival(detector.replace(angles_deg=-detector.angles_deg), 0.5, _REVERSED))
-    trials = [(fit.energies(rival.geometry, reach)[0], rival) for rival in rivals]
-    better = [(left, rival.cure) for left, rival in trials if left < min(rival.share * energy, energy - 0.1 * noise)]
-    left, cure = min(better, default=(energy, ""))
-    if still and not cure and misfit > _PLAIN:
-        _say(
-            survey,
-            f"The image misses the data by {misfit:.0%}, in a pattern that does not turn with the object. "
-            "The light is uneven, which leaves rings and a false rim. Give a --flat that was taken with this scan.",
-        )
-    elif not still and left - noise > (_PLAIN / 2) ** 2 and misfit > _PLAIN:
-        _say(
-            survey,
-            f"The image misses the data by {misfit:.0%}, which is far more than their noise. Check the angles first: "
-            "do they belong to these views, in this order? Then --axes, --center and --input-kind."
-            + f" It would still miss by {math.sqrt(left):.0%} {cure}"
-            * bool(cure),
-        )
-    elif cure:
-        _say(survey, f"The image misses the data by {math.sqrt(energy):.1%}, and would by {math.sqrt(left):.1%} {cure}")
+def ramp_root(n_rays: int) -> Array:
+    """Return the matrix [ray, frequency] of the root of a ramp filter. Its cosines suit views that are truncated."""
+    waves = np.arange(n_rays)
+    cosines = np.cos(np.pi * (waves[:, None] + 0.5) * waves / n_rays)
+    return (cosines * np.sqrt((waves + 0.5) / n_rays) / np.linalg.norm(cosines, axis=0)).astype(np.float32)
 
 
-class _Rival(NamedTuple):
-    geometry: Geometry
-    share: float  # of the smooth residual's energy, which it must come under
-    cure: str
+def _choose(geometry: Geometry, views: Array, n_rays: int, most_rays: int, most_views: int) -> tuple[Array, int]:
+    """Return some of the `views`, in the order of their angles, and the factor by which to bin `n_rays`."""
+    angles = geometry.angles_deg
+    views = views[spread_views(angles[views], most_views)]
+    # Detail that is finer than the step between views is seen by one view alone, and so contradicts no other.
+    resolved = max(len(views) * 360 / max(np.ptp(angles[views]), 1), 2 * FEWEST_RAYS)
+    return views[np.argsort(angles[views], kind="stable")], math.ceil(n_rays / min(most_rays, resolved))
 
 
-def _other_center(sinogram: Array, detector: Geometry) -> list[_Rival]:
-    found = find_center(sinogram, detector)
-    if abs(found.center - detector.center) < max(1.5, detector.n_rays / 400):
-        return []
-    cure = f"with another centre. Try --center {found.center:.1f}."
-    return [_Rival(detector.replace(center=found.center), 0.3 if found.doubt else 0.9, cure)]
+def _shrunk(values: Array, factor: int, axis: int) -> Array:
+    return binned(ndimage.gaussian_filter1d(values, _ANTI_ALIAS * factor, axis, mode="nearest"), factor, axis)
 
 
-def _other_angles(sinogram: Array, detector: Geometry, misfit: float) -> list[_Rival]:
-    """Return the usual mistakes. A misfit that is small for its kind proves none, since angles can bend to any."""
-    angles, first = detector.angles_deg, detector.angles_deg[0]
-    span, changes = np.ptp(angles) * len(angles) / (len(angles) - 1), {}
-    for turn in (180, 360) if span > 20 and misfit > _PLAIN / 2 else ():
-        if abs(span / turn - 1) > 0.04:
-            cure = f"if the angles covered {turn}°. Check the angles, and give them with --angles."
-            changes[cure] = first + (angles - first) * turn / span
-    trials = {cure: detector.replace(angles_deg=trial) for cure, trial in changes.items()}
-    return [
-        _Rival(trial.replace(center=find_center(sinogram, trial).center), 0.2, cure) for cure, trial in trials.items()
-    ]
-
-
-def _say(survey: Survey, text: str) -> None:
-    survey.warn(Finding("residual", "{text}").given(text=text, residual=None))
+def _roughness(residual: Array) -> float:
+    """Return the variance of what is unrelated from view to view, from fourth differences."""
+    return float(np.mean(np.diff(residual, 4, axis=1) ** 2)) / 70

@@ -1,48 +1,96 @@
-"""Finding how far the axis leans: views half a turn apart are mirror images in it."""
+"""The tilt of the rotation axis on the detector."""
 
-from typing import NamedTuple
+import math
 
 import numpy as np
 
-from tomorecon.corrections.steps import Block
+from tomorecon.calibration.center import find_center
+from tomorecon.calibration.reduced import Reduced
+from tomorecon.calibration.registration import Pairing, Tilt, find_tilt
+from tomorecon.corrections.survey import Survey
 from tomorecon.geometry.base import Geometry, beam_of
+from tomorecon.projection.coverage import is_full_turn
 from tomorecon.signals.arrays import Array
-from tomorecon.signals.binning import binned
-from tomorecon.signals.profiles import robust_std
 from tomorecon.signals.warp import upright_maps, warp
 
 _MOST_VALUES = 2**25  # read for the estimate
-_FINEST, _COARSEST = 384, 40  # pixels along the longer side
-_PROOF = 5  # standard errors
-_NOTICEABLE = 0.2, 1.0  # pixels by which a tilt moves the outer rows sideways, and the outer columns up or down
-_PATCHES = 6  # each way. Their scatter gives the error
+_FEWEST_ROWS, _FEWEST_RAYS, _FEWEST_VIEWS = 6, 16, 8
+_HALF_TURN, _WIDEST_STEP = 180, 10  # degrees. Views that are further apart cannot be extrapolated
+_OVERLAP, _SEAM = 2, 3.01  # the views past half a turn that give true pairs, and those short of it that can be bridged
+_SQUARE = 0.05  # how far a pixel's height may differ from its width
+_AGREE, _CENTERS_AGREE = 3, 0.5  # standard errors of the tilt, and pixels
+_FAR_WORSE = 5  # times the mismatch
+_BANDS, _FEWEST_BANDS = 6, 4
+_STEEPEST, _SETTLED = 10, 0.1  # degrees that bands can follow, and pixels at the outer rows
 
 
-class Tilt(NamedTuple):
-    """The axis's column in the middle row, its tilt, and that tilt's standard error."""
-
-    center: float
-    degrees: float
-    error: float
-    mismatch: float = 0.0  # what is left of the two images' variance
-
-
-class Pairing(NamedTuple):
-    """The views to read, and the weights [pair, view] that make two mirror images of them."""
-
-    views: Array
-    one: Array
-    other: Array
-    turning: Array  # the same for how the first image changes with the angle. It is zero where that is known well
+def estimate_tilt(survey: Survey, reduced: Reduced) -> Tilt | None:
+    """Return the tilt that the views show, or None if they cannot show one."""
+    geometry, (n_rows, _, n_rays) = survey.geometry, survey.scan.shape
+    if n_rows < _FEWEST_ROWS or n_rays < _FEWEST_RAYS or geometry.n_angles < _FEWEST_VIEWS:
+        return None
+    pairing = _choose_pairs(geometry, n_rows) if abs(beam_of(geometry).tilt()[2] - 1) < _SQUARE else None
+    found = pairing and _by_opposite_views(survey, pairing)
+    # A short scan of a fan or a cone has no opposite views, but opposite rays still give each band of rows a centre.
+    fan, tall = beam_of(geometry).fan_angles().any(), n_rows >= _FEWEST_ROWS + _BANDS
+    return (
+        _by_bands(survey, reduced) if not found and fan and tall and np.ptp(geometry.angles_deg) > _HALF_TURN else found
+    )
 
 
-def choose_pairs(detector: Geometry, n_rows: int) -> Pairing | None:
+def _by_opposite_views(survey: Survey, pairing: Pairing) -> Tilt | None:
+    frames = survey.frames(survey.sample.views[pairing.views])
+    found = find_tilt(frames, pairing, survey.geometry.center)
+    if not np.array_equal(pairing.one, pairing.other):
+        return found
+    # The spread about a turn's mean view is its own mirror image too, and uneven light cannot pull it.
+    frames.values[...] = np.abs(frames.values - frames.values.mean(axis=1, keepdims=True))
+    moving = find_tilt(frames, pairing, survey.geometry.center)
+    if found is None or moving is None:
+        return found or moving
+    apart = (
+        abs(moving.degrees - found.degrees) > _AGREE * moving.error
+        or abs(moving.center - found.center) > _CENTERS_AGREE
+    )
+    return moving if apart and moving.mismatch < _FAR_WORSE * found.mismatch else found
+
+
+def _by_bands(survey: Survey, reduced: Reduced) -> Tilt | None:
+    """Fit a line to the centres of overlapping bands of rows, and again in views that it has turned upright."""
+    values, wide, detector = reduced.values, reduced.rays_in_bin, survey.detector.select_views(reduced.views)
+    small, n_rows = beam_of(detector).binned(wide), len(values)
+    aspect = beam_of(survey.geometry).tilt()[2] * reduced.rows_in_bin / wide
+    middle = (survey.scan.shape[0] / 2) / reduced.rows_in_bin - 0.5
+    places = (np.arange(n_rows) + 0.5) / n_rows * (_BANDS + 1) - np.arange(1, _BANDS + 1)[:, None]
+    windows = np.cos(np.pi / 2 * np.clip(places, -1, 1)) ** 2
+    windows = (windows / windows.sum(axis=1, keepdims=True)).astype(np.float32)
+    heights, center, degrees = (middle - windows @ np.arange(n_rows)) * aspect, small.center, 0.0
+    for _ in range(3):
+        maps = upright_maps((middle, center), degrees, aspect, np.zeros((values.shape[1], 2)))
+        bands = np.tensordot(windows, warp(values, None, 0, maps, range(n_rows))[0] if degrees else values, 1)
+        centers, errors = np.array([find_center(band[None], small)[::2] for band in bands]).T
+        if np.count_nonzero(sure := np.isfinite(errors)) < _FEWEST_BANDS:
+            return None
+        weights = 1 / np.hypot(errors[sure], np.median(errors[sure]) + 1e-3)
+        (slope, center), covariance = np.polyfit(heights[sure], centers[sure], 1, w=weights, cov=True)
+        if abs(degrees := degrees + math.degrees(math.atan(slope))) > _STEEPEST:
+            return None
+        if abs(slope) * survey.scan.shape[0] < _SETTLED:
+            break
+    # Neighbouring bands share half of their rows, so their scatter understates the error.
+    error = math.degrees(1.5 * math.sqrt(covariance[0, 0]))
+    return Tilt((center + 0.5) * wide - 0.5, degrees, error, method="the centres of bands of rows")
+
+
+def _choose_pairs(detector: Geometry, n_rows: int) -> Pairing | None:
     """Return the pairs to compare, or None if no two views are nearly opposite."""
     order = np.argsort(detector.angles_deg, kind="stable")
     angles, count = detector.angles_deg[order] - detector.angles_deg.min(), detector.n_angles
     step, most = angles[-1] / max(count - 1, 1), int(np.clip(_MOST_VALUES // (n_rows * detector.n_rays), 8, 96))
-    if count < 8 or step <= 0:
+    if step <= 0:
         return None
+
+    beyond = (angles[-1] - _HALF_TURN) / step  # views past half a turn
 
     def between(angle: float) -> Array:
         """The straight line through the two nearest views."""
@@ -51,20 +99,18 @@ def choose_pairs(detector: Geometry, n_rows: int) -> Pairing | None:
         weights[order[near : near + 2]] = np.round([1 - share, share], 3)
         return weights
 
-    if not beam_of(
-        detector
-    ).parallel:  # opposite rays lie in many views, but the mean of a turn is its own mirror image
-        if angles[-1] + 2 * step < 360:
+    if not beam_of(detector).parallel:  # opposite rays lie in many views, but a turn's mean is its own mirror image
+        if not is_full_turn(detector):
             return None
         taken = np.unique(np.abs(angles[:, None] - np.arange(most) * 360 / most).argmin(axis=0))
         one = other = np.bincount(order[taken], minlength=count)[None] / len(taken)
         turning = 0 * one
-    elif angles[-1] >= 180 + 2 * step:
-        starts = angles[angles <= min(angles[-1] - 180, 180)]
+    elif beyond >= _OVERLAP:
+        starts = angles[angles <= min(angles[-1] - _HALF_TURN, _HALF_TURN)]
         starts = starts[:: -(-len(starts) // min(most // 3, 8))]
         one, other = (np.array([between(angle + turn) for angle in starts]) for turn in (0, 180))
         turning = 0 * one
-    elif angles[-1] + 3.01 * step >= 180 and step < 10:
+    elif beyond >= -_SEAM and step < _WIDEST_STEP:
         seam = (angles[-1] - 180) / 2
         one, other = between(seam)[None], between(seam + 180)[None]
         turning = between(step)[None] - between(0)
@@ -72,117 +118,3 @@ def choose_pairs(detector: Geometry, n_rows: int) -> Pairing | None:
         return None
     views = np.flatnonzero((abs(one) + abs(other) + abs(turning)).any(axis=0))
     return Pairing(views, one[:, views], other[:, views], turning[:, views])
-
-
-def find_tilt(frames: Block, pairing: Pairing, center: float) -> Tilt | None:
-    """Register each image of `frames` with its mirrored partner, from coarse to fine. None means no match."""
-    n_rows, _, n_rays = frames.values.shape
-    finest = max(1, min(max(n_rows, n_rays) // _FINEST, n_rows // 12))
-    small = _shrunk(frames.values, finest)
-    images = [np.einsum("pv,rvc->rpc", weights.astype(np.float32), small) for weights in pairing[1:]]
-    found, sigma = Tilt((center + 0.5) / finest - 0.5, 0.0, np.inf), max(max(small.shape[::2]) / _COARSEST, 1)
-    coarse = before = None
-    while True:
-        # A coarse level works on a shrunk copy, as far as the rows allow.
-        factor = max(1, min(int(sigma / 1.2), len(small) // 12))
-        level = [_band(_shrunk(image, factor), sigma / factor) for image in images]
-        middle = ((n_rows - 1) / 2 + 0.5) / (finest * factor) - 0.5
-        start = found._replace(center=(found.center + 0.5) / factor - 0.5)
-        if (better := _register(level, middle, start, sigma / factor)) is not None:
-            better = found = better._replace(center=(better.center + 0.5) * factor - 0.5)
-        if sigma == 1:
-            # Blur hides noise. A mismatch that it leaves is a pattern, such as uneven light, which can pull as one.
-            doubt = 2 if coarse and coarse.mismatch > 0.5 * found.mismatch else 1
-            # The scale before must support it too: the finest alone may have locked on to the pixels.
-            error = doubt * max(found.error, np.sqrt(found.error * before.error) if before else 0)
-            return better and better._replace(center=(found.center + 0.5) * finest - 0.5, error=error)
-        coarse, before = coarse or better, better
-        sigma = max(sigma / 2.5, 1)
-
-
-def matters(tilt: Tilt, n_rows: int, n_rays: int, proof: float = _PROOF) -> bool:
-    """Say whether the data prove `tilt`, and it would show."""
-    sideways, upwards = (abs(np.tan(np.deg2rad(tilt.degrees))) * (count - 1) / 2 for count in (n_rows, n_rays))
-    return bool(abs(tilt.degrees) >= proof * tilt.error and (sideways >= _NOTICEABLE[0] or upwards >= _NOTICEABLE[1]))
-
-
-def _shrunk(images: Array, factor: int) -> Array:
-    return binned(binned(images, factor, axis=0), factor)
-
-
-def _band(images: Array, sigma: float) -> Array:
-    """Blur by `sigma`, which quietens noise and aliasing. The beam's own slow changes are fitted later."""
-    for axis in (0, 2):
-        places = np.arange(images.shape[axis])
-        weights = np.exp(-0.5 * ((places[:, None] - places) / min(sigma, len(places) / 10)) ** 2)
-        weights = (np.where(weights > 1e-6, weights, 0) / weights.sum(axis=0)).astype(np.float32)
-        images = np.moveaxis(np.moveaxis(images, axis, -1) @ weights, -1, axis)
-    return images
-
-
-def _register(images: list[Array], middle: float, found: Tilt, sigma: float) -> Tilt | None:
-    """Take Gauss-Newton steps. Each pair may also be shifted, so that a stage that drifts is not taken to lean."""
-    n_rows, count, n_rays = images[0].shape
-    center, degrees, shifts = found.center, found.degrees, np.zeros((count, 2))
-    sound, rows = np.zeros(images[0].shape, bool), range(n_rows)
-    row, ray = np.mgrid[:n_rows, :n_rays].astype(np.float32)
-    patch = (row * min(_PATCHES, n_rows // 4) // n_rows * _PATCHES + ray * _PATCHES // n_rays).astype(int)
-    for _ in range(8):
-        maps = [upright_maps((middle, center), degrees, 1.0, shifts * [1, sign]) for sign in (1, -1)]
-        maps[1] = maps[1] @ np.array([[1, 0, 0], [0, 1, 0], [2 * center, 0, -1]])
-        one, other, turning = (
-            warp(image, sound, 0, each, rows)[0] for image, each in zip(images, (*maps, maps[0]), strict=True)
-        )
-        rim = min(1.5 * sigma, n_rows / 8), min(1.5 * sigma + 1, n_rays / 8)  # the blur is one-sided there
-        moves, scores, stiffness, left, whole = np.zeros((count, 3)), [], 0.0, 0.0, 0.0
-        for pair in range(count):
-            inside = np.ones(row.shape, bool)
-            for (a, b, c), size, edge in (
-                (each[pair, axis], (n_rows, n_rays)[axis], rim[axis]) for each in maps for axis in (0, 1)
-            ):
-                inside &= np.abs(a + b * row + c * ray - (size - 1) / 2) <= (size - 1) / 2 - edge
-            if inside.sum() < 60:
-                return None
-            u, v = (ray - center)[inside], (middle - row)[inside]
-            slopes = [[slope[inside] for slope in np.gradient(image[:, pair])] for image in (one, other)]
-            # Columns: the tilt, the shifts right and down, then the turn and a plane of background.
-            sides = [np.column_stack([v * across + u * down, across, down]) for down, across in slopes]
-            extra = np.column_stack([turning[:, pair][inside], np.ones_like(u), u, v])
-            residual = (other - one)[:, pair][inside]
-            solved = _solve(residual, sides, extra)
-            moves[pair], stiffness = solved[0], stiffness + solved[1]
-            scores.append((solved[1], np.bincount(patch[inside], solved[2], _PATCHES**2), solved[3]))
-            left, whole = left + np.var(residual), whole + np.var(one[:, pair][inside]) + np.var(other[:, pair][inside])
-        if not stiffness > 0:
-            return None
-        turn = sum(own * move for (own, *_), move in zip(scores, moves[:, 0], strict=True)) / stiffness
-        slides = moves[:, 1:] + (moves[:, :1] - turn) * np.array([coupling for *_, coupling in scores])
-        shifts += np.clip(slides, -2 * sigma, 2 * sigma)
-        degrees += float(np.rad2deg(np.clip(turn, -0.03, 0.03)))
-        center, shifts[:, 0] = center + shifts[:, 0].mean(), shifts[:, 0] - shifts[:, 0].mean()
-        if abs(turn) * max(n_rows, n_rays) < 0.02 and np.abs(slides).max() < 0.02:
-            break
-    pulls = sum(pull for _, pull, _ in scores)
-    error = np.sqrt(np.sum(pulls**2) * 1.5) / stiffness + abs(turn)
-    return Tilt(center, degrees, float(np.rad2deg(error)), left / whole) if left < 0.5 * whole else None
-
-
-def _solve(residual: Array, sides: list[Array], extra: Array) -> tuple[Array, float, Array, Array]:
-    """Fit one pair. Return its three moves, how firmly it fixes the tilt, each pixel's pull on the tilt, and how
-    the shifts follow a change of the tilt."""
-    weights = 1 / (1 + (residual / (4 * robust_std(residual) + 0.2 * residual.std() + 1e-30)) ** 2)
-    roots = np.sqrt(weights)[:, None].astype(float)
-    table = np.column_stack([residual, *sides]) * roots
-    table -= (extra * roots) @ np.linalg.lstsq(extra * roots, table, rcond=1e-7)[0]
-    residual, one, other = table[:, 0], table[:, 1:4], table[:, 4:]
-    # The product of the two sides' slopes, unlike a square, gains nothing from noise.
-    both, normal = one + other, 2 * (one.T @ other + other.T @ one)
-    # A shift that the picture cannot show, as along a plain rod, must stay put. Here noise holds it.
-    shifts = both[:, 1:].T @ both[:, 1:]
-    shifts += (1e-3 * np.trace(shifts) + 1e-300) * np.eye(2)
-    coupling = np.linalg.solve(shifts, both[:, 1:].T @ both[:, 0])
-    lever = both[:, 0] - both[:, 1:] @ coupling
-    firmness = max(float(np.r_[1, -coupling] @ normal @ np.r_[1, -coupling]), 0.0)
-    turn = lever @ residual / firmness if firmness else 0.0
-    moves = np.r_[turn, np.linalg.solve(shifts, both[:, 1:].T @ residual) - coupling * turn]
-    return moves, firmness, lever * (residual - both @ moves), coupling

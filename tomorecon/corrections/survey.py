@@ -44,7 +44,7 @@ class Survey:
         overridden |= {"--flat"} if isinstance(settings.reading.flat, float) else set()
         self.guesses = [guess for guess in scan.guesses if guess.option not in overridden]
         self.findings = [SUSPECT_INPUT.given(**vars(guess)) for guess in self.guesses if isinstance(guess, Suspect)]
-        self._geometry, self._views = geometry, _surveyed_views(geometry, settings.preparing.views)
+        self.whole_geometry, self._views = geometry, _surveyed_views(geometry, settings.preparing.views)
         self._source = at_hand(scan)
         self.raw = look_at(self._source)
         self.sample = self._surveyed(self.raw.sample)
@@ -53,7 +53,7 @@ class Survey:
     @property
     def geometry(self) -> Geometry:
         """The geometry of the sample's views, as far as it is known, with a stand-in for the grid."""
-        return self._geometry.select_views(self.sample.views)
+        return self.whole_geometry.select_views(self.sample.views)
 
     @property
     def detector(self) -> Geometry:
@@ -79,7 +79,7 @@ class Survey:
     def adopt(self, step: Step) -> None:
         """Add `step` to the plan, and let later estimates see what it does."""
         self.steps = in_order([*self.steps, step])
-        self._geometry, rows = step.adjust(self._geometry), self.sample.rows
+        self.whole_geometry, rows = step.adjust(self.whole_geometry), self.sample.rows
         if rows_needed([step], rows, self.scan.shape[0]) != rows:
             self.sample = self.read(rows)
         elif step.previewed:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
 
+from tomorecon.errors import InputError
 from tomorecon.geometry import ConeBeam
 from tomorecon.geometry.base import Geometry, beam_of
 from tomorecon.plotting import drawing
@@ -130,6 +131,8 @@ class Scan:
     _mounting: Mounting = field(default_factory=Mounting, repr=False)
     _sides: tuple[int, ...] | None = field(default=None, repr=False)  # of a grid that came with the data
     _doses: Doses | None = field(default=None, repr=False)
+    _corner: tuple[int, int] = field(default=(0, 0), repr=False)  # the first row and column that --crop has left
+    _middle_row: float | None = field(default=None, repr=False)  # of the whole detector, if it was cropped
     _simulated: bool = field(default=False, repr=False)
     _angles_assumed: bool = field(default=False, repr=False)
 
@@ -239,6 +242,66 @@ def with_geometry(scan: Scan, sides: tuple[int, ...], mounting: Mounting, simula
 def with_exposures(scan: Scan, *frames: Any) -> Scan:
     """Return `scan` with other views, flats and darks."""
     return replace(scan, **dict(zip(("_views", "_flats", "_darks"), frames, strict=True)))
+
+
+@dataclass(frozen=True)
+class _Cropped:
+    """Some neighbouring rows and columns of `Frames`."""
+
+    whole: Frames
+    rows: range
+    columns: range
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return len(self.rows), self.whole.shape[1], len(self.columns)
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.whole.dtype
+
+    @property
+    def decoded_slices(self) -> int:
+        return min(self.whole.decoded_slices, len(self.rows))
+
+    @property
+    def decoded_frames(self) -> int:
+        return self.whole.decoded_frames
+
+    def read(self, slices: slice, frames: slice = _ALL) -> Array:
+        rows = self.rows[slices]
+        values = self.whole.read(slice(rows.start, rows.stop, rows.step), frames)
+        return np.ascontiguousarray(values[..., self.columns.start : self.columns.stop])
+
+
+def cropped(scan: Scan, region: tuple[slice, slice] | None) -> Scan:
+    """Return the rows and columns of the detector in `region`. What the file says of places on it moves along."""
+    if region is None:
+        return scan
+    rows, columns = range(scan.shape[0])[region[0]], range(scan.shape[2])[region[1]]
+    if not (rows and columns):
+        raise InputError(f"--crop leaves nothing of the detector's {scan.shape[0]} rows and {scan.shape[2]} columns.")
+    mounting = scan._mounting._replace(
+        centers=tuple(center - columns.start for center in scan._mounting.centers),
+        center_rows=tuple(row - rows.start for row in scan._mounting.center_rows),
+    )
+    return replace(
+        with_exposures(scan, *(frames and _Cropped(frames, rows, columns) for frames in exposures(scan))),
+        center=None if scan.center is None else scan.center - columns.start,
+        _mounting=mounting,
+        _corner=(rows.start, columns.start),
+        _middle_row=default_center_row(scan) - rows.start,
+    )
+
+
+def cropped_corner(scan: Scan) -> tuple[int, int]:
+    """Return the file's row and column of the scan's first pixel. Options and records count as the file does."""
+    return scan._corner
+
+
+def default_center_row(scan: Scan) -> float:
+    """Return the middle row of the whole detector, counted in the scan's own rows."""
+    return (scan.shape[0] - 1) / 2 if scan._middle_row is None else scan._middle_row
 
 
 def mean_frame(frames: Frames | None, slices: slice, picked: Sequence[int] | None = None) -> Array | None:

@@ -13,20 +13,23 @@ _WIDEST_BRIDGE = 45  # degrees
 
 
 class Completion:
-    """Continues the views of a `wide` object to the grid's edge, and interpolates across runs of `dropped` views."""
+    """Continues the views of a `wide` object to the grid's edge, and interpolates across gaps in the turn.
+
+    A gap is bridged if views were `dropped`, or if the detector is offset, so that no opposite ray fills it.
+    """
 
     def __init__(self, geometry: Geometry, wide: bool, dropped: bool) -> None:
         self._center, self._sides = geometry.center, (0, 0)
-        self._bridges = _bridges(geometry.angles_deg) if dropped else []
+        angles, offset = geometry.angles_deg, bool(mirrored_sides(geometry).any())
+        self._bridges = _bridges(angles, offset) if dropped or offset else []
         if self._bridges:
-            angles = geometry.angles_deg
-            added = [angles[one] + share * (angles[other] - angles[one]) for one, other, share in self._bridges]
+            added = [angles[one] + share * ((angles[other] - angles[one]) % 360) for one, other, share in self._bridges]
             geometry = geometry.replace(angles_deg=np.r_[angles, added])
         if wide:
-            reach = (
+            extent = (
                 geometry.shape[-1] / 2 * geometry.pixel_size * beam_of(geometry).magnification / geometry.ray_spacing
             )
-            missing = np.ceil(np.maximum(reach - detector_sides(geometry), 0))
+            missing = np.ceil(np.maximum(extent - detector_sides(geometry), 0))
             before, after = self._sides = np.where(mirrored_sides(geometry), 0, missing).astype(int).tolist()
             geometry = geometry.replace(n_rays=geometry.n_rays + before + after, center=geometry.center + before)
         self.geometry = geometry
@@ -56,10 +59,10 @@ class Completion:
         return extend_views(sinograms, self._center, *self._sides) if any(self._sides) else sinograms
 
 
-def _bridges(angles: Array) -> list[tuple[int, int, float]]:
+def _bridges(angles: Array, closed: bool) -> list[tuple[int, int, float]]:
     """Return the two neighbours of each view to add, and its place between them. FBP itself closes narrow gaps."""
     order = np.argsort(angles, kind="stable")
-    gaps = np.diff(angles[order])
+    order, gaps = np.r_[order, order[0]], np.diff(angles[order], append=[angles.min() + 360] * closed)
     step = np.quantile(gaps, 0.9, method="lower") if len(gaps) else 0
     return [
         (order[at], order[at + 1], share)

@@ -7,23 +7,28 @@ from typing import NamedTuple
 import numpy as np
 
 from tomorecon.calibration import extent
+from tomorecon.corrections.steps import Block
 from tomorecon.corrections.survey import Survey
 from tomorecon.formats.scan import is_simulated, stated_mounting
 from tomorecon.geometry.base import Geometry, beam_of
 from tomorecon.geometry.cone import ConeBeam
-from tomorecon.projection.coverage import detector_sides, mirrored_sides
+from tomorecon.projection.coverage import detector_sides, field_radius, mirrored_sides, missing_share
 from tomorecon.projection.projector import Projector
 from tomorecon.settings.findings import Finding
 from tomorecon.signals.arrays import Array
 from tomorecon.signals.binning import binned
-from tomorecon.signals.profiles import blur
+from tomorecon.signals.profiles import blur, some_views
 from tomorecon.solvers.sirt import sirt
 
-FANS = Finding(
-    "cone-taken-for-fans",
-    "The {rows} rows are taken for separate fans. If one source lit them all, the outer rays cross {slices:.0f} "
-    "slices, and the image is wrong away from the middle row. Give --beam cone, or --beam fan.",
+UNCOVERED = Finding(
+    "coverage",
+    "The views do not cover the field: {missing:.0%} of the lines through the object were never measured. They span "
+    "{span:.0f}°, and this detector needs {needed:.0f}° without a gap. Edges along the missing lines are lost or "
+    "smeared, and values near them are wrong.",
 )
+
+_LEAST_MISSING = 0.01  # of the lines. The streaks from fewer are as faint as those between two views
+_TILT_SERIES = 40  # degrees to either side of zero
 
 
 class Grid(NamedTuple):
@@ -41,8 +46,29 @@ def choose_grid(survey: Survey) -> Grid:
     margin = _choose_margin(survey, size)
     if isinstance(geometry, ConeBeam):
         return Grid(size, margin, _choose_depth(survey, geometry), _open_ends(survey))
-    _check_fans(survey)
     return Grid(size, margin, None, [False, False])
+
+
+def check_coverage(survey: Survey, sample: Block) -> None:
+    """Say by how much the selected views fail to cover the field. Views that were dropped have their own line."""
+    detector = beam_of(survey.whole_geometry).plane().select_views(survey.settings.preparing.views)
+    columns = extent.shadow_columns(some_views(sample.values[0]))
+    radius = min(np.abs(columns - detector.center).max() + 0.5, field_radius(detector))
+    missing, angles = missing_share(detector, radius), detector.angles_deg
+    if missing < _LEAST_MISSING or detector.n_angles == 1:
+        return
+    span = np.ptp(angles) * len(angles) / (len(angles) - 1)
+    # In a simulation or a tilt series the missing wedge is no news, and nothing can be done about it.
+    if is_simulated(survey.scan) or (min(-angles.min(), angles.max()) > _TILT_SERIES and span < 180):
+        survey.assume("coverage", f"a missing wedge leaves {missing:.0%} of the lines unmeasured", "--angles")
+    else:
+        fan = 2 * np.rad2deg(
+            np.arctan(
+                radius * detector.ray_spacing / beam_of(detector).source_distance / beam_of(detector).magnification
+            )
+        )
+        needed = 360 if radius > detector_sides(detector).min() else 180 + fan
+        survey.warn(UNCOVERED.given(missing=missing, span=min(span, 360), needed=needed))
 
 
 def _choose_size(survey: Survey) -> int:
@@ -83,14 +109,6 @@ def _open_ends(survey: Survey) -> list[bool]:
     return (np.abs(profiles[[0, -1]]).max(axis=1) > 0.05 * np.abs(profiles).max()).tolist()
 
 
-def _check_fans(survey: Survey) -> None:
-    """Warn if rows that are taken for separate fans may well be a cone whose rays cross several slices."""
-    beam, scan = beam_of(survey.geometry), survey.scan
-    climb = (scan.shape[0] - 1) / 2 * np.abs(np.tan(beam.fan_angles())).max()
-    if climb > 1 and survey.settings.geometry.beam is None and not is_simulated(scan):
-        survey.warn(FANS.given(rows=scan.shape[0], slices=2 * climb))
-
-
 def _choose_margin(survey: Survey, size: int) -> int:
     """Return the pixels to solve for beyond each edge."""
     scan, detector, sample, options = survey.scan, survey.detector, survey.sample.values, survey.settings.preparing
@@ -99,14 +117,13 @@ def _choose_margin(survey: Survey, size: int) -> int:
         return options.margin
     if is_simulated(scan) and size * factor >= (scan.size or 0) and not survey.settings.geometry.pixel_size:
         return 0  # a simulated object lies within its grid
-    cut = extent.is_truncated(sample)
-    truncated = cut[detector.center < detector.n_rays / 2] if mirrored_sides(detector).any() else any(cut)
+    truncated = extent.is_wider_than_field(sample, detector)
     if truncated:
         radius = extent.object_radius(sample, detector.center)
     else:
         outside = beam_of(detector.replace(shape=size, pixel_size=pixel)).chords() == 0
         radius = extent.radius_beyond(sample, outside, detector.center)
-    largest = 1.35 * beam_of(detector).source_distance / pixel - 2  # the grid's corners must stay clear of the source
+    largest = extent.CLEAR_OF_SOURCE * beam_of(detector).source_distance / pixel - 2
     margin = max(0, math.ceil((min(2 * radius * _pixels_per_bin(detector, factor), largest) - size) / 2))
     if not margin or (truncated and _fits_within(sample, detector.replace(shape=size * factor), margin * factor)):
         return 0

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tomorecon.calibration.axis import Axis
-from tomorecon.calibration.fit import check_fit
 from tomorecon.corrections.air import AirOffset
 from tomorecon.corrections.base import Correction
 from tomorecon.corrections.hardening import Hardening
@@ -33,10 +32,10 @@ from tomorecon.corrections.survey import Survey
 from tomorecon.corrections.zingers import Spikes, Zingers
 from tomorecon.errors import InputError
 from tomorecon.formats.load import load
-from tomorecon.formats.scan import Guess, Scan, stated_mounting, stated_sides
+from tomorecon.formats.scan import Guess, Scan, cropped, stated_mounting, stated_sides
 from tomorecon.geometry.base import Geometry, beam_of
 from tomorecon.machine.threads import thread_count
-from tomorecon.planning.grid import Grid, choose_grid
+from tomorecon.planning.grid import Grid, check_coverage, choose_grid
 from tomorecon.planning.layout import scan_detector
 from tomorecon.projection.slabs import Slab, Slicing, slicing_of
 from tomorecon.settings.findings import Finding
@@ -189,17 +188,15 @@ class Plan:
 
 
 def open_scan(source: Any, settings: ScanSettings) -> Scan:
-    """Return `source` as a scan, opened with the reading options."""
+    """Return `source` as a scan, opened with the reading options and cropped."""
     reading = settings.reading.changed() | settings.turning.changed()
     if isinstance(reading.get("flat"), float):  # an air level, which the plan applies
         del reading["flat"]
         if reading.setdefault("input_kind", "counts") != "counts":
             raise InputError(f"--flat applies to counts, not to {reading['input_kind']}. Leave out one of them.")
-    if not isinstance(source, Scan):
-        return load(source, **reading)
-    if reading:
+    if isinstance(source, Scan) and reading:
         raise InputError(f"The scan is already open, so pass {', '.join(reading)} to load instead.")
-    return source
+    return cropped(source if isinstance(source, Scan) else load(source, **reading), settings.preparing.crop)
 
 
 def make_plan(scan: Scan, settings: ScanSettings, threads: int | None = None) -> Plan:
@@ -212,8 +209,7 @@ def make_plan(scan: Scan, settings: ScanSettings, threads: int | None = None) ->
         survey.adopt(corrections[-1])
     grid, sample = choose_grid(survey), survey.telling_slices()
     _check_selected("slices", grid.depth or scan.shape[0], settings)
-    if survey.sinograms():
-        check_fit(survey, sample)
+    check_coverage(survey, sample)
     notes = tuple(survey.guesses), tuple(survey.findings)
     digest = sample_digest(scan, survey.raw.sample.values)
     return Plan(scan, settings, detector, tuple(in_order(corrections)), grid, *notes, digest, sample)

@@ -10,7 +10,7 @@ import numpy as np
 from tomorecon._version import __version__
 from tomorecon.errors import InputError
 from tomorecon.formats.record import FORMAT_VERSION
-from tomorecon.formats.scan import Guess, Mounting, Scan, stated_mounting, stated_sides
+from tomorecon.formats.scan import Guess, Mounting, Scan, cropped_corner, stated_mounting, stated_sides
 from tomorecon.geometry.base import Geometry
 from tomorecon.planning.grid import Grid
 from tomorecon.planning.plan import CORRECTIONS, Plan, describe_decisions
@@ -39,6 +39,9 @@ def describe_plan(plan: Plan, solver: Solver, options: SolverSettings) -> dict[s
     settings = {name: plain(value) for name, value in (options.values() | plan.settings.values()).items()}
     if isinstance(angles := plan.settings.turning.angles, np.ndarray):  # without them, no record repeats its run
         settings["angles"] = angles.tolist()
+    decided = {key: value for correction in plan.corrections for key, value in correction.describe().items()}
+    for name, first in zip(("center_row", "center"), cropped_corner(scan), strict=True):
+        decided[name] = None if decided[name] is None else decided[name] + first
     return {
         "input": scan.path.name,
         "input_format": scan.format,
@@ -46,7 +49,7 @@ def describe_plan(plan: Plan, solver: Solver, options: SolverSettings) -> dict[s
         "input_kind": scan.input_kind,
         "method": solver.name,
         "shape": list(plan.shape),
-        **{key: value for correction in plan.corrections for key, value in correction.describe().items()},
+        **decided,
         **plan.grid._asdict(),
         "shared": plan.shared,
         "pixel_size": geometry.pixel_size,

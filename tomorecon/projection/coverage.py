@@ -5,6 +5,9 @@ import numpy as np
 from tomorecon.geometry.base import Geometry, beam_of
 from tomorecon.signals.arrays import Array
 
+_OFFSET = 0.6  # a detector is offset if its short side is less than this share of its long one
+_MOSTLY_TWICE = 270  # degrees, beyond which most parallel views have an opposite
+
 
 def detector_sides(geometry: Geometry) -> Array:
     """Return how many bins the detector reaches to the left and to the right of the axis."""
@@ -13,58 +16,79 @@ def detector_sides(geometry: Geometry) -> Array:
 
 def is_full_turn(geometry: Geometry) -> bool:
     """Say whether the views go all the way round, with no wedge missing."""
-    return _arc(geometry.angles_deg, 360)[1] is None
+    return not len(_arc(geometry.angles_deg, 360)[1])
 
 
 def mirrored_sides(geometry: Geometry) -> Array:
     """Say which side is so short that opposite views must fill it in: a full turn with the axis near the edge."""
     sides = detector_sides(geometry)
-    return (sides < 0.6 * sides.max()) & (_arc(geometry.angles_deg, 360)[0].sum() > 300)
+    return (sides < _OFFSET * sides.max()) & (_arc(geometry.angles_deg, 360)[0].sum() > 300)
+
+
+def field_radius(geometry: Geometry) -> float:
+    """Return how many bins from the axis the scan is meant to see: the long side only if the detector is offset."""
+    short, long = sorted(detector_sides(geometry))
+    return long if short < _OFFSET * long else short
+
+
+def missing_share(geometry: Geometry, radius: float) -> float:
+    """Return the share of the lines that no ray measured, among those within `radius` bins of the axis's shadow."""
+    beam, arcs = beam_of(geometry), _arc(geometry.angles_deg, 360)[1]
+    bins, angles = np.linspace(-radius, radius, 65)[1::2], np.arange(0.125, 360, 0.25)[:, None]
+    fan = np.rad2deg(np.arctan(bins * geometry.ray_spacing / (beam.source_distance * beam.magnification)))
+    left, right = detector_sides(geometry)
+    own = (_depth(angles, arcs) > 0) & (-left <= bins) & (bins <= right)
+    opposite = (_depth(angles + 180 - 2 * fan, arcs) > 0) & (-right <= bins) & (bins <= left)
+    return float(np.mean(~(own | opposite)))
 
 
 def ray_coverage(geometry: Geometry) -> Array:
     """Return each ray's angular weight in radians, shaped to broadcast to the sinogram.
 
-    A view counts for the angle between it and its neighbours. Where two rays measure the same line, they
-    share it, and the share changes smoothly, since the ramp filter would turn a step into a ring or streak.
-    This covers repeated views, full turns with the axis near the detector's edge, and fan-beam short scans.
+    A view counts for the angle between it and its neighbours, and a ray for one over the number of times that its
+    line is measured. That count is made smooth: a ray fades towards the detector's edges and the ends of its arc of
+    views, since the ramp filter would turn a step into a ring or a streak. Parker weights for a short scan, an offset
+    detector (half acquisition), repeated views and gaps in the turn are all cases of this.
     """
-    angles = geometry.angles_deg
-    widths, wedge = _arc(angles, 360)
-    if wedge is None:
-        return np.deg2rad(widths)[:, None] * _share(*_detector_windows(geometry))
-    beam = beam_of(geometry)
-    if beam.parallel and not mirrored_sides(geometry).any():
-        return np.deg2rad(_arc(angles, 180)[0])[:, None]  # opposite parallel views are the same view
-    fan = np.rad2deg(beam.fan_angles())
-    span = widths.sum()
-    taper = min(span / 2, max(np.ptp(fan), 20))
-
-    def window(angle: Array) -> Array:
-        travelled = (angle - wedge) % 360
-        return _rise(np.minimum(travelled, span - travelled) / taper)
-
+    angles, beam = geometry.angles_deg, beam_of(geometry)
+    widths, arcs = _arc(angles, 360)
     own, opposite = _detector_windows(geometry)
-    share = _share(own * window(angles)[:, None], opposite * window(angles[:, None] + 180 - 2 * fan))
-    return np.deg2rad(widths)[:, None] * share
+    if (
+        len(arcs)
+        and beam.parallel
+        and widths.sum() < _MOSTLY_TWICE
+        and field_radius(geometry) <= min(detector_sides(geometry))
+    ):
+        return np.deg2rad(_arc(angles, 180)[0])[:, None]  # opposite views are the same view, and may interleave
+    fan = np.rad2deg(beam.fan_angles())
+    taper = min(arcs[:, 1].max(initial=0) / 2 or np.inf, max(np.ptp(fan), 20))
+    turned = angles[:, None] + 180 - 2 * fan if len(arcs) else angles[:, None]
+    own, opposite = own * _rise(_depth(angles, arcs) / taper)[:, None], opposite * _rise(_depth(turned, arcs) / taper)
+    return np.deg2rad(widths)[:, None] * _share(own, opposite)
 
 
-def _arc(angles: Array, period: float) -> tuple[Array, float | None]:
-    """Return the degrees that each view stands for, and where the arc begins if it is not closed."""
+def _arc(angles: Array, period: float) -> tuple[Array, Array]:
+    """Return the degrees that each view stands for, and each arc's start and length. A closed turn has no arcs."""
     distinct, which, repeats = np.unique(np.round(angles % period, 6) % period, return_inverse=True, return_counts=True)
+    if len(distinct) == 1:
+        return 180 / repeats[which], np.array([[distinct[0] - 90, 180.0]])
     gaps = np.diff(distinct, append=distinct[0] + period)
-    begin = None
-    if len(gaps) > 1:
-        beside = np.roll(gaps, 1), np.roll(gaps, -1)
-        usual = np.maximum(np.quantile(gaps, 0.9, method="lower"), np.maximum(*beside))
-        missing = (gaps > 180) | (gaps > np.maximum(4 * usual, 5))
-        widest = gaps.argmax()
-        gaps = np.where(missing, np.mean(beside, axis=0), gaps)
-        if missing[widest]:
-            begin = distinct[(widest + 1) % len(gaps)] - gaps[widest] / 2
-    elif period > 180:
-        gaps, begin = np.array([180.0]), distinct[0] - 90
-    return ((gaps + np.roll(gaps, 1)) / 2 / repeats)[which], begin
+    beside = np.roll(gaps, 1), np.roll(gaps, -1)
+    usual = np.maximum(np.quantile(gaps, 0.9, method="lower"), np.maximum(*beside))
+    missing = (gaps > 180) | (gaps > np.maximum(4 * usual, 5))
+    gaps = np.where(missing, np.mean(beside, axis=0), gaps)
+    starts, ends = np.roll(distinct, -1)[missing] - gaps[missing] / 2, distinct[missing] + gaps[missing] / 2
+    arcs = np.column_stack([starts, (np.roll(ends, -1) - starts) % period])
+    return ((gaps + np.roll(gaps, 1)) / 2 / repeats)[which], arcs
+
+
+def _depth(angles: Array, arcs: Array) -> Array:
+    """Return how many degrees inside one of the `arcs` each angle lies. It is infinite in a closed turn."""
+    depth = np.full(np.shape(angles), -np.inf if len(arcs) else np.inf)
+    for start, length in arcs:
+        travelled = (angles - start) % 360
+        depth = np.maximum(depth, np.minimum(travelled, length - travelled))
+    return depth
 
 
 def _detector_windows(geometry: Geometry) -> tuple[Array, Array]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from itertools import starmap
 from typing import Any, Self
 
 from tomorecon.settings.values import flag
@@ -24,8 +25,7 @@ class Finding:
         return replace(self, figures=_plain(figures), remedy=_plain(remedy or {}))
 
     def __str__(self) -> str:
-        flags = (flag(name) if value is True else f"{flag(name)} {value}" for name, value in self.remedy.items())
-        return self.wording.format(remedy=" ".join(flags), **self.figures)
+        return self.wording.format(remedy=" ".join(starmap(_spelt, self.remedy.items())), **self.figures)
 
     def describe(self) -> dict[str, Any]:
         """Return its entry in a record."""
@@ -37,6 +37,12 @@ class Finding:
         return cls(
             entry["kind"], entry["message"].replace("{", "{{").replace("}", "}}"), entry["figures"], entry["remedy"]
         )
+
+
+def _spelt(name: str, value: Any) -> str:
+    if isinstance(value, bool):
+        return flag(name) if value else f"without {flag(name)}"
+    return f"{flag(name)} {value:g}" if isinstance(value, float) else f"{flag(name)} {value}"
 
 
 def _plain(values: Mapping[str, Any]) -> dict[str, Any]:

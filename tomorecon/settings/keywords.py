@@ -89,6 +89,8 @@ class ReconstructKeywords(TypedDict, total=False):
     """The slices to use, as in Python."""
     views: slice | str | int | None
     """The views to use, as in Python."""
+    crop: Any
+    """The detector's rows and columns to use, as in Python, such as 10:-10,20:600."""
     bin: int | None
     """Average groups of K rays, and in a cone beam of K rows. Pixels grow K times too."""
     skip_views: Any
@@ -180,6 +182,8 @@ class PrepareKeywords(TypedDict, total=False):
     """The slices to use, as in Python."""
     views: slice | str | int | None
     """The views to use, as in Python."""
+    crop: Any
+    """The detector's rows and columns to use, as in Python, such as 10:-10,20:600."""
     bin: int | None
     """Average groups of K rays, and in a cone beam of K rows. Pixels grow K times too."""
     skip_views: Any
@@ -352,6 +356,8 @@ class CompareKeywords(TypedDict, total=False):
     """Its number type, such as uint16, or >u2 in quotes for big-endian."""
     slices: slice | str | int | None
     """The slices to use, as in Python."""
+    crop: Any
+    """The detector's rows and columns to use, as in Python, such as 10:-10,20:600."""
     bin: int | None
     """Average groups of K rays, and in a cone beam of K rows. Pixels grow K times too."""
     skip_views: Any

@@ -17,6 +17,7 @@ from tomorecon.settings.values import (
     number_or_other,
     number_type,
     option,
+    region,
     selection,
     selections,
     several,
@@ -140,6 +141,9 @@ class PrepareOptions(Options):
 
     slices: slice = option(selection, "The slices to use, as in Python.", "A:B", ":")
     views: slice = option(several_views, "The views to use, as in Python.", "A:B:STEP", ":")
+    crop: tuple[slice, slice] | None = option(
+        region, "The detector's rows and columns to use, as in Python, such as 10:-10,20:600.", "ROWS,COLUMNS"
+    )
     bin: int = option(
         whole(), "Average groups of K rays, and in a cone beam of K rows. Pixels grow K times too.", "K", 1
     )

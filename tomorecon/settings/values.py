@@ -233,6 +233,14 @@ def selections(name: str, value: Any) -> tuple[slice, ...] | None:
     return tuple(selection(name, item) for item in several(name, value))
 
 
+def region(name: str, value: Any) -> tuple[slice, slice]:
+    """Return the rows and the columns that ``"A:B,C:D"``, or a pair of slices, stands for."""
+    parts = [selection(name, item) for item in several(name, value)]
+    if len(parts) != 2 or any(part.step not in (None, 1) for part in parts):
+        raise InputError(f"{name} must be rows and columns without a step, such as 10:-10,20:600, not {value!r}.")
+    return parts[0], parts[1]
+
+
 def runs(indices: Iterable[int], most: int = 8) -> str:
     """Write rising indices for a message, as `selections` reads them."""
     groups = [

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from tomorecon.errors import InputError
-from tomorecon.formats.scan import Guess, Scan, mounting_of, with_geometry
+from tomorecon.formats.scan import Guess, Scan, cropped, mounting_of, with_geometry
 from tomorecon.geometry.base import Geometry, check_geometry
 from tomorecon.planning.plan import open_scan
 from tomorecon.plotting import drawing
@@ -87,7 +87,7 @@ def open_given(source: Any, geometry: Any, options: Mapping[str, Any]) -> tuple[
         reading["axes"] = ("slice", "angle", "ray")[-len(shape) :]
         if not given.keys() & {"input_kind", "flat", "dark"}:
             reading["input_kind"] = "line-integrals"
-    scan = open_scan(source, ScanSettings.pick(given | reading))
+    scan = open_scan(source, ScanSettings.pick(given | reading | {"crop": None}))
     if scan.shape[-len(geometry.sinogram_shape) :] != geometry.sinogram_shape:
         raise InputError(f"The scan has shape {scan.shape}, but the geometry needs {geometry.sinogram_shape}.")
     mounting = mounting_of(geometry, depth, spacing)
@@ -98,4 +98,4 @@ def open_given(source: Any, geometry: Any, options: Mapping[str, Any]) -> tuple[
     sides = tuple(side - 2 * margin for side in geometry.shape[-2:])
     guesses = tuple(guess for guess in scan.guesses if guess.option not in ("--angles", "--ray-spacing"))
     scan = replace(scan, **facts, size=max(sides), unit=unit, guesses=guesses)
-    return with_geometry(scan, sides, mounting, simulated), given
+    return cropped(with_geometry(scan, sides, mounting, simulated), settings.preparing.crop), given

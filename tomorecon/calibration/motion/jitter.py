@@ -1,13 +1,14 @@
-"""Noticing cheaply that the views are misaligned."""
+"""Noticing jitter and drift cheaply: how much of the change from view to view is a mere shift."""
 
 import math
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from tomorecon.calibration.alignment import FEWEST_RAYS, FEWEST_VIEWS, orbit
 from tomorecon.calibration.extent import is_truncated
-from tomorecon.calibration.matching import air_level
+from tomorecon.calibration.motion.alignment import FEWEST_RAYS, FEWEST_VIEWS
+from tomorecon.calibration.motion.drift import without_orbit
+from tomorecon.calibration.motion.views import air_level
 from tomorecon.corrections.overview import tile_means
 from tomorecon.corrections.repairs.views import angle_order
 from tomorecon.corrections.survey import Survey
@@ -17,16 +18,20 @@ from tomorecon.signals.arrays import Array
 from tomorecon.signals.profiles import is_grainy, robust_std
 
 _PLACES = 256  # across a profile, at most
+_FEWEST_VIEWS, _FEWEST_ROWS = 2 * FEWEST_VIEWS, 10
+_MUCH, _NEARLY_ALL = 0.4, 0.82  # of a change, which a shift must explain if it recurs, and if it happens once
+_STANDS_OUT = 10  # times the usual shift
 _VISIBLE = 0.6  # pixels RMS
 
 
-def seems_unsteady(survey: Survey) -> float:
-    """Return the RMS shift in pixels if the views are plainly misaligned, and otherwise 0.0."""
-    detector = survey.detector
-    if detector.n_angles < 2 * FEWEST_VIEWS or detector.n_rays < FEWEST_RAYS:
+def find_jitter(survey: Survey) -> float:
+    """Return the RMS shift in pixels if the selected views are plainly misaligned, and otherwise 0.0."""
+    chosen = survey.selected(survey.sample.views)
+    detector = survey.detector.select_views(chosen)
+    if detector.n_angles < _FEWEST_VIEWS or detector.n_rays < FEWEST_RAYS:
         return 0.0
     order, width = angle_order(detector.angles_deg), math.ceil(detector.n_rays / _PLACES)
-    angles, beam = detector.angles_deg[order], beam_of(detector)
+    angles, beam, order = detector.angles_deg[order], beam_of(detector), np.flatnonzero(chosen)[order]
     rows = tile_means(survey.sample.values, width)[:, order]
     if is_grainy(rows.mean(axis=0)):
         return 0.0
@@ -35,8 +40,8 @@ def seems_unsteady(survey: Survey) -> float:
     drift = float(np.percentile([_centroid_drift(row, angles, fan) for row in rows], 75)) if whole else 0.0
     found = [_judge(rows.mean(axis=0), width, stencils, drift)]
     # In a cone a row's sum changes with the angle, and the tiles still show the shifts that a file states.
-    telling = not beam_of(survey.geometry).coupled and stated_mounting(survey.scan).shifts is None
-    if telling and len(survey.raw.rows) >= 10 and len(tiles := survey.tiles().values) == len(survey.raw.rows):
+    telling = beam_of(survey.geometry).plane_rows() is None and stated_mounting(survey.scan).shifts is None
+    if telling and len(survey.raw.rows) >= _FEWEST_ROWS and len(tiles := survey.tiles().values) == len(survey.raw.rows):
         levers = (np.arange(tiles.shape[2]) - tiles.shape[2] / 2) * survey.raw.width / survey.raw.rows.step
         sums, moments = ((tiles @ each.astype(np.float32)).T[order] for each in (np.ones_like(levers), levers))
         found += [_judge(sums, survey.raw.rows.step, stencils, _profile_drift(sums, moments) if whole else 0.0)]
@@ -47,14 +52,15 @@ def _judge(profiles: Array, pitch: int, stencils: Array, drift: float) -> float:
     """Return the RMS shift of `profiles` [view, place], whose places are `pitch` pixels apart, if it is visible."""
     profiles, count = profiles / (np.abs(profiles).max() or 1), profiles.shape[1]
     found = [drift]
-    for sigma in (sigma for sigma in (1, 2.5, 6, 15) if sigma <= count / 10):
+    for sigma in (sigma for sigma in (1, 2.5, 6, 15) if sigma <= count / _FEWEST_ROWS):
         values, slopes = (sliding_window_view(each, 5, axis=0) for each in _smoothed(profiles, sigma))
         shifts, share = _slide(np.einsum("vpk,vk->vp", values, stencils), slopes.mean(axis=-1))
         usual = float(robust_std(shifts))
-        if np.median(share) > 0.4 + sigma / count * 2:
+        by_chance = 2 * sigma / count  # what one shift explains of any change, in so few independent places
+        if np.median(share) > _MUCH + by_chance:
             found.append(usual)
         # A lone jump shows as 0.36 of its height, and with opposite signs on its two sides.
-        clean = (share > 0.85) & (np.abs(shifts) > max(10 * usual, 0.7 / pitch))
+        clean = (share > _NEARLY_ALL) & (np.abs(shifts) > max(_STANDS_OUT * usual, _VISIBLE / pitch))
         for at in np.flatnonzero(clean[1:] & clean[:-1] & (shifts[1:] * shifts[:-1] < 0)):
             before = (at + 3) / len(profiles)
             found.append(abs(shifts[at]) / 0.36 * math.sqrt(before * (1 - before)))
@@ -96,9 +102,10 @@ def _centroid_drift(profiles: Array, angles: Array, fan: float) -> float:
     # Beam hardening and uneven flux move the centroid too, but also change the mass. A fan bends the orbit.
     allowed = size * mass.std() / mass.mean() + fan * (size**2 + centroids.var()) / len(places)
     allowed += 0.002 * len(places)  # faint unevenness of the air acts on a long lever
-    left = centroids - orbit(angles) @ np.linalg.lstsq(orbit(angles), centroids, rcond=1e-6)[0]
+    left = without_orbit(centroids, angles)
     steady = float(np.mean(left[1:] * left[:-1]))  # noise, and views out of order, do not resemble the next
-    return math.sqrt(steady) if steady > max((0.3 + 2 / math.sqrt(len(left))) * left.var(), allowed**2) else 0.0
+    by_chance = (0.3 + 2 / math.sqrt(len(left))) * left.var()
+    return math.sqrt(steady) if steady > max(by_chance, allowed**2) else 0.0
 
 
 def _profile_drift(sums: Array, moments: Array) -> float:
@@ -110,5 +117,5 @@ def _profile_drift(sums: Array, moments: Array) -> float:
     # A tilted axis carries matter from row to row, by the slope of their `moments`.
     tilt = np.clip(np.sum(changes * flows) / (np.sum(flows**2) + 1e-30), -0.1, 0.1)
     shifts, share = _slide(changes - tilt * flows, slopes / 2)
-    plain = np.sum(shifts**2 * share) > 0.8 * np.sum(shifts**2)
+    plain = np.sum(shifts**2 * share) > _NEARLY_ALL * np.sum(shifts**2)
     return float(np.cumsum(shifts).std()) / lag if plain else 0.0

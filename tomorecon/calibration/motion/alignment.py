@@ -9,12 +9,39 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 
 from tomorecon.calibration.extent import is_truncated
-from tomorecon.calibration.matching import Matcher, Views, gather, match_heights, slow_terms
+from tomorecon.calibration.motion.drift import orbit, slow_terms
+from tomorecon.calibration.motion.heights import match_heights
+from tomorecon.calibration.motion.matching import Matcher
+from tomorecon.calibration.motion.views import Views, gather
 from tomorecon.corrections.steps import Block
 from tomorecon.geometry.base import Geometry
+from tomorecon.settings.findings import Finding
 from tomorecon.signals.arrays import Array
 
+TOO_LITTLE = Finding("alignment-impossible", "The views are too few, or show too little detail, to be aligned.")
+UNSETTLED = Finding(
+    "alignment-unsettled",
+    "The alignment did not settle. Check the angles, and whether the sample changed during the scan.",
+)
+OPEN_CENTER = Finding(
+    "alignment-truncated",
+    "The object is wider than the view, so less than a full turn cannot settle the centre or a slow drift across the "
+    "axis: if details look like arcs, try other values of --center.",
+)
+DRIFT_REMAINS = Finding(
+    "alignment-drift",
+    "The views drift across the axis, and as the object is wider than the view, a part of that may remain.",
+)
+UNSURE_HEIGHTS = Finding(
+    "alignment-heights",
+    "The shifts along the axis are uncertain by about {error:.1f} pixels, for lack of detail along it.",
+)
+
 FEWEST_VIEWS, FEWEST_RAYS = 8, 16
+_NEARLY_HALF, _MOSTLY_TWICE = 160, 270  # degrees, from which the centre shows, and from which most lines are seen twice
+_CHEAP_SCALE = 80  # rays, below which more rounds cost little
+_OBLONG = 1.5  # bins that are this much higher than wide have lost detail along the axis
+_PEAK, _TOO_FAR = 7, 3  # standard deviations of a true correlation, and the bins beyond which matching loses its grip
 _KEPT_VALUES = 10**7
 _COARSEST, _FINEST = 24, 256  # rays that are matched
 _LARGEST_SINOGRAM = 2**18
@@ -30,7 +57,7 @@ class Alignment(NamedTuple):
 
     center: float
     shifts: Array  # [view, 2]: how far each picture lies to the right and down of where it should, in pixels
-    doubt: str | None
+    finding: Finding | None
 
 
 def find_shifts(
@@ -55,16 +82,16 @@ def find_shifts(
     """
     n_views, shifts = detector.n_angles, np.zeros((detector.n_angles, 2))
     if n_views < FEWEST_VIEWS or detector.n_rays < FEWEST_RAYS:
-        return Alignment(detector.center, shifts, "There are too few views or rays to align them.")
+        return Alignment(detector.center, shifts, TOO_LITTLE)
     n_rays = min(detector.n_rays, _FINEST, max(_LARGEST_SINOGRAM // n_views, 2 * _COARSEST))
     shape = [min(n_rows, max(_KEPT_VALUES // (n_views * n_rays), 16)), n_rays]
     views = gather(read, detector, np.zeros(n_views, int), n_rows, shape)
     sums, high = views.sums, views.bins[1]
     cut = any(is_truncated(views.values[:, :: math.ceil(shape[0] / 8)].swapaxes(0, 1)))
     sides = np.sqrt(np.mean(views.values[..., [0, -1]] ** 2, axis=(0, 1)) / (np.mean(views.values[:, ::4] ** 2) or 1))
-    reach, coarsest = (_WIDE, _COARSEST * 3 // 4) if cut else (_NARROW, _COARSEST)
+    widths, coarsest = (_WIDE, _COARSEST * 3 // 4) if cut else (_NARROW, _COARSEST)
     # With a missing wedge as well, another centre looks just like another depth of the object.
-    centring = not cut or np.ptp(detector.angles_deg) > 160
+    centring = not cut or np.ptp(detector.angles_deg) > _NEARLY_HALF
 
     def settle(step: float, rounds: int, *ways: Callable[[Array, Array], Array]) -> float:
         """Improve the shifts in each of the `ways` by turns, and return the last RMS change in units of `step`."""
@@ -79,16 +106,18 @@ def find_shifts(
 
     if cut:  # then a coarse picture has no outline to go by
         shifts += _follow(views, detector)
-    rough = Matcher(views, detector, min(coarsest, n_rays), reach, shifts, threads)
+    rough = Matcher(views, detector, min(coarsest, n_rays), widths, shifts, threads)
     settle(rough.step, 8, rough.improve, rough.undrift)
     shown = rough.shown.copy()
     finest = min(n_rays, max(2 * n_views, 2 * _COARSEST))  # finer detail is in one view alone
     for scale in np.geomspace(coarsest, finest, max(round(math.log2(finest / coarsest)), 1) + 1)[1:].round():
-        if scale == finest and views.bins[1] > 1.5 * views.bins[0]:  # only a part of the height can be kept finely
+        if scale == finest and views.bins[1] > _OBLONG * views.bins[0]:  # only a part of the height can be kept finely
             views = gather(read, detector, *_busiest_band(views, shifts, n_rows), shape)
-        matcher = Matcher(views, detector, int(scale), reach, shifts, threads)
+        matcher = Matcher(views, detector, int(scale), widths, shifts, threads)
         moved = settle(
-            matcher.step, int(np.clip(_WORK / (n_views * scale**2), 1, 6 if scale < 80 else 3)), matcher.improve
+            matcher.step,
+            int(np.clip(_WORK / (n_views * scale**2), 1, 6 if scale < _CHEAP_SCALE else 3)),
+            matcher.improve,
         )
         shown |= matcher.shown
         if scale == finest:
@@ -100,27 +129,18 @@ def find_shifts(
         order = np.argsort(detector.angles_deg, kind="stable")
         shifts[order, 1], error = match_heights(sums[order], shifts[order, 1], 0.1 * max(high, rough.step))
     offset, shifts = _split(shifts, detector)
-    doubt = None
+    finding, much_wider = None, cut & (sides > _MUCH_WIDER)
     if not shown.any():
-        doubt = "The views show too little detail to align them."
+        finding = TOO_LITTLE
     elif moved > _UNSETTLED:
-        doubt = "The alignment did not settle. Check the angles, and whether the sample changed during the scan."
-    elif cut and sides.max() > _MUCH_WIDER and np.ptp(detector.angles_deg) < 270:  # few lines are seen twice
-        doubt = (
-            "The object is wider than the view, so less than a full turn cannot settle the centre or a slow drift "
-            "across the axis: if details look like arcs, try other values of --center."
-        )
-    elif sides.min() > _MUCH_WIDER and cut and _slow_size(shifts[:, 0], detector) > 2 * _NEEDED:
-        doubt = "The views drift across the axis, and as the object is wider than the view, a part of that may remain."
+        finding = UNSETTLED
+    elif much_wider.any() and np.ptp(detector.angles_deg) < _MOSTLY_TWICE:
+        finding = OPEN_CENTER
+    elif much_wider.all() and _slow_size(shifts[:, 0], detector) > 2 * _NEEDED:
+        finding = DRIFT_REMAINS
     elif high > 1 and error > _NEEDED:
-        doubt = f"The shifts along the axis are uncertain by about {error:.1f} pixels, for lack of detail along it."
-    return Alignment(detector.center + offset, shifts, doubt)
-
-
-def orbit(angles_deg: Array) -> Array:
-    """Return the terms [view, 3] of the path that any point of the object takes across the detector."""
-    turn = np.deg2rad(angles_deg)
-    return np.stack([np.ones_like(turn), np.cos(turn), np.sin(turn)], axis=1)
+        finding = UNSURE_HEIGHTS.given(error=error)
+    return Alignment(detector.center + offset, shifts, finding)
 
 
 def _split(shifts: Array, detector: Geometry) -> tuple[float, Array]:
@@ -157,9 +177,9 @@ def _follow(views: Views, detector: Geometry) -> Array:
                 links[link, 1 - axis] = lags[axis][peak[axis]] + (after - before) / (
                     4 * top - 2 * (before + after) + 1e-30
                 )
-            links[link] *= match.max() > 7 * match.std()
+            links[link] *= match.max() > _PEAK * match.std()
         last = spectrum
-    large = np.abs(links).max() > 3
+    large = np.abs(links).max() > _TOO_FAR
     return _split(np.cumsum(links, axis=0)[np.argsort(order)] * views.bins, detector)[1] * large
 
 

@@ -2,73 +2,30 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterator
-from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, ndimage
+from scipy import linalg
 
-from tomorecon.corrections.steps import Block
+from tomorecon.calibration.extent import widest_grid
+from tomorecon.calibration.fit import ramp_root
+from tomorecon.calibration.motion.drift import slow_terms
+from tomorecon.calibration.motion.views import Views
 from tomorecon.geometry.base import Geometry, beam_of
-from tomorecon.projection.coverage import detector_sides
 from tomorecon.projection.projector import Projector
 from tomorecon.signals.arrays import Array
 
 _BANDS = 16  # of rows. Any weighted sum of rows is a sinogram too, and the projector is quickest on this many
 _FEWEST_ROWS = 5  # that can show a vertical shift
-_READ_VALUES = 2**22
 _BLUR = 0.9  # in samples. Less would alias, and pixels could not model it
-_TERMS, _DRIFT_VIEWS = 12, 96
+_DRIFT_VIEWS = 96
 _STRIPS = 8
 _STEPS = 12  # of conjugate gradients
 _MISFIT = 1e-4  # the ridge of the direct solution, relative to its strongest blob
 _UNSEEN = 2e3
+_ALIKE = 0.25  # the least correlation of true detail with its neighbours. That of noise is near zero
+_ROUNDING = 1e-11  # the square of float32's rounding error, for values near 1
+_MEETS, _FAINTEST = 0.8, 3e-3  # how near a ray must pass to meet a blob, and the weakest blob that is kept
 _CAUTION = 10  # a residual is smooth and partly systematic, so this many of its samples count as one
-_LAGS = 1, 2, 5, 16, 48  # in views, between the row sums that are compared
-
-
-class Views(NamedTuple):
-    """A reduced copy of some rows of a scan."""
-
-    values: Array  # [view, row, ray]
-    tops: Array  # the detector row at which each view's first bin begins
-    bins: tuple[float, float]  # the width and the height of a bin, in pixels
-    sums: Array  # [view, row]: the mean of each detector row, unbinned
-
-
-def gather(read: Callable[[range], Block], detector: Geometry, tops: Array, height: int, shape: list[int]) -> Views:
-    """Read `height` rows of each view from its row in `tops` on, and reduce them to `shape`."""
-    (n_rows, n_rays), every = shape, np.arange(detector.n_angles)
-    wide, high = detector.n_rays / n_rays, height / n_rows
-    # Triangular bins, since the aliasing of square ones would pass for shifts.
-    across = np.maximum(1 - abs((np.arange(detector.n_rays)[:, None] + 0.5) / wide - 0.5 - np.arange(n_rays)), 0)
-    across = (across / across.sum(axis=0)).astype(np.float32)
-    # Most weights are zero, so a few bins at a time take only the rays that they cover.
-    blocks = [np.s_[max(int((at - 1) * wide), 0) : int((at + 17) * wide), at : at + 16] for at in range(0, n_rays, 16)]
-    values, total = np.zeros((len(every), n_rows, n_rays), np.float32), np.zeros((len(every), n_rows, 1), np.float32)
-    rows, count = range(tops.min(), tops.max() + height), max(_READ_VALUES // (len(every) * detector.n_rays), 1)
-    sums = np.zeros((len(every), height), np.float32)
-    for part in (rows[first : first + count] for first in range(0, len(rows), count)):
-        for row, sinogram in zip(part, read(part).values, strict=True):
-            views = every[(tops <= row) & (row < tops + height)]
-            place = np.clip((row - tops[views] + 0.5) / high - 0.5, 0, n_rows - 1)
-            narrow = np.hstack([sinogram[:, block[0]] @ across[block] for block in blocks])[views]
-            sums[views, row - tops[views]] = narrow.mean(axis=1)
-            for target, share in ((np.floor(place), 1 - place % 1), (np.ceil(place), place % 1)):
-                weight = share[:, None].astype(np.float32)
-                values[views, target.astype(int)] += weight * narrow
-                total[views, target.astype(int)] += weight
-    values /= total
-    values -= air_level(values[:: math.ceil(len(values) / 64)])
-    values /= max(values.max(), -values.min()) or 1
-    return Views(values, tops, (wide, high), sums)
-
-
-def air_level(views: Array) -> float:
-    """Return the level at both ends of `views` [view, row, ray] if it is even. It would pass for a wide object."""
-    count = max(views.shape[2] // 16, 1)
-    rim = np.roll(views.mean(axis=1), count, axis=1)[:, : 2 * count]
-    return float(np.median(rim)) if rim.std() < 0.1 * views.std() else 0.0
 
 
 def _window(places: Array, count: int, sigma: float) -> tuple[Array, Array, Array]:
@@ -85,79 +42,18 @@ def _dot(one: Array, other: Array) -> Array:
     return np.einsum("bvr,bvr->bv", one, other).sum(axis=0, dtype=float)
 
 
-def slow_terms(angles: Array) -> Array:
-    """Return curves [view, term] that make up any slow drift."""
-    turn = 2 * (angles - angles.min()) / (np.ptp(angles) or 1) - 1
-    return np.polynomial.legendre.legvander(turn, min(_TERMS, len(angles) // 2) - 1)
-
-
-def match_heights(sums: Array, start: Array, slack: float) -> tuple[Array, float]:
-    """Return the vertical shifts that make `sums` [view, row] agree, and their RMS error. Views are in order of angle.
-
-    Turning leaves the sums of a whole object alone, and changes others slowly. So each pair of views counts as far
-    as it agrees, and where none does, the shifts stay at `start`, which is good to about `slack` pixels.
-    """
-    n_views, heights, scale = len(sums), start.copy(), np.abs(sums).max() or 1
-    lags, moved = [lag for lag in _LAGS if lag < n_views], np.empty_like(sums)
-    for _ in range(8):
-        for view, height in enumerate(heights):
-            moved[view] = ndimage.shift(sums[view] / scale, -height, mode="nearest")
-        normal, pull = np.zeros((lags[-1] + 1, n_views)), (start - heights) / slack**2
-        normal[0] = slack**-2
-        for lag, first, rise, weight in _height_links(moved, heights, lags):
-            one, other = slice(first, first + len(rise)), slice(first + lag, first + lag + len(rise))
-            normal[0, one] += weight
-            normal[0, other] += weight
-            normal[lag, one] -= weight
-            pull[one] -= weight * rise
-            pull[other] += weight * rise
-        heights += (step := linalg.solveh_banded(normal, pull, lower=True))
-        if step.std() < 0.01:
-            break
-    # The error is that of the slow curves, and of each view against its neighbours.
-    curves = np.linalg.qr(slow_terms(np.arange(n_views)))[0][:, 1:]
-    slow = np.sum(curves * linalg.solveh_banded(normal, curves, lower=True)) / n_views
-    return heights - heights.mean(), math.sqrt(slow + np.mean(1 / normal[0]))
-
-
-def _height_links(sums: Array, heights: Array, lags: list[int]) -> Iterator[tuple[int, int, Array, Array]]:
-    """Yield a lag, a first view, how much lower the `sums` lie that much later than in each view, and a weight."""
-    n_views, n_rows = sums.shape
-    for sigma, first in itertools.product((1.5, 4, 12), range(0, n_views, 256)):
-        rows, part = np.arange(0, n_rows, int(sigma)), slice(first, first + 256 + lags[-1])
-        # Slopes are compared, since the level changes with the flux and with a slab's tilt.
-        edges = ndimage.gaussian_filter1d(sums[part], sigma, order=1)
-        edges, slopes = edges[:, rows], np.gradient(edges, axis=1)[:, rows]
-        inside = np.abs(rows + heights[part, None] - (n_rows - 1) / 2) < n_rows / 2 - 2.5 * sigma
-        inside &= np.abs(rows - (n_rows - 1) / 2) < n_rows / 2 - 2.5 * sigma
-        for lag in (lag for lag in lags if lag < len(edges)):
-            one, other = slice(min(256, len(edges) - lag)), slice(lag, lag + 256)
-            both = inside[one] & inside[other]
-            change, level = (edges[one] - edges[other]) * both, (edges[one] + edges[other]) * both
-            slope = (slopes[one] + slopes[other]) * both / 2
-            pull, steep, misfit, size = (
-                np.sum(each, axis=1, dtype=float) for each in (change * slope, slope**2, change**2, level**2)
-            )
-            rise, count = pull / (steep + 1e-30), both.sum(axis=1) * int(sigma) / (3 * sigma)
-            variance = (misfit - pull * rise) / np.maximum(count - 1, 1) / (steep + 1e-30) + (0.01 * sigma) ** 2
-            alike = (misfit < size * np.minimum(count / 60, 0.4)) & (count > 3) & (np.abs(rise) < sigma)  # unlike noise
-            yield lag, first, rise, alike / (variance * len(lags))
-
-
 class Matcher:
     """Compares views with the projections of an image, at a resolution of `n_rays` across the detector."""
 
     def __init__(
-        self, views: Views, detector: Geometry, n_rays: int, reach: float, shifts: Array, threads: int | None
+        self, views: Views, detector: Geometry, n_rays: int, widths: float, shifts: Array, threads: int | None
     ) -> None:
         self._views, self.step = views, detector.n_rays / n_rays
         self._order = np.argsort(detector.angles_deg % 360, kind="stable")
-        beam, spacing = beam_of(detector), detector.ray_spacing * self.step
-        pixel, center = spacing / beam.magnification, (detector.center + 0.5) / self.step - 0.5
-        size = min(2 * detector_sides(detector).max() / self.step * reach, 1.35 * beam.source_distance / pixel)
-        coarse = detector.replace(
-            n_rays=n_rays, ray_spacing=spacing, pixel_size=pixel, center=center, shape=max(int(size), 1)
-        )
+        center = (detector.center + 0.5) / self.step - 0.5
+        coarse = detector.replace(n_rays=n_rays, ray_spacing=detector.ray_spacing * self.step, center=center)
+        size, pixel = widest_grid(coarse, widths)
+        coarse = coarse.replace(shape=size, pixel_size=pixel)
         self._projector, n_rows = Projector(coarse, threads=threads), views.values.shape[1]
         self._row_blur = max(min(self.step / views.bins[1], n_rows / 12), n_rows / 80, 0.7)
         bands, self._tall = min(n_rows, _BANDS), n_rows >= _FEWEST_ROWS
@@ -165,11 +61,7 @@ class Matcher:
         self._rows = inset + (np.arange(bands) + 0.5) * (n_rows - 2 * inset) / bands - 0.5
         self._top = np.median(views.tops - shifts[:, 1])
         self._image = np.zeros((bands, *coarse.shape), np.float32)
-        # The root of a ramp filter makes the fit converge in a few steps. Cosines suit views that are cut off.
-        waves = np.arange(n_rays)
-        cosines = np.cos(np.pi * (waves[:, None] + 0.5) * waves / n_rays)
-        gain = np.sqrt((waves + 0.5) / n_rays) / np.linalg.norm(cosines, axis=0)
-        self._filter, self._pixel = (cosines * gain).astype(np.float32), np.float32(pixel)
+        self._filter, self._pixel = ramp_root(n_rays), np.float32(pixel)  # with it, a few steps are enough
         self.shown = np.zeros(2, bool)  # whether the views have detail across and along the axis
 
     def _sample(self, shifts: Array) -> tuple[Array, list[Array], Array]:
@@ -197,7 +89,7 @@ class Matcher:
         """Say whether `slope` is more than noise, which resembles neither the next view nor rays nearby."""
         slope = slope[:, self._order[:: math.ceil(len(self._order) / 400)]]
         alike = max(_dot(slope[:, 1:], slope[:, :-1]).sum(), _dot(slope[..., 4:], slope[..., :-4]).sum())
-        return bool(alike > 0.25 * _dot(slope, slope).sum() + 1e-11 * slope.size)
+        return bool(alike > _ALIKE * _dot(slope, slope).sum() + _ROUNDING * slope.size)
 
     def _filtered(self, stack: Array, weights: Array) -> Array:
         stack *= weights
@@ -245,7 +137,7 @@ class Matcher:
             pull = np.reshape([_dot(slope, seen) for slope in slopes], change.shape[::-1])
             slide = np.einsum("vij,jv->vi", inverse, pull)
             curvature = float(_dot(seen, seen).sum() - np.sum(slide.T * pull))
-            if not curvature > 1e-20:
+            if not curvature > _ROUNDING**2:
                 break
             for slope, amount in zip(slopes, slide.T.astype(np.float32), strict=True):
                 seen -= slope * amount[:, None]
@@ -263,11 +155,14 @@ class Matcher:
         geometry = self._projector.geometry.select_views(views)
         cos, sin, offset = (part.astype(np.float32)[..., None] for part in beam_of(geometry).lines())
         side = np.arange(geometry.shape[0], dtype=np.float32) - (geometry.shape[0] - 1) / 2
-        x, y = (each[np.hypot(side, side[:, None]) <= len(side) / 2] for each in np.meshgrid(side, side))
+        radius = len(side) / 2
+        x, y = (each[np.hypot(side, side[:, None]) <= radius] for each in np.meshgrid(side, side))
         blobs = np.exp(-0.5 * np.minimum(((x * cos + y * sin - offset / self._pixel) / _BLUR) ** 2, 60))
-        hull = np.where(blobs.max(axis=1) > 0.8, np.take_along_axis(seen, blobs.argmax(axis=1), 1), seen.max()).min(0)
+        hull = np.where(blobs.max(axis=1) > _MEETS, np.take_along_axis(seen, blobs.argmax(axis=1), 1), seen.max()).min(
+            0
+        )
         hull = (hull / (hull.max() or 1)) ** 2
-        kept = hull >= 3e-3 * hull.max()
+        kept = hull >= _FAINTEST * hull.max()
         return (blobs[..., kept] * hull[kept]).reshape(seen.size, -1).astype(float)
 
     def undrift(self, shifts: Array, excess: Array) -> Array:
@@ -320,5 +215,5 @@ class Matcher:
         pull, steep = rises.sum(axis=2, keepdims=True) - rises  # each with one strip left out
         basis = slow_terms(angles)
         paths = np.linalg.lstsq(basis[order], np.cumsum(pull / (steep + 1e-12), axis=0))[0]
-        mean, doubt = paths.mean(axis=1), (_STRIPS - 1) * paths.var(axis=1)
-        return np.outer(basis @ (mean**5 / (mean**4 + (4 * doubt) ** 2 + 1e-20)), [0, 1])
+        mean, variance = paths.mean(axis=1), (_STRIPS - 1) * paths.var(axis=1)
+        return np.outer(basis @ (mean**5 / (mean**4 + (4 * variance) ** 2 + 1e-20)), [0, 1])

@@ -1,0 +1,252 @@
+"""The rival explanations of a residual. Each is tried by the same `Fit`, and one is named only if it clearly wins."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from tomorecon.calibration.center import find_center
+from tomorecon.calibration.fit import Fit
+from tomorecon.calibration.motion.drift import slow_terms, without_orbit
+from tomorecon.corrections.survey import Survey
+from tomorecon.formats.scan import angles_are_assumed, cropped_corner, is_simulated, stated_mounting
+from tomorecon.geometry import FanBeam
+from tomorecon.geometry.base import Geometry, beam_of
+from tomorecon.settings.findings import Finding
+
+_LEAD = "The data leave a residual of {residual:.1%} in this geometry, and would leave {left:.1%} "
+SPAN = Finding("angle-span", _LEAD + "if the angles covered {span:.0f}°. Check the angles, or try {remedy}.")
+DIRECTION = Finding("direction", _LEAD + "in the other direction of turn. Try {remedy}.")
+MISSING_FAN = Finding(
+    "missing-distances",
+    _LEAD + "if the rays came from a point source, in a fan of {opening:.0f}°. Give the scanner's own distances and "
+    "--ray-spacing, or try {remedy}, which leaves the unit of length as it is.",
+)
+DISTANCE = Finding(
+    "detector-distance",
+    _LEAD + "in a fan of {opening:.0f}°. Check that the detector's distance is measured from the source, and in the "
+    "unit of the ray spacing, or try {remedy}.",
+)
+CENTER = Finding("center", _LEAD + "with another centre of rotation. Try {remedy}.")
+CENTER_ROW = Finding("center-row", _LEAD + "if the central ray met another row. Try {remedy}.")
+DRIFT = Finding("drift", _LEAD + "without a slow drift of the views by about {shift:.1f} pixels RMS. Try {remedy}.")
+
+# By what factor a rival must lower the residual's energy. Half of it must be explained to overturn a guess, and two
+# thirds to overturn a statement. A choice between two readings adds no freedom, so there far less is evidence.
+GUESSED, STATED, EITHER_OR = 2.0, 3.0, 1.3
+_WORTH_A_SEARCH = 1.1  # a search that has gained less than this from its first steps goes no further
+_SEARCH_STEPS = 6
+_VISIBLE = 0.01  # the relative residual below which no fault of a sinogram's geometry shows in the image
+_VISIBLE_SHIFT = 0.5  # pixels. Less does not blur the image more than interpolation does
+_LEAST_SCALING = 0.015  # of the angles. Less moves the rim of a coarse image by less than a pixel
+_LEAST_FAN = 0.02  # the tangent of half its opening. In less, no ray strays by a pixel of a coarse image
+_DRIFT_TERMS = 4
+
+
+class Rival(NamedTuple):
+    """An explanation that was tried."""
+
+    finding: Finding
+    gain: float  # by what factor it lowers the residual's energy, at equal freedom
+    needed: float  # the gain that proves it
+    correction: Mapping[str, Any] | None = None  # the fields of `Axis` that adopt it, if it overturns only a guess
+
+
+def winner(rivals: Iterable[Rival]) -> Rival | None:
+    """Return the rival that is proved, and that also explains the data clearly better than any other."""
+    ranked = sorted(rivals, key=lambda rival: -rival.gain)
+    clear = ranked and ranked[0].gain >= max(ranked[0].needed, *(EITHER_OR * rival.gain for rival in ranked[1:]), 0)
+    return ranked[0] if clear else None
+
+
+class Contest:
+    """Tries rivals of `geometry`, which describes the rows of the `fit`."""
+
+    def __init__(self, survey: Survey, fit: Fit, geometry: Geometry) -> None:
+        self._survey, self._geometry, self._fit = survey, geometry, fit
+        self.residual = fit.residual(geometry)
+        if self.is_open and self.residual.score > _VISIBLE**2:
+            self._fit = fit.linearised(geometry)
+            self.residual = self._fit.residual(geometry)
+        self._center_is_given = isinstance(survey.settings.geometry.center, float) or survey.scan.center is not None
+
+    @property
+    def is_open(self) -> bool:
+        """Whether the residual is so far above the noise that a rival could win."""
+        return self.residual.score > GUESSED * self.residual.floor
+
+    def score(self, trial: Geometry) -> float:
+        """Return the score of another geometry."""
+        return self._fit.residual(trial).score
+
+    def rivals(self) -> list[Rival]:
+        """Try all that a sinogram can show."""
+        rivals = [*self.center(), *self.direction()]
+        if self.is_open and self.residual.score > _VISIBLE**2:
+            # A reversed fan of another width includes the plain reversal, so only one of the two may compete.
+            plain = rivals[-1].gain if self._tangent else 1
+            fans = [rival for rival in self._fan() if rival.gain > GUESSED * plain]
+            rivals = [*rivals[: len(rivals) - bool(fans and self._tangent)], *fans, *self._span(), *self._drift()]
+        return rivals
+
+    def direction(self) -> Iterator[Rival]:
+        """Yield the other direction of turn, unless it would only mirror the image."""
+        survey = self._survey
+        if self._tangent:
+            score = self.score(self._recentred(self._geometry.replace(angles_deg=0.0 - self._geometry.angles_deg)))
+            given = survey.settings.turning.reverse
+            free = survey.repairing and not given and not is_simulated(survey.scan)
+            correction = {"turn_reversed": self._is_as_read()} if free else None
+            yield self._rival(DIRECTION, score, EITHER_OR, {"reverse": not given}, correction)
+
+    def center(self) -> Iterator[Rival]:
+        """Yield the centre that opposite views suggest, if it is not the one in use. It can beat only a given one."""
+        found, own = self._recentred(self._geometry, always=True), self._geometry.center
+        if abs(found.center - own) > max(2 * _VISIBLE_SHIFT, self._fit.step / 8):
+            # In a round object a wrong centre leaves only a steady residual, so here that counts too.
+            left = self._fit.residual(found)
+            score = self.residual.score * (left.score + left.steady) / (self.residual.score + self.residual.steady)
+            remedy = {"center": round(found.center + cropped_corner(self._survey.scan)[1], 1)}
+            yield self._rival(CENTER, score, GUESSED if self._center_is_given else math.inf, remedy)
+
+    def center_row(self) -> Iterator[Rival]:
+        """Yield the best row for the central ray. It needs a fit of all rows."""
+        survey, row, n_rows = self._survey, beam_of(self._geometry).tilt()[0][0], self._survey.scan.shape[0]
+        if self.is_open:
+            best, score = self._search(
+                lambda row: self.score(at_row(self._geometry, row)), row, n_rows / 4, 0.75 * n_rows
+            )
+            stated = survey.settings.geometry.center_row is not None or stated_mounting(survey.scan).center_rows
+            remedy = {"center_row": round(best + cropped_corner(survey.scan)[0], 1)}
+            correction = None if stated else {"center_row": round(best, 1)}
+            yield self._rival(CENTER_ROW, score, STATED if stated else GUESSED, remedy, correction)
+
+    def _span(self) -> Iterator[Rival]:
+        """Yield the best stretch of the angles. The usual mistake is half a turn for a whole one, or the reverse."""
+        scan, turning, angles = self._survey.scan, self._survey.settings.turning, self._geometry.angles_deg
+        first, count, arc = scan.angles_deg[0], scan.shape[1], np.ptp(scan.angles_deg)
+        first *= 1 if self._is_as_read() else -1
+
+        def score(scale: float) -> float:
+            return self.score(self._recentred(self._geometry.replace(angles_deg=first + (angles - first) * scale)))
+
+        now = np.ptp(angles) / np.ptp(scan.angles_deg[self._survey.sample.views])  # after what was adopted
+        ends = [1.0] if turning.endpoint else [1.0, 1 - 1 / count]
+        usual = {turn * end / (arc * now): turn for turn in (180, 360) for end in ends}
+        trials = {scale: score(scale) for scale in usual if abs(scale - 1) > _LEAST_SCALING}
+        scale, left = self._search(score, 1.0, 0.04, 0.3)
+        if abs(scale - 1) > _LEAST_SCALING and all(EITHER_OR * left < each for each in trials.values()):
+            trials[scale] = left
+        if not trials:
+            return
+        scale = min(trials, key=lambda scale: trials[scale])
+        # Fewer degrees ask less of the data, whatever is wrong. So the angles in use get arcs of that length too.
+        length = round(len(self._fit.views) * scale)
+        parts = [self._fit.part(part) for part in (slice(length), slice(-length, None)) if scale < 1]
+        own = np.mean([part.residual(self._geometry).score for part in parts]) if parts else self.residual.score
+        start, stop = scan.angles_deg[0] + np.array([0, np.diff(scan.angles_deg[[0, -1]])[0] * now * scale])
+        remedy: dict[str, Any] = {
+            "angles": ":".join(f"{end * (-1 if turning.reverse else 1) + 0:.6g}" for end in (start, stop))
+        }
+        remedy |= {"endpoint": True} | ({"radians": False} if turning.radians else {})
+        guessed = angles_are_assumed(scan) and scale in usual
+        rival = self._rival(
+            SPAN, trials[scale], GUESSED if guessed else STATED, remedy, span=usual.get(scale, arc * now * scale)
+        )
+        even = np.allclose(np.diff(scan.angles_deg, 2), 0, atol=0.5 * arc / count)  # or no range can replace them
+        correction = {"angle_scale": float(now * scale)} if guessed else None
+        yield rival._replace(
+            gain=min(rival.gain, own / trials[scale]), needed=rival.needed if even else math.inf, correction=correction
+        )
+
+    def _fan(self) -> Iterator[Rival]:
+        """Yield the best opening of a fan. A negative one stands for the other direction of turn."""
+        geometry, own, half = self._geometry, self._tangent, self._geometry.n_rays * self._geometry.ray_spacing / 2
+        facts = {name: getattr(geometry, name) for name in ("n_rays", "center", "ray_spacing")}
+
+        def score(tangent: float) -> float:
+            distance, angles = half / max(abs(tangent), 1e-3), geometry.angles_deg * math.copysign(1, tangent)
+            fan = FanBeam(angles_deg=angles, source_distance=distance, detector_distance=distance, shape=1, **facts)
+            return self.score(self._recentred(fan))
+
+        tangent, left = self._search(score, own, max(0.3 * own, 0.08), 0.7 + own, 0.7)
+        if abs(abs(tangent) - own) > max(_LEAST_FAN, 0.1 * own) and abs(tangent) > _LEAST_FAN:
+            distance, asked = float(f"{half / abs(tangent):.3g}"), self._survey.settings
+            remedy: dict[str, Any] = {"detector_distance": distance}
+            if beam_of(geometry).source_distance > distance:
+                remedy = {"source_distance": distance} | remedy
+            if not own and asked.geometry.beam:
+                remedy["beam"] = "fan"
+            if tangent < 0 and (asked.turning.reverse or not self._survey.repairing):
+                remedy["reverse"] = not asked.turning.reverse
+            needed = STATED if own or asked.geometry.beam or is_simulated(self._survey.scan) else GUESSED
+            opening = 2 * math.degrees(math.atan(abs(tangent)))
+            yield self._rival(DISTANCE if own else MISSING_FAN, left, needed, remedy, opening=opening)
+
+    def _drift(self) -> Iterator[Rival]:
+        """Yield the slow shift of the views, across the axis, that explains most."""
+        fit, angles = self._fit, self._geometry.angles_deg[self._fit.views]
+        curves = without_orbit(slow_terms(angles)[:, 1 : 1 + _DRIFT_TERMS], angles)
+        shifts = curves @ fit.best_mixture(self._geometry, np.gradient(fit.values, axis=2) * curves.T[:, None, :, None])
+        size = float(shifts.std()) * fit.step
+        if size > _VISIBLE_SHIFT and not self._survey.settings.axis.align:
+            moved = [
+                ndimage.shift(fit.values[:, view], (0, -shift), mode="nearest") for view, shift in enumerate(shifts)
+            ]
+            score = fit.with_values(np.stack(moved, axis=1)).residual(self._geometry).score
+            yield self._rival(DRIFT, score, STATED, {"align": True}, shift=size)
+
+    @property
+    def _tangent(self) -> float:
+        """The tangent of half the fan's opening. It is zero in a parallel beam."""
+        beam = beam_of(self._geometry)
+        return self._geometry.n_rays * self._geometry.ray_spacing / 2 / (beam.source_distance * beam.magnification)
+
+    def _is_as_read(self) -> bool:
+        """Say whether the geometry turns in the direction that the scan's angles give."""
+        read = self._survey.scan.angles_deg[self._survey.sample.views]
+        return bool(np.dot(np.diff(read), np.diff(self._geometry.angles_deg)) >= 0)
+
+    def _recentred(self, trial: Geometry, always: bool = False) -> Geometry:
+        """Return `trial` with its own centre, unless the user gave one. An estimate bends to suit its geometry."""
+        if self._center_is_given and not always:
+            return trial
+        found = find_center(self._fit.values, beam_of(self._fit.coarse(trial)).plane(), clean=False)
+        return trial.replace(center=(found.center + 0.5) * self._fit.step - 0.5) if found.is_fixed else trial
+
+    def _search(
+        self, score: Callable[[float], float], start: float, step: float, farthest: float, largest: float = math.inf
+    ) -> tuple[float, float]:
+        """Return the place and the value of the minimum of `score`, by parabolas through the best three trials."""
+        tried = {start: self.residual.score} | {place: score(place) for place in (start - step, start + step)}
+        for _ in range(_SEARCH_STEPS):
+            best = min(tried, key=lambda place: tried[place])
+            near = sorted(tried, key=lambda place: abs(place - best))[:3]
+            parabola = np.polyfit(np.subtract(near, best), [tried[place] for place in near], 2)
+            longest = 1.5 * np.ptp(near)
+            move = -parabola[1] / (2 * parabola[0]) if parabola[0] > 0 else -math.copysign(longest, parabola[1])
+            place = best + float(np.clip(move, -longest, longest))
+            place = float(np.clip(place, max(start - farthest, -largest), min(start + farthest, largest)))
+            hopeless = _WORTH_A_SEARCH * np.polyval(parabola, place - best) > self.residual.score
+            if hopeless or min(abs(place - other) for other in tried) < step / 30:
+                break
+            tried[place] = score(place)
+        best, least = min(tried.items(), key=lambda pair: pair[1])
+        # A far-fetched geometry may merely leave the image more freedom. Then it fits as well still further on.
+        beyond = score(2 * best - start) if GUESSED * least < self.residual.score else math.inf
+        return best, least * max(self.residual.score / beyond, 1)
+
+    def _rival(
+        self, kind: Finding, score: float, needed: float, remedy: Mapping[str, Any],
+        correction: Mapping[str, Any] | None = None, **figures: Any,
+    ) -> Rival:  # fmt: skip
+        finding = kind.given(remedy, residual=math.sqrt(self.residual.score), left=math.sqrt(score), **figures)
+        return Rival(finding, self.residual.score / score, needed, correction)
+
+
+def at_row(geometry: Geometry, row: float) -> Geometry:
+    """Return a cone beam with another centre row, and with the centre where the axis's shadow crosses that row."""
+    (old, center), degrees, aspect = beam_of(geometry).tilt()
+    return geometry.replace(center_row=row, center=center + (old - row) * math.tan(math.radians(degrees)) * aspect)
