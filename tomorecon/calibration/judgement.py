@@ -11,7 +11,7 @@ from tomorecon.calibration.extent import shadow_columns
 from tomorecon.calibration.fit import FEWEST_RAYS, VOLUME_RAYS, Fit
 from tomorecon.calibration.motion.jitter import find_jitter
 from tomorecon.calibration.reduced import Reduced
-from tomorecon.calibration.rivals import EITHER_OR, GUESSED, MISSING_FAN, Contest, Rival, at_row, winner
+from tomorecon.calibration.rivals import DIRECTION, EITHER_OR, GUESSED, MISSING_FAN, Contest, Rival, at_row, winner
 from tomorecon.corrections.survey import Survey
 from tomorecon.formats.scan import is_simulated, stated_sides
 from tomorecon.geometry import ConeBeam
@@ -79,12 +79,16 @@ class Judge:
     def rivals(self) -> list[Rival]:
         """Every explanation that was tried. All rows speak where the source's plane alone leaves the matter open."""
         rivals = self._plane.rivals() if self._plane else []
-        if self._volume and not ((best := winner(rivals)) and best.correction):
-            rivals += self._volume.center_row()
-            turns = [rival for rival in rivals if rival.finding.kind == "direction"]
-            if all(1 / GUESSED < rival.gain < EITHER_OR for rival in turns):
-                rivals = [*(rival for rival in rivals if rival not in turns), *self._volume.direction()]
-        return rivals
+        volume = None if (best := winner(rivals)) and best.correction else self._volume
+        if volume is None:
+            return rivals
+        settled = any(each.finding.kind == DIRECTION.kind and GUESSED * each.gain < 1 for each in rivals)
+        more = [
+            *volume.center_row(),
+            *(() if best else volume.drift()),
+            *(() if best or settled else volume.direction()),
+        ]
+        return [*(each for each in rivals if all(each.finding.kind != other.finding.kind for other in more)), *more]
 
     def best_row(self, rows: tuple[float, ...]) -> float | None:
         """Return the one of two or more centre `rows` that fits clearly best, if one does."""

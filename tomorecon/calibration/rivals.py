@@ -52,13 +52,15 @@ class Rival(NamedTuple):
     gain: float  # by what factor it lowers the residual's energy, at equal freedom
     needed: float  # the gain that proves it
     correction: Mapping[str, Any] | None = None  # the fields of `Axis` that adopt it, if it overturns only a guess
+    is_stricter: bool = False  # it leaves the image less freedom, so its gain cannot be owed to another fault
 
 
 def winner(rivals: Iterable[Rival]) -> Rival | None:
     """Return the rival that is proved, and that also explains the data clearly better than any other."""
-    ranked = sorted(rivals, key=lambda rival: -rival.gain)
-    clear = ranked and ranked[0].gain >= max(ranked[0].needed, *(EITHER_OR * rival.gain for rival in ranked[1:]), 0)
-    return ranked[0] if clear else None
+    ranked = sorted(rivals, key=lambda rival: (rival.is_stricter and rival.gain >= rival.needed, rival.gain))
+    if not ranked or (best := ranked.pop()).gain < best.needed:
+        return None
+    return best if best.is_stricter or all(best.gain >= EITHER_OR * rival.gain for rival in ranked) else None
 
 
 class Contest:
@@ -67,7 +69,7 @@ class Contest:
     def __init__(self, survey: Survey, fit: Fit, geometry: Geometry) -> None:
         self._survey, self._geometry, self._fit = survey, geometry, fit
         self.residual = fit.residual(geometry)
-        if self.is_open and self.residual.score > _VISIBLE**2:
+        if self._is_visible:
             self._fit = fit.linearised(geometry)
             self.residual = self._fit.residual(geometry)
         self._center_is_given = isinstance(survey.settings.geometry.center, float) or survey.scan.center is not None
@@ -84,11 +86,11 @@ class Contest:
     def rivals(self) -> list[Rival]:
         """Try all that a sinogram can show."""
         rivals = [*self.center(), *self.direction()]
-        if self.is_open and self.residual.score > _VISIBLE**2:
+        if self._is_visible:
             # A reversed fan of another width includes the plain reversal, so only one of the two may compete.
             plain = rivals[-1].gain if self._tangent else 1
             fans = [rival for rival in self._fan() if rival.gain > GUESSED * plain]
-            rivals = [*rivals[: len(rivals) - bool(fans and self._tangent)], *fans, *self._span(), *self._drift()]
+            rivals = [*rivals[: len(rivals) - bool(fans and self._tangent)], *fans, *self._span(), *self.drift()]
         return rivals
 
     def direction(self) -> Iterator[Rival]:
@@ -157,9 +159,8 @@ class Contest:
         )
         even = np.allclose(np.diff(scan.angles_deg, 2), 0, atol=0.5 * arc / count)  # or no range can replace them
         correction = {"angle_scale": float(now * scale)} if guessed else None
-        yield rival._replace(
-            gain=min(rival.gain, own / trials[scale]), needed=rival.needed if even else math.inf, correction=correction
-        )
+        gain, stricter = min(rival.gain, own / trials[scale]), scale in usual and scale > math.sqrt(2)
+        yield Rival(rival.finding, gain, rival.needed if even else math.inf, correction, stricter)
 
     def _fan(self) -> Iterator[Rival]:
         """Yield the best opening of a fan. A negative one stands for the other direction of turn."""
@@ -185,18 +186,30 @@ class Contest:
             opening = 2 * math.degrees(math.atan(abs(tangent)))
             yield self._rival(DISTANCE if own else MISSING_FAN, left, needed, remedy, opening=opening)
 
-    def _drift(self) -> Iterator[Rival]:
-        """Yield the slow shift of the views, across the axis, that explains most."""
+    def drift(self) -> Iterator[Rival]:
+        """Yield the slow shift of the views that explains most. A fit of all rows sees one along the axis too."""
         fit, angles = self._fit, self._geometry.angles_deg[self._fit.views]
-        curves = without_orbit(slow_terms(angles)[:, 1 : 1 + _DRIFT_TERMS], angles)
-        shifts = curves @ fit.best_mixture(self._geometry, np.gradient(fit.values, axis=2) * curves.T[:, None, :, None])
-        size = float(shifts.std()) * fit.step
-        if size > _VISIBLE_SHIFT and not self._survey.settings.axis.align:
-            moved = [
-                ndimage.shift(fit.values[:, view], (0, -shift), mode="nearest") for view, shift in enumerate(shifts)
-            ]
+        if not self._is_visible or self._survey.settings.axis.align:
+            return
+        axes = [axis for axis in (0, 2) if fit.values.shape[axis] > 1]
+        slow = slow_terms(angles)[:, 1 : 1 + _DRIFT_TERMS // len(axes)]
+        curves = np.array([without_orbit(slow, angles) if axis else slow for axis in axes])
+        slopes = [
+            np.gradient(fit.values, axis=axis) * each.T[:, None, :, None]
+            for axis, each in zip(axes, curves, strict=True)
+        ]
+        amounts = fit.best_mixture(self._geometry, np.concatenate(slopes)).reshape(len(axes), -1)
+        shifts = np.einsum("avt,at->va", curves, amounts)
+        size = float(np.linalg.norm(shifts.std(axis=0))) * fit.step
+        if size > _VISIBLE_SHIFT:
+            views = zip(fit.values.swapaxes(0, 1), shifts, strict=True)
+            moved = [ndimage.shift(view, -np.r_[0, shift][-2:], mode="nearest") for view, shift in views]
             score = fit.with_values(np.stack(moved, axis=1)).residual(self._geometry).score
             yield self._rival(DRIFT, score, STATED, {"align": True}, shift=size)
+
+    @property
+    def _is_visible(self) -> bool:
+        return self.is_open and self.residual.score > _VISIBLE**2
 
     @property
     def _tangent(self) -> float:

@@ -4,7 +4,148 @@ from collections.abc import Sequence
 from typing import Any, TypedDict
 
 
-class ReconstructKeywords(TypedDict, total=False):
+class _Shared0(TypedDict, total=False):
+    momentum: bool | None
+    """Nesterov momentum, for the SIRT family. On if no method is named."""
+    start: str | None
+    """The SIRT family's first image: zero, or fbp. Default: fbp if no method is named."""
+    iterations: int | None
+    """The most passes over the data."""
+    weight: float | str | None
+    """Weight of the prior: tv, tv3d, and τ of iwgp."""
+    huber: float | None
+    """For tv and tv3d: smaller gradients stay slopes, not steps."""
+    sparsity: int | None
+    """Coefficients that siht keeps. Default: from the data."""
+    basis: Any
+    """For siht and iwgp: pixels, dct or a wavelet such as db2."""
+    filter: str | None
+    """For fbp: ramp (default), shepp-logan, cosine, hamming, hann."""
+    subsets: int | None
+    """Ordered subsets, for os-sart and mlem."""
+    order: str | None
+    """For art: cyclic (default), symmetric, random."""
+    damping: float | None
+    """Tikhonov damping, for cgls."""
+    model: str | None
+    """Projection model: linear, line, strip, fourier. Default: linear, or fourier for a large scan."""
+    grazing: float | None
+    """Ignore rays shorter than this share of the longest. Default: 0.05."""
+
+
+class _Shared1(TypedDict, total=False):
+    dataset: str | None
+    """The array to use, in a file that holds several. Of 4 axes or more, choose as in data[:,0] or [1]."""
+    axes: Any
+    """The file's order of angle, slice and ray, such as ray,angle."""
+    input_kind: str | None
+    """counts, transmission or line-integrals."""
+    flat: Any
+    """Flat fields, or the count of a ray through air."""
+    dark: Any
+    """Dark fields."""
+    raw_shape: Any
+    """The shape of a file without a header, width last, such as 180,8,128."""
+    raw_type: Any
+    """Its number type, such as uint16, or >u2 in quotes for big-endian."""
+    slices: slice | str | int | None
+    """The slices to use, as in Python."""
+    crop: Any
+    """The detector's rows and columns to use, as in Python, such as 10:-10,20:600."""
+    bin: int | None
+    """Average groups of K rays, and in a cone beam of K rows. Pixels grow K times too."""
+    skip_views: Any
+    """Views to leave out, such as 7,40:45."""
+    no_repair: bool | None
+    """Do not correct bad views, flux, flats or pixels."""
+    remove_stripes: bool | None
+    """Remove the stripes that cause ring artefacts."""
+    remove_zingers: bool | None
+    """Give isolated spikes no weight."""
+    air_offset: float | None
+    """The line integral through air, which is subtracted."""
+    margin: int | None
+    """Pixels solved for beyond each edge, for a wider object."""
+    tilt: float | str | None
+    """The tilt of the rotation axis on the detector."""
+    align: bool | None
+    """Find and undo each view's shift, for a stage with jitter or drift."""
+    beam_hardening: Any
+    """Replace each line integral p by A p + B p² + ..."""
+    delta_beta: float | None
+    """Retrieve the phase by Paganin's filter, for this δ/β."""
+    energy: float | None
+    """For `delta_beta`, in keV. Default: the file's."""
+    propagation: float | None
+    """For `delta_beta`: from the sample to the detector, in the ray spacing's unit, or else metres. Default: the
+    file's.
+    """
+
+
+class _Shared2(TypedDict, total=False):
+    angles: Any
+    """An evenly spaced range of degrees, or a file of angles."""
+    endpoint: bool | None
+    """The last view is at STOP."""
+    radians: bool | None
+    """The angles are in radians."""
+    reverse: bool | None
+    """The stage turns the other way."""
+    center: float | str | None
+    """The axis's detector column, from 0."""
+    size: int | None
+    """Pixels along the image's side."""
+    pixel_size: float | None
+    """Images are attenuation per this length's unit."""
+    ray_spacing: float | None
+    """The width of a detector bin."""
+    beam: str | None
+    """parallel, fan or cone. Default: the file's, or fan if the two distances are known."""
+    source_distance: float | None
+    """Fan or cone: from the source to the axis."""
+    detector_distance: float | None
+    """Fan or cone: from the source to the detector."""
+    center_row: float | None
+    """Cone: the row of the central ray, from 0. Default: the middle."""
+    row_spacing: float | None
+    """Cone: the height of a row. Default: the ray spacing."""
+
+
+class _Shared3(TypedDict, total=False):
+    views: slice | str | int | None
+    """The views to use, as in Python."""
+
+
+class _Shared4(TypedDict, total=False):
+    threads: int | None
+    """The most threads to use. Default: every core that the process may use."""
+    scheduler: Any
+    """Run on the Dask cluster with this scheduler."""
+    resume: bool | None
+    """Keep what an interrupted run finished, and compute the rest."""
+
+
+class _Shared5(TypedDict, total=False):
+    overwrite: bool | None
+    """Replace what an earlier run wrote."""
+    quiet: bool | None
+    """Show no progress and no summary."""
+
+
+class _Shared6(TypedDict, total=False):
+    phantom: Any
+    """head (default), shepp-logan, modified-shepp-logan, discs, a table or an image."""
+    noise: float | None
+    """Gaussian noise relative to the data, such as 0.05."""
+    photons: float | None
+    """Poisson noise, at this count through air."""
+    seed: int | None
+    """Seeds the noise and the discs."""
+    n_rays: int | None
+    """Rays in each view. Default: enough to see the object."""
+
+
+class ReconstructKeywords(_Shared0, _Shared1, _Shared2, _Shared3, _Shared4, _Shared5, total=False):
     method: str | None
     """landweber, cimmino, cav, drop, sart (or sirt), siht, iwgp, tv, tv3d, fbp, cgls, art, os-sart, mlem. For a cone
     beam, fbp is FDK. Default: sart with momentum.
@@ -19,251 +160,28 @@ class ReconstructKeywords(TypedDict, total=False):
     """Keep every pixel at or above zero."""
     box: Sequence[float] | None
     """Keep every pixel within these bounds."""
-    momentum: bool | None
-    """Nesterov momentum, for the SIRT family. On if no method is named."""
-    start: str | None
-    """The SIRT family's first image: zero, or fbp. Default: fbp if no method is named."""
-    iterations: int | None
-    """The most passes over the data."""
-    weight: float | str | None
-    """Weight of the prior: tv, tv3d, and τ of iwgp."""
-    huber: float | None
-    """For tv and tv3d: smaller gradients stay slopes, not steps."""
-    sparsity: int | None
-    """Coefficients that siht keeps. Default: from the data."""
-    basis: Any
-    """For siht and iwgp: pixels, dct or a wavelet such as db2."""
-    filter: str | None
-    """For fbp: ramp (default), shepp-logan, cosine, hamming, hann."""
-    subsets: int | None
-    """Ordered subsets, for os-sart and mlem."""
-    order: str | None
-    """For art: cyclic (default), symmetric, random."""
-    damping: float | None
-    """Tikhonov damping, for cgls."""
-    model: str | None
-    """Projection model: linear, line, strip, fourier. Default: linear, or fourier for a large scan."""
-    grazing: float | None
-    """Ignore rays shorter than this share of the longest. Default: 0.05."""
-    dataset: str | None
-    """The array to use, in a file that holds several. Of 4 axes or more, choose as in data[:,0] or [1]."""
-    axes: Any
-    """The file's order of angle, slice and ray, such as ray,angle."""
-    input_kind: str | None
-    """counts, transmission or line-integrals."""
-    flat: Any
-    """Flat fields, or the count of a ray through air."""
-    dark: Any
-    """Dark fields."""
-    raw_shape: Any
-    """The shape of a file without a header, width last, such as 180,8,128."""
-    raw_type: Any
-    """Its number type, such as uint16, or >u2 in quotes for big-endian."""
-    angles: Any
-    """An evenly spaced range of degrees, or a file of angles."""
-    endpoint: bool | None
-    """The last view is at STOP."""
-    radians: bool | None
-    """The angles are in radians."""
-    reverse: bool | None
-    """The stage turns the other way."""
-    center: float | str | None
-    """The axis's detector column, from 0."""
-    size: int | None
-    """Pixels along the image's side."""
-    pixel_size: float | None
-    """Images are attenuation per this length's unit."""
-    ray_spacing: float | None
-    """The width of a detector bin."""
-    beam: str | None
-    """parallel, fan or cone. Default: the file's, or fan if the two distances are known."""
-    source_distance: float | None
-    """Fan or cone: from the source to the axis."""
-    detector_distance: float | None
-    """Fan or cone: from the source to the detector."""
-    center_row: float | None
-    """Cone: the row of the central ray, from 0. Default: the middle."""
-    row_spacing: float | None
-    """Cone: the height of a row. Default: the ray spacing."""
-    slices: slice | str | int | None
-    """The slices to use, as in Python."""
-    views: slice | str | int | None
-    """The views to use, as in Python."""
-    crop: Any
-    """The detector's rows and columns to use, as in Python, such as 10:-10,20:600."""
-    bin: int | None
-    """Average groups of K rays, and in a cone beam of K rows. Pixels grow K times too."""
-    skip_views: Any
-    """Views to leave out, such as 7,40:45."""
-    no_repair: bool | None
-    """Do not correct bad views, flux, flats or pixels."""
-    remove_stripes: bool | None
-    """Remove the stripes that cause ring artefacts."""
-    remove_zingers: bool | None
-    """Give isolated spikes no weight."""
-    air_offset: float | None
-    """The line integral through air, which is subtracted."""
-    margin: int | None
-    """Pixels solved for beyond each edge, for a wider object."""
-    tilt: float | str | None
-    """The tilt of the rotation axis on the detector."""
-    align: bool | None
-    """Find and undo each view's shift, for a stage with jitter or drift."""
-    beam_hardening: Any
-    """Replace each line integral p by A p + B p² + ..."""
-    delta_beta: float | None
-    """Retrieve the phase by Paganin's filter, for this δ/β."""
-    energy: float | None
-    """For `delta_beta`, in keV. Default: the file's."""
-    propagation: float | None
-    """For `delta_beta`: from the sample to the detector, in the ray spacing's unit, or else metres. Default: the
-    file's.
-    """
-    threads: int | None
-    """The most threads to use. Default: every core that the process may use."""
-    scheduler: Any
-    """Run on the Dask cluster with this scheduler."""
-    resume: bool | None
-    """Keep what an interrupted run finished, and compute the rest."""
     memory: Any
     """The most memory to use, such as 2G. Default: half of what is free."""
     dtype: str | None
     """The result's number type: float32, uint16 or uint8."""
     window: Sequence[float] | None
     """The values that an integer type's range stands for. Default: from the whole volume."""
-    overwrite: bool | None
-    """Replace what an earlier run wrote."""
-    quiet: bool | None
-    """Show no progress and no summary."""
 
 
-class PrepareKeywords(TypedDict, total=False):
-    dataset: str | None
-    """The array to use, in a file that holds several. Of 4 axes or more, choose as in data[:,0] or [1]."""
-    axes: Any
-    """The file's order of angle, slice and ray, such as ray,angle."""
-    input_kind: str | None
-    """counts, transmission or line-integrals."""
-    flat: Any
-    """Flat fields, or the count of a ray through air."""
-    dark: Any
-    """Dark fields."""
-    raw_shape: Any
-    """The shape of a file without a header, width last, such as 180,8,128."""
-    raw_type: Any
-    """Its number type, such as uint16, or >u2 in quotes for big-endian."""
-    angles: Any
-    """An evenly spaced range of degrees, or a file of angles."""
-    endpoint: bool | None
-    """The last view is at STOP."""
-    radians: bool | None
-    """The angles are in radians."""
-    reverse: bool | None
-    """The stage turns the other way."""
-    center: float | str | None
-    """The axis's detector column, from 0."""
-    size: int | None
-    """Pixels along the image's side."""
-    pixel_size: float | None
-    """Images are attenuation per this length's unit."""
-    ray_spacing: float | None
-    """The width of a detector bin."""
-    beam: str | None
-    """parallel, fan or cone. Default: the file's, or fan if the two distances are known."""
-    source_distance: float | None
-    """Fan or cone: from the source to the axis."""
-    detector_distance: float | None
-    """Fan or cone: from the source to the detector."""
-    center_row: float | None
-    """Cone: the row of the central ray, from 0. Default: the middle."""
-    row_spacing: float | None
-    """Cone: the height of a row. Default: the ray spacing."""
-    slices: slice | str | int | None
-    """The slices to use, as in Python."""
-    views: slice | str | int | None
-    """The views to use, as in Python."""
-    crop: Any
-    """The detector's rows and columns to use, as in Python, such as 10:-10,20:600."""
-    bin: int | None
-    """Average groups of K rays, and in a cone beam of K rows. Pixels grow K times too."""
-    skip_views: Any
-    """Views to leave out, such as 7,40:45."""
-    no_repair: bool | None
-    """Do not correct bad views, flux, flats or pixels."""
-    remove_stripes: bool | None
-    """Remove the stripes that cause ring artefacts."""
-    remove_zingers: bool | None
-    """Give isolated spikes no weight."""
-    air_offset: float | None
-    """The line integral through air, which is subtracted."""
-    margin: int | None
-    """Pixels solved for beyond each edge, for a wider object."""
-    tilt: float | str | None
-    """The tilt of the rotation axis on the detector."""
-    align: bool | None
-    """Find and undo each view's shift, for a stage with jitter or drift."""
-    beam_hardening: Any
-    """Replace each line integral p by A p + B p² + ..."""
-    delta_beta: float | None
-    """Retrieve the phase by Paganin's filter, for this δ/β."""
-    energy: float | None
-    """For `delta_beta`, in keV. Default: the file's."""
-    propagation: float | None
-    """For `delta_beta`: from the sample to the detector, in the ray spacing's unit, or else metres. Default: the
-    file's.
-    """
+class PrepareKeywords(_Shared1, _Shared2, _Shared3, total=False):
+    pass
 
 
-class SimulateKeywords(TypedDict, total=False):
-    phantom: Any
-    """head (default), shepp-logan, modified-shepp-logan, discs, a table or an image."""
-    noise: float | None
-    """Gaussian noise relative to the data, such as 0.05."""
-    photons: float | None
-    """Poisson noise, at this count through air."""
-    seed: int | None
-    """Seeds the noise and the discs."""
+class SimulateKeywords(_Shared2, _Shared5, _Shared6, total=False):
     views: int | None
     """The number of views. Default: 180."""
-    n_rays: int | None
-    """Rays in each view. Default: enough to see the object."""
-    angles: Any
-    """An evenly spaced range of degrees, or a file of angles."""
-    endpoint: bool | None
-    """The last view is at STOP."""
-    radians: bool | None
-    """The angles are in radians."""
-    reverse: bool | None
-    """The stage turns the other way."""
-    center: float | str | None
-    """The axis's detector column, from 0."""
-    size: int | None
-    """Pixels along the image's side."""
-    pixel_size: float | None
-    """Images are attenuation per this length's unit."""
-    ray_spacing: float | None
-    """The width of a detector bin."""
-    beam: str | None
-    """parallel, fan or cone. Default: the file's, or fan if the two distances are known."""
-    source_distance: float | None
-    """Fan or cone: from the source to the axis."""
-    detector_distance: float | None
-    """Fan or cone: from the source to the detector."""
-    center_row: float | None
-    """Cone: the row of the central ray, from 0. Default: the middle."""
-    row_spacing: float | None
-    """Cone: the height of a row. Default: the ray spacing."""
     slices: int | None
     """Slices, each with its own noise. Default: 1, or for a cone beam the size."""
     raw: bool | None
     """Write counts with flats and darks, instead of line integrals."""
-    overwrite: bool | None
-    """Replace what an earlier run wrote."""
-    quiet: bool | None
-    """Show no progress and no summary."""
 
 
-class CompareKeywords(TypedDict, total=False):
+class CompareKeywords(_Shared0, _Shared1, _Shared2, _Shared5, _Shared6, total=False):
     method: Any
     """Methods, with commas; 'default' is reconstruct's. Default: the five SIRT weightings."""
     relaxation: Any
@@ -272,130 +190,9 @@ class CompareKeywords(TypedDict, total=False):
     """none, nonneg, box:LO:HI. Default: none,nonneg."""
     name: str | None
     """The report's title."""
-    momentum: bool | None
-    """Nesterov momentum, for the SIRT family. On if no method is named."""
-    start: str | None
-    """The SIRT family's first image: zero, or fbp. Default: fbp if no method is named."""
-    iterations: int | None
-    """The most passes over the data."""
-    weight: float | str | None
-    """Weight of the prior: tv, tv3d, and τ of iwgp."""
-    huber: float | None
-    """For tv and tv3d: smaller gradients stay slopes, not steps."""
-    sparsity: int | None
-    """Coefficients that siht keeps. Default: from the data."""
-    basis: Any
-    """For siht and iwgp: pixels, dct or a wavelet such as db2."""
-    filter: str | None
-    """For fbp: ramp (default), shepp-logan, cosine, hamming, hann."""
-    subsets: int | None
-    """Ordered subsets, for os-sart and mlem."""
-    order: str | None
-    """For art: cyclic (default), symmetric, random."""
-    damping: float | None
-    """Tikhonov damping, for cgls."""
-    model: str | None
-    """Projection model: linear, line, strip, fourier. Default: linear, or fourier for a large scan."""
-    grazing: float | None
-    """Ignore rays shorter than this share of the longest. Default: 0.05."""
-    overwrite: bool | None
-    """Replace what an earlier run wrote."""
-    quiet: bool | None
-    """Show no progress and no summary."""
-    phantom: Any
-    """head (default), shepp-logan, modified-shepp-logan, discs, a table or an image."""
-    noise: float | None
-    """Gaussian noise relative to the data, such as 0.05."""
-    photons: float | None
-    """Poisson noise, at this count through air."""
-    seed: int | None
-    """Seeds the noise and the discs."""
     views: int | slice | str | None
     """The number of views. Default: 180. Or: The views to use, as in Python."""
-    n_rays: int | None
-    """Rays in each view. Default: enough to see the object."""
-    angles: Any
-    """An evenly spaced range of degrees, or a file of angles."""
-    endpoint: bool | None
-    """The last view is at STOP."""
-    radians: bool | None
-    """The angles are in radians."""
-    reverse: bool | None
-    """The stage turns the other way."""
-    center: float | str | None
-    """The axis's detector column, from 0."""
-    size: int | None
-    """Pixels along the image's side."""
-    pixel_size: float | None
-    """Images are attenuation per this length's unit."""
-    ray_spacing: float | None
-    """The width of a detector bin."""
-    beam: str | None
-    """parallel, fan or cone. Default: the file's, or fan if the two distances are known."""
-    source_distance: float | None
-    """Fan or cone: from the source to the axis."""
-    detector_distance: float | None
-    """Fan or cone: from the source to the detector."""
-    center_row: float | None
-    """Cone: the row of the central ray, from 0. Default: the middle."""
-    row_spacing: float | None
-    """Cone: the height of a row. Default: the ray spacing."""
-    dataset: str | None
-    """The array to use, in a file that holds several. Of 4 axes or more, choose as in data[:,0] or [1]."""
-    axes: Any
-    """The file's order of angle, slice and ray, such as ray,angle."""
-    input_kind: str | None
-    """counts, transmission or line-integrals."""
-    flat: Any
-    """Flat fields, or the count of a ray through air."""
-    dark: Any
-    """Dark fields."""
-    raw_shape: Any
-    """The shape of a file without a header, width last, such as 180,8,128."""
-    raw_type: Any
-    """Its number type, such as uint16, or >u2 in quotes for big-endian."""
-    slices: slice | str | int | None
-    """The slices to use, as in Python."""
-    crop: Any
-    """The detector's rows and columns to use, as in Python, such as 10:-10,20:600."""
-    bin: int | None
-    """Average groups of K rays, and in a cone beam of K rows. Pixels grow K times too."""
-    skip_views: Any
-    """Views to leave out, such as 7,40:45."""
-    no_repair: bool | None
-    """Do not correct bad views, flux, flats or pixels."""
-    remove_stripes: bool | None
-    """Remove the stripes that cause ring artefacts."""
-    remove_zingers: bool | None
-    """Give isolated spikes no weight."""
-    air_offset: float | None
-    """The line integral through air, which is subtracted."""
-    margin: int | None
-    """Pixels solved for beyond each edge, for a wider object."""
-    tilt: float | str | None
-    """The tilt of the rotation axis on the detector."""
-    align: bool | None
-    """Find and undo each view's shift, for a stage with jitter or drift."""
-    beam_hardening: Any
-    """Replace each line integral p by A p + B p² + ..."""
-    delta_beta: float | None
-    """Retrieve the phase by Paganin's filter, for this δ/β."""
-    energy: float | None
-    """For `delta_beta`, in keV. Default: the file's."""
-    propagation: float | None
-    """For `delta_beta`: from the sample to the detector, in the ray spacing's unit, or else metres. Default: the
-    file's.
-    """
 
 
-class StudyKeywords(TypedDict, total=False):
-    threads: int | None
-    """The most threads to use. Default: every core that the process may use."""
-    scheduler: Any
-    """Run on the Dask cluster with this scheduler."""
-    resume: bool | None
-    """Keep what an interrupted run finished, and compute the rest."""
-    overwrite: bool | None
-    """Replace what an earlier run wrote."""
-    quiet: bool | None
-    """Show no progress and no summary."""
+class StudyKeywords(_Shared4, _Shared5, total=False):
+    pass
