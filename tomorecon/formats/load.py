@@ -13,7 +13,7 @@ from tomorecon.errors import InputError
 from tomorecon.errors.checks import check_integer, check_number, unknown
 from tomorecon.formats.contents import Contents
 from tomorecon.formats.frames import Oriented, fit_frames
-from tomorecon.formats.inference.kind import NO_AIR, guess_input_kind
+from tomorecon.formats.inference.kind import guess_input_kind
 from tomorecon.formats.inference.views import find_views
 from tomorecon.formats.readers.binary.raw import parse_layout
 from tomorecon.formats.readers.opening import Opener
@@ -197,12 +197,13 @@ def _input_kind(contents: Contents, views: Frames, flats: Frames | None, from_ca
     if contents.record is not None:
         return contents.record["input_kind"]
     frame_bytes = views.decoded_slices * views.shape[2] * views.dtype.itemsize
-    kind, reason = guess_input_kind(sample := _sample(views, min(max(_SAMPLE_BYTES // frame_bytes, 8), 128)))
+    sample = _sample(views, min(max(_SAMPLE_BYTES // frame_bytes, 8), 128))
+    kind, reason, without_air = guess_input_kind(sample)
     # Cameras write counts as floats too, and no ray gets through a true line integral of 20.
-    note = Suspect if from_camera and reason == NO_AIR and np.nanmax(sample) > 20 else Guess
-    contents.guesses.append(
-        note("values" if note is Suspect else "input kind", f"{kind}, because {reason}", "--input-kind")
-    )
+    if from_camera and without_air and np.nanmax(sample) > 20:
+        contents.guesses.append(Suspect("values", f"{kind}, because {reason}", "--input-kind"))
+    else:
+        contents.guesses.append(Guess("input kind", f"{kind}, because {reason}", "--input-kind"))
     return kind
 
 

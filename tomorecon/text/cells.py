@@ -41,7 +41,7 @@ class Sheet(NamedTuple):
         lines = [*self.comments, *(row.cells for row in self.rows[:start])][-2:]
         units = lines.pop() if len(lines) > 1 and all(map(_UNIT.fullmatch, lines[-1])) else []
         names = lines[-1] if lines else []
-        if len(names) > width and not self.room:  # spaces part "angle (deg)" as well
+        if len(names) > width and not self.room:  # splitting at spaces has cut "angle (deg)" in two
             names = re.split(r" (?![(\[])", " ".join(names))
         if not width <= len(names) <= max(width, self.room):  # further names are those of empty columns
             return units if len(units) == width else []
@@ -133,13 +133,13 @@ def _is_decimal_column(lines: list[str]) -> bool:
 
 
 def is_heading(cells: list[str], width: int = 0) -> bool:
-    """Tell a title or header from a row of `width` numbers, even from one with a slip in it."""
+    """Tell a title or header from a row of `width` numbers, even from one with a typing error in it."""
     values = [parse_number(cell) for cell in cells]
     numbers = [value for value in values if value is not None]
     if 2 * len(numbers) <= len(cells) or len(numbers) < min(len(cells), width - 1):
         return True
     if values[0] is not None and not (values[-1] is None and _ANGLE.search(cells[-1])):
         return False
-    # A label, beside the columns' numbers or positions.
+    # One label among evenly rising numbers is a header too: the numbers count or place the columns.
     steps = np.diff(np.nan_to_num(numbers, posinf=0, neginf=0) / 2)
     return bool(steps[0] > 0 and np.allclose(steps, steps[0], rtol=1e-3, atol=0))

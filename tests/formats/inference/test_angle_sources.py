@@ -17,7 +17,7 @@ EVEN = np.arange(240) * 1.5
 TILTS = np.arange(-60, 61, 7.5)
 
 
-def doubts(scan):
+def warned(scan):
     return " ".join(str(guess) for guess in scan.guesses if isinstance(guess, Suspect))
 
 
@@ -45,7 +45,7 @@ def write(folder, names):
 def test_angles_in_names(name, angles):
     found = angles_in_names([Path(name(*view) + ".tif") for view in enumerate(angles)])
     np.testing.assert_allclose(found.values, angles, atol=1e-9)
-    assert not found.doubtful
+    assert not found.uncertain
 
 
 @pytest.mark.parametrize(
@@ -76,26 +76,26 @@ def test_a_golden_series_keeps_each_angle_with_its_file(tmp_path):
     for _ in range(2):  # the list is in the order taken, and the files sort by angle
         scan = load(tmp_path)
         np.testing.assert_allclose(scan.angles_deg, GOLDEN[scan.read()[0, :, 0]])
-        assert not doubts(scan)
+        assert not warned(scan)
         np.savetxt(tmp_path / "angles.txt", GOLDEN[:9])
 
 
-def test_bare_numbers_over_a_short_range_are_doubted(tmp_path):
+def test_bare_numbers_over_a_short_range_give_a_warning(tmp_path):
     write(tmp_path, [f"p_{7.5 * k}" for k in range(6)])
-    assert "could be times" in doubts(load(tmp_path))
-    assert not doubts(load(tmp_path, angles="0:180"))
+    assert "could be times" in warned(load(tmp_path))
+    assert not warned(load(tmp_path, angles="0:180"))
 
 
 def test_views_keep_their_places_when_files_are_missing(tmp_path):
     kept = np.delete(np.arange(12), [4, 5])
     write(tmp_path, [f"p{k + 1:03}" for k in kept])
-    assert "2 in all are missing" in doubts(load(tmp_path))
+    assert "2 in all are missing" in warned(load(tmp_path))
     np.testing.assert_allclose(load(tmp_path).angles_deg, 15 * kept)
     np.testing.assert_allclose(load(tmp_path, angles="0:360").angles_deg, 30 * kept)
     for angles in (GOLDEN[:12], GOLDEN[kept]):
         scan = load(tmp_path, angles=angles)
         np.testing.assert_allclose(scan.angles_deg, GOLDEN[kept])
-        assert not doubts(scan)
+        assert not warned(scan)
     write(tmp_path, ["flat005", "flat006"])  # numbered along with the views
     np.testing.assert_allclose(load(tmp_path).angles_deg, 18 * np.arange(10))
 
@@ -138,9 +138,9 @@ def test_a_folder_and_its_neighbours_list(tmp_path, mark, own, other, swap):
 def test_one_list_beside_several_scans(tmp_path):
     write(tmp_path / "scan1", "012")
     np.savetxt(tmp_path / "angles.txt", [0, 20, 40])
-    assert not doubts(load(tmp_path / "scan1"))
+    assert not warned(load(tmp_path / "scan1"))
     write(tmp_path / "scan2", "012")
-    assert "several scans" in doubts(load(tmp_path / "scan1"))
+    assert "several scans" in warned(load(tmp_path / "scan1"))
 
 
 @pytest.mark.parametrize(

@@ -56,7 +56,7 @@ def test_values_settle_a_stack(kind, weights):
         assert axes_of(stack.transpose(order)) == tuple(BY_SLICE[axis] for axis in order)
 
 
-def test_doubtful_values_keep_the_default():
+def test_unclear_values_keep_the_default():
     rng = np.random.default_rng(0)
     plate = np.tile(1 / np.cos(np.linspace(-1, 1, 61))[:, None], 64)
     fading = SINOGRAM * np.linspace(1, 0.5, 180)[:, None]
@@ -70,7 +70,7 @@ def test_doubtful_values_keep_the_default():
     assert axes_of(np.full((20, 30), np.nan)) == ("angle", "ray")
 
 
-def test_a_leaning_rod_over_a_narrow_range_keeps_the_default():
+def test_a_tilted_rod_over_a_narrow_range_keeps_the_default():
     shift = np.linspace(0, 14, 20)[:, None, None] * np.cos(np.deg2rad(np.arange(0, 20, 2)))[:, None]
     assert axes_of(np.sqrt(np.maximum(64 - (np.arange(-32, 33) - shift) ** 2, 0))) == BY_SLICE
 

@@ -20,7 +20,7 @@ STACK = FRAMES.transpose(1, 0, 2)
 SMALL = FRAMES % 100
 
 
-def doubts(scan):
+def warned(scan):
     return " ".join(str(guess) for guess in scan.guesses if isinstance(guess, Suspect))
 
 
@@ -121,7 +121,7 @@ def test_edf_layouts(tmp_path, content):
     (tmp_path / "a.edf").write_bytes(content)
     scan = load(tmp_path / "a.edf")
     np.testing.assert_array_equal(scan.read(), STACK)
-    assert not doubts(scan)
+    assert not warned(scan)
 
 
 @pytest.mark.parametrize(
@@ -222,17 +222,17 @@ def test_a_layout_for_a_file_that_has_its_own(tmp_path):
 
 
 @pytest.mark.parametrize("dtype", ["u2", "f4"])
-def test_slips_that_keep_the_size_are_doubted(tmp_path, dtype):
+def test_slips_that_keep_the_size_give_a_warning(tmp_path, dtype):
     offsets = np.arange(64) - 32 - 9 * np.cos(np.linspace(0, np.pi, 90))[:, None, None] + np.zeros((8, 1))
     counts = np.random.default_rng(0).poisson(2e4 * np.exp(-0.04 * np.sqrt(np.maximum(400 - offsets**2, 0))))
     counts.astype(f">{dtype}").tofile(path := tmp_path / "a.raw")
-    assert not doubts(load(path, raw_shape="90,8,64", raw_type=f">{dtype}"))
-    assert "byte order" in doubts(load(path, raw_shape="90,8,64", raw_type=dtype, input_kind="counts"))
-    assert "rows of 64" in doubts(load(path, raw_shape="64,8,90", raw_type=f">{dtype}"))
+    assert not warned(load(path, raw_shape="90,8,64", raw_type=f">{dtype}"))
+    assert "byte order" in warned(load(path, raw_shape="90,8,64", raw_type=dtype, input_kind="counts"))
+    assert "rows of 64" in warned(load(path, raw_shape="64,8,90", raw_type=f">{dtype}"))
 
 
-@pytest.mark.parametrize(("level", "doubted"), [(60, True), (0.6, False)])
-def test_large_floats_without_air_may_be_counts(tmp_path, level, doubted):
+@pytest.mark.parametrize(("level", "suspect"), [(60, True), (0.6, False)])
+def test_large_floats_without_air_may_be_counts(tmp_path, level, suspect):
     fits.writeto(tmp_path / "a.fits", np.random.default_rng(0).normal(level, level / 20, (20, 3, 40)).astype("f4"))
     guesses = tr.load(tmp_path / "a.fits").guesses
-    assert [isinstance(guess, Suspect) for guess in guesses if guess.option == "--input-kind"] == [doubted]
+    assert [isinstance(guess, Suspect) for guess in guesses if guess.option == "--input-kind"] == [suspect]

@@ -338,7 +338,7 @@ def test_waygate_signs_and_angle_log(tmp_path):
     ("write", "line"),
     [(nikon, "ObjectTilt=20"), (skyscan, "Flat Field Correction=OFF"), (waygate, "[Geometry]\nTilt=2")],
 )
-def test_what_is_not_modelled_is_doubted(tmp_path, write, line):
+def test_what_is_not_modelled_gives_a_warning(tmp_path, write, line):
     assert line.split("\n")[-1] in said(load(write(tmp_path, line)), Suspect)
 
 

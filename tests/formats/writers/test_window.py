@@ -7,7 +7,7 @@ from tomorecon.formats.writers.window import Quantizer, choose_window
 def test_the_window_maps_onto_the_whole_range():
     quantize = Quantizer((-1, 1.55), "uint8")
     assert quantize(np.float32([-7, -1, -0.994, 0, 1.55, 1.6, 1, 1])).tolist() == [0, 0, 1, 100, 255, 255, 200, 200]
-    assert quantize.clipped == 0.25 and not quantize.doubts()
+    assert quantize.clipped == 0.25 and not quantize.findings()
 
 
 @pytest.mark.parametrize(("dtype", "high"), [("uint8", 1.5), ("uint16", 17)])

@@ -122,29 +122,29 @@ def angle_values(angles: Angles) -> Array:
 
 def given_to_degrees(values: Array, radians: bool) -> Array:
     """Convert angles that the user gave, and refuse them if they look like the other unit."""
-    if doubt := wrong_angle_unit(values, radians):
+    if complaint := wrong_angle_unit(values, radians):
         remedy = (
             "Leave out --radians, or give the angles in degrees if there really are so many turns."
             if radians
             else "Add --radians. If the range really is so narrow, give it in radians."
         )
-        raise InputError(f"{doubt} {remedy}")
+        raise InputError(f"{complaint} {remedy}")
     return np.rad2deg(values) if radians else values
 
 
 def found_to_degrees(values: Array, angles: Angles, radians: bool) -> tuple[Array, list[Guess]]:
     """Convert angles that came with the scan. The span overrules a unit that is missing or wrong."""
     if radians:
-        if doubt := wrong_angle_unit(values, True):
-            warn(f"{doubt} If so, leave out --radians.", stacklevel=2)
+        if complaint := wrong_angle_unit(values, True):
+            warn(f"{complaint} If so, leave out --radians.", stacklevel=2)
         return np.rad2deg(values), []
     unit = (angles.unit or "").strip().lower()
     stated = unit.startswith(("rad", "deg", "°"))
     radians = unit.startswith("rad")
-    doubted = wrong_angle_unit(values, radians) is not None
-    radians ^= doubted
+    overruled = wrong_angle_unit(values, radians) is not None
+    radians ^= overruled
     guesses = []
-    if doubted or not stated:
+    if overruled or not stated:
         label = f"is labelled {unit}" if stated else "states no unit"
         reason = f"{angles.source} spans {np.ptp(values):.4g} and {label}"
         name, option = ("radians", "--angles") if radians else ("degrees", "--radians")

@@ -1,5 +1,7 @@
 """Telling counts, transmission and line integrals apart when a file has no flats."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from tomorecon.errors import InputError
@@ -10,10 +12,17 @@ from tomorecon.signals.profiles import noise_level, some_views, windows
 from tomorecon.signals.sentinels import find_sentinels
 
 _FEWEST_RAYS = 8
-NO_AIR = "no air is in view"
 
 
-def guess_input_kind(sinograms: Array) -> tuple[str, str]:
+class KindGuess(NamedTuple):
+    """What the values of a scan are taken to be."""
+
+    kind: str  # "counts", "transmission" or "line-integrals"
+    reason: str  # a clause that can follow "because"
+    without_air: bool = False  # the values vary, but show no air by which to tell their kind
+
+
+def guess_input_kind(sinograms: Array) -> KindGuess:
     """Guess what the values of a scan are, from whether the object is darker or brighter than its edges.
 
     Parameters
@@ -23,9 +32,7 @@ def guess_input_kind(sinograms: Array) -> tuple[str, str]:
 
     Returns
     -------
-    kind : {"counts", "transmission", "line-integrals"}
-    reason : str
-        A clause that can follow "because".
+    KindGuess
 
     Raises
     ------
@@ -34,51 +41,51 @@ def guess_input_kind(sinograms: Array) -> tuple[str, str]:
     """
     sinograms = np.asarray(sinograms)
     if sinograms.shape[-1] < _FEWEST_RAYS:
-        return "line-integrals", "the detector is too narrow to show any air"
+        return KindGuess("line-integrals", "the detector is too narrow to show any air")
     whole = sinograms.dtype.kind in "iu"
     # The slice of most contrast decides: an empty one shows only the beam's own profile.
     coarse = [_coarse(sinogram) for sinogram in sinograms.reshape(-1, *sinograms.shape[-2:])]
     views = max(coarse, key=np.std)
     if whole and any(_is_moving_shadow(views) for views in coarse):
-        return "counts", "the object is a dark shadow that moves across a bright field"
+        return KindGuess("counts", "the object is a dark shadow that moves across a bright field")
     low, high = np.percentile(views, [0.2, 99.8])
     span = high - low
     if high <= 0 or low < -0.25 * high:
-        return "line-integrals", "the values are zero or well below it"
+        return KindGuess("line-integrals", "the values are zero or well below it")
     if span <= 1e-6 * high:
-        return _without_air(whole, "the values are featureless")
+        return _undecided(whole, "the values are featureless")
 
     width = max(2, views.shape[1] // 12)
     bands = views[:, :width], views[:, : -width - 1 : -1]
     dim, bright = sorted(bands, key=lambda band: np.median(band[:, 0]))
     dim_level, bright_level = np.median(dim[:, 0]), np.median(bright[:, 0])
-    dim_unrest, bright_unrest = _unrest(dim) / span, _unrest(bright) / span
-    dark_air = dim_level - low < 0.15 * span and dim_unrest < 0.06
+    dim_variation, bright_variation = _variation(dim) / span, _variation(bright) / span
+    dark_air = dim_level - low < 0.15 * span and dim_variation < 0.06
     bright_air = high - bright_level < 0.15 * span and (
-        min(bright_unrest, 2 * np.median(np.abs(bright - bright_level)) / span) < 0.035
+        min(bright_variation, 2 * np.median(np.abs(bright - bright_level)) / span) < 0.035
         or any(_starts_level(side, high) for side in (views, views[:, ::-1]))
     )
     zero_edge = dim_level < 0.02 * high
     if bright_air and (dark_air or zero_edge):
-        # An offset axis: the object covers one edge, and air is the calmer of the two.
-        bright_air = bright_unrest * (3 if zero_edge else 1) < dim_unrest and views.shape[1] >= 24
+        # With an offset detector the object covers one edge. The air is at the edge that varies less.
+        bright_air = bright_variation * (3 if zero_edge else 1) < dim_variation and views.shape[1] >= 24
 
     if bright_air:
         return _intensity(bright_level, high, "the air at the edge is bright", air=True)
     if zero_edge or dark_air:
-        return "line-integrals", "the air at the edge is dark"
-    # No plain air: the object is wider than the view, or the beam fades towards the edges.
+        return KindGuess("line-integrals", "the air at the edge is dark")
+    # No plain air: the views are truncated, or the beam fades towards the edges.
     third = views.shape[1] // 3
     rim, middle = (dim_level + bright_level) / 2, np.median(views[:, third:-third])
-    calm = max(dim_unrest, bright_unrest) < 0.08
+    calm = max(dim_variation, bright_variation) < 0.08
     if low >= -0.02 * high:
         if (calm and low < dim_level - 0.25 * span - 3 * noise_level(views)) or (whole and middle < rim - 0.4 * span):
             return _intensity(bright_level, high, "the object is darker than the edges", air=False)
         if middle < rim - 0.4 * span:  # the counts of a wide rod, or the line integrals of a wide tube
             raise _ambiguous("the middle is darker than the edges, but no air is in view")
     if middle > rim + 0.25 * span and (not whole or dim_level < 0.3 * high):
-        return "line-integrals", "the object is brighter than the edges"
-    return _without_air(whole and low > 0, NO_AIR)
+        return KindGuess("line-integrals", "the object is brighter than the edges")
+    return _undecided(whole and low > 0, "no air is in view")._replace(without_air=True)
 
 
 def _coarse(sinogram: Array) -> Array:
@@ -115,24 +122,24 @@ def _starts_level(views: Array, high: float) -> bool:
     return bool(abs(falls[0]) < 0.1 * falls.max() and np.median(np.abs(views[:, 0] - high)) < 0.1 * high)
 
 
-def _unrest(band: Array) -> float:
+def _variation(band: Array) -> float:
     """Return how much an edge band varies, leaving out the noise from one view to the next."""
     noise = np.mean(np.diff(band, axis=0) ** 2) / 2 if len(band) >= 32 else 0.0
     return float(np.sqrt(max(band.var() - noise, band.mean(axis=0).var(), 0.02 * noise)))
 
 
-def _intensity(edge: float, high: float, reason: str, *, air: bool) -> tuple[str, str]:
+def _intensity(edge: float, high: float, reason: str, *, air: bool) -> KindGuess:
     """Tell transmission from counts. Air at any level but 1 is counts, so that it gets divided out."""
     if 0.9 < edge < 1.1 if air else 0.01 < high < 1.2:
-        return "transmission", f"{reason} and the values reach about {high:.2g}"
-    return "counts", reason
+        return KindGuess("transmission", f"{reason} and the values reach about {high:.2g}")
+    return KindGuess("counts", reason)
 
 
-def _without_air(whole: bool, reason: str) -> tuple[str, str]:
+def _undecided(whole: bool, reason: str) -> KindGuess:
     """Take floats as they are. Whole numbers may come from a detector or from an image file."""
     if whole:
         raise _ambiguous(reason)
-    return "line-integrals", reason
+    return KindGuess("line-integrals", reason)
 
 
 def _ambiguous(reason: str) -> InputError:

@@ -25,7 +25,7 @@ FILLER_WORDS = frozenset(
     {"field", "fields", "current", "frames", "images", "tiffs", "fits", "edf", "raw", "hst", "list", "deg", "rad"}
     | {"before", "after", "pre", "post", "start", "end"}
 )
-# The likes of m12p5deg, for file systems and programs that dislike signs and points.
+# An angle written without sign or point, such as m12p5deg for -12.5°.
 _SPELLED = re.compile(
     r"(?:(?<![^\W_])(m|n|neg|minus|p|pos|plus))?(?<!\d)(\d+)(?:[p,.](\d+))?(?=[_ ]?(?:deg|°))", re.IGNORECASE
 )
@@ -110,7 +110,7 @@ def _values(numbers: Sequence[tuple[str, str, str]], before: str) -> list[tuple[
     """Return sort keys for the (marks, digits, fraction) that follow the text `before` in the names of a series."""
     dashes = [len(marks.replace("+", "")) for marks, _, _ in numbers]
     separators, apart = min(dashes), not before[-1:].isalnum()
-    if separators == max(dashes):  # a hyphen in every name is a sign only in the likes of t_-20, t_-10
+    if separators == max(dashes):  # if every name has a hyphen, it is a minus only after _ or =, as in t_-20
         padded = any(len(digits) > 1 and digits[0] == "0" and not fraction for _, digits, fraction in numbers)
         separators -= bool(separators and before.endswith(("_", "=")) and not padded)
     elif not apart and dashes.count(separators) == 1 and len(numbers) > 3:

@@ -23,13 +23,13 @@ class NamedAngles(NamedTuple):
     values: Array
     unit: str
     marked: bool  # by a unit or a word such as "angle"
-    doubtful: bool = False
+    uncertain: bool = False
 
 
 def angles_in_names(files: Sequence[Path]) -> NamedAngles | None:
-    """Return the angles that the names give, the marked before the bare, and the last before the others."""
+    """Return the angles in the names. Of several numbers, prefer one that is marked as an angle, and then the last."""
     found = [*_candidates(slots(files))] if len(files) > 1 else []
-    return max(reversed(found), key=lambda angles: (angles.marked, not angles.doubtful), default=None)
+    return max(reversed(found), key=lambda angles: (angles.marked, not angles.uncertain), default=None)
 
 
 def _candidates(numbers: list[Slot]) -> Iterator[NamedAngles]:
@@ -45,8 +45,8 @@ def _candidates(numbers: list[Slot]) -> Iterator[NamedAngles]:
             continue
         elif unit:
             # In 12_5deg, the 5 may be the angle or its fraction.
-            torn = place > 0 and slot.before == "_" and not slot.decimal and len(set(values)) <= len(values) / 2
-            if not torn or fills_a_turn(values):
+            split = place > 0 and slot.before == "_" and not slot.decimal and len(set(values)) <= len(values) / 2
+            if not split or fills_a_turn(values):
                 yield NamedAngles(values, unit, True)
         elif slot.after[:1].isalpha():  # another unit, as in 12.5s
             continue
@@ -61,7 +61,7 @@ def _candidates(numbers: list[Slot]) -> Iterator[NamedAngles]:
 
 
 def _joined(whole: Slot, part: Slot, numbers: list[Slot]) -> Array | None:
-    """Return the angles in the likes of ``_012_500``, if two separate numbers would hardly look like that."""
+    """Read names such as ``rod_012_500`` as 12.5°, unless the two numbers look like separate counters."""
     widths = {len(text) for text in part.digits}
     if part.before != "_" or whole.decimal or part.decimal or part.values.min() < 0 or len(widths) > 1:
         return None
@@ -74,9 +74,9 @@ def _joined(whole: Slot, part: Slot, numbers: list[Slot]) -> Array | None:
             return None
     step = even_step(values)
     tilts = step is not None and values.min() < 0 < values.max()
-    # A counter of repeats, as in _012_001, _012_002, leaves the fractions in a huddle.
-    huddled = part.values.any() and part.values.max() < 0.2 * 10.0 ** max(widths)
-    return values if not huddled and (fills_a_turn(values) or tilts) else None
+    # If the second number counts repeats, as in _012_001 and _012_002, all the fractions lie close to zero.
+    repeats = part.values.any() and part.values.max() < 0.2 * 10.0 ** max(widths)
+    return values if not repeats and (fills_a_turn(values) or tilts) else None
 
 
 def _is_counter(values: Array) -> bool:
@@ -92,7 +92,7 @@ def _is_shuffled_turn(values: Array) -> bool:
 
 
 def missing_views(files: Sequence[Path], others: Sequence[Path]) -> tuple[Array | None, list[Suspect]]:
-    """Return each file's place in a series whose even numbers have holes, if that is plain, and a doubt.
+    """Return each file's place in a series whose even numbers have holes, if that is plain, and any warning.
 
     `others` are the flats and darks, which may have been numbered along with the views.
     """

@@ -26,7 +26,7 @@ def better_order(sample: Array, default: Order, others: Iterable[Order]) -> tupl
     Returns
     -------
     tuple or None
-        The order and a clause that can follow "because". None in every doubtful case.
+        The order and a clause that can follow "because". None wherever the values leave it open.
     """
     with np.errstate(all="ignore"):  # every test below fails on NaN
         sample = np.array(sample, np.float64, order="C")
@@ -75,7 +75,7 @@ def _is_scan(views: Array) -> bool:
 
 
 def _slides(views: Array) -> bool:
-    """Tell whether the centre of mass moves in a straight line, as along the slices of a leaning rod."""
+    """Tell whether the centre of mass moves in a straight line, as along the slices of a tilted rod."""
     total = views.sum(axis=0)
     track = total @ np.arange(total.shape[1]) / total.sum(axis=1)
     return bool(abs(np.corrcoef(track, np.arange(len(track)))[0, 1]) > 0.97)

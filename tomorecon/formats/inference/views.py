@@ -19,7 +19,7 @@ from tomorecon.formats.inference.angles import (
 from tomorecon.formats.inference.sampling import axes_from_values
 from tomorecon.formats.readers.folder.series import Series
 from tomorecon.formats.readers.sources import Source, open_angles
-from tomorecon.formats.scan import Guess, Suspect
+from tomorecon.formats.scan import Guess
 from tomorecon.formats.storage import InMemory
 from tomorecon.machine.memory import require_memory
 from tomorecon.signals.arrays import Array
@@ -64,6 +64,7 @@ def find_views(
     require_memory(n_views * (4 * n_rays + 8), f"One slice of {path}", "Check the file's header and --axes.")
 
     if listed is None or values is None:
+        contents.guesses += contents.gaps if isinstance(contents, Series) else ()
         places = np.arange(n_views) if places is None or order[0] != "angle" else places
         if ends:
             return views, given_to_degrees(np.linspace(*ends, places[-1] + 1, endpoint=endpoint)[places], radians), ()
@@ -74,10 +75,6 @@ def find_views(
         contents.angles_assumed = True
         return views, np.linspace(0, 180, places[-1] + 1, endpoint=endpoint)[places], ()
 
-    # With an angle for each view, it does not matter which files are missing.
-    contents.guesses = [
-        guess for guess in contents.guesses if not (isinstance(guess, Suspect) and guess.what == "projections")
-    ]
     if listed.guessed and contents.record is None:
         contents.guesses.append(Guess("angles", f"from {listed.source}", "--angles"))
     values = _one_per_view(path, contents, views, values, listed.source)
@@ -107,7 +104,7 @@ def _guess_axes(path: Path, contents: Contents, angles: Array | None) -> Axes:
         said = list(contents.guesses)
         with suppress(InputError):
             angles = angle_values(own) if (own := contents.angles()) else None
-        contents.guesses = said  # doubts about angles that are not used
+        contents.guesses = said  # drop the warnings about angles that are not used
     by_format = contents.guess_axes()
     axes, reason = by_format or (default, "that is the default")
     fitting = []

@@ -109,19 +109,15 @@ def _tilt_axis(data: Stored) -> tuple[Axes, str] | None:
         image = np.nan_to_num(image, posinf=0, neginf=0, copy=False)
         row_sums.append([image[:, half::2].mean(axis=1, dtype=float) for half in (0, 1)])
         column_sums.append([image[half::2].mean(axis=0, dtype=float) for half in (0, 1)])
-    (rows, significant), (columns, _) = _unrest(np.array(row_sums)), _unrest(np.array(column_sums))
+    (rows, significant), (columns, _) = _variation(np.array(row_sums)), _variation(np.array(column_sums))
     if significant and columns < rows / 2:
-        return (
-            "angle",
-            "ray",
-            "slice",
-        ), "the columns keep their mass from tilt to tilt, so the axis is horizontal"
+        return ("angle", "ray", "slice"), "the columns keep their mass from tilt to tilt, so the axis is horizontal"
     if rows < columns / 2:
         return BY_PROJECTION, "the rows keep their mass from tilt to tilt, so the axis is vertical"
     return None
 
 
-def _unrest(profiles: Array) -> tuple[float, bool]:
+def _variation(profiles: Array) -> tuple[float, bool]:
     """Return how much profiles [tilt, half, position] vary beyond offset and gain, and if that beats noise.
 
     The two halves share the signal but not the noise, so the mean of their product holds only signal.

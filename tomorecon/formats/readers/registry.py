@@ -89,7 +89,7 @@ def read_file(path: Path, dataset: str | None = None) -> tuple[str, Contents]:
         )
     names = ", ".join(entry.name for entry in FORMATS)
     raise InputError(
-        f"{path} is in no format that tomorecon reads. If it holds raw pixels, {raw.CURE}. "
+        f"{path} is in no format that tomorecon reads. If it holds raw pixels, {raw.REMEDY}. "
         f"Otherwise convert it to one of: {names}."
     )
 

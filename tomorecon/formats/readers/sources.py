@@ -46,7 +46,7 @@ def open_scan(source: Source, opener: Opener) -> tuple[Path, str, Contents]:
             path = matches[0].parent if matches else path
             name, contents = "image folder", series.read(path, matches, opener)
         if any(map(opener.is_raw, contents.data.files[:1])):
-            contents.guesses += raw.doubts(contents.data)
+            contents.guesses += raw.layout_warnings(contents.data)
         return path, name, contents
 
 

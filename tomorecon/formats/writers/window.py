@@ -9,7 +9,7 @@ from tomorecon.settings.findings import Finding
 from tomorecon.signals.arrays import Array
 
 _TAIL = 1e-4  # the share at each end that cannot set the window alone
-_REACH = {"uint8": 0.25, "uint16": 8.0}  # how far beyond the bulk the window may go, in widths of the bulk
+_MARGIN = {"uint8": 0.25, "uint16": 8.0}  # how far beyond the bulk the window may go, in widths of the bulk
 _BITS = 18  # a float's leading bits name its bin: the sign, the exponent, and a precision of 0.2%
 FLAT_WINDOW = Finding(
     "window",
@@ -35,8 +35,8 @@ def choose_window(images: Iterable[Array], dtype: str) -> tuple[float, float]:
     shares = np.cumsum(counts[used][order]) / counts.sum()
     low, high = map(float, values[order][np.searchsorted(shares, [_TAIL, 1 - _TAIL])])
     if high > low:  # else the outliers are all there is to see
-        reach = _REACH[dtype] * (high - low)
-        least, most = max(least, low - reach), min(most, high + reach)
+        margin = _MARGIN[dtype] * (high - low)
+        least, most = max(least, low - margin), min(most, high + margin)
     # Round numbers can be typed again, and seldom follow the last digits of the volume.
     digits = 2 - math.floor(math.log10(most - least))
     scale = 10.0**digits

@@ -132,7 +132,7 @@ def turn(name, degrees):
 
 
 @pytest.mark.parametrize(
-    ("stated", "axes", "doubted"),
+    ("stated", "axes", "suspect"),
     [
         ({"instrument/detector/x_flipped": True, "instrument/detector/y_flipped": False}, [2], False),
         ({"instrument/detector/x_flipped": "False", "instrument/detector/y_flipped": [1]}, [1], False),
@@ -145,12 +145,12 @@ def turn(name, degrees):
         (turn("z", 90), [], True),
     ],
 )
-def test_a_flipped_detector(write, stated, axes, doubted):
+def test_a_flipped_detector(write, stated, axes, suspect):
     stored = np.flip(FRAMES, axes)
     scan = load(write(nxtomo(stored, [1, 0, 0, 0], stated)), dark=stored[1])
     np.testing.assert_array_equal(scan.read(slice(1, 3)), FRAMES[1:, 1:3].transpose(1, 0, 2))
     np.testing.assert_array_equal([scan.read_flat(), scan.read_dark()], FRAMES[:2])
-    assert any(isinstance(guess, Suspect) for guess in scan.guesses) == doubted
+    assert any(isinstance(guess, Suspect) for guess in scan.guesses) == suspect
 
 
 def test_an_external_raw_file(tmp_path):

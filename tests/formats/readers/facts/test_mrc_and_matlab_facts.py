@@ -47,13 +47,13 @@ def test_signed_values_stay_signed(write, values):
     np.testing.assert_array_equal(views(write(values, nversion=0)), values)
 
 
-@pytest.mark.parametrize(("air", "doubted"), [(20000, False), (50000, True)])
-def test_counts_minus_32768_with_their_flat(write, air, doubted):
+@pytest.mark.parametrize(("air", "suspect"), [(20000, False), (50000, True)])
+def test_counts_minus_32768_with_their_flat(write, air, suspect):
     counts = (air * np.exp(-BUMP)).round()
     flat = write(np.full((1, 4, 24), air - 32768, "i2"), "flat.mrc")
     scan = load(write((counts - 32768).astype("i2")), flat=flat, axes="angle,slice,ray")
     np.testing.assert_array_equal(scan.read(), counts.transpose(1, 0, 2))
-    assert np.all(scan.read_flat() == air) and isinstance(scan.guesses[0], Suspect) == doubted
+    assert np.all(scan.read_flat() == air) and isinstance(scan.guesses[0], Suspect) == suspect
 
 
 def test_the_order_of_the_axes(write):

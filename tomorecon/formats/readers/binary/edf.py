@@ -54,7 +54,7 @@ def read(path: Path, dataset: str | None) -> Contents:
     contents = Contents(frames[0] if len(frames) == 1 else Stack(frames))
     if spare:
         text = f"{frames[0].shape}, as the header says, although that leaves {spare:,} bytes of a frame unused"
-        contents.guesses.append(Suspect("shape", text, "a mended header"))
+        contents.guesses.append(Suspect("shape", text, "size in the header"))
     return contents
 
 
@@ -126,7 +126,9 @@ def _type(path: Path, header: dict[str, str], count: int, length: int | None) ->
     if name not in _TYPES:
         raise _bad_key(path, header, "datatype")
     code = _TYPES[name]
-    if name.endswith("long") and length == 8 * count:  # as long as the writer's C type
+    if (
+        name.endswith("long") and length == 8 * count
+    ):  # a C long has 8 bytes on some of the systems that write these files
         code = code[0] + "8"
     if code[1] != "1" and header.get("byteorder") not in _ORDERS:
         raise _bad_key(path, header, "byteorder")

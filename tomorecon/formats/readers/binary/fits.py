@@ -85,7 +85,7 @@ def _units(path: Path) -> Iterator[tuple[Header, int]]:
             file.seek(end)
 
 
-@lru_cache(maxsize=32)  # the thousands of files of a scan differ only in their other cards
+@lru_cache(maxsize=32)  # the files of a scan share these cards, so they are parsed once
 def _parse(cards: bytes) -> Header:
     header: Header = {}
     for start in range(0, len(cards), _CARD):

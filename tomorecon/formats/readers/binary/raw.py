@@ -17,7 +17,7 @@ from tomorecon.formats.storage import Stored
 from tomorecon.signals.arrays import Array
 
 SUFFIXES = (".raw", ".bin", ".img", ".vol")
-CURE = "give --raw-shape, such as 180,8,128 with the width last, and --raw-type, such as uint16"
+REMEDY = "give --raw-shape, such as 180,8,128 with the width last, and --raw-type, such as uint16"
 _SAMPLE = 2**16
 
 
@@ -34,7 +34,7 @@ def parse_layout(shape: str | Sequence[int] | None, dtype: DTypeLike | None) -> 
     if shape is None and dtype is None:
         return None
     if shape is None or dtype is None:
-        raise InputError(f"A raw file needs both its shape and its type: {CURE}.")
+        raise InputError(f"A raw file needs both its shape and its type: {REMEDY}.")
     text = ",".join(map(str, shape)) if np.iterable(shape) and not isinstance(shape, str) else str(shape)
     match = re.fullmatch(r"(?:([0-9]{1,18})\s*\+\s*)?([0-9]{1,18}(?:[\s,x×]+[0-9]{1,18}){1,7})", text.strip("()[] '"))
     if not match or 0 in (lengths := tuple(map(int, re.findall("[0-9]+", match[2])))):
@@ -88,8 +88,8 @@ def read_frames(path: Path, layout: Layout, like: Sequence[int]) -> Stored:
     return raw_array(path, layout.skip, frame if count == 1 and len(frame) > 1 else shape, layout.dtype)
 
 
-def doubts(data: Stored) -> list[Suspect]:
-    """Look for the two slips that the file's size cannot show: the wrong byte order, and lengths in the wrong order."""
+def layout_warnings(data: Stored) -> list[Suspect]:
+    """Look for the mistakes that the file's size cannot show: the wrong byte order, and lengths in the wrong order."""
     *_, rows, width = data.shape
     counts = (_SAMPLE // (rows * width), _SAMPLE // width + 4, width)[-len(data.shape) :]
     starts = [max(length - count, 0) // 2 for length, count in zip(data.shape, counts, strict=True)]

@@ -35,7 +35,7 @@ def unmirrored(data: Stored, entry: h5py.Group) -> Stored:
     flags = {"ray": find(entry, _DETECTOR + "x_flipped"), "slice": find(entry, _DETECTOR + "y_flipped")}
     names = {name for name, flag in flags.items() if _is_set(flag)}
     source = "x_flipped and y_flipped"
-    if not names:  # a file that has both says one thing twice
+    if not names:  # flags and transformations describe the same flip, so only one of them is applied
         names, source = _half_turns(data, entry), "transformations"
     if not names:
         return data
@@ -82,7 +82,7 @@ def _half_turns(data: Stored, entry: h5py.Group) -> set[str]:
         up = 2
     elif up is None:
         up = 2 if 2 in turns else 1
-        if turns != [0]:  # no flip at ESRF was about the beam
+        if turns != [0]:  # ESRF never turned about the beam (its x), so a half turn about x alone is NeXus
             text = f"having {'xyz'[up]} upwards, since the file does not name its coordinate system"
             data.note(Suspect("detector's transformations", text, "x_flipped and y_flipped in the file"))
     names: set[str] = set()

@@ -31,7 +31,7 @@ class _Words(Lens):
         return values.view(np.uint16) ^ np.uint16(32768) if self.raised else values
 
     def matched(self, reference: Stored, axes: tuple[str, ...]) -> Stored:
-        # A bright flat does not show the offset, and a dark may show one that the views hide.
+        # Flats and darks share the offset of the views, since their own values may not show whether they have one.
         return _Words(reference.stored, self.raised) if isinstance(reference, _Words) else reference
 
 

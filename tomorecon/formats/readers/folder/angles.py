@@ -21,7 +21,7 @@ _LIST_SUFFIXES = (".txt", ".csv", ".dat", ".npy", *TILT_SUFFIXES)
 
 
 def find_angles(contents: Contents, places: list[Path], views: list[Path]) -> Angles | None:
-    """Return the angles of `views`, and add what is in doubt to the guesses of `contents`."""
+    """Return the angles of `views`, and add any warnings about them to the guesses of `contents`."""
     named = angles_in_names(views)
     if named and not named.marked and contents.data.shape[0] != len(views):
         named = None
@@ -31,14 +31,17 @@ def find_angles(contents: Contents, places: list[Path], views: list[Path]) -> An
         _remark(contents, remarks)
         return listed
     source = f"the names {views[0].name} to {views[-1].name}"
-    if named.doubtful:
+    if named.uncertain:
         text = f"angles, although they span only {np.ptp(named.values):.4g} and could be times or positions"
         _remark(contents, [Suspect("numbers in the names", text, "--angles")])
     return Angles(InMemory(named.values), named.unit or None, source, guessed=True)
 
 
 def _outranks(named: Array, marked: bool, listed: Array) -> bool:
-    """Tell whether the names beat a list, which is finer, but does not say which file an angle belongs to."""
+    """Tell whether to prefer the angles in the names to those of a list.
+
+    A list has more digits, but only the names say which file each angle belongs to.
+    """
     if len(listed) != len(named):
         return marked and without_end_repeats(listed, len(named)) is None
     reordered = np.allclose(np.sort(listed), np.sort(named), rtol=0, atol=0.5)

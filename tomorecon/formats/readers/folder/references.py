@@ -40,7 +40,7 @@ def find_reference(
     suffixes, like = (*reference_suffixes(opener), views[0].suffix.lower()), (-1, *frame)
 
     def role_beside_views(file: Path) -> str | None:
-        # Beside dark_oak_1, dark_1 is still a dark.
+        # Words that all views share name the sample. Even so, dark_1 is a dark where the views are dark_oak_*.
         return role_of(file, shared) or (
             role_of(file) if not subjects(words(file.stem)) and not shared <= words(file.stem) else None
         )

@@ -2,6 +2,7 @@
 
 import math
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -36,6 +37,7 @@ class Series(Contents):
     """The images of several files."""
 
     places: Array | None = None  # if some files are missing, where the others belong in the full series
+    gaps: Sequence[Guess] = ()  # warnings about the files' numbers, which hold unless each view's angle is listed
 
 
 def read(folder: Path, matches: list[Path] | None, opener: Opener) -> Contents:
@@ -50,10 +52,8 @@ def read(folder: Path, matches: list[Path] | None, opener: Opener) -> Contents:
         data = stack([contents.data, *(opener.views(file)[1].data for file in files[1:])])
         used = set(files)
         others = [file for file in entries(places[0], [files[0].suffix.lower()]) if file not in used and role_of(file)]
-        numbers, doubts = missing_views(files, others)
-        contents = Series(
-            data, pixel_widths=contents.pixel_widths, guesses=[*contents.guesses, *doubts], places=numbers
-        )
+        numbers, gaps = missing_views(files, others)
+        contents = Series(data, pixel_widths=contents.pixel_widths, guesses=contents.guesses, places=numbers, gaps=gaps)
     contents.guesses[:0] = guesses
     if contents.record is None:
         contents.angles = partial(find_angles, contents, places, files)
@@ -84,7 +84,7 @@ def _find_projections(folder: Path, suffixes: tuple[str, ...]) -> tuple[list[Pat
     if suffixes != RAW_SUFFIXES and len(files) < 3:
         count = max(len(entries(path, raw.SUFFIXES)) for path in (folder, *below))
         if count > (2 if files else 0):
-            raise InputError(f"{folder} holds raw files, which do not state their size. To read them, {raw.CURE}.")
+            raise InputError(f"{folder} holds raw files, which do not state their size. To read them, {raw.REMEDY}.")
     if not files:
         raise InputError(
             f"{folder} holds no {'raw' if suffixes == RAW_SUFFIXES else KINDS} projections, other than any named as "

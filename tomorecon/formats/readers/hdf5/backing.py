@@ -11,7 +11,7 @@ from h5py import h5s
 from tomorecon.errors import InputError
 from tomorecon.machine.memory import format_bytes
 
-_CURE = "If the scan was cut short, copy the finished views to a new file."
+_REMEDY = "If the scan was cut short, copy the finished views to a new file."
 
 
 def check_written(dataset: h5py.Dataset, path: Path) -> None:
@@ -24,7 +24,7 @@ def check_written(dataset: h5py.Dataset, path: Path) -> None:
     if written < total:
         raise InputError(
             f"{dataset.name} in {path} has the shape {dataset.shape}, but only {100 * written // total}% of "
-            f"it was ever written. {_CURE}"
+            f"it was ever written. {_REMEDY}"
         )
 
 
@@ -70,7 +70,7 @@ def check_covered(dataset: h5py.Dataset, path: Path, mappings: list[Any]) -> Non
     if count < dataset.size:
         raise InputError(
             f"{dataset.name} in {path} is a virtual data set of shape {dataset.shape}, but its sources cover only "
-            f"{100 * count // dataset.size}% of it, and the rest was never written. {_CURE}"
+            f"{100 * count // dataset.size}% of it, and the rest was never written. {_REMEDY}"
         )
 
 
@@ -83,7 +83,7 @@ def check_source(dataset: h5py.Dataset, mapping: Any, source: h5py.Dataset) -> N
     if short:
         raise InputError(
             f"{dataset.name} in {dataset.file.filename} is a virtual data set that takes more from {source.name} in "
-            f"{source.file.filename} than its shape {source.shape} holds. {_CURE}"
+            f"{source.file.filename} than its shape {source.shape} holds. {_REMEDY}"
         )
 
 

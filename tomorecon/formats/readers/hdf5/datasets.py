@@ -41,10 +41,8 @@ def open_file(path: Path) -> Iterator[h5py.File]:
     with reading(path):
         try:
             file = h5py.File(path, "r", rdcc_nbytes=0)
-        except OSError as error:
-            if "lock" not in str(error).lower():
-                raise
-            file = h5py.File(path, "r", rdcc_nbytes=0, locking=False)  # some network drives have no locks
+        except OSError:  # some network drives have no locks; any other fault is raised again
+            file = h5py.File(path, "r", rdcc_nbytes=0, locking=False)
         with file:
             yield file
 

@@ -101,7 +101,7 @@ def _axes(dataset: h5py.Dataset) -> Axes | None:
 
 
 def _angles(path: Path, name: str, n_views: int, guesses: list[Guess]) -> Angles | None:
-    """Return theta, or else the angles that the scan was set to take. A doubt about those goes to `guesses`."""
+    """Return theta, or else the angles that the scan was set to take. A warning about those goes to `guesses`."""
     with open_file(path) as file:
         theta = Angles(Dataset(path, name), unit_of(file[name]), name) if _is_filled(file, name) else None
         start, step, planned = (

@@ -18,7 +18,7 @@ _HEAD_BYTES = 2**14
 def find_header(folder: Path) -> Path | None:
     """Return the header in `folder`, or None if it holds none."""
     files = [path for path in folder.iterdir() if path.suffix.lower() not in VIEW_SUFFIXES and path.name[0] != "."]
-    # Other names count only in want of the usual ones, so that a backup is no second scan.
+    # Files with other suffixes are tried only if none has a usual one, so that a backup is not a second scan.
     headers = [path for path in files if path.suffix.lower() in _SUFFIXES and _is_header(path)]
     headers = headers or [path for path in files if path.suffix.lower() not in _SUFFIXES and _is_header(path)]
     copies = {f"{path.stem}_recon.xtekct".lower() for path in headers}

@@ -48,9 +48,9 @@ def read(path: Path, dataset: str | None) -> Contents:
         center_rows=either_way(keys.number("DetectorOffsetY", 0.0) / height, (rows - 1) / 2),
         tilts_deg=either_way(tilt),
     )
-    lean = keys.number("ObjectTilt", 0.0)
-    if abs(math.radians(lean)) * columns / 2 > 1:  # it moves the rim of the volume by over a pixel
-        text = f"those of an axis square to the beam, although {path.name} has ObjectTilt={lean:g}"
+    slant = keys.number("ObjectTilt", 0.0)
+    if abs(math.radians(slant)) * columns / 2 > 1:  # it moves the rim of the volume by over a pixel
+        text = f"those of a rotation axis at right angles to the beam, although {path.name} has ObjectTilt={slant:g}"
         contents.guesses.append(Suspect("views", text, "ObjectTilt in the header"))
     state_air(contents, keys, "WhiteLevel")
     return contents

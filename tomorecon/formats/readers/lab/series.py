@@ -17,7 +17,7 @@ from tomorecon.signals.arrays import Array
 from tomorecon.text.decoding import read_text
 from tomorecon.text.numerals import parse_number
 
-VIEW_SUFFIXES = (".tif", ".tiff", ".png", ".bmp")  # where a view is there twice, the earlier is the fuller
+VIEW_SUFFIXES = (".tif", ".tiff", ".png", ".bmp")  # a view that is there twice is taken in the earlier format
 _MOST_MISSING = 0.02
 
 

@@ -48,7 +48,7 @@ def read(path: Path, dataset: str | None) -> Contents:
         tilts_deg=(roll, -roll, 0.0) if roll else (),  # the scanner may have turned the views already
     )
     if (parts := keys.number("Number of connected scans", 1)) > 1:
-        text = f"only those of {naming.prefix}, one of {parts:g} stacked scans, which are not joined"
+        text = f"only those of {naming.prefix}, one of {parts:g} stacked scans, which are not stitched"
         contents.guesses.append(Guess("views", text, "another part's log as the input"))
     system = Section(path, "System")
     ratio = system.number("CameraXYRatio", system.number("Camera X/Y Ratio", 1.0))
