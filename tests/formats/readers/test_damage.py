@@ -248,12 +248,12 @@ def test_nothing_is_unpickled(tmp_path, name):
 
 def test_paths_that_lead_nowhere(tmp_path):
     (tmp_path / "link.h5").symlink_to("gone.h5")
-    (tmp_path / "a.jpg").write_bytes(b"\xff\xd8\xff\xe0\0\x10JFIF\0")
+    (tmp_path / "a.gif").write_bytes(b"GIF89a\1\0\1\0")
     for name, message in [
         ("link.h5", "link to gone.h5"),
         ("absent.h5", "does not exist"),
         ("p*.tif", "No file matches"),
-        ("a.jpg", "no format"),
+        ("a.gif", "no format"),
     ]:
         with pytest.raises(InputError, match=message):
             load(tmp_path / name)

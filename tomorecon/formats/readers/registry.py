@@ -7,7 +7,7 @@ from typing import NamedTuple
 from tomorecon.errors import InputError
 from tomorecon.formats.contents import Angles, Contents
 from tomorecon.formats.inference.angles import read_angle_text
-from tomorecon.formats.readers import delimited, matlab, mrc, npy, png, tiff
+from tomorecon.formats.readers import bitmaps, delimited, matlab, mrc, npy, png, tiff
 from tomorecon.formats.readers.binary import edf, fits, raw
 from tomorecon.formats.readers.hdf5 import exchange, generic, nxtomo
 from tomorecon.formats.readers.hdf5.datasets import is_hdf5
@@ -44,16 +44,20 @@ FORMATS = (
     Format("NumPy archive", _starts(b"PK\3\4", b"PK\5\6"), npy.read_npz, ".npz", True),
     Format("TIFF", _starts(*tiff.SIGNATURES), tiff.read, ".tif .tiff"),
     Format("PNG", _starts(png.SIGNATURE), png.read, ".png"),
+    Format("JPEG", bitmaps.is_jpeg, bitmaps.read, ".jpg .jpeg"),
+    Format("BMP", bitmaps.is_bmp, bitmaps.read, ".bmp"),
     Format("FITS", _starts(fits.SIGNATURE), fits.read, " ".join(fits.SUFFIXES), True),
     Format("EDF", edf.is_edf, edf.read, " ".join(edf.SUFFIXES)),
     Format("Zeiss", _starts(compound.SIGNATURE), zeiss.read, ".txrm .txm .xrm"),
     Format("MRC", mrc.is_mrc, mrc.read, ".mrc .mrcs .st .ali"),
-    Format("Nikon", nikon.is_header, nikon.read, ".xtekct"),
+    Format("Nikon", nikon.is_header, nikon.read, ".xtekct .xtekhelixct"),
     Format("SkyScan", skyscan.is_header, skyscan.read),
     Format("Waygate", waygate.is_header, waygate.read, ".pca"),
     Format("text", delimited.is_text, delimited.read),
 )
-SCAN_SUFFIXES = (*(suffix for entry in FORMATS for suffix in entry.suffixes.split()), *raw.SUFFIXES)
+_SUFFIXES = [suffix for entry in FORMATS for suffix in entry.suffixes.split()]
+# A JPEG or BMP beside a scan is a preview far more often than another scan.
+SCAN_SUFFIXES = (*(suffix for suffix in _SUFFIXES if suffix not in bitmaps.SUFFIXES), *raw.SUFFIXES)
 
 
 def declares_format(path: Path) -> bool:

@@ -15,7 +15,7 @@ from tomorecon.formats.inference.indexing import choose_scan, split_index
 from tomorecon.formats.inference.names import natural_order
 from tomorecon.formats.readers.binary import raw
 from tomorecon.formats.readers.folder import series
-from tomorecon.formats.readers.folder.files import KINDS, by_role, images, taken_after
+from tomorecon.formats.readers.folder.files import KINDS, OTHER_SUFFIXES, by_role, images, taken_after
 from tomorecon.formats.readers.folder.references import read_frames, reference_suffixes
 from tomorecon.formats.readers.lab.headers import find_header
 from tomorecon.formats.readers.opening import Opener
@@ -57,7 +57,9 @@ def open_reference(source: Source, role: str, opener: Opener, views: Oriented) -
         return Reference(_array(f"The {role}", source))
     like = [-1 if axis == "angle" else length for axis, length in zip(views.axes, views.stored.shape, strict=True)]
     with reading(path):
-        files = images(path, reference_suffixes(opener)) if path.is_dir() else _matches(path)
+        files = _matches(path)
+        if path.is_dir():
+            files = images(path, reference_suffixes(opener)) or images(path, OTHER_SUFFIXES)
         if files is None:  # another scan lends its own flats or darks
             contents = opener.frames(path, like)
             own = contents.flats() if role == "flat" else contents.darks()

@@ -197,3 +197,41 @@ def test_a_virtual_data_set_that_grows_with_its_source(tmp_path):
         layout[: h5py.h5s.UNLIMITED] = source[: h5py.h5s.UNLIMITED]
         file.create_virtual_dataset("exchange/data", layout)
     np.testing.assert_array_equal(load(tmp_path / "scan.h5").read(), FRAMES.transpose(1, 0, 2))
+
+
+def translated(write, name, positions, unit="mm", pixel=10.0):
+    """Return a scan of 40 views, whose two flats were taken with the sample moved out by 9 units."""
+    stated = {f"sample/{name}": np.r_[9, positions, 9], f"sample/{name}@units": unit}
+    if pixel:
+        stated |= {"instrument/detector/x_pixel_size": pixel, "instrument/detector/x_pixel_size@units": "um"}
+    return write(nxtomo(np.ones((42, 2, 64)), np.r_[1, 0 * ONES, 1], stated))
+
+
+@pytest.mark.parametrize("name", ["x_translation", "y_translation", "z_translation"])
+@pytest.mark.parametrize(("travel", "unit", "pixel"), [(0.05, "mm", 10.0), (-1e-4, "m", 10.0), (2, "", None)])
+def test_a_sample_that_travels_is_refused(write, name, travel, unit, pixel):
+    with pytest.raises(InputError, match=f"helical.*{name}"):
+        load(translated(write, name, np.linspace(1, 1 + travel, 40), unit, pixel))
+
+
+@pytest.mark.parametrize(
+    ("positions", "suspect"),
+    [
+        (3 * ONES, False),
+        (3 + 1e-3 * FLUX, False),
+        (np.r_[9, 3 * ONES[1:]], False),
+        (np.nan * ONES, False),
+        (np.linspace(0, 0.002, 40), False),
+        (0.03 * (np.arange(40) % 3), True),
+    ],
+    ids=["constant", "encoder noise", "stray reading", "not logged", "slight drift", "jitter"],
+)
+def test_a_sample_that_stays_is_read(write, positions, suspect):
+    scan = load(translated(write, "y_translation", positions))
+    assert any(isinstance(guess, Suspect) for guess in scan.guesses) == suspect
+
+
+def test_a_helical_data_exchange_scan_is_refused(write):
+    assert load(write({"exchange/data": FRAMES, "process/acquisition/scan_type": [b"Single"]})).shape == (3, 4, 6)
+    with pytest.raises(InputError, match="helical"):
+        load(write({"exchange/data": FRAMES, "process/acquisition/scan_type": [b"Helical"]}))

@@ -6,13 +6,15 @@ from pathlib import Path
 import numpy as np
 
 from tomorecon.formats.inference.names import FILLER_WORDS, natural_order, roles, words
+from tomorecon.formats.readers import bitmaps
 from tomorecon.formats.readers.binary import edf, fits, raw
 from tomorecon.formats.storage import Stack, Stored
 from tomorecon.signals.arrays import Array
 
 IMAGE_SUFFIXES = (".tif", ".tiff", ".png", *fits.SUFFIXES, *edf.SUFFIXES)
+OTHER_SUFFIXES = (".xrm", *bitmaps.SUFFIXES)  # often previews or single images, so used only where no others are
 RAW_SUFFIXES = (*raw.SUFFIXES, ".dat", "")
-KINDS = "TIFF or PNG, FITS or EDF"
+KINDS = "TIFF or PNG, FITS or EDF, BMP, JPEG or .xrm"
 
 
 def entries(folder: Path, suffixes: Sequence[str] | None = None) -> list[Path]:

@@ -3,6 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -16,6 +17,7 @@ from tomorecon.formats.readers.folder.angles import find_angles
 from tomorecon.formats.readers.folder.files import (
     IMAGE_SUFFIXES,
     KINDS,
+    OTHER_SUFFIXES,
     RAW_SUFFIXES,
     by_role,
     entries,
@@ -27,6 +29,7 @@ from tomorecon.formats.readers.folder.files import (
     subjects,
 )
 from tomorecon.formats.readers.folder.references import find_reference
+from tomorecon.formats.readers.lab import zeiss
 from tomorecon.formats.readers.opening import Opener
 from tomorecon.formats.scan import Guess
 from tomorecon.signals.arrays import Array
@@ -44,11 +47,13 @@ def read(folder: Path, matches: list[Path] | None, opener: Opener) -> Contents:
     """Read the images of `folder`, or those of its one subfolder of projections, or just `matches`."""
     places, files, guesses = [folder, folder.parent], matches, list[Guess]()
     if files is None:
-        places, files = _find_projections(folder, RAW_SUFFIXES if opener.layout else IMAGE_SUFFIXES)
+        places, files = _find_projections(folder, RAW_SUFFIXES if opener.layout else _view_suffixes(folder))
         files, guesses = _one_series(files)
     opener = _for_each_file(opener, files)
-    contents = opener.views(files[0])[1]
-    if len(files) > 1 and (contents.record or {}).get("kind") != "result":  # which `load` refuses
+    name, contents = opener.views(files[0])
+    if len(files) > 1 and name == "Zeiss":
+        contents = zeiss.read_series(files)
+    elif len(files) > 1 and (contents.record or {}).get("kind") != "result":  # which `load` refuses
         data = stack([contents.data, *(opener.views(file)[1].data for file in files[1:])])
         used = set(files)
         others = [file for file in entries(places[0], [files[0].suffix.lower()]) if file not in used and role_of(file)]
@@ -56,10 +61,25 @@ def read(folder: Path, matches: list[Path] | None, opener: Opener) -> Contents:
         contents = Series(data, pixel_widths=contents.pixel_widths, guesses=contents.guesses, places=numbers, gaps=gaps)
     contents.guesses[:0] = guesses
     if contents.record is None:
-        contents.angles = partial(find_angles, contents, places, files)
-        contents.flats = partial(find_reference, places, files, contents.data.shape[-2:], opener, "flat")
-        contents.darks = partial(find_reference, places, files, contents.data.shape[-2:], opener, "dark")
+        frame, own = contents.data.shape[-2:], copy(contents)
+        listed = partial(find_angles, contents, places, files)
+        named = partial(find_reference, places, files, frame, opener, "flat")
+        contents.angles, contents.flats = listed, named
+        if name == "Zeiss" and len(files) > 1:  # what the files state comes before what lies beside them
+            contents.angles = lambda: own.angles() or listed()
+            contents.flats = lambda: own.flats() or named()
+        contents.darks = partial(find_reference, places, files, frame, opener, "dark")
     return contents
+
+
+def _view_suffixes(folder: Path) -> tuple[str, ...]:
+    """Return the usual suffixes of projections, unless the folder has hardly any such files and more of the others."""
+    places = [folder, *(path for path in subfolders(folder) if not folder_role(path, folder))]
+    usual, other = (
+        max(len(by_role(entries(place, suffixes))[None]) for place in places)
+        for suffixes in (IMAGE_SUFFIXES, OTHER_SUFFIXES)
+    )
+    return OTHER_SUFFIXES if usual < 3 and other > max(usual, 1) else IMAGE_SUFFIXES
 
 
 def _for_each_file(opener: Opener, files: list[Path]) -> Opener:

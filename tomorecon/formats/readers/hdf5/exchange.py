@@ -11,6 +11,7 @@ from tomorecon.formats.frames import BY_PROJECTION, Axes, Oriented
 from tomorecon.formats.inference.names import roles
 from tomorecon.formats.readers.facts.exposure import exchange_doses
 from tomorecon.formats.readers.facts.shifts import read_shifts
+from tomorecon.formats.readers.facts.trajectory import not_circular
 from tomorecon.formats.readers.hdf5.datasets import (
     Dataset,
     broken_link,
@@ -34,6 +35,7 @@ _DISTANCES = ("measurement/instrument/sample/detector_distance", "measurement/in
 _FLAT_MODE = "process/acquisition/flat_fields/flat_field_mode"
 _DARK_LEVELS = ("process/acquisition/dark_fields/dark_field_value", "measurement/instrument/detector/dark_field_value")
 _ROTATION = "process/acquisition/rotation/"
+_SCAN_TYPE = "process/acquisition/scan_type"
 _LARGEST_METRES = 1e-3  # a pixel is under a millimetre and over a nanometre, so its size tells metres from micrometres
 
 
@@ -43,6 +45,8 @@ def read(path: Path, dataset: str | None) -> Contents | None:
     with open_file(path) as file:
         if not group.startswith("exchange") or not _has(file, f"{group}/data"):
             return None
+        if isinstance(kind := find(file, _SCAN_TYPE), h5py.Dataset) and "helical" in map(str.lower, texts(kind)):
+            raise not_circular(path, "a helical scan", f"{_SCAN_TYPE} says so")
         data = Dataset(path, f"{group}/data")
         record = texts(file.attrs.get(RECORD_KEY))
         key = Dataset(path, f"{group}/image_key").read_all().ravel() if _has(file, f"{group}/image_key") else None

@@ -13,6 +13,7 @@ from tomorecon.formats.frames import BY_PROJECTION
 from tomorecon.formats.inference.names import listing
 from tomorecon.formats.readers.facts.exposure import nxtomo_doses
 from tomorecon.formats.readers.facts.flips import unmirrored
+from tomorecon.formats.readers.facts.trajectory import check_translations
 from tomorecon.formats.readers.hdf5.datasets import (
     Dataset,
     broken_link,
@@ -53,12 +54,14 @@ def read(path: Path, dataset: str | None) -> Contents | None:
             or read_width(file, f"{entry}instrument/detector/{name}_pixel_size")
             for axis, name in ((-1, "x"), (-2, "y"))
         }
+        roles = np.broadcast_to(0, data.shape[:1]) if key is None else key
         return Contents(
             unmirrored(data, group),
             axes=BY_PROJECTION if len(data.shape) == 3 else ("angle", "ray"),
             angles=partial(_angles, path, entry),
             image_key=key,
-            doses=nxtomo_doses(group, np.broadcast_to(0, data.shape[:1]) if key is None else key),
+            doses=nxtomo_doses(group, roles),
+            guesses=check_translations(path, group, roles, widths[-1], max(data.shape[-1:], default=0)),
             pixel_widths=widths,
             physics=read_physics(file, *([entry + name for name in names] for names in (_ENERGIES, _DISTANCES))),
         )

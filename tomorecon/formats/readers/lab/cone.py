@@ -14,12 +14,16 @@ from tomorecon.formats.scan import Guess, Mounting
 from tomorecon.formats.storage import Index, InMemory, Stored
 from tomorecon.signals.arrays import Array
 
+# No vendor states which way its rows and columns run, and the open readers disagree.
+_HANDEDNESS = Guess(
+    "handedness", "unverified, so the volume may be a mirror image of the sample", "the slices in reverse order"
+)
+
 
 def scan_contents(header: Path, views: Views, angles: Callable[[], Angles]) -> Contents:
     """Return the views as counts. The angles are fetched late, so that --angles can replace faulty ones."""
-    return Contents(
-        views.stored, BY_PROJECTION, angles=angles, guesses=views.guesses, input_kind="counts", headers=(header,)
-    )
+    guesses = [*views.guesses, _HANDEDNESS]
+    return Contents(views.stored, BY_PROJECTION, angles=angles, guesses=guesses, input_kind="counts", headers=(header,))
 
 
 def mount(

@@ -8,7 +8,7 @@ from tomorecon.formats.inference.names import listing, natural_order
 from tomorecon.formats.readers.lab import compound, nikon, skyscan, waygate, zeiss
 from tomorecon.formats.readers.lab.series import VIEW_SUFFIXES
 
-_SURE_SUFFIXES = (".xtekct", ".txrm")  # nothing else has these, so a damaged one is reported and not passed over
+_SURE_SUFFIXES = (".xtekct", ".xtekhelixct", ".txrm")  # only headers have these, so a damaged one is reported
 _SUFFIXES = (*_SURE_SUFFIXES, ".log", ".pca")
 # What the vendors' programs leave beside a scan's own header.
 _BY_PRODUCT = re.compile(r"_rec\.log$|_drift\.txrm$", re.IGNORECASE)

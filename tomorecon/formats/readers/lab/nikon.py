@@ -7,21 +7,24 @@ from pathlib import Path, PureWindowsPath
 import numpy as np
 
 from tomorecon.formats.contents import METRES, Angles, Contents, length_unit
+from tomorecon.formats.readers.facts.trajectory import not_circular
 from tomorecon.formats.readers.lab.cone import either_way, mount, scan_contents, state_air, view_angles
 from tomorecon.formats.readers.lab.ini import Section, holds
 from tomorecon.formats.readers.lab.series import Naming, Views, beside, logged_angles, open_views
 from tomorecon.formats.scan import Suspect
 
-_SECTION = "XTekCT"
+_SECTION, _HELIX = "XTekCT", "XTekHelixCT"
 
 
 def is_header(head: bytes) -> bool:
-    """Tell whether a file's first bytes are those of a .xtekct file."""
-    return holds(head, _SECTION)
+    """Tell whether a file's first bytes are those of a .xtekct or .xtekhelixct file."""
+    return holds(head, _SECTION) or holds(head, _HELIX)
 
 
 def read(path: Path, dataset: str | None) -> Contents:
     """Read the header, and open its views."""
+    if Section(path, _HELIX).keys:
+        raise not_circular(path, "a helical scan", f"it has a section [{_HELIX}]")
     keys = Section(path, _SECTION)
     source, detector = keys.distances("SrcToObject", "SrcToDetector")
     width, height = keys.length("DetectorPixelSizeX"), keys.length("DetectorPixelSizeY")
@@ -29,7 +32,7 @@ def read(path: Path, dataset: str | None) -> Contents:
     if (unit := length_unit(keys.text("Units") or "mm")) not in METRES:
         raise keys.fault("Units", "a unit of length such as mm")
     name = keys.text("Name") or path.stem
-    views = open_views(path, *_whereabouts(keys, name), keys.count("Projections"), (rows, columns))
+    views = open_views(path, _whereabouts(keys, name), keys.count("Projections"), (rows, columns))
     contents = scan_contents(path, views, partial(_angles, keys, name, views))
 
     # The vendor's reconstruction writes the axis that it found into a copy of the header.
@@ -56,20 +59,23 @@ def read(path: Path, dataset: str | None) -> Contents:
     return contents
 
 
-def _whereabouts(keys: Section, name: str) -> tuple[Path, Naming]:
-    """Return the folder of the views and their naming. Of a stale Windows path, only the end can still hold."""
+def _whereabouts(keys: Section, name: str) -> list[tuple[Path, Naming]]:
+    """Return where and how the views may be named. Of an absolute Windows path, only the last folder is used."""
     home, stated = keys.path.parent, PureWindowsPath(keys.text("InputFolderName"))
-    folders = [home / stated.name, home] if stated.anchor else [home.joinpath(*stated.parts), home]
-    folders = [folder for folder in dict.fromkeys(folders) if folder.is_dir()]
+    inner = home
+    for part in [stated.name] if stated.anchor else stated.parts:
+        if not (inner / part).is_dir() and inner.is_dir():  # Windows ignores the letter case
+            part = next((path.name for path in inner.iterdir() if path.name.lower() == part.lower()), part)
+        inner /= part
+    folders = [folder for folder in dict.fromkeys([inner, home]) if folder.is_dir()]
     if (digits := keys.count("InputDigits", 4)) > 20:
         raise keys.fault("InputDigits", "the width of the files' numbers")
-    ways = [
+    return [
         (folder, Naming(stem + keys.text("InputSeparator", "_"), width, 1))
         for folder in folders
         for stem in dict.fromkeys([keys.text("InputName") or name, name])
         for width in ([digits] if keys.text("InputDigits") else [4, 5])
     ]
-    return next((way for way in ways if 0 in way[1].find(way[0])), ways[0])
 
 
 def _axis(keys: Section, magnification: float, height: float) -> tuple[float, float]:

@@ -9,15 +9,14 @@ from typing import NamedTuple
 import numpy as np
 
 from tomorecon.errors import InputError
-from tomorecon.formats.readers import png, tiff
-from tomorecon.formats.readers.lab import bmp
+from tomorecon.formats.readers import bitmaps, png, tiff
 from tomorecon.formats.scan import Guess, Suspect
 from tomorecon.formats.storage import Stack, Stored, reading
 from tomorecon.signals.arrays import Array
 from tomorecon.text.decoding import read_text
 from tomorecon.text.numerals import parse_number
 
-VIEW_SUFFIXES = (".tif", ".tiff", ".png", ".bmp")  # a view that is there twice is taken in the earlier format
+VIEW_SUFFIXES = (".tif", ".tiff", ".png", *bitmaps.SUFFIXES)  # a view in two formats is taken in the earlier
 _MOST_MISSING = 0.02
 
 
@@ -51,8 +50,12 @@ class Naming(NamedTuple):
         return found
 
 
-def open_views(header: Path, folder: Path, naming: Naming, count: int, shape: tuple[int, int]) -> Views:
-    """Open the `count` views of `shape` that `header` lists. The work follows the files, not the header's claims."""
+def open_views(header: Path, ways: Sequence[tuple[Path, Naming]], count: int, shape: tuple[int, int]) -> Views:
+    """Open the `count` views of `shape` that `header` lists, in the first folder and naming of `ways` that fits.
+
+    Only files that exist are visited, so an absurd count in a damaged header costs nothing.
+    """
+    folder, naming = next((way for way in ways if 0 in way[1].find(way[0])), ways[0])
     files, guesses = naming.find(folder), []
     if not files and (renamed := _renamed(header, folder, naming, count)):
         text = f"{renamed.name(0)} onwards, the only series of the right length, because there is no {naming.name(0)}"
@@ -133,13 +136,15 @@ def _renamed(header: Path, folder: Path, naming: Naming, count: int) -> Naming |
 def _view(header: Path, path: Path, shape: tuple[int, int]) -> Stored:
     with reading(path):
         with path.open("rb") as file:
-            head = file.read(8)
-        if head.startswith(bmp.SIGNATURE):
-            view: Stored = bmp.Bitmap(path)
-        elif head.startswith((png.SIGNATURE, *tiff.SIGNATURES)):
-            view = (png.read(path, None) if head == png.SIGNATURE else tiff.read(path, None, as_stored=True)).data
+            head = file.read(16)
+        if head.startswith(tiff.SIGNATURES):
+            view = tiff.read(path, None, as_stored=True).data
+        elif head.startswith(png.SIGNATURE):
+            view = png.read(path, None).data
+        elif bitmaps.is_bmp(head) or bitmaps.is_jpeg(head):
+            view = bitmaps.read(path, None).data
         else:
-            raise InputError(f"{path} is {'no TIFF, BMP or PNG image' if head else 'empty'}. Copy it again.")
+            raise InputError(f"{path} is {'no TIFF, PNG, BMP or JPEG image' if head else 'empty'}. Copy it again.")
     if view.shape not in (shape, (1, *shape)):
         raise InputError(
             f"{header} describes views of {shape[0]} rows and {shape[1]} columns, but {path.name} has shape "

@@ -8,6 +8,7 @@ import numpy as np
 
 from tomorecon.errors import InputError
 from tomorecon.formats.contents import Angles, Contents
+from tomorecon.formats.readers.facts.trajectory import not_circular
 from tomorecon.formats.readers.lab.cone import either_way, mount, note_flats, scan_contents, state_air, view_angles
 from tomorecon.formats.readers.lab.ini import Section, holds
 from tomorecon.formats.readers.lab.series import Naming, Views, open_views
@@ -32,7 +33,7 @@ def read(path: Path, dataset: str | None) -> Contents:
     # Unlike the camera's nominal pitch, this gives the cone angles that the vendor logs.
     pitch = keys.length("Image Pixel Size (um)") / 1000 * detector / source
     rows, columns = keys.count("Number of Rows"), keys.count("Number of Columns")
-    views = open_views(path, path.parent, naming, keys.count("Number of Files"), (rows, columns))
+    views = open_views(path, [(path.parent, naming)], keys.count("Number of Files"), (rows, columns))
     contents = scan_contents(path, views, partial(_angles, keys, views))
 
     found, part = Section(path, "Reconstruction"), PART.search(naming.prefix)
@@ -70,11 +71,12 @@ def _refuse_other_kinds(keys: Section, naming: Naming) -> None:
             f"{path} belongs to reconstructed slices, not to projections. "
             f"Name the scan's own log, {naming.prefix}.log, which is usually one folder up."
         )
-    if re.search("spiral|helical", trajectory := keys.text("Scanning Trajectory"), re.IGNORECASE):
-        raise InputError(
-            f"{path} has Scanning Trajectory={trajectory}, but only circular scans can be reconstructed. "
-            "Use the scanner's own software, or scan with a round trajectory."
-        )
+    if re.search("spiral|heli", trajectory := keys.text("Scanning Trajectory"), re.IGNORECASE):
+        raise not_circular(path, "a helical scan", f"it has Scanning Trajectory={trajectory}")
+    positions, offset = "Number Of Horizontal Offset Positions", "Camera Offset"
+    if keys.number(positions, 1) > 1 or not re.match(r"$|off|no|0\.?0*$", keys.text(offset), re.IGNORECASE):
+        key = positions if keys.number(positions, 1) > 1 else offset
+        raise not_circular(path, "an offset scan with several camera positions", f"it has {key}={keys.text(key)}")
 
 
 def _angles(keys: Section, views: Views) -> Angles:

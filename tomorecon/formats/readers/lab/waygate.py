@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from tomorecon.formats.contents import Angles, Contents
+from tomorecon.formats.readers.facts.trajectory import not_circular
 from tomorecon.formats.readers.lab.cone import either_way, mount, scan_contents, state_air, view_angles
 from tomorecon.formats.readers.lab.ini import Section, holds
 from tomorecon.formats.readers.lab.series import Naming, Views, beside, logged_angles, open_views
@@ -19,13 +20,17 @@ def is_header(head: bytes) -> bool:
 
 def read(path: Path, dataset: str | None) -> Contents:
     """Read the header, and open its views."""
+    for name, kind in ("Helixscan", "a helical scan"), ("Trajectory", "a scan along a trajectory of its own"):
+        if Section(path, name).number("Active", 0.0):
+            raise not_circular(path, kind, f"it has [{name}] Active")
     geometry, scan, image = (Section(path, name) for name in ("Geometry", "CT", "Image"))
     source, detector = geometry.distances("FOD", "FDD")
     # The voxel size follows the binning, which the detector's own keys may not.
     width = geometry.length("VoxelSizeX")
     height = geometry.length("VoxelSizeY", width)
     rows, columns = image.count("DimY"), image.count("DimX")
-    views = open_views(path, path.parent, Naming(path.stem, 5, 1), scan.count("NumberImages"), (rows, columns))
+    ways = [(path.parent, Naming(path.stem, digits, 1)) for digits in (5, 4)]
+    views = open_views(path, ways, scan.count("NumberImages"), (rows, columns))
     contents = scan_contents(path, views, partial(_angles, scan, views))
 
     middle = (columns - 1) / 2
@@ -39,10 +44,9 @@ def read(path: Path, dataset: str | None) -> Contents:
         center_rows=(row,) if row else (),
         tilts_deg=either_way(geometry.number("DetectorRot", 0.0)),
     )
-    for section, key in (geometry, "Tilt"), (Section(path, "Trajectory"), "Active"):
-        if value := section.number(key, 0.0):
-            text = f"those of a plain circular scan, although {path.name} has {key}={value:g} under [{section.name}]"
-            contents.guesses.append(Suspect("views", text, f"{key} in the header"))
+    if tilt := geometry.number("Tilt", 0.0):
+        text = f"those of a plain circular scan, although {path.name} has Tilt={tilt:g} under [Geometry]"
+        contents.guesses.append(Suspect("views", text, "Tilt in the header"))
     state_air(contents, image, "FreeRay")
     return contents
 

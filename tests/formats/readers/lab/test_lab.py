@@ -1,6 +1,5 @@
 """Laboratory cone-beam scanners: our own small scans, and real headers with empty views."""
 
-import itertools
 import math
 import pickle
 import shutil
@@ -22,161 +21,21 @@ from tomorecon.formats.readers.lab import series
 from tomorecon.formats.scan import Mounting, Suspect, exposures, stated_mounting
 from tomorecon.formats.storage import InMemory
 
-FRAMES = np.random.default_rng(0).integers(1, 50000, (4, 9, 11), dtype=np.uint16)
-LARGE = np.random.default_rng(1).integers(1, 50000, (4, 41, 51), dtype=np.uint16)  # too large for OLE's mini stream
-TURN = np.arange(4) * 90.0
-
-NIKON = """[XTekCT]
-Name=rod
-InputSeparator=_
-InputFolderName=
-SrcToObject=50
-SrcToDetector=200
-DetectorPixelsX=11
-DetectorPixelsY=9
-DetectorPixelSizeX=0.2
-DetectorPixelSizeY=0.25
-Projections=4
-InitialAngle=10
-AngularStep=90
-WhiteLevel=60000
-Units=mm
-"""
-SKYSCAN = """[System]
-Scanner=SkyScan
-[Acquisition]
-Filename Prefix=rod2
-Number Of Files=   4
-Number of Rows= 9
-Number of Columns= 11
-Image Pixel Size (um)=50
-Object to Source (mm)=50
-Camera to Source (mm)=200
-Rotation Step (deg)=90
-Rotation Direction=CC
-Reference Intensity=60000
-"""
-WAYGATE = """[General]
-SystemName=µCT
-[Geometry]
-FDD=200
-FOD=50
-VoxelSizeX=0.05
-VoxelSizeY=0.05
-cx=5
-cy=4
-[CT]
-NumberImages=4
-RotationSector=360
-[CalibValue]
-NumberImages=18
-[Image]
-DimX=11
-DimY=9
-FreeRay=60000
-"""
-
-
-def text_scan(header, text, pattern, first, frames, changes):
-    """Write a header and its views. Each of `changes` replaces a line, or is added if it names its section."""
-    for change in changes:
-        key = change.split("=")[0] + "="
-        lines = [change if line.startswith(key) else line for line in text.split("\n")]
-        text = text + change + "\n" if change.startswith("[") or change not in lines else "\n".join(lines)
-    header.parent.mkdir(exist_ok=True)
-    header.write_text(text, encoding="latin-1", newline="\r\n")
-    for number, frame in enumerate(frames, first):
-        tifffile.imwrite(header.parent / pattern.format(number), frame)
-    return header
-
-
-def nikon(folder, *changes, frames=FRAMES):
-    return text_scan(folder / "rod.xtekct", NIKON, "rod_{:04}.tif", 1, frames, changes)
-
-
-def skyscan(folder, *changes, frames=FRAMES):
-    return text_scan(folder / "rod2.log", SKYSCAN, "rod2{:04}.tif", 0, frames, changes)
-
-
-def waygate(folder, *changes, frames=FRAMES):
-    return text_scan(folder / "rod.pca", WAYGATE, "rod{:05}.tif", 1, frames, changes)
-
-
-def compound(streams, sector=512):
-    """Return an OLE2 file. Every third sector is left free, so that long streams lie in pieces."""
-    free, end = 0xFFFFFFFF, 0xFFFFFFFE
-    sectors, fat, mini, mini_fat = [], [], b"", []
-
-    def store(data):
-        places = []
-        for start in range(0, len(data), sector):
-            if len(sectors) % 3 == 2:
-                sectors.append(b"\xee" * sector)
-            places.append(len(sectors))
-            sectors.append(data[start : start + sector].ljust(sector, b"\0"))
-        fat.extend([free] * (len(sectors) - len(fat)))
-        for place, following in itertools.pairwise([*places, end]):
-            fat[place] = following
-        return places[0] if places else end
-
-    entries = {"": {"name": "Root Entry", "kind": 5, "right": free, "child": free}}
-    for name, data in streams.items():
-        folder, leaf = name.split("/")
-        for key, parent, own, kind in (folder, "", folder, 1), (name, folder, leaf, 2):
-            if key not in entries:
-                entries[key] = {"name": own, "kind": kind, "right": entries[parent]["child"], "child": free}
-                entries[parent]["child"] = len(entries) - 1
-        if len(data) >= 4096:
-            entries[name] |= {"start": store(data), "size": len(data)}
-        else:
-            entries[name] |= {"start": len(mini_fat), "size": len(data)}
-            count = math.ceil(len(data) / 64)
-            mini_fat += [*range(len(mini_fat) + 1, len(mini_fat) + count), end]
-            mini += data.ljust(64 * count, b"\0")
-    entries[""] |= {"start": store(mini), "size": len(mini)}
-    mini_start = store(np.array(mini_fat, "<u4").tobytes())
-    directory = b""
-    for entry in entries.values():
-        name = entry["name"].encode("utf-16-le")
-        links = free, entry["right"], entry["child"], entry.get("start", 0), entry.get("size", 0)
-        directory += struct.pack("<64sHBB3I36xIQ", name, len(name) + 2, entry["kind"], 1, *links)
-    directory_start = store(directory)
-    n_fat = math.ceil(len(fat) / (sector // 4 - 1))
-    table = np.array(fat + [0xFFFFFFFD] * n_fat, "<u4").tobytes().ljust(n_fat * sector, b"\xff")
-    # The header lists 109 sectors of the table, and one more sector lists the rest.
-    listed, more = np.arange(len(fat), len(fat) + n_fat, dtype="<u4").tobytes(), n_fat > 109
-    table += listed[436:].ljust(sector - 4, b"\xff") + struct.pack("<I", end) if more else b""
-    head = bytes.fromhex("d0cf11e0a1b11ae1") + struct.pack(
-        "<16x5H10x8I",
-        *(0x3E, 3 if sector == 512 else 4, 0xFFFE, sector.bit_length() - 1, 6),
-        *(n_fat, directory_start, 0, 4096, mini_start, math.ceil(4 * len(mini_fat) / sector)),
-        *(len(fat) + n_fat if more else end, more),
-    )
-    head += listed[:436]
-    return head.ljust(512, b"\xff").ljust(sector, b"\0") + b"".join(sectors) + table
-
-
-def zeiss(folder, changes=(), frames=FRAMES, sector=512):
-    count, rows, columns = frames.shape
-    info = {"NoOfImages": count, "ImageWidth": columns, "ImageHeight": rows, "AcquisitionMode": 0, "XrayGeometry": 1}
-    info |= {"DataType": 5 if frames.dtype == "u2" else 10, "PixelSize": 50.0, "Angles": np.arange(count) * 360 / count}
-    info |= {"StoRADistance": [-50.0] * count, "DtoRADistance": [150.0] * count}
-    streams = info | {"ReferenceData/Image": np.full((rows, columns), 60000.0), "ReferenceData/DataType": 10}
-    streams |= {f"ImageData{k // 100 + 1}/Image{k + 1}": frame for k, frame in enumerate(frames)} | dict(changes)
-    types = {"f": "<f4", "i": "<i4", "u": "<u2"}
-    packed = {
-        name if "/" in name else f"ImageInfo/{name}": np.asarray(value, types[np.asarray(value).dtype.kind]).tobytes()
-        for name, value in streams.items()
-        if value is not None
-    }
-    folder.mkdir(exist_ok=True)
-    (folder / "rod.txrm").write_bytes(compound(packed, sector))
-    return folder / "rod.txrm"
-
-
-def said(scan, kind=object):
-    return "\n".join(str(guess) for guess in scan.guesses if isinstance(guess, kind))
-
+from .scanners import (
+    FRAMES,
+    LARGE,
+    NIKON,
+    SKYSCAN,
+    TURN,
+    WAYGATE,
+    compound,
+    nikon,
+    said,
+    skyscan,
+    text_scan,
+    waygate,
+    zeiss,
+)
 
 every_scanner = pytest.mark.parametrize("write", [nikon, skyscan, waygate, zeiss])
 text_scanners = pytest.mark.parametrize("write", [nikon, skyscan, waygate])
@@ -204,7 +63,8 @@ def test_a_header_or_its_folder_gives_the_scan(tmp_path, write, name, angles, ro
         assert mounting == Mounting(cone=True, row_spacing=pytest.approx(row_spacing))
         assert set(scan.files) == set(tmp_path.iterdir())
         assert exposures(scan).views.decoded_slices == 1
-        assert [guess.option for guess in scan.guesses] == ["--angles", "--flat"][: 1 if write is zeiss else 2]
+        assert [guess.what for guess in scan.guesses] == ["handedness", "angles", "flats"][: 2 if write is zeiss else 3]
+        assert not said(scan, Suspect)
     assert not [file for file in psutil.Process().open_files() if str(tmp_path) in file.path]
 
 
@@ -214,7 +74,7 @@ def test_options_replace_what_the_header_says(tmp_path, write):
     scan = load(header, angles="0:180", flat=FRAMES[0])
     np.testing.assert_array_equal(scan.angles_deg, TURN / 2)
     np.testing.assert_array_equal(scan.read_flat(), FRAMES[0])
-    assert scan.guesses == () and header in scan.files
+    assert [guess.what for guess in scan.guesses] == ["handedness"] and header in scan.files
 
 
 @every_scanner
@@ -271,7 +131,7 @@ def test_nikon_takes_only_the_axis_from_the_reconstruction(tmp_path):
     assert stated_mounting(scan).centers == (3, 7) and scan.read_flat().max() == 60000 and copy in scan.files
 
 
-@pytest.mark.parametrize("stated", ["views", "views\\", "D:\\old\\views"])
+@pytest.mark.parametrize("stated", ["views", "views\\", "VIEWS", ".\\Views", "D:\\old\\views"])
 def test_nikon_views_in_a_subfolder(tmp_path, stated):
     header = nikon(tmp_path / "views", f"InputFolderName={stated}", frames=[*FRAMES, FRAMES[0]])
     header.rename(tmp_path / header.name)
@@ -373,6 +233,10 @@ def test_a_few_missing_views_leave_the_others_their_angles(tmp_path):
         (nikon, "SrcToObject=", "no SrcToObject"),
         (nikon, "AngularStep=0", "--angles"),
         (skyscan, "Scanning Trajectory=SPIRAL", "only circular"),
+        (skyscan, "Number Of Horizontal Offset Positions=2", "several camera positions"),
+        (skyscan, "Camera Offset=ON", "several camera positions"),
+        (waygate, "[Helixscan]\nActive=1", "helical"),
+        (waygate, "[Trajectory]\nActive=1", "only circular"),
         (skyscan, "Image Pixel Size (um)=nan", "must be a number"),
         (waygate, "FOD=0", "FOD=0 .* above 0"),
         (zeiss, {"NoOfImages": 2**31 - 1}, "only 4 are there"),
@@ -536,3 +400,45 @@ def test_a_scanners_folder_gives_the_volume(tmp_path, lab, maker):
         maker is nikon,
     )
     assert np.linalg.norm((result.x - truth)[:, 10:-10, 10:-10]) < 0.1 * np.linalg.norm(truth[:, 10:-10, 10:-10])
+
+
+@pytest.mark.parametrize(
+    ("write", "line"),
+    [
+        (skyscan, "Number Of Horizontal Offset Positions=1"),
+        (skyscan, "Camera Offset=OFF"),
+        (waygate, "[Helixscan]\nActive=0"),
+    ],
+)
+def test_switches_that_are_off_change_nothing(tmp_path, write, line):
+    assert not said(load(write(tmp_path, line)), Suspect)
+
+
+def test_a_helical_nikon_folder_is_no_plain_folder(tmp_path):
+    text = NIKON.replace("XTekCT", "XTekHelixCT")
+    text_scan(tmp_path / "rod.xtekhelixct", text, "rod_{:04}.tif", 1, FRAMES, ())
+    with pytest.raises(InputError, match="helical"):
+        load(tmp_path)
+
+
+def test_waygate_numbers_of_four_digits(tmp_path):
+    scan = load(text_scan(tmp_path / "rod.pca", WAYGATE, "rod{:04}.tif", 1, FRAMES, ()))
+    np.testing.assert_array_equal(scan.read(), FRAMES.swapaxes(0, 1))
+
+
+@pytest.mark.parametrize("suffix", ["bmp", "jpg", "JPEG"])
+def test_eight_bit_views_by_header_pattern_or_folder(tmp_path, suffix):
+    frames = (np.arange(4)[:, None, None] * 20 + np.arange(9)[:, None] * 9 + np.arange(11) * 5).astype("u1")
+    for number, frame in enumerate(frames):
+        Image.fromarray(frame).save(tmp_path / f"rod2{number:04}.{suffix}", quality=100)
+    scans = [load(source, input_kind="counts") for source in (tmp_path, tmp_path / f"*.{suffix}")]
+    for scan in *scans, load(skyscan(tmp_path, frames=())):
+        np.testing.assert_allclose(scan.read(), frames.swapaxes(0, 1), atol=0 if suffix == "bmp" else 2)
+        assert ("JPEG" in said(scan).replace(".JPEG", "")) == (suffix != "bmp")
+
+
+def test_previews_do_not_displace_the_views(tmp_path):
+    nikon(tmp_path).unlink()
+    for number in range(9):
+        Image.new("L", (3, 3)).save(tmp_path / f"rod_{number:04}.jpg")
+    np.testing.assert_array_equal(load(tmp_path, input_kind="counts").read(), FRAMES.swapaxes(0, 1))

@@ -1,0 +1,57 @@
+"""Scans that are no plain circle: the refusal that all readers share, and the motion that HDF5 files log."""
+
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+from tomorecon.errors import InputError
+from tomorecon.formats.contents import METRES, Length, length_unit
+from tomorecon.formats.readers.hdf5.datasets import read_numbers
+from tomorecon.formats.scan import Guess, Suspect
+from tomorecon.signals.arrays import Array
+
+_USUAL_PIXEL = Length(5.0, "um")  # to judge motion by, where a file states no pixel size
+_HARMLESS_PIXELS, _DRIFT_PIXELS = 1, 2  # less than the first blurs nothing; steady travel beyond the second is meant
+
+
+def not_circular(path: Path, kind: str, evidence: str) -> InputError:
+    """Return the error for a `kind` of scan that cannot be reconstructed."""
+    return InputError(
+        f"{path} is {kind}: {evidence}. tomorecon reconstructs only circular scans with one detector position. "
+        "Use the scanner's own software."
+    )
+
+
+def steady_travel(positions: Array) -> float:
+    """Return how far a stage travels in one direction during the scan, or 0 if it only goes to and fro."""
+    half = len(positions) // 2
+    travel = 2 * abs(np.median(positions[:half]) - np.median(positions[half:]))
+    return float(min(travel, np.ptp(positions))) if travel > np.ptp(positions) / 2 else 0.0
+
+
+def check_translations(path: Path, entry: h5py.Group, key: Array, pixel: Length | None, n_rays: int) -> list[Guess]:
+    """Refuse an NXtomo entry whose sample travels during the views, and return a warning if it moves a little.
+
+    NeXus and ESRF's older files disagree on which of x, y and z is the rotation axis, so all are treated alike.
+    """
+    notes: list[Guess] = []
+    size = pixel or _USUAL_PIXEL
+    for name in ("sample/x_translation", "sample/y_translation", "sample/z_translation"):
+        if (log := read_numbers(entry, name)) is None:
+            continue
+        values = log.values[key == 0] if len(log.values) == len(key) else log.values
+        if len(log.values) not in (len(key), np.count_nonzero(key == 0)) or np.isfinite(values).sum() < 2:
+            continue
+        values, unit = values[np.isfinite(values)], length_unit(log.unit)
+        pixels = values * METRES.get(unit, METRES["mm"]) / (size.value * METRES[size.unit])
+        # The percentiles pass over a stray reading, such as one logged on the way back from the flats.
+        low, high = np.percentile(pixels, [2, 98], method="nearest")
+        travel = steady_travel(np.clip(pixels, low, high))
+        evidence = f"{name} changes by {np.ptp(values):.3g} {unit or '(no unit)'} during the views"
+        if travel > _DRIFT_PIXELS or (pixel and high - low > max(n_rays / 4, _DRIFT_PIXELS)):
+            raise not_circular(path, "a helical scan, or another in which the sample is translated", evidence)
+        if high - low > _HARMLESS_PIXELS or (travel and unit not in METRES):
+            text = f"those of a circular scan, although {evidence}"
+            notes.append(Suspect("views", text, "positions in the file, or use --align"))
+    return notes
