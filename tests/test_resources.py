@@ -1,4 +1,6 @@
 import os
+import subprocess
+import sys
 
 import pytest
 from hypothesis import given
@@ -108,3 +110,16 @@ def test_the_threads_keep_to_a_quota(groups, monkeypatch, membership, files, cor
 def test_the_whole_group_counts_against_its_limit_but_cached_files_do_not(groups, membership, files, room):
     groups(membership, files)
     assert available_memory() == room
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the limit is enforced only on Linux")
+@pytest.mark.parametrize(("limit", "used"), [("RLIMIT_AS", "vms"), ("RLIMIT_DATA", "data")])
+def test_ulimit_bounds_the_memory(limit, used):
+    code = f"""
+import psutil, resource
+from tomorecon.machine.memory import available_memory
+resource.setrlimit(resource.{limit}, (psutil.Process().memory_info().{used} + 2**27, -1))
+assert 2**26 < (room := available_memory()) <= 2**27
+bytearray(room - 2**23)
+"""
+    subprocess.run([sys.executable, "-c", code], check=True)

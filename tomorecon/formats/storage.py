@@ -1,12 +1,13 @@
 """Arrays that stay in their file, in the file's own axis order, until a part of them is read."""
 
+import gzip
 import math
 import zipfile
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import IO, Self
+from typing import IO, Self, cast
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -17,6 +18,8 @@ from tomorecon.machine.memory import format_bytes, require_memory
 from tomorecon.signals.arrays import Array
 
 Index = tuple[slice, ...]
+GZIP_SIGNATURE = b"\x1f\x8b\x08"
+_GZIP_MEMBER = "<gzip>"  # stands for the one nameless member of a gzipped file
 _READ_BYTES = 2**22
 
 
@@ -38,12 +41,32 @@ def reading(path: Path) -> Iterator[None]:
         raise InputError(f"Cannot read {path}: {cause}. It may be damaged; copy it again.") from error
 
 
-def truncated(path: Path, needed: int) -> InputError:
-    """Return the error for a file that ends before its header says."""
+def truncated(path: Path, needed: int, size: int | None = None) -> InputError:
+    """Return the error for a file that ends before its header says. `size` is that of its unpacked content."""
     return InputError(
         f"{path} is truncated: its header calls for {format_bytes(needed)}, but it holds "
-        f"{format_bytes(path.stat().st_size)}. Copy it again."
+        f"{format_bytes(size or path.stat().st_size)}. Copy it again."
     )
+
+
+def open_unpacked(path: Path) -> IO[bytes]:
+    """Open a file's content, which is unpacked on the way if the file is gzipped."""
+    with path.open("rb") as file:
+        packed = file.read(len(GZIP_SIGNATURE)) == GZIP_SIGNATURE
+    return cast(IO[bytes], gzip.open(path)) if packed else path.open("rb")
+
+
+def member_of(file: IO[bytes]) -> str | None:
+    """Return the `member` by which `RawBytes` reads a file that `open_unpacked` opened."""
+    return _GZIP_MEMBER if isinstance(file, gzip.GzipFile) else None
+
+
+def skip_to(path: Path, file: IO[bytes], end: int) -> None:
+    """Move to `end` in a file that `open_unpacked` opened, or raise if it is shorter."""
+    # A gzipped file tells its length only by being unpacked, and a seek in it stops at its end.
+    if (size := file.seek(min(end, 2**62)) if member_of(file) else path.stat().st_size) < end:
+        raise truncated(path, end, size)
+    file.seek(end)
 
 
 class Stored(ABC):
@@ -107,7 +130,7 @@ class Transposed(Stored):
 
 
 class RawBytes(Stored):
-    """Up to three axes in C order at `offset` in a file, or in the compressed `member` of a zip file.
+    """Up to three axes in C order at `offset` in a file, or in the compressed `member` of a zip or gzip file.
 
     It uses plain reads, because the touched pages of a memory map count as resident memory.
     """
@@ -144,7 +167,9 @@ class RawBytes(Stored):
     def _open(self) -> Iterator[IO[bytes]]:
         with ExitStack() as stack:
             file: IO[bytes] = stack.enter_context(self.files[0].open("rb"))
-            if self.member is not None:
+            if self.member == _GZIP_MEMBER:
+                file = cast(IO[bytes], stack.enter_context(gzip.open(file)))
+            elif self.member is not None:
                 file = stack.enter_context(stack.enter_context(zipfile.ZipFile(file)).open(self.member))
             yield file
 

@@ -1,8 +1,10 @@
-"""What a container or a batch job allows this process, by Linux's control groups. Elsewhere there are none."""
+"""What a container, a batch job or a shell allows this process, by Linux's control groups and by ``ulimit``."""
 
 import math
 from collections.abc import Iterator
 from pathlib import Path
+
+import psutil
 
 _ROOT, _MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
@@ -20,7 +22,8 @@ def cpu_quota() -> int | None:
 def memory_room(own: int) -> int | None:
     """Return the bytes that are left under the tightest limit, if there is one.
 
-    Every process of a group counts against it, and cached files do not. `own` stands in if the use is not shown.
+    All processes of a group count against its limit, but cached files do not. Where a group does not report how much
+    it uses, the `own` bytes of this process are counted instead.
     """
     rooms = []
     for folder in _groups("memory"):
@@ -34,6 +37,16 @@ def memory_room(own: int) -> int | None:
             used = _numbers(folder, "memory.current", "memory.usage_in_bytes")
             rooms.append(min(limits) - (max(used[0] - cached, 0) if used else own))
     return min(rooms, default=None)
+
+
+def address_room() -> int | None:
+    """Return the bytes that are left under ``ulimit -v`` and ``ulimit -d``, if either is set and enforced here."""
+    if not hasattr(psutil, "RLIMIT_AS"):
+        return None
+    process = psutil.Process()
+    usage = process.memory_info()  # both limits count what is mapped, whether or not it is in use
+    limits = (process.rlimit(psutil.RLIMIT_AS)[0], usage.vms), (process.rlimit(psutil.RLIMIT_DATA)[0], usage.data)
+    return min((limit - used for limit, used in limits if limit != psutil.RLIM_INFINITY), default=None)
 
 
 def _groups(controller: str) -> Iterator[Path]:

@@ -5,16 +5,15 @@ import re
 import psutil
 
 from tomorecon.errors import InputError, TooLargeError
-from tomorecon.machine.limits import memory_room
+from tomorecon.machine.limits import address_room, memory_room
 
 _UNITS = "BKMGTP"
 
 
 def available_memory() -> int:
-    """Return the bytes that this process may still take, within its container's or batch job's limit."""
-    free = psutil.virtual_memory().available
-    room = memory_room(resident_memory())
-    return free if room is None else max(0, min(free, room))
+    """Return the bytes that this process may still take, within the limits of its container, job or shell."""
+    rooms = psutil.virtual_memory().available, memory_room(resident_memory()), address_room()
+    return max(0, min(room for room in rooms if room is not None))
 
 
 def resident_memory() -> int:

@@ -36,11 +36,15 @@ class Sheet(NamedTuple):
     comments: list[list[str]]
     room: int
 
-    def names(self, start: int, width: int) -> list[str]:
-        """Return the names of the `width` columns that start at ``rows[start]``, with any units, or none."""
+    def heading(self, start: int) -> tuple[list[str], list[str]]:
+        """Return the cells of the last line of words above ``rows[start]``, and those of a line of units under it."""
         lines = [*self.comments, *(row.cells for row in self.rows[:start])][-2:]
         units = lines.pop() if len(lines) > 1 and all(map(_UNIT.fullmatch, lines[-1])) else []
-        names = lines[-1] if lines else []
+        return lines[-1] if lines else [], units
+
+    def names(self, start: int, width: int) -> list[str]:
+        """Return the names of the `width` columns that start at ``rows[start]``, with any units, or none."""
+        names, units = self.heading(start)
         if len(names) > width and not self.room:  # splitting at spaces has cut "angle (deg)" in two
             names = re.split(r" (?![(\[])", " ".join(names))
         if not width <= len(names) <= max(width, self.room):  # further names are those of empty columns

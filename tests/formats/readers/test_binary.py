@@ -1,6 +1,7 @@
 """FITS, EDF and raw files, alone and in folders."""
 
 import gzip
+import pickle
 import subprocess
 import sys
 import zlib
@@ -93,6 +94,9 @@ def edf(frame, dtype="<u2", name="UnsignedShort", pack=bytes, **keys):
         ("u4", "UnsignedLong"),
         ("u8", "UnsignedLong"),
         ("i4", "Signed32"),
+        ("i8", "Signed64"),
+        ("u8", "Unsigned64"),
+        ("u2", None),
         ("f4", "FLOAT"),
         ("f8", "DoubleValue"),
     ],
@@ -126,7 +130,13 @@ def test_edf_layouts(tmp_path, content):
 
 @pytest.mark.parametrize(
     "keys",
-    [{"ByteOrder": None}, {"DataType": "FloatVAX32"}, {"Compression": "BYTE_OFFSET"}, {"DataRasterConfiguration": 2}],
+    [
+        {"DataType": None, "dtype": "<f4"},
+        {"ByteOrder": None},
+        {"DataType": "FloatVAX32"},
+        {"Compression": "BYTE_OFFSET"},
+        {"DataRasterConfiguration": 2},
+    ],
 )
 def test_edf_that_cannot_be_read_says_why(tmp_path, keys):
     (tmp_path / "a.edf").write_bytes(edf(FRAMES, **keys))
@@ -236,3 +246,39 @@ def test_large_floats_without_air_may_be_counts(tmp_path, level, suspect):
     fits.writeto(tmp_path / "a.fits", np.random.default_rng(0).normal(level, level / 20, (20, 3, 40)).astype("f4"))
     guesses = tr.load(tmp_path / "a.fits").guesses
     assert [isinstance(guess, Suspect) for guess in guesses if guess.option == "--input-kind"] == [suspect]
+
+
+@pytest.mark.parametrize("suffix", [".fits", ".edf"])
+@pytest.mark.parametrize("keep", [slice(0), slice(2), slice(None)], ids=["gzipped", "partly", "both"])
+def test_gzipped_folders(tmp_path, suffix, keep):
+    images = {f"p{k + 7}": frame for k, frame in enumerate(FRAMES)} | {"dark": SMALL[0], "flat_1": FRAMES[1]}
+    for name, frame in images.items():
+        SAVE[suffix](path := tmp_path / (name + suffix), frame)
+        path.with_name(path.name + ".gz").write_bytes(gzip.compress(path.read_bytes()))
+        if name not in list(images)[keep]:
+            path.unlink()
+    scan = pickle.loads(pickle.dumps(load(tmp_path)))
+    np.testing.assert_array_equal(scan.read(slice(1, 8, 3)), STACK[1:8:3])
+    np.testing.assert_array_equal([scan.read_dark(), scan.read_flat()], [SMALL[0], FRAMES[1]])
+    assert not warned(scan)
+
+
+def test_gzipped_files(tmp_path):
+    fits.HDUList([fits.PrimaryHDU(FRAMES), fits.ImageHDU(SMALL[0], name="FLAT")]).writeto(tmp_path / "a.fits.gz")
+    fits.CompImageHDU(FRAMES).writeto(tmp_path / "tiles.gz")
+    (tmp_path / "a.edf.gz").write_bytes(gzip.compress(b"".join(map(edf, FRAMES))))
+    (tmp_path / "twice.gz").write_bytes(gzip.compress(edf(FRAMES, pack=zlib.compress, Compression="Z")))
+    for path in list(tmp_path.iterdir()):
+        np.testing.assert_array_equal(load(path).read(), STACK)
+    for content, message in (edf(FRAMES)[:-9], "truncated"), (b"II*\0", "gunzip"):
+        (tmp_path / "b.gz").write_bytes(gzip.compress(content))
+        with pytest.raises(InputError, match=message):
+            load(tmp_path / "b.gz")
+
+
+@pytest.mark.parametrize("blocks", [1, 3])
+def test_fits_with_blocks_after_the_last_image(tmp_path, blocks):
+    fits.writeto(path := tmp_path / "a.fits", FRAMES)
+    path.write_bytes(path.read_bytes() + b"camera settings".ljust(2880 * blocks))
+    np.testing.assert_array_equal(load(path).read(), STACK)
+    assert bool(warned(load(path))) == (blocks > 1)

@@ -21,6 +21,7 @@ import tifffile
 from astropy.io import fits
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from PIL import Image
 from scipy.io import savemat
 
 import tomorecon as tr
@@ -63,6 +64,8 @@ WRITERS = {
     "a.mat": lambda path, frames: savemat(path, {"frames": frames}),
     "a.png": lambda path, frames: path.write_bytes(imagecodecs.png_encode(frames[0])),
     "a.fits": lambda path, frames: fits.writeto(path, frames, overwrite=True),
+    "a.fits.gz": lambda path, frames: fits.writeto(path, frames, overwrite=True),
+    "a.bmp": lambda path, frames: Image.fromarray(frames[0].astype("u1")).save(path),
     "a.fz": lambda path, frames: fits.CompImageHDU(frames).writeto(path, overwrite=True),
     "a.edf": lambda path, frames: save_edf(path, [frames.reshape(-1, frames.shape[-1])]),
 }

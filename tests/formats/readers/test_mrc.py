@@ -63,9 +63,12 @@ def test_tilts_in_the_extended_header(tmp_path, maker):
         if maker == "FEI1":
             sections = np.zeros(3, get_ext_header_dtype(b"FEI1"))
             sections["Metadata size"], sections["Alpha tilt"] = sections.itemsize, tilts
+            sections["Pixel size X"] = sections["Pixel size Y"] = 3.5e-10
         else:
             sections = np.zeros((1024, 32), "f4") if maker == "old FEI" else np.zeros((3, 4), "i2")
             sections[:3, 0] = np.multiply(tilts, 100 if maker == "SERI" else 1)
+            if maker == "old FEI":
+                sections[:3, 11] = 3.5e-10
         file.set_extended_header(sections)
         file.header.exttyp = b"" if maker == "old FEI" else maker.encode()
     patch(path, 128, struct.pack("<2h", *((8, 1) if maker == "SERI" else (0, 32))))
@@ -74,9 +77,29 @@ def test_tilts_in_the_extended_header(tmp_path, maker):
     scan = load(path)
     np.testing.assert_array_equal(scan.read(), PLAIN.transpose(1, 0, 2))
     assert scan.angles_deg.tolist() == tilts
+    assert (scan.ray_spacing, scan.unit) == ((None, None) if maker == "SERI" else (3.5, "angstrom"))
 
 
 def test_complex_values_are_refused(tmp_path):
     mrcfile.write(tmp_path / "a.mrc", PLAIN.astype(np.complex64))
     with pytest.raises(InputError, match="mode 4"):
         load(tmp_path / "a.mrc")
+
+
+MDOC = "PixelSpacing = 2\n" + "".join(f"\n[ZValue = {k}]\nTiltAngle = {k * 40.5 - 40}\n" for k in range(3))
+
+
+@pytest.mark.parametrize(
+    ("stack", "name", "content"),
+    [
+        ("A.MRC", "a.mrc.MDOC", MDOC.encode()),
+        ("a.mrc", "a.mdoc", MDOC.replace("\n", "\r\n").encode("utf-16")),
+        ("a.st", "a.mrc.mdoc", MDOC.replace(".", ",").replace("-", "−").encode("utf-8-sig")),
+        ("a.mrc", "a.st.mdoc", MDOC.lower().replace("\n", "\r  ").replace(" = ", "\t=").encode()),
+    ],
+    ids=["letter case", "UTF-16", "renamed stack", "retyped"],
+)
+def test_a_mdoc_as_people_save_it(tmp_path, stack, name, content):
+    mrcfile.write(tmp_path / stack, PLAIN.astype("f4"))
+    (tmp_path / name).write_bytes(content)
+    assert load(tmp_path / stack).angles_deg.tolist() == [-40, 0.5, 41]

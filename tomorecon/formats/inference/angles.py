@@ -14,7 +14,8 @@ from tomorecon.formats.scan import Guess
 from tomorecon.formats.storage import InMemory
 from tomorecon.geometry.base import wrong_angle_unit
 from tomorecon.signals.arrays import Array, finite_array
-from tomorecon.text.cells import read_sheet
+from tomorecon.text.cells import Sheet, read_sheet
+from tomorecon.text.decoding import read_text
 from tomorecon.text.numerals import parse_number
 from tomorecon.text.tables import read_table
 
@@ -47,9 +48,12 @@ def angle_columns(header: list[str]) -> list[int]:
 
 def read_angle_text(path: Path, *, guessed: bool = False) -> Angles:
     """Read one angle a line, or one line of angles. Of several columns, the header or their values decide."""
-    header, table = _numeric_columns(path) or read_table(path)
+    sheet = read_sheet(path)
+    header, table = _numeric_columns(sheet) or read_table(path)
     named, is_tilts = angle_columns(header), path.suffix.lower() in TILT_SUFFIXES
     column, source = 0, path.name
+    if not named:
+        _refuse_empty_column(path, sheet, header, table)
     if len(table) == 1 and not named:
         table = table.T
     elif table.shape[1] > 1:
@@ -58,8 +62,22 @@ def read_angle_text(path: Path, *, guessed: bool = False) -> Angles:
         if header and not named and words(header[column]) & {"time", "timestamp", "exposure"}:
             raise InputError(f"{path} has no filled column of angles, only {listing(header)}. Head one 'angle'.")
         source, guessed = f"column {column + 1} of {path.name}", guessed or len(named) != 1
-    unit = (unit_in_name(header[column]) if header else None) or ("degrees" if is_tilts else None)
-    return Angles(InMemory(table[:, column], path), unit, source, guessed)
+    unit = unit_in_name(header[column]) if header else None
+    if unit is None and (table.shape[1] == 1 or not header):  # a title or a comment may state it
+        units = {
+            unit[:3] for line in read_text(path).split("\n")[:20] for unit in map(unit_in_name, line.split()) if unit
+        }
+        unit = units.pop() if len(units) == 1 else None
+    return Angles(InMemory(table[:, column], path), unit or ("degrees" if is_tilts else None), source, guessed)
+
+
+def _refuse_empty_column(path: Path, sheet: Sheet, header: list[str], table: Array) -> None:
+    """Refuse a table whose heading names a column of angles, given that none of its filled columns is one."""
+    titles = [index for index, row in enumerate(sheet.rows) if all(parse_number(cell) is None for cell in row.cells)]
+    names = [name for cell in sheet.heading(titles[-1] + 1 if titles else 0)[0] for name in re.split("[,;|]", cell)]
+    # Without a header, the line could be a title such as "tilt angles". Over a row counter, "index angle" is not.
+    if (empty := angle_columns(names)) and (header or (words(names[0]) & _NO_ANGLES and counts_rows(table[:, 0]))):
+        raise InputError(f"{path} has no filled column of angles: the column {names[empty[0]]} is empty. Fill it in.")
 
 
 def _likeliest_column(path: Path, table: Array) -> int:
@@ -85,9 +103,8 @@ def _likeliest_column(path: Path, table: Array) -> int:
     return moving[0]
 
 
-def _numeric_columns(path: Path) -> tuple[list[str], Array] | None:
+def _numeric_columns(sheet: Sheet) -> tuple[list[str], Array] | None:
     """Return the header and numbers of a table that has columns of text too, such as file names or remarks."""
-    sheet = read_sheet(path)
     rows = [row.cells for row in sheet.rows]
     columns = [index for index, cell in enumerate(rows[-1] if rows else ()) if parse_number(cell) is not None]
     if not columns:

@@ -1,10 +1,13 @@
 """What the name of a file or variable says about its role in a scan."""
 
+import glob
 import os
 import re
+import string
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from decimal import Decimal
+from fnmatch import fnmatch
 from functools import lru_cache
 from pathlib import Path
 from typing import NamedTuple
@@ -14,15 +17,32 @@ import numpy as np
 from tomorecon.signals.arrays import Array
 
 _NUMBER = re.compile(r"([-+\u2212]*)(\d+)(?:\.(\d+))?")
+_GZIPPED = re.compile(r".\.(fits?|fts|edf)\.gz$", re.IGNORECASE)
 _ROLES = {
     "dark": r"dark(s|fields?|current|frames?|images?|end|hst)?|df|dc",
-    "flat": r"(flat|white)(s|fields?|frames?|images?)?|brightfields?|refs?|refhst|ob|openbeams?|ff|i0",
+    "flat": r"(flat|white)(s|fields?|frames?|images?)?|brightfields?|refs?|refhst|ob|openbeams?|ff|i0|blank(scan)?",
     "angle": r"(rotation|tilt|proj)?ang(les?|s)?(deg|rad)?|thetas?|tilts?|rot|rotation|omega|phi",
     "image": r"phantom|truth|true|gt|recon(struction)?|mask|image|img|volume",
 }
 # Words that go with those of a role, and name no sample.
 FILLER_WORDS = frozenset(
-    {"field", "fields", "current", "frames", "images", "tiffs", "fits", "edf", "raw", "hst", "list", "deg", "rad"}
+    {
+        "field",
+        "fields",
+        "current",
+        "frames",
+        "images",
+        "tiffs",
+        "fits",
+        "fit",
+        "fts",
+        "edf",
+        "raw",
+        "hst",
+        "list",
+        "deg",
+        "rad",
+    }
     | {"before", "after", "pre", "post", "start", "end"}
 )
 # An angle written without sign or point, such as m12p5deg for -12.5°.
@@ -39,6 +59,16 @@ class Slot(NamedTuple):
     values: Array
     digits: list[str]  # without sign and fraction
     decimal: bool
+
+
+def unzipped(path: Path) -> Path:
+    """Return the name that a gzipped FITS or EDF file has once it is unpacked, and any other name as it is."""
+    return path.with_suffix("") if _GZIPPED.search(path.name) else path
+
+
+def suffix_of(path: Path) -> str:
+    """Return the suffix that tells a file's format, in lower case: ``.fits`` for ``a.FITS.gz``."""
+    return unzipped(path).suffix.lower()
 
 
 def words(name: str) -> set[str]:
@@ -69,7 +99,7 @@ def _plain(name: str) -> str:
 
 def slots(files: Sequence[Path]) -> list[Slot]:
     """Return the numbers in the names of a series, or none if the names differ in more than their numbers."""
-    stems = [_plain(file.stem) for file in files]
+    stems = [_plain(unzipped(file).stem) for file in files]
     texts, *others = {tuple(_NUMBER.split(stem)[::4]) for stem in stems}
     if others:
         return []
@@ -83,7 +113,22 @@ def slots(files: Sequence[Path]) -> list[Slot]:
 
 def series_pattern(path: Path) -> str:
     """Return the name with ``*`` for each number, which all files of a series share."""
-    return re.sub(r"[-+\u2212]*\d[\d.]*", "*", _plain(path.stem)) + path.suffix
+    return re.sub(r"[-+\u2212]*\d[\d.]*", "*", _plain(unzipped(path).stem)) + unzipped(path).suffix
+
+
+def pattern_for(series: Sequence[Path], files: Sequence[Path]) -> Path:
+    """Return the simplest pattern that matches all of `series` and none of the other `files`, or else the closest."""
+    names, digit = [file.name for file in series], "[0-9]"
+    start = os.path.commonprefix(names).rstrip(string.digits)  # noqa: RUF071  (these are names, not paths)
+    end = os.path.commonprefix([name[len(start) :][::-1] for name in names])[::-1].lstrip(string.digits)  # noqa: RUF071
+    width = len(names[0]) - len(start) - len(end)
+    middles = ["*", f"{digit}*", f"*{digit}", f"{digit}*{digit}", digit * width, "?" * width]
+    patterns = [series_pattern(series[0]), *(glob.escape(start) + middle + glob.escape(end) for middle in middles)]
+
+    def mistakes(pattern: str) -> int:
+        return len({file.name for file in files if fnmatch(file.name, pattern)}.symmetric_difference(names))
+
+    return series[0].parent / min(patterns, key=mistakes)
 
 
 def natural_order(paths: Iterable[Path]) -> list[Path]:
@@ -96,10 +141,10 @@ def natural_order(paths: Iterable[Path]) -> list[Path]:
     ordered = sorted(paths, key=by_digits)
     series = defaultdict(list)
     for place, path in enumerate(ordered):
-        series[path.parent, tuple(_NUMBER.split(_plain(path.name))[::4])].append(place)
+        series[path.parent, tuple(_NUMBER.split(_plain(unzipped(path).name))[::4])].append(place)
     for (_, texts), places in series.items():
         files = [ordered[place] for place in places]
-        numbers = zip(*(_NUMBER.findall(_plain(file.name)) for file in files), strict=True)
+        numbers = zip(*(_NUMBER.findall(_plain(unzipped(file).name)) for file in files), strict=True)
         columns = [_values(slot, before) for slot, before in zip(numbers, texts, strict=False)]
         for place, (*_, file) in zip(places, sorted(zip(*columns, files, strict=True)), strict=True):
             ordered[place] = file
@@ -126,6 +171,12 @@ def _values(numbers: Sequence[tuple[str, str, str]], before: str) -> list[tuple[
             ((sizes[digits, fraction] if decimal else Decimal(digits)).copy_sign(sign), sign * int(fraction or 0))
         )
     return keys
+
+
+def beside(file: Path, *names: str) -> list[Path]:
+    """Return those of the files `names` that lie beside `file`, in any case, as Windows would find them."""
+    there = {path.name.lower(): path for path in file.parent.iterdir()}
+    return [there[name] for name in dict.fromkeys(map(str.lower, names)) if name in there and there[name].is_file()]
 
 
 def quoted(text: object) -> str:

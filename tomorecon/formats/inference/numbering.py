@@ -14,6 +14,7 @@ from tomorecon.formats.scan import Suspect
 from tomorecon.signals.arrays import Array
 
 _UNIT = re.compile(r"[_ ]?(°|deg(?:rees?|s)?|rad(?:ians?)?)(?![a-z])(?![_ ]?[cfk](?![a-z]))", re.IGNORECASE)
+_FEWEST_VIEWS = 16  # a number that starts again sooner counts repeats of a view
 _MOST_MISSING = 0.2  # beyond that, a jump is more likely a new block of numbers
 
 
@@ -102,7 +103,7 @@ def missing_views(files: Sequence[Path], others: Sequence[Path]) -> tuple[Array 
     series = [named.values] if named else [slot.values for slot in reversed(slots(files))]
     rising = [values for values in series if np.all(values < 1e15) and np.diff(values).min() > 0]
     if not rising:
-        return None, []
+        return None, [] if named else _restarts(files, series)
     numbers = min(rising, key=lambda values: not _is_counter(values))
     steps = np.diff(numbers) / np.quantile(np.diff(numbers), 0.5, method="lower")
     if steps.max() < 1.8 or np.mean(abs(steps - 1) < 0.2) < 0.5:
@@ -118,3 +119,14 @@ def missing_views(files: Sequence[Path], others: Sequence[Path]) -> tuple[Array 
     return places, [
         Suspect("projections", f"each at the angle that its number gives it, because {jump}", "--angles FILE")
     ]
+
+
+def _restarts(files: Sequence[Path], series: list[Array]) -> list[Suspect]:
+    """Warn of a last number that counts many views and then starts again, as when two scans differ only in a date."""
+    counter = next((values for values in series if np.ptp(values) > 0), np.zeros(1))
+    starts = np.flatnonzero(np.diff(counter) < 0) + 1
+    seconds = 50 <= counter.max() < 60  # of a time stamp
+    if seconds or not 0 < len(starts) < len(files) / _FEWEST_VIEWS:
+        return []
+    text = f"one scan, although their numbers start again at {files[starts[0]].name}"
+    return [Suspect("projections", text, "series, as a pattern in quotes")]

@@ -78,9 +78,9 @@ def find_views(
     if listed.guessed and contents.record is None:
         contents.guesses.append(Guess("angles", f"from {listed.source}", "--angles"))
     values = _one_per_view(path, contents, views, values, listed.source)
-    if angles is not None:
+    if angles is not None and (radians or not (listed.unit or "").strip().lower().startswith("rad")):
         values = given_to_degrees(values, radians)
-    elif contents.record is None or radians:
+    elif angles is not None or contents.record is None or radians:  # a given list may state that it holds radians
         values, guesses = found_to_degrees(values, listed, radians)
         contents.guesses += guesses
     return views, values, listed.stored.files

@@ -9,7 +9,7 @@ import numpy as np
 
 from tomorecon.errors import InputError
 from tomorecon.errors.warning import quiet_library
-from tomorecon.formats.contents import Angles, Contents, pixel_width
+from tomorecon.formats.contents import METRES, Angles, Contents, pixel_width
 from tomorecon.formats.frames import BY_PROJECTION, Axes
 from tomorecon.formats.inference.angles import TILT_SUFFIXES, read_angle_text
 from tomorecon.formats.inference.ownership import is_list_of
@@ -21,6 +21,7 @@ from tomorecon.signals.arrays import Array
 
 _TYPES = {0: "i1", 1: "i2", 2: "f4", 6: "u2", 12: "f2"}
 _HEADER_BYTES = 1024
+_LARGEST_FEI_PIXEL = 1e-5  # in metres. Some old files hold micrometres, which would pass for a huge pixel
 _SERIALEM_BYTES = (2, 6, 4, 2, 2, 4, 2, 4, 2, 4, 2)  # of each item that a section's flags can announce
 
 
@@ -55,7 +56,7 @@ def read(path: Path, dataset: str | None) -> Contents:
         data = unsigned(RawBytes(path, offset, shape, order + _TYPES[mode]), header, order)
         if bytes(header.label[0]).startswith(b"tomorecon: attenuation"):
             return Contents(data, record={"kind": "result"})  # which `load` refuses
-        tilts = _header_tilts(file, order, shape[0])
+        tilts, metres = _extended_header(file, order, shape[0])
     directions = [int(header.maps), int(header.mapr), int(header.mapc)]
     if sorted(directions) == [1, 2, 3] and directions != [3, 2, 1]:
         data = Permuted(data, [directions.index(direction) for direction in (3, 2, 1)])
@@ -70,14 +71,18 @@ def read(path: Path, dataset: str | None) -> Contents:
     for axis, length, count in ((-1, header.cella.x, header.mx), (-2, header.cella.y, header.my)):
         if count > 0 and length != count:  # writers that know no size put 1 Å
             contents.pixel_widths[axis] = pixel_width(float(length) / int(count), "angstrom")
+        if not contents.pixel_widths.get(axis) and metres[axis] < _LARGEST_FEI_PIXEL:
+            contents.pixel_widths[axis] = pixel_width(metres[axis] / METRES["angstrom"], "angstrom")
     return contents
 
 
-def _header_tilts(file: Any, order: str, count: int) -> Array | None:
-    """Return the tilts that FEI's software or SerialEM left in the extended header."""
+def _extended_header(file: Any, order: str, count: int) -> tuple[Array | None, tuple[float, float]]:
+    """Return the tilts that FEI's software or SerialEM left there, and a pixel's height and width in metres, or 0."""
     if file.header.exttyp in (b"FEI1", b"FEI2"):
-        sections = file.indexed_extended_header
-        return None if sections is None else np.array(sections["Alpha tilt"][:count])
+        if (sections := file.indexed_extended_header) is None:
+            return None, (0, 0)
+        height, width = (float(sections[f"Pixel size {axis}"][0]) for axis in "YX")
+        return np.array(sections["Alpha tilt"][:count]), (height, width)
     extended = file.extended_header.tobytes()
     n_int, n_real = struct.unpack_from(order + "2h", file.header.tobytes(), 128)
     # Before there was an exttyp, SerialEM's header showed in flags whose items add up to a section's bytes.
@@ -85,10 +90,11 @@ def _header_tilts(file: Any, order: str, count: int) -> Array | None:
     unnamed = file.header.exttyp not in (b"AGAR", b"CCP4", b"MRCO") and 0 < n_real < 2 ** len(_SERIALEM_BYTES)
     serial = file.header.exttyp == b"SERI" or (unnamed and announced == n_int)
     if serial and n_real & 1 and 2 * count <= n_int * count <= len(extended):
-        return np.ndarray(count, order + "i2", extended, strides=n_int) / 100
-    if (n_int, n_real) == (0, 32) and 128 * count <= len(extended):  # old FEI: the first of 32 floats
-        return np.ndarray(count, order + "f4", extended, strides=128)
-    return None
+        return np.ndarray(count, order + "i2", extended, strides=n_int) / 100, (0, 0)
+    if (n_int, n_real) == (0, 32) and 128 * count <= len(extended):  # old FEI: 32 floats for each section
+        floats = np.ndarray((count, 32), order + "f4", extended)
+        return floats[:, 0], (float(floats[0, 11]),) * 2
+    return None, (0, 0)
 
 
 def _angles(path: Path, tilts: Array | None) -> Angles | None:

@@ -1,5 +1,6 @@
 """The table of input formats. A new format is one module and one row here."""
 
+import zlib
 from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
@@ -7,12 +8,13 @@ from typing import NamedTuple
 from tomorecon.errors import InputError
 from tomorecon.formats.contents import Angles, Contents
 from tomorecon.formats.inference.angles import read_angle_text
+from tomorecon.formats.inference.names import suffix_of
 from tomorecon.formats.readers import bitmaps, delimited, matlab, mrc, npy, png, tiff
 from tomorecon.formats.readers.binary import edf, fits, raw
 from tomorecon.formats.readers.hdf5 import exchange, generic, nxtomo
 from tomorecon.formats.readers.hdf5.datasets import is_hdf5
 from tomorecon.formats.readers.lab import compound, nikon, skyscan, waygate, zeiss
-from tomorecon.formats.storage import reading
+from tomorecon.formats.storage import GZIP_SIGNATURE, reading
 
 
 class Format(NamedTuple):
@@ -27,6 +29,16 @@ class Format(NamedTuple):
 
 def _starts(*signatures: bytes) -> Callable[[bytes], bool]:
     return lambda head: head.startswith(signatures)
+
+
+def _plain_or_gzipped(recognises: Callable[[bytes], bool]) -> Callable[[bytes], bool]:
+    def test(head: bytes) -> bool:
+        try:
+            return recognises(head) or recognises(zlib.decompressobj(16 + zlib.MAX_WBITS).decompress(head, 2**12))
+        except zlib.error:
+            return False
+
+    return test
 
 
 def _is_matlab_5(head: bytes) -> bool:
@@ -46,8 +58,8 @@ FORMATS = (
     Format("PNG", _starts(png.SIGNATURE), png.read, ".png"),
     Format("JPEG", bitmaps.is_jpeg, bitmaps.read, ".jpg .jpeg"),
     Format("BMP", bitmaps.is_bmp, bitmaps.read, ".bmp"),
-    Format("FITS", _starts(fits.SIGNATURE), fits.read, " ".join(fits.SUFFIXES), True),
-    Format("EDF", edf.is_edf, edf.read, " ".join(edf.SUFFIXES)),
+    Format("FITS", _plain_or_gzipped(_starts(fits.SIGNATURE)), fits.read, " ".join(fits.SUFFIXES), True),
+    Format("EDF", _plain_or_gzipped(edf.is_edf), edf.read, " ".join(edf.SUFFIXES)),
     Format("Zeiss", _starts(compound.SIGNATURE), zeiss.read, ".txrm .txm .xrm"),
     Format("MRC", mrc.is_mrc, mrc.read, ".mrc .mrcs .st .ali"),
     Format("Nikon", nikon.is_header, nikon.read, ".xtekct .xtekhelixct"),
@@ -63,13 +75,13 @@ SCAN_SUFFIXES = (*(suffix for suffix in _SUFFIXES if suffix not in bitmaps.SUFFI
 def declares_format(path: Path) -> bool:
     """Tell whether a file is named like one of a format, and starts like one."""
     head = read_head(path)
-    return any(path.suffix.lower() in entry.suffixes.split() and entry.recognises(head) for entry in FORMATS)
+    return any(suffix_of(path) in entry.suffixes.split() and entry.recognises(head) for entry in FORMATS)
 
 
 def read_file(path: Path, dataset: str | None = None) -> tuple[str, Contents]:
     """Return the name of a file's format, and what the file holds."""
     head = read_head(path)
-    claimed = next((entry.name for entry in FORMATS if path.suffix.lower() in entry.suffixes.split()), None)
+    claimed = next((entry.name for entry in FORMATS if suffix_of(path) in entry.suffixes.split()), None)
     named_raw = path.suffix.lower() in raw.SUFFIXES
     for entry in FORMATS:
         # Small raw numbers can pass for the header of an old MRC file, which has no mark.
@@ -86,6 +98,8 @@ def read_file(path: Path, dataset: str | None = None) -> tuple[str, Contents]:
             raise
         if contents is not None:
             return entry.name, contents
+    if head.startswith(GZIP_SIGNATURE):
+        raise InputError(f"{path} is gzipped, and only FITS and EDF files are read that way. Unpack it with gunzip.")
     if claimed:
         raise InputError(
             f"{path} is named like a file in {claimed} format, but does not start like one. "

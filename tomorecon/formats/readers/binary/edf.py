@@ -1,6 +1,7 @@
 """The ESRF data format: for each frame, ``key = value ;`` lines in braces, and then its pixels."""
 
 import math
+import os
 import re
 import zlib
 from pathlib import Path
@@ -11,12 +12,12 @@ import numpy as np
 from tomorecon.errors import InputError
 from tomorecon.formats.contents import Contents
 from tomorecon.formats.readers.binary.pixels import raw_array, scaled
-from tomorecon.formats.scan import Suspect
-from tomorecon.formats.storage import Index, Stack, Stored, reading, truncated
+from tomorecon.formats.scan import Guess, Suspect
+from tomorecon.formats.storage import Index, Stack, Stored, member_of, open_unpacked, reading, skip_to
 from tomorecon.signals.arrays import Array
 
 SUFFIXES = (".edf",)
-_WIDTHS = {1: "byte 8", 2: "short shortinteger 16", 4: "integer long 32", 8: "64"}
+_WIDTHS = {1: "byte 8", 2: "short shortinteger 16", 4: "integer int long 32", 8: "64 longlong"}
 _TYPES = {
     **{f"signed{name}": f"i{size}" for size, names in _WIDTHS.items() for name in names.split()},
     **{f"unsigned{name}": f"u{size}" for size, names in _WIDTHS.items() for name in names.split()},
@@ -39,16 +40,15 @@ def read(path: Path, dataset: str | None) -> Contents:
     frames: list[Stored] = []
     general: dict[str, str] = {}
     spare = 0
-    with path.open("rb") as file:
+    with open_unpacked(path) as file:
         while (own := _header(path, file)) is not None:
-            offset, length = file.tell(), _length(path, own)
+            length = _length(path, own)
             if "edf_dataformatversion" in own and not length and not frames:  # a block of defaults for the frames
                 general = {key: value for key, value in own.items() if not key.startswith("edf_")}
                 continue
-            frame, length, unused = _frame(path, general | own, offset, length)
+            frame, unused = _frame(path, file, general | own, length)
             frames.append(frame)
             spare = max(spare, unused)
-            file.seek(offset + length)
     if not frames:
         raise InputError(f"{path} holds no image. Check that it is the right file.")
     contents = Contents(frames[0] if len(frames) == 1 else Stack(frames))
@@ -65,7 +65,7 @@ def _header(path: Path, file: IO[bytes]) -> dict[str, str] | None:
         return None
     if not text.lstrip().startswith(b"{"):
         raise InputError(
-            f"{path} holds {path.stat().st_size - start:,} bytes more than its headers account for, so the size "
+            f"{path} holds {file.seek(0, os.SEEK_END) - start:,} bytes more than its headers account for, so the size "
             "that they state cannot be trusted. Copy or export it again."
         )
     while not (end := re.search(rb"\}\r?\n", text)):
@@ -92,8 +92,8 @@ def _length(path: Path, header: dict[str, str]) -> int | None:
     return next((_whole(path, header, key) for key in ("edf_binarysize", "size") if key in header), None)
 
 
-def _frame(path: Path, header: dict[str, str], offset: int, length: int | None) -> tuple[Stored, int, int]:
-    """Return a frame, the bytes of its block, and how many of those are neither pixels nor padding."""
+def _frame(path: Path, file: IO[bytes], header: dict[str, str], length: int | None) -> tuple[Stored, int]:
+    """Move past a frame of `length` bytes. Return it, and how many of those are neither pixels nor padding."""
     if "edf_binaryfilename" in header:  # the pixels lie in another file
         raise _bad_key(path, header, "edf_binaryfilename")
     if header.get("datarasterconfiguration", "1") != "1":  # the pixels are flipped or transposed
@@ -113,16 +113,24 @@ def _frame(path: Path, header: dict[str, str], offset: int, length: int | None) 
     length = needed if length is None and plain else length or 0
     if needed > length * (1 if plain else _MOST_PACKING):
         raise InputError(f"{path} is damaged: {length:,} bytes cannot hold {tuple(shape)} of {dtype}. Copy it again.")
-    if offset + length > path.stat().st_size:
-        raise truncated(path, offset + length)
+    offset = file.tell()
+    skip_to(path, file, offset + length)
     if plain and length not in (needed, needed + -needed % _BLOCK):
         unused = length - needed
-    stored = raw_array(path, offset, shape, dtype) if plain else _Deflated(path, offset, length, shape, dtype)
-    return scaled(stored, zero=float(header.get("datavalueoffset", 0))), length, unused
+    stored = (
+        raw_array(path, offset, shape, dtype, member_of(file))
+        if plain
+        else _Deflated(path, offset, length, shape, dtype)
+    )
+    if "datatype" not in header:
+        if unused:  # the size contradicts the usual type
+            raise _bad_key(path, header, "datatype")
+        stored.note(Guess("number type", "uint16, because the header has no DataType", "a DataType in the header"))
+    return scaled(stored, zero=float(header.get("datavalueoffset", 0))), unused
 
 
 def _type(path: Path, header: dict[str, str], count: int, length: int | None) -> np.dtype:
-    name = header.get("datatype", "")
+    name = header.get("datatype", "unsignedshort")  # as fabio, the usual reader, assumes
     if name not in _TYPES:
         raise _bad_key(path, header, "datatype")
     code = _TYPES[name]
@@ -142,7 +150,7 @@ class _Deflated(Stored):
 
     def read(self, index: Index) -> Array:
         (path,) = self.files
-        with reading(path), path.open("rb") as file:
+        with reading(path), open_unpacked(path) as file:
             file.seek(self.offset)
             decoder = zlib.decompressobj(32 + zlib.MAX_WBITS)  # zlib or gzip, by its first bytes
             data = decoder.decompress(file.read(self.length), math.prod(self.shape) * self.dtype.itemsize + 1)

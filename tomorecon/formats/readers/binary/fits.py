@@ -5,12 +5,12 @@ Astropy is large, so it is an extra, and decodes only compressed tiles.
 """
 
 import math
+import os
 import re
-from collections.abc import Iterator
 from functools import lru_cache, partial
 from importlib.util import find_spec
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 
@@ -21,7 +21,8 @@ from tomorecon.formats.frames import BY_PROJECTION
 from tomorecon.formats.inference.names import listing, roles
 from tomorecon.formats.inference.variables import Variable, find_scan
 from tomorecon.formats.readers.binary.pixels import raw_array, scaled
-from tomorecon.formats.storage import Index, Stored, reading, truncated
+from tomorecon.formats.scan import Guess, Suspect
+from tomorecon.formats.storage import Index, Stored, member_of, open_unpacked, reading, skip_to
 from tomorecon.machine.memory import require_memory
 from tomorecon.signals.arrays import Array
 
@@ -38,12 +39,19 @@ _STRUCTURE = re.compile(
 Header = dict[str, Any]
 
 
+class _Unit(NamedTuple):
+    header: Header
+    offset: int  # where its data start
+    member: str | None  # as `RawBytes` takes it
+
+
 def read(path: Path, dataset: str | None) -> Contents:
     """Read the one image that is no flat or dark, or the one that `dataset` gives by name or number."""
     images: dict[str, Variable] = {}
     numbers = {}
-    for number, (header, offset) in enumerate(_units(path)):
-        if (image := _image(path, number, header, offset)) is not None:
+    units, spare = _units(path)
+    for number, (header, offset, member) in enumerate(units):
+        if (image := _image(path, number, header, offset, member)) is not None:
             name = str(header.get("EXTNAME") or ("" if number else "primary")).strip("/ ").lower()
             numbers[str(number)] = name = name if name and name not in images else str(number)
             images[name] = image
@@ -57,32 +65,39 @@ def read(path: Path, dataset: str | None) -> Contents:
     if len(found) > 1:
         choices = listing(f"{name} {images[name].shape}" for name in found)
         raise InputError(f"{path} holds several images. Choose with --dataset: {choices}.")
-    return find_scan(path, images, found[0], BY_PROJECTION)[1]
+    contents = find_scan(path, images, found[0], BY_PROJECTION)[1]
+    if spare:  # more than one block may well be pixels that the header leaves out
+        text = f"stated in the header, without the {spare:,} bytes that follow the last one in {path.name}"
+        contents.guesses.append((Suspect if spare > _BLOCK else Guess)("images", text, "size in the header"))
+    return contents
 
 
-def _units(path: Path) -> Iterator[tuple[Header, int]]:
-    """Yield each header, and where its data start."""
-    size = path.stat().st_size
-    with path.open("rb") as file:
+def _units(path: Path) -> tuple[list[_Unit], int]:
+    """Return the file's units, and how many bytes follow the last of them."""
+    units = []
+    with open_unpacked(path) as file:
         while True:
             header = _parse(_structure(path, file))
             _whole(path, header, "TFIELDS", 0, most=999)  # Astropy would set up that many columns
             offset, shape = file.tell(), _shape(path, header)
             count = _whole(path, header, "GCOUNT", 1) * (_whole(path, header, "PCOUNT", 0) + math.prod(shape))
             length = count * _type(path, header).itemsize if shape else 0
-            if length and offset + length > size:
-                raise truncated(path, offset + length)
-            yield header, offset
-            end = file.seek(offset + length + -length % _BLOCK)
-            rest = file.read(_BLOCK)
+            skip_to(path, file, offset + length)
+            units.append(_Unit(header, offset, member_of(file)))
+            padding, end, rest = file.read(-length % _BLOCK), file.tell(), file.read(_BLOCK)
             if not rest.strip(b"\0 \r\n"):
-                return
+                return units, 0
             if not b"XTENSION".startswith(rest[:8]):
-                raise InputError(
-                    f"{path} holds {size - end:,} bytes more than its header accounts for, so the size that it "
-                    "states cannot be trusted. Copy or export it again."
-                )
+                break
             file.seek(end)
+        spare = file.seek(0, os.SEEK_END) - end
+    # The standard allows blocks of other content at the end. Pixels in the padding show a wrong size instead.
+    if padding.strip(b"\0 "):
+        raise InputError(
+            f"{path} holds {spare:,} bytes more than its header accounts for, so the size that it states cannot be "
+            "trusted. Copy or export it again."
+        )
+    return units, spare
 
 
 @lru_cache(maxsize=32)  # the files of a scan share these cards, so they are parsed once
@@ -145,7 +160,7 @@ def _bad_card(path: Path, key: str, value: object) -> InputError:
     return InputError(f"{path} has a damaged header: {key} is {'missing' if value is None else value}. Copy it again.")
 
 
-def _image(path: Path, number: int, header: Header, offset: int) -> Variable | None:
+def _image(path: Path, number: int, header: Header, offset: int, member: str | None) -> Variable | None:
     """Return the image in a unit, or None if it is a table or is empty."""
     tiled = header.get("ZIMAGE") is True
     prefix = "Z" if tiled else ""
@@ -154,7 +169,7 @@ def _image(path: Path, number: int, header: Header, offset: int) -> Variable | N
     shape, dtype = _shape(path, header, prefix), _type(path, header, prefix)
     if not shape or 0 in shape:
         return None
-    stored = _Tiles(path, number, header, shape, dtype) if tiled else raw_array(path, offset, shape, dtype)
+    stored = _Tiles(path, number, header, shape, dtype) if tiled else raw_array(path, offset, shape, dtype, member)
     blank = header.get("BLANK", header.get("ZBLANK")) if dtype.kind != "f" else None
     scale, zero = _real(path, header, "BSCALE", 1), _real(path, header, "BZERO", 0)
     return Variable(shape, partial(scaled, stored, scale, zero, blank if type(blank) is int else None))
@@ -193,7 +208,7 @@ class _Tiles(Stored):
         with (
             reading(path),
             quiet_library(),
-            path.open("rb") as stream,
+            open_unpacked(path) as stream,
             fits.open(stream, memmap=False, do_not_scale_image_data=True) as file,
         ):
             section = file[self.number].section  # type: ignore[union-attr]

@@ -9,10 +9,14 @@ import numpy as np
 
 from tomorecon.errors import InputError
 from tomorecon.formats.contents import Angles
+from tomorecon.formats.inference.names import beside
 from tomorecon.formats.lenses import Lens
 from tomorecon.formats.scan import Guess, Suspect
 from tomorecon.formats.storage import Index, InMemory, RawBytes, Stored
 from tomorecon.signals.arrays import Array
+from tomorecon.text.decoding import read_text
+from tomorecon.text.numerals import parse_number
+from tomorecon.text.sections import parse_sections
 
 _IMOD_STAMP = 1146047817
 _OPTION = "a copy in MRC mode 2"
@@ -83,13 +87,14 @@ def _sample(data: Stored) -> Array:
 
 def mdoc_tilts(path: Path) -> Angles | None:
     """Return the tilt of each section, if a ``.mdoc`` beside `path` bears its name."""
-    mdoc = next((file for file in (Path(f"{path}.mdoc"), path.with_suffix(".mdoc")) if file.is_file()), None)
-    if mdoc is None:
+    # SerialEM adds .mdoc to the stack's name, which keeps the old suffix if the stack is renamed later.
+    stems = [path.name, path.stem, *(path.stem + suffix for suffix in (".mrc", ".st", ".mrcs"))]
+    if not (found := beside(path, *(f"{stem}.mdoc" for stem in stems))):
         return None
-    text, tilts = mdoc.read_text(encoding="latin-1"), {}
-    for section, body in re.findall(r"^\[ *ZValue *= *(\d+) *\](.*?)(?=^\[|\Z)", text, re.MULTILINE | re.DOTALL):
-        found = re.search(r"^[ \t]*TiltAngle *= *([-+]?[\d.]+(?:[eE][-+]?\d+)?)\s*$", body, re.MULTILINE)
-        tilts[int(section)] = found and float(found[1])
+    mdoc, tilts = found[0], {}
+    for name, keys in parse_sections(read_text(mdoc)).items():
+        if match := re.fullmatch(r"zvalue ?= ?([0-9]{1,9})", name):
+            tilts[int(match[1])] = parse_number(keys.get("tiltangle", ""))
     if all(tilt is None for tilt in tilts.values()):
         return None
     values = [tilts.get(section) for section in range(len(tilts))]

@@ -8,7 +8,7 @@ import numpy as np
 from tomorecon.errors import InputError
 from tomorecon.formats.contents import Angles, Contents
 from tomorecon.formats.inference.angles import TILT_SUFFIXES, angle_values, without_end_repeats
-from tomorecon.formats.inference.names import listing, natural_order, roles, series_pattern
+from tomorecon.formats.inference.names import listing, natural_order, roles, series_pattern, suffix_of
 from tomorecon.formats.inference.numbering import angles_in_names
 from tomorecon.formats.inference.ownership import Name, likeness, name_of, name_of_series
 from tomorecon.formats.readers.folder.files import entries, role_of, subfolders
@@ -88,7 +88,7 @@ def _is_list(file: Path) -> bool:
 def _other_scans(place: Path, folder: Path, views: list[Path]) -> list[Name]:
     """Return the names of the folders, series and files in `place` that may be other scans."""
     used, series = set(views), defaultdict(list)
-    for file in entries(place, (*SCAN_SUFFIXES, views[0].suffix.lower())):
+    for file in entries(place, (*SCAN_SUFFIXES, suffix_of(views[0]))):
         if file not in used and not role_of(file) and not (_is_list(file) and file.suffix.lower() in _LIST_SUFFIXES):
             series[series_pattern(file)].append(file)
     names = [name_of(path.name) for path in subfolders(place) if path != folder and not role_of(path)]

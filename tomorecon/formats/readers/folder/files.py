@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from tomorecon.formats.inference.names import FILLER_WORDS, natural_order, roles, words
+from tomorecon.formats.inference.names import FILLER_WORDS, natural_order, roles, suffix_of, unzipped, words
 from tomorecon.formats.readers import bitmaps
 from tomorecon.formats.readers.binary import edf, fits, raw
 from tomorecon.formats.storage import Stack, Stored
@@ -23,7 +23,9 @@ def entries(folder: Path, suffixes: Sequence[str] | None = None) -> list[Path]:
         paths = [path for path in folder.iterdir() if not path.name.startswith(".")]
     except PermissionError:  # a neighbour that is none of our business
         return []
-    return [path for path in paths if suffixes is None or path.suffix.lower() in suffixes]
+    there = set(paths)  # a file that is there both plain and gzipped counts once
+    paths = [path for path in paths if unzipped(path) == path or unzipped(path) not in there]
+    return [path for path in paths if suffixes is None or suffix_of(path) in suffixes]
 
 
 def subfolders(folder: Path) -> list[Path]:

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from tomorecon.errors import InputError
 from tomorecon.formats.contents import Reference
-from tomorecon.formats.inference.names import listing, words
+from tomorecon.formats.inference.names import listing, suffix_of, unzipped, words
 from tomorecon.formats.inference.ownership import likeness, name_before_role, name_of, name_of_series
 from tomorecon.formats.readers.binary.pixels import scaled
 from tomorecon.formats.readers.folder.files import (
@@ -37,7 +37,7 @@ def find_reference(
 ) -> Reference | None:
     """Return the flats or the darks of `views`, from the first of `places` that has any. `frame` is a view's shape."""
     used, shared = set(views), frozenset.intersection(*(frozenset(words(file.stem)) for file in views))
-    suffixes, like = (*reference_suffixes(opener), views[0].suffix.lower()), (-1, *frame)
+    suffixes, like = (*reference_suffixes(opener), suffix_of(views[0])), (-1, *frame)
 
     def role_beside_views(file: Path) -> str | None:
         # Words that all views share name the sample. Even so, dark_1 is a dark where the views are dark_oak_*.
@@ -58,7 +58,7 @@ def find_reference(
         found += [path for path in subfolders(place) if folder_role(path, places[0]) == role and path != places[0]]
         found = _closest(found, places[0], views)
         files = [file for path in found for file in (images(path, suffixes) if path.is_dir() else [path])]
-        files = [file for file in files if file.suffix.lower() == views[0].suffix.lower()] or files
+        files = [file for file in files if suffix_of(file) == suffix_of(views[0])] or files
         if place != places[0]:  # what lies outside may belong to another scan
             files = list(filter(fits, files))
         if files:
@@ -71,7 +71,7 @@ def find_reference(
 def read_frames(files: list[Path], like: Sequence[int], opener: Opener) -> tuple[Stored, list[Path], str]:
     """Return the frames in `files`, the files that were used, and a note on any change to their values."""
     # The ESRF's darkend file is the sum of several darks. Its mean, if that was saved, is in dark.edf or darkHST.
-    sums = [file for file in files if re.fullmatch(r"darkend\d*\.edf", file.name.lower())]
+    sums = [file for file in files if re.fullmatch(r"darkend\d*\.edf", unzipped(file).name.lower())]
     files = [file for file in files if file not in sums] or files
     stored = stack([opener.frames(file, like).data for file in files])
     if files != sums or len(stored.shape) != 2:

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from tomorecon.errors import InputError
 from tomorecon.formats.contents import Contents
-from tomorecon.formats.inference.names import listing, quoted, series_pattern, words
+from tomorecon.formats.inference.names import listing, pattern_for, quoted, series_pattern, suffix_of, words
 from tomorecon.formats.inference.numbering import missing_views
 from tomorecon.formats.readers.binary import raw
 from tomorecon.formats.readers.folder.angles import find_angles
@@ -56,7 +56,7 @@ def read(folder: Path, matches: list[Path] | None, opener: Opener) -> Contents:
     elif len(files) > 1 and (contents.record or {}).get("kind") != "result":  # which `load` refuses
         data = stack([contents.data, *(opener.views(file)[1].data for file in files[1:])])
         used = set(files)
-        others = [file for file in entries(places[0], [files[0].suffix.lower()]) if file not in used and role_of(file)]
+        others = [file for file in entries(places[0], [suffix_of(files[0])]) if file not in used and role_of(file)]
         numbers, gaps = missing_views(files, others)
         contents = Series(data, pixel_widths=contents.pixel_widths, guesses=contents.guesses, places=numbers, gaps=gaps)
     contents.guesses[:0] = guesses
@@ -138,15 +138,20 @@ def _one_series(files: list[Path]) -> tuple[list[Path], list[Guess]]:
     ):  # a conversion of the FITS or EDF files beside it
         main, count, rivals = tiffs[0], sizes[tiffs[0]], tiffs
         others = [item for item in sizes.most_common() if item[0] != main]
+    neighbours = entries(files[0].parent)
+
+    def pattern(name: str) -> Path:
+        return pattern_for([file for file in files if series_pattern(file) == name], neighbours)
+
     if len(rivals) > 1:
         raise InputError(
-            f"{files[0].parent} holds several series of images: {listing([main, *dict(others)])}. "
-            f"Name one with a pattern in quotes, such as {quoted(files[0].parent / main)}, and flats and darks "
+            f"{files[0].parent} holds several series of images: {listing(pattern(name).name for name in rivals)}. "
+            f"Name one with a pattern in quotes, such as {quoted(pattern(main))}, and flats and darks "
             "likewise with --flat and --dark."
         )
     strays = listing((file.name for file in files if series_pattern(file) != main), 3)
     text = f"the {count} files {main}, without {strays}"
-    if numbered := [quoted(files[0].parent / name) for name, _ in others if "*" in name]:
+    if numbered := [quoted(pattern(name)) for name, _ in others[:12] if "*" in name]:
         text += f"; if any are flats or darks, give --flat or --dark their pattern: {listing(numbered, 4)}"
     else:
         text += "; if any is a flat or a dark, name it with --flat or --dark"

@@ -1,36 +1,19 @@
 """The text headers of scanners: ``key=value`` lines under ``[section]`` lines."""
 
-from collections import defaultdict
 from pathlib import Path
 
 from tomorecon.errors import InputError
 from tomorecon.text.decoding import decode, read_text
 from tomorecon.text.numerals import parse_number
+from tomorecon.text.sections import parse_sections, plain_name
 
 _EXTREME = 1e9  # beyond any scanner, yet products of such numbers stay finite
 
 
-def _plain(name: str) -> str:
-    return " ".join(name.lower().split())
-
-
-def _parse(text: str) -> dict[str, dict[str, str]]:
-    # configparser would stop at a stray line, and join an indented key to the value before it.
-    sections: dict[str, dict[str, str]] = defaultdict(dict)
-    keys = sections[""]
-    for line in map(str.strip, text.split("\n")):
-        if line.startswith("[") and line.endswith("]"):
-            keys = sections[_plain(line[1:-1])]
-        elif "=" in line:
-            key, value = line.split("=", 1)
-            keys[_plain(key)] = value.strip()
-    return dict(sections)
-
-
 def holds(head: bytes, section: str, *keys: str) -> bool:
     """Tell whether a file's first bytes hold `section`, with one of `keys` if any are given."""
-    found = _parse(decode(head) or "").get(_plain(section))
-    return found is not None and (not keys or any(_plain(key) in found for key in keys))
+    found = parse_sections(decode(head) or "").get(plain_name(section))
+    return found is not None and (not keys or any(plain_name(key) in found for key in keys))
 
 
 class Section:
@@ -38,11 +21,11 @@ class Section:
 
     def __init__(self, path: Path, name: str) -> None:
         self.path, self.name = path, name
-        self.keys = _parse(read_text(path)).get(_plain(name), {})
+        self.keys = parse_sections(read_text(path)).get(plain_name(name), {})
 
     def text(self, key: str, default: str = "") -> str:
         """Return a value as it is written."""
-        return self.keys.get(_plain(key), default)
+        return self.keys.get(plain_name(key), default)
 
     def number(self, key: str, default: float | None = None) -> float:
         """Return a number. Without a `default` it must be there."""

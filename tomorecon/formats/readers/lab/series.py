@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tomorecon.errors import InputError
+from tomorecon.formats.inference.names import beside
 from tomorecon.formats.readers import bitmaps, png, tiff
 from tomorecon.formats.scan import Guess, Suspect
 from tomorecon.formats.storage import Stack, Stored, reading
@@ -88,12 +89,6 @@ def check_missing(header: Path, places: Sequence[int], count: int, naming: Namin
     which = f"{first} is" if missing == 1 else f"{first} and {missing - 1} more are"
     text = f"{len(places)} of the {count} in {header.name}, each at its own angle, because {which} missing"
     return [Suspect("views", text, "--angles")]
-
-
-def beside(header: Path, *names: str) -> list[Path]:
-    """Return those of the files `names` that lie beside `header`, in any case, as Windows would find them."""
-    there = {path.name.lower(): path for path in header.parent.iterdir()}
-    return [there[name] for name in dict.fromkeys(map(str.lower, names)) if name in there and there[name].is_file()]
 
 
 def logged_angles(log: Path, count: int) -> Array | None:
