@@ -15,7 +15,7 @@ class Lens(Stored):
 
     def __init__(self, stored: Stored, shape: Sequence[int] = (), decoded: Sequence[int] = ()) -> None:
         super().__init__(shape or stored.shape, stored.dtype, stored.files, decoded or stored.decoded)
-        self.stored, self.notes = stored, stored.notes
+        self.stored, self.notes, self.inverted_from = stored, stored.notes, stored.inverted_from
 
 
 class Flipped(Lens):

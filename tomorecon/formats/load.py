@@ -13,9 +13,12 @@ from tomorecon.errors import InputError
 from tomorecon.errors.checks import check_integer, check_number, unknown
 from tomorecon.formats.contents import Contents
 from tomorecon.formats.frames import Oriented, fit_frames
+from tomorecon.formats.inference.flats import as_stored, is_blank_scan, stored_as_counts, with_one_flat
 from tomorecon.formats.inference.kind import guess_input_kind
+from tomorecon.formats.inference.sampling import sample_frames
 from tomorecon.formats.inference.views import find_views
 from tomorecon.formats.readers.binary.raw import parse_layout
+from tomorecon.formats.readers.facts.tiff import INVERTED, NOT_INVERTED
 from tomorecon.formats.readers.opening import Opener
 from tomorecon.formats.readers.sources import Source, open_reference, open_scan
 from tomorecon.formats.scan import KINDS, Frames, Guess, Mounting, Scan, Suspect
@@ -98,6 +101,14 @@ def load(
         if input_kind in (None, "counts"):
             flats, places = _reference(contents, views, "flat", flat, opener)
             darks = _reference(contents, views, "dark", dark, opener)[0]
+        if stored_as_counts(views, flats, input_kind):
+            views, flats, darks = as_stored(views), flats and as_stored(flats), darks and as_stored(darks)
+            contents.guesses = [*(guess for guess in contents.guesses if guess is not INVERTED), NOT_INVERTED]
+        # Flats with known places among the views are exposures of their own, however many there are.
+        if flats is not None and places is None and is_blank_scan(views, flats, darks):
+            views, flats = with_one_flat(views, flats, darks)
+            text = "a blank scan, since the views share its changes, so each view is divided by its own flat"
+            contents.guesses.append(Guess("flats", text, "--flat"))
         input_kind = input_kind or _input_kind(contents, views, flats, format_name in _FROM_CAMERAS)
     if width := contents.pixel_widths.get(views.axes.index("ray") - len(views.axes)):
         geometry = {"ray_spacing": width.value, "unit": width.unit} | geometry
@@ -183,7 +194,7 @@ def _reference(
             contents.guesses.append(Guess(f"{role}s", f"{found.guessed_from}, by name", f"--{role}"))
     else:
         return None, None
-    if given is None and role == "flat" and not _sample(frames, 2).any() and not _sample(frames, 64).any():
+    if given is None and role == "flat" and not sample_frames(frames, 2).any() and not sample_frames(frames, 64).any():
         contents.guesses.append(Guess("flats", "none, because those in the file are all zero", "--flat"))
         return None, None
     return frames, places
@@ -197,7 +208,7 @@ def _input_kind(contents: Contents, views: Frames, flats: Frames | None, from_ca
     if contents.record is not None:
         return contents.record["input_kind"]
     frame_bytes = views.decoded_slices * views.shape[2] * views.dtype.itemsize
-    sample = _sample(views, min(max(_SAMPLE_BYTES // frame_bytes, 8), 128))
+    sample = sample_frames(views, min(max(_SAMPLE_BYTES // frame_bytes, 8), 128))
     kind, reason, without_air = guess_input_kind(sample)
     # Cameras write counts as floats too, and no ray gets through a true line integral of 20.
     if from_camera and without_air and np.nanmax(sample) > 20:
@@ -205,9 +216,3 @@ def _input_kind(contents: Contents, views: Frames, flats: Frames | None, from_ca
     else:
         contents.guesses.append(Guess("input kind", f"{kind}, because {reason}", "--input-kind"))
     return kind
-
-
-def _sample(frames: Frames, n_frames: int) -> Array:
-    """Read a few slices of at most `n_frames` frames, spread over the scan. Each frame is decoded once."""
-    step = max(1, frames.shape[0] // 5)
-    return frames.read(slice(step // 2, None, step), slice(None, None, -(-frames.shape[1] // n_frames)))

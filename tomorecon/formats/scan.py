@@ -160,7 +160,10 @@ class Scan:
         return self._views.dtype
 
     def read(self, slices: slice = _ALL, views: slice = _ALL) -> Array:
-        """Return the stored values, unscaled and of type `dtype`, as ``[slice, angle, ray]``."""
+        """Return the stored values, unscaled and of type `dtype`, as ``[slice, angle, ray]``.
+
+        Only views that have a flat each, from a blank scan, are rescaled: to the one flat of `read_flat`.
+        """
         return self._views.read(slices, views)
 
     def read_flat(self, slices: slice = _ALL) -> Array | None:

@@ -76,6 +76,7 @@ class Stored(ABC):
     """
 
     notes: tuple[Guess, ...] = ()  # how the file's numbers were changed. They follow an image into a stack
+    inverted_from: int | None = None  # the values are this number minus the stored ones, as TIFF's WhiteIsZero asks
 
     def __init__(
         self, shape: Sequence[int], dtype: DTypeLike, files: Sequence[Path], decoded: Sequence[int] = ()
@@ -197,6 +198,7 @@ class Stack(Stored):
             (1, *(max(part.decoded[axis] for part in parts) for axis in (-2, -1))),
         )
         self.notes = tuple({(type(note), note.what): note for part in parts[::-1] for note in part.notes}.values())
+        self.inverted_from = first.inverted_from if len({part.inverted_from for part in parts}) == 1 else None
 
     def read(self, index: Index) -> Array:
         shape = [len(range(length)[part]) for length, part in zip(self.shape, index, strict=True)]

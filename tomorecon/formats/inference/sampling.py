@@ -1,4 +1,4 @@
-"""Checking the assumed order of a file's axes against a small sample of its values."""
+"""Small samples of a file's values, and checking the assumed order of its axes against one."""
 
 import itertools
 import math
@@ -6,7 +6,9 @@ from collections.abc import Collection
 
 from tomorecon.formats.frames import BY_SLICE, Axes
 from tomorecon.formats.inference.orientation import better_order
+from tomorecon.formats.scan import Frames
 from tomorecon.formats.storage import Stored
+from tomorecon.signals.arrays import Array
 
 _DECODED_BYTES = 2**27
 
@@ -44,3 +46,14 @@ def _step(length: int, most: int) -> int:
     """Return a step that gives at most `most` places and ends close to the last one, where the air is."""
     least = -(-length // most)
     return min(range(least, least + min(least // 2, 64) + 1), key=lambda step: (length - 1) % step)
+
+
+def sample_rows(frames: Frames) -> slice:
+    """Return about five slices, spread over the detector."""
+    step = max(1, frames.shape[0] // 5)
+    return slice(step // 2, None, step)
+
+
+def sample_frames(frames: Frames, n_frames: int) -> Array:
+    """Read a few slices of at most `n_frames` frames, spread over the scan. Each frame is decoded once."""
+    return frames.read(sample_rows(frames), slice(None, None, -(-frames.shape[1] // n_frames)))

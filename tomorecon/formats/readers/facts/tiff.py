@@ -23,6 +23,8 @@ _NAMES = {"T": "time", "C": "channel", "S": "sample", "E": "energy", "R": "posit
 # ImageJ's numbers for its functions, and how many coefficients each has. The first four are polynomials.
 _COEFFICIENTS = {0: 2, 1: 3, 2: 4, 3: 5, 4: 2, 5: 2}
 _EXPONENTIAL, _POWER, _UNCALIBRATED = 4, 5, 20
+INVERTED = Guess("values", "inverted, as the TIFF is WhiteIsZero", "the TIFF's PhotometricInterpretation")
+NOT_INVERTED = Guess("values", "as stored, taking WhiteIsZero for a way to show them", "another TIFF")
 
 
 def as_meant(stored: Stored, page: Any, imagej: dict[str, Any]) -> Stored:
@@ -31,11 +33,11 @@ def as_meant(stored: Stored, page: Any, imagej: dict[str, Any]) -> Stored:
     if page.tags.valueof("PhotometricInterpretation") == 0:  # tifffile reports a missing tag as 0 too
         # ImageJ marks an inverted display so, floats have no black, and tifffile marks every mask so.
         if imagej or stored.dtype.kind in "fb":
-            stored.note(Guess("values", "as stored, taking WhiteIsZero for a way to show them", "another TIFF"))
+            stored.note(NOT_INVERTED)
         else:
             black = 2**page.bitspersample - 1 if stored.dtype.kind == "u" else -1
             stored = Converted(stored, partial(np.subtract, black), stored.dtype)
-            stored.note(Guess("values", "inverted, as the TIFF is WhiteIsZero", "the TIFF's PhotometricInterpretation"))
+            stored.note(INVERTED).inverted_from = black
     if (orientation := page.tags.valueof("Orientation")) in _REVERSED:
         if orientation > 4:
             *others, rows, columns = range(len(stored.shape))
