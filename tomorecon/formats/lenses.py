@@ -34,9 +34,10 @@ class Flipped(Lens):
 
 
 class Permuted(Lens):
-    """An array with its axes in another `order`, as `numpy.transpose` takes it."""
+    """An array with its axes in another `order`, as `numpy.transpose` takes it. By default they are reversed."""
 
-    def __init__(self, stored: Stored, order: Sequence[int]) -> None:
+    def __init__(self, stored: Stored, order: Sequence[int] = ()) -> None:
+        order = order or range(len(stored.shape))[::-1]
         super().__init__(stored, [stored.shape[axis] for axis in order], [stored.decoded[axis] for axis in order])
         self.order = tuple(order)
 

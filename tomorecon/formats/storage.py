@@ -119,17 +119,6 @@ class InMemory(Stored):
         return np.array(self.array[index], order="C")
 
 
-class Transposed(Stored):
-    """An array that its file holds in Fortran order."""
-
-    def __init__(self, stored: Stored) -> None:
-        super().__init__(stored.shape[::-1], stored.dtype, stored.files, stored.decoded[::-1])
-        self.stored = stored
-
-    def read(self, index: Index) -> Array:
-        return self.stored.read(index[::-1]).T
-
-
 class RawBytes(Stored):
     """Up to three axes in C order at `offset` in a file, or in the compressed `member` of a zip or gzip file.
 

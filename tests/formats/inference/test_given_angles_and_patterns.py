@@ -29,6 +29,7 @@ def angles_of(folder, heading, row):
         ("no;theta\n-;rad", "{k};{rad}"),
         ("", "{rad} rad"),
         ("Tilt angles", "{deg}"),
+        ("Tilt angles\nscan 12", "{k} {deg}"),
         ("# converted from radians to degrees", "{deg}"),
         ("# Bio-Rad", "{deg}"),
     ],
@@ -47,6 +48,7 @@ def test_a_given_list_states_its_unit(tmp_path, heading, row):
         ("frame,theta,current", "{k},,{deg}"),
         ("file,frame,theta\n-,-,deg", "p{k}.tif,{k},"),
         ("# frame,theta", "{k},"),
+        ("index,theta\n0,n/a", "{k},{deg}"),
     ],
 )
 def test_an_empty_column_of_angles_is_named(tmp_path, heading, row):

@@ -81,7 +81,7 @@ def test_the_usual_libraries_read_the_files(tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"format_version": 3}, "version 3.*Upgrade"),
+        ({"format_version": 99}, "version 99.*Upgrade"),
         ({"format_version": "1"}, "no valid format_version"),
         ({"kind": "reconstruction"}, "not a scan"),
         ({"shape": [2, 2]}, "Remove the record"),

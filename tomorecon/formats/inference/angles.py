@@ -73,11 +73,16 @@ def read_angle_text(path: Path, *, guessed: bool = False) -> Angles:
 
 def _refuse_empty_column(path: Path, sheet: Sheet, header: list[str], table: Array) -> None:
     """Refuse a table whose heading names a column of angles, given that none of its filled columns is one."""
-    titles = [index for index, row in enumerate(sheet.rows) if all(parse_number(cell) is None for cell in row.cells)]
-    names = [name for cell in sheet.heading(titles[-1] + 1 if titles else 0)[0] for name in re.split("[,;|]", cell)]
+    start = len(sheet.rows) - len(table)
+    while start and parse_number(sheet.rows[start - 1].cells[0]) is not None:  # a row that lacks its angle is no title
+        start -= 1
+    names = [name for cell in sheet.heading(start)[0] for name in re.split("[,;|]", cell)]
     # Without a header, the line could be a title such as "tilt angles". Over a row counter, "index angle" is not.
     if (empty := angle_columns(names)) and (header or (words(names[0]) & _NO_ANGLES and counts_rows(table[:, 0]))):
-        raise InputError(f"{path} has no filled column of angles: the column {names[empty[0]]} is empty. Fill it in.")
+        raise InputError(
+            f"{path} has no filled column of angles: line {sheet.rows[start].line} has no number in the column "
+            f"{names[empty[0]]}. Fill it in, or give another list."
+        )
 
 
 def _likeliest_column(path: Path, table: Array) -> int:

@@ -34,6 +34,8 @@ def is_blank_scan(views: Frames, flats: Frames, darks: Frames | None) -> bool:
     for part in (slice(_FRAMES), *(slice(None, None, -(-count // n_frames)) for n_frames in _SPREAD)):
         with np.errstate(all="ignore"):  # rays without counts give NaN, and get no vote
             seen, blank = (_changes(frames.read(rows, part).astype(float) - dark) for frames in (views, flats))
+            if np.array_equal(seen, blank, equal_nan=True):  # the views were given as flats, for the sake of their mean
+                return False
             # A ray votes for the blank scan if its flat explains part of its change. Large changes count most.
             votes, weights = np.sign(abs(seen) - abs(seen - blank)), blank**2
             pairs = np.nansum(votes * weights, axis=(0, 2)) / np.nansum(weights, axis=(0, 2))

@@ -17,9 +17,10 @@ from tomorecon.errors.warning import quiet_library
 from tomorecon.formats.contents import Contents
 from tomorecon.formats.frames import BY_SLICE
 from tomorecon.formats.inference.variables import Variable, Variables, find_scan
+from tomorecon.formats.lenses import Permuted
 from tomorecon.formats.readers.hdf5.datasets import Dataset, open_file, texts, variables, walk
 from tomorecon.formats.scan import Guess
-from tomorecon.formats.storage import InMemory, Stored, Transposed
+from tomorecon.formats.storage import InMemory, Stored
 from tomorecon.machine.memory import available_memory, require_memory
 
 _MATRIX, _COMPRESSED, _TYPES = 14, 15, {*range(1, 8), 9, *range(12, 19)}  # of elements
@@ -113,7 +114,7 @@ def read_v73(path: Path, dataset: str | None) -> Contents:
 
 
 def _transposed(path: Path, name: str) -> Stored:
-    return Transposed(Dataset(path, name))
+    return Permuted(Dataset(path, name))
 
 
 def _flatten(value: Any, name: str) -> Iterator[tuple[str, np.ndarray]]:

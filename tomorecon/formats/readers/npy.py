@@ -13,9 +13,10 @@ from tomorecon.errors import InputError
 from tomorecon.formats.contents import Angles, Contents
 from tomorecon.formats.frames import BY_SLICE
 from tomorecon.formats.inference.variables import Variable, find_scan
+from tomorecon.formats.lenses import Permuted
 from tomorecon.formats.readers.binary.pixels import raw_array
 from tomorecon.formats.record import RECORD_KEY, parse_record
-from tomorecon.formats.storage import Stored, Transposed
+from tomorecon.formats.storage import Stored
 from tomorecon.text.decoding import read_text
 
 _MOST_HEADER = 2**16
@@ -95,7 +96,7 @@ def _member(path: Path, member: zipfile.ZipInfo, header: _Header) -> Stored:
 
 def _stored(path: Path, start: int, header: _Header, member: str | None = None) -> Stored:
     if header.fortran_order:
-        return Transposed(raw_array(path, start + header.length, header.shape[::-1], header.dtype, member))
+        return Permuted(raw_array(path, start + header.length, header.shape[::-1], header.dtype, member))
     return raw_array(path, start + header.length, header.shape, header.dtype, member)
 
 

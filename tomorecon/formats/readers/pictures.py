@@ -6,7 +6,6 @@ from pathlib import Path
 from PIL import Image, UnidentifiedImageError
 
 from tomorecon.errors import InputError
-from tomorecon.formats.readers.bitmaps import is_bmp, is_jpeg
 from tomorecon.formats.readers.delimited import is_text
 from tomorecon.formats.readers.registry import read_file, read_head
 from tomorecon.formats.storage import reading
@@ -21,13 +20,13 @@ def is_text_file(path: Path) -> bool:
 
 def read_picture(path: Path) -> Array:
     """Return the array in any file that could hold a scan, or the brightness of a photograph."""
-    head = read_head(path)
-    if is_bmp(head) or is_jpeg(head):
-        return _brightness(path, InputError(f"{path} is damaged. Copy it again."))
     try:
-        data = read_file(path)[1].data
+        name, contents = read_file(path)
     except InputError as error:
         return _brightness(path, error)
+    if name in ("BMP", "JPEG"):  # their readers refuse colour
+        return _brightness(path, InputError(f"{path} is damaged. Copy it again."))
+    data = contents.data
     require_memory(8.0 * math.prod(data.shape), f"The image {path}", "Use a smaller one.")
     with reading(path):
         return data.read((slice(None),) * len(data.shape))

@@ -64,4 +64,5 @@ def test_measured_files(scans, tmp_path):
         shutil.copy(path, tmp_path)
     scan = load(tmp_path)
     assert scan.shape == (512, 2, 512) and np.median(scan.read_flat()) == 277
+    assert "all of them state the angle" in said(scan, Suspect)
     assert np.r_[stated_doses(scan)[:2]] == pytest.approx([39.884727, 39.884727, 40])

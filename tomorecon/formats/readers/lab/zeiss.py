@@ -65,6 +65,9 @@ def read_series(paths: Sequence[Path]) -> Contents:
     contents = scan_contents(paths[0], views, partial(_angles, paths[0], views, degrees))
     if degrees is None or np.ptp(degrees) == 0:
         contents.angles = lambda: None
+    if degrees is not None and np.ptp(degrees) == 0:
+        text = f"the views of a scan, although all of them state the angle {degrees[0]:g}°"
+        contents.guesses.append(Suspect("images", text, "folder of a scan"))
     _state_flats(contents, flats, views, logs)
     with open_compound(paths[0]) as file:
         _state_geometry(contents, file, views, logs)
