@@ -1,6 +1,7 @@
 """FITS, EDF and raw files, alone and in folders."""
 
 import gzip
+import pickle
 import subprocess
 import sys
 import zlib
@@ -20,7 +21,7 @@ STACK = FRAMES.transpose(1, 0, 2)
 SMALL = FRAMES % 100
 
 
-def doubts(scan):
+def warned(scan):
     return " ".join(str(guess) for guess in scan.guesses if isinstance(guess, Suspect))
 
 
@@ -93,6 +94,9 @@ def edf(frame, dtype="<u2", name="UnsignedShort", pack=bytes, **keys):
         ("u4", "UnsignedLong"),
         ("u8", "UnsignedLong"),
         ("i4", "Signed32"),
+        ("i8", "Signed64"),
+        ("u8", "Unsigned64"),
+        ("u2", None),
         ("f4", "FLOAT"),
         ("f8", "DoubleValue"),
     ],
@@ -121,12 +125,18 @@ def test_edf_layouts(tmp_path, content):
     (tmp_path / "a.edf").write_bytes(content)
     scan = load(tmp_path / "a.edf")
     np.testing.assert_array_equal(scan.read(), STACK)
-    assert not doubts(scan)
+    assert not warned(scan)
 
 
 @pytest.mark.parametrize(
     "keys",
-    [{"ByteOrder": None}, {"DataType": "FloatVAX32"}, {"Compression": "BYTE_OFFSET"}, {"DataRasterConfiguration": 2}],
+    [
+        {"DataType": None, "dtype": "<f4"},
+        {"ByteOrder": None},
+        {"DataType": "FloatVAX32"},
+        {"Compression": "BYTE_OFFSET"},
+        {"DataRasterConfiguration": 2},
+    ],
 )
 def test_edf_that_cannot_be_read_says_why(tmp_path, keys):
     (tmp_path / "a.edf").write_bytes(edf(FRAMES, **keys))
@@ -222,17 +232,53 @@ def test_a_layout_for_a_file_that_has_its_own(tmp_path):
 
 
 @pytest.mark.parametrize("dtype", ["u2", "f4"])
-def test_slips_that_keep_the_size_are_doubted(tmp_path, dtype):
+def test_slips_that_keep_the_size_give_a_warning(tmp_path, dtype):
     offsets = np.arange(64) - 32 - 9 * np.cos(np.linspace(0, np.pi, 90))[:, None, None] + np.zeros((8, 1))
     counts = np.random.default_rng(0).poisson(2e4 * np.exp(-0.04 * np.sqrt(np.maximum(400 - offsets**2, 0))))
     counts.astype(f">{dtype}").tofile(path := tmp_path / "a.raw")
-    assert not doubts(load(path, raw_shape="90,8,64", raw_type=f">{dtype}"))
-    assert "byte order" in doubts(load(path, raw_shape="90,8,64", raw_type=dtype, input_kind="counts"))
-    assert "rows of 64" in doubts(load(path, raw_shape="64,8,90", raw_type=f">{dtype}"))
+    assert not warned(load(path, raw_shape="90,8,64", raw_type=f">{dtype}"))
+    assert "byte order" in warned(load(path, raw_shape="90,8,64", raw_type=dtype, input_kind="counts"))
+    assert "rows of 64" in warned(load(path, raw_shape="64,8,90", raw_type=f">{dtype}"))
 
 
-@pytest.mark.parametrize(("level", "doubted"), [(60, True), (0.6, False)])
-def test_large_floats_without_air_may_be_counts(tmp_path, level, doubted):
+@pytest.mark.parametrize(("level", "suspect"), [(60, True), (0.6, False)])
+def test_large_floats_without_air_may_be_counts(tmp_path, level, suspect):
     fits.writeto(tmp_path / "a.fits", np.random.default_rng(0).normal(level, level / 20, (20, 3, 40)).astype("f4"))
     guesses = tr.load(tmp_path / "a.fits").guesses
-    assert [isinstance(guess, Suspect) for guess in guesses if guess.option == "--input-kind"] == [doubted]
+    assert [isinstance(guess, Suspect) for guess in guesses if guess.option == "--input-kind"] == [suspect]
+
+
+@pytest.mark.parametrize("suffix", [".fits", ".edf"])
+@pytest.mark.parametrize("keep", [slice(0), slice(2), slice(None)], ids=["gzipped", "partly", "both"])
+def test_gzipped_folders(tmp_path, suffix, keep):
+    images = {f"p{k + 7}": frame for k, frame in enumerate(FRAMES)} | {"dark": SMALL[0], "flat_1": FRAMES[1]}
+    for name, frame in images.items():
+        SAVE[suffix](path := tmp_path / (name + suffix), frame)
+        path.with_name(path.name + ".gz").write_bytes(gzip.compress(path.read_bytes()))
+        if name not in list(images)[keep]:
+            path.unlink()
+    scan = pickle.loads(pickle.dumps(load(tmp_path)))
+    np.testing.assert_array_equal(scan.read(slice(1, 8, 3)), STACK[1:8:3])
+    np.testing.assert_array_equal([scan.read_dark(), scan.read_flat()], [SMALL[0], FRAMES[1]])
+    assert not warned(scan)
+
+
+def test_gzipped_files(tmp_path):
+    fits.HDUList([fits.PrimaryHDU(FRAMES), fits.ImageHDU(SMALL[0], name="FLAT")]).writeto(tmp_path / "a.fits.gz")
+    fits.CompImageHDU(FRAMES).writeto(tmp_path / "tiles.gz")
+    (tmp_path / "a.edf.gz").write_bytes(gzip.compress(b"".join(map(edf, FRAMES))))
+    (tmp_path / "twice.gz").write_bytes(gzip.compress(edf(FRAMES, pack=zlib.compress, Compression="Z")))
+    for path in list(tmp_path.iterdir()):
+        np.testing.assert_array_equal(load(path).read(), STACK)
+    for content, message in (edf(FRAMES)[:-9], "truncated"), (b"II*\0", "gunzip"):
+        (tmp_path / "b.gz").write_bytes(gzip.compress(content))
+        with pytest.raises(InputError, match=message):
+            load(tmp_path / "b.gz")
+
+
+@pytest.mark.parametrize("blocks", [1, 3])
+def test_fits_with_blocks_after_the_last_image(tmp_path, blocks):
+    fits.writeto(path := tmp_path / "a.fits", FRAMES)
+    path.write_bytes(path.read_bytes() + b"camera settings".ljust(2880 * blocks))
+    np.testing.assert_array_equal(load(path).read(), STACK)
+    assert bool(warned(load(path))) == (blocks > 1)

@@ -21,6 +21,7 @@ import tifffile
 from astropy.io import fits
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from PIL import Image
 from scipy.io import savemat
 
 import tomorecon as tr
@@ -63,6 +64,8 @@ WRITERS = {
     "a.mat": lambda path, frames: savemat(path, {"frames": frames}),
     "a.png": lambda path, frames: path.write_bytes(imagecodecs.png_encode(frames[0])),
     "a.fits": lambda path, frames: fits.writeto(path, frames, overwrite=True),
+    "a.fits.gz": lambda path, frames: fits.writeto(path, frames, overwrite=True),
+    "a.bmp": lambda path, frames: Image.fromarray(frames[0].astype("u1")).save(path),
     "a.fz": lambda path, frames: fits.CompImageHDU(frames).writeto(path, overwrite=True),
     "a.edf": lambda path, frames: save_edf(path, [frames.reshape(-1, frames.shape[-1])]),
 }
@@ -248,12 +251,12 @@ def test_nothing_is_unpickled(tmp_path, name):
 
 def test_paths_that_lead_nowhere(tmp_path):
     (tmp_path / "link.h5").symlink_to("gone.h5")
-    (tmp_path / "a.jpg").write_bytes(b"\xff\xd8\xff\xe0\0\x10JFIF\0")
+    (tmp_path / "a.gif").write_bytes(b"GIF89a\1\0\1\0")
     for name, message in [
         ("link.h5", "link to gone.h5"),
         ("absent.h5", "does not exist"),
         ("p*.tif", "No file matches"),
-        ("a.jpg", "no format"),
+        ("a.gif", "no format"),
     ]:
         with pytest.raises(InputError, match=message):
             load(tmp_path / name)

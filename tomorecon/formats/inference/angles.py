@@ -14,7 +14,8 @@ from tomorecon.formats.scan import Guess
 from tomorecon.formats.storage import InMemory
 from tomorecon.geometry.base import wrong_angle_unit
 from tomorecon.signals.arrays import Array, finite_array
-from tomorecon.text.cells import read_sheet
+from tomorecon.text.cells import Sheet, read_sheet
+from tomorecon.text.decoding import read_text
 from tomorecon.text.numerals import parse_number
 from tomorecon.text.tables import read_table
 
@@ -47,9 +48,12 @@ def angle_columns(header: list[str]) -> list[int]:
 
 def read_angle_text(path: Path, *, guessed: bool = False) -> Angles:
     """Read one angle a line, or one line of angles. Of several columns, the header or their values decide."""
-    header, table = _numeric_columns(path) or read_table(path)
+    sheet = read_sheet(path)
+    header, table = _numeric_columns(sheet) or read_table(path)
     named, is_tilts = angle_columns(header), path.suffix.lower() in TILT_SUFFIXES
     column, source = 0, path.name
+    if not named:
+        _refuse_empty_column(path, sheet, header, table)
     if len(table) == 1 and not named:
         table = table.T
     elif table.shape[1] > 1:
@@ -58,8 +62,27 @@ def read_angle_text(path: Path, *, guessed: bool = False) -> Angles:
         if header and not named and words(header[column]) & {"time", "timestamp", "exposure"}:
             raise InputError(f"{path} has no filled column of angles, only {listing(header)}. Head one 'angle'.")
         source, guessed = f"column {column + 1} of {path.name}", guessed or len(named) != 1
-    unit = (unit_in_name(header[column]) if header else None) or ("degrees" if is_tilts else None)
-    return Angles(InMemory(table[:, column], path), unit, source, guessed)
+    unit = unit_in_name(header[column]) if header else None
+    if unit is None and (table.shape[1] == 1 or not header):  # a title or a comment may state it
+        units = {
+            unit[:3] for line in read_text(path).split("\n")[:20] for unit in map(unit_in_name, line.split()) if unit
+        }
+        unit = units.pop() if len(units) == 1 else None
+    return Angles(InMemory(table[:, column], path), unit or ("degrees" if is_tilts else None), source, guessed)
+
+
+def _refuse_empty_column(path: Path, sheet: Sheet, header: list[str], table: Array) -> None:
+    """Refuse a table whose heading names a column of angles, given that none of its filled columns is one."""
+    start = len(sheet.rows) - len(table)
+    while start and parse_number(sheet.rows[start - 1].cells[0]) is not None:  # a row that lacks its angle is no title
+        start -= 1
+    names = [name for cell in sheet.heading(start)[0] for name in re.split("[,;|]", cell)]
+    # Without a header, the line could be a title such as "tilt angles". Over a row counter, "index angle" is not.
+    if (empty := angle_columns(names)) and (header or (words(names[0]) & _NO_ANGLES and counts_rows(table[:, 0]))):
+        raise InputError(
+            f"{path} has no filled column of angles: line {sheet.rows[start].line} has no number in the column "
+            f"{names[empty[0]]}. Fill it in, or give another list."
+        )
 
 
 def _likeliest_column(path: Path, table: Array) -> int:
@@ -85,9 +108,8 @@ def _likeliest_column(path: Path, table: Array) -> int:
     return moving[0]
 
 
-def _numeric_columns(path: Path) -> tuple[list[str], Array] | None:
+def _numeric_columns(sheet: Sheet) -> tuple[list[str], Array] | None:
     """Return the header and numbers of a table that has columns of text too, such as file names or remarks."""
-    sheet = read_sheet(path)
     rows = [row.cells for row in sheet.rows]
     columns = [index for index, cell in enumerate(rows[-1] if rows else ()) if parse_number(cell) is not None]
     if not columns:
@@ -122,29 +144,29 @@ def angle_values(angles: Angles) -> Array:
 
 def given_to_degrees(values: Array, radians: bool) -> Array:
     """Convert angles that the user gave, and refuse them if they look like the other unit."""
-    if doubt := wrong_angle_unit(values, radians):
+    if complaint := wrong_angle_unit(values, radians):
         remedy = (
             "Leave out --radians, or give the angles in degrees if there really are so many turns."
             if radians
             else "Add --radians. If the range really is so narrow, give it in radians."
         )
-        raise InputError(f"{doubt} {remedy}")
+        raise InputError(f"{complaint} {remedy}")
     return np.rad2deg(values) if radians else values
 
 
 def found_to_degrees(values: Array, angles: Angles, radians: bool) -> tuple[Array, list[Guess]]:
     """Convert angles that came with the scan. The span overrules a unit that is missing or wrong."""
     if radians:
-        if doubt := wrong_angle_unit(values, True):
-            warn(f"{doubt} If so, leave out --radians.", stacklevel=2)
+        if complaint := wrong_angle_unit(values, True):
+            warn(f"{complaint} If so, leave out --radians.", stacklevel=2)
         return np.rad2deg(values), []
     unit = (angles.unit or "").strip().lower()
     stated = unit.startswith(("rad", "deg", "°"))
     radians = unit.startswith("rad")
-    doubted = wrong_angle_unit(values, radians) is not None
-    radians ^= doubted
+    overruled = wrong_angle_unit(values, radians) is not None
+    radians ^= overruled
     guesses = []
-    if doubted or not stated:
+    if overruled or not stated:
         label = f"is labelled {unit}" if stated else "states no unit"
         reason = f"{angles.source} spans {np.ptp(values):.4g} and {label}"
         name, option = ("radians", "--angles") if radians else ("degrees", "--radians")

@@ -21,14 +21,21 @@ def is_text_file(path: Path) -> bool:
 def read_picture(path: Path) -> Array:
     """Return the array in any file that could hold a scan, or the brightness of a photograph."""
     try:
-        data = read_file(path)[1].data
+        name, contents = read_file(path)
     except InputError as error:
-        with reading(path):
-            try:
-                with Image.open(path) as picture:
-                    return real_array(str(path), picture.convert("F"))  # type: ignore[arg-type]
-            except UnidentifiedImageError:
-                raise error from None
+        return _brightness(path, error)
+    if name in ("BMP", "JPEG"):  # their readers refuse colour
+        return _brightness(path, InputError(f"{path} is damaged. Copy it again."))
+    data = contents.data
     require_memory(8.0 * math.prod(data.shape), f"The image {path}", "Use a smaller one.")
     with reading(path):
         return data.read((slice(None),) * len(data.shape))
+
+
+def _brightness(path: Path, otherwise: InputError) -> Array:
+    with reading(path):
+        try:
+            with Image.open(path) as picture:
+                return real_array(str(path), picture.convert("F"))  # type: ignore[arg-type]
+        except UnidentifiedImageError:
+            raise otherwise from None

@@ -8,7 +8,7 @@ import numpy as np
 from tomorecon.errors import InputError
 from tomorecon.formats.contents import Angles, Contents
 from tomorecon.formats.inference.angles import TILT_SUFFIXES, angle_values, without_end_repeats
-from tomorecon.formats.inference.names import listing, natural_order, roles, series_pattern
+from tomorecon.formats.inference.names import listing, natural_order, roles, series_pattern, suffix_of
 from tomorecon.formats.inference.numbering import angles_in_names
 from tomorecon.formats.inference.ownership import Name, likeness, name_of, name_of_series
 from tomorecon.formats.readers.folder.files import entries, role_of, subfolders
@@ -21,7 +21,7 @@ _LIST_SUFFIXES = (".txt", ".csv", ".dat", ".npy", *TILT_SUFFIXES)
 
 
 def find_angles(contents: Contents, places: list[Path], views: list[Path]) -> Angles | None:
-    """Return the angles of `views`, and add what is in doubt to the guesses of `contents`."""
+    """Return the angles of `views`, and add any warnings about them to the guesses of `contents`."""
     named = angles_in_names(views)
     if named and not named.marked and contents.data.shape[0] != len(views):
         named = None
@@ -31,14 +31,17 @@ def find_angles(contents: Contents, places: list[Path], views: list[Path]) -> An
         _remark(contents, remarks)
         return listed
     source = f"the names {views[0].name} to {views[-1].name}"
-    if named.doubtful:
+    if named.uncertain:
         text = f"angles, although they span only {np.ptp(named.values):.4g} and could be times or positions"
         _remark(contents, [Suspect("numbers in the names", text, "--angles")])
     return Angles(InMemory(named.values), named.unit or None, source, guessed=True)
 
 
 def _outranks(named: Array, marked: bool, listed: Array) -> bool:
-    """Tell whether the names beat a list, which is finer, but does not say which file an angle belongs to."""
+    """Tell whether to prefer the angles in the names to those of a list.
+
+    A list has more digits, but only the names say which file each angle belongs to.
+    """
     if len(listed) != len(named):
         return marked and without_end_repeats(listed, len(named)) is None
     reordered = np.allclose(np.sort(listed), np.sort(named), rtol=0, atol=0.5)
@@ -85,7 +88,7 @@ def _is_list(file: Path) -> bool:
 def _other_scans(place: Path, folder: Path, views: list[Path]) -> list[Name]:
     """Return the names of the folders, series and files in `place` that may be other scans."""
     used, series = set(views), defaultdict(list)
-    for file in entries(place, (*SCAN_SUFFIXES, views[0].suffix.lower())):
+    for file in entries(place, (*SCAN_SUFFIXES, suffix_of(views[0]))):
         if file not in used and not role_of(file) and not (_is_list(file) and file.suffix.lower() in _LIST_SUFFIXES):
             series[series_pattern(file)].append(file)
     names = [name_of(path.name) for path in subfolders(place) if path != folder and not role_of(path)]

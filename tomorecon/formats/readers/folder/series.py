@@ -2,19 +2,22 @@
 
 import math
 from collections import Counter
+from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
 from tomorecon.errors import InputError
 from tomorecon.formats.contents import Contents
-from tomorecon.formats.inference.names import listing, quoted, series_pattern, words
+from tomorecon.formats.inference.names import listing, pattern_for, quoted, series_pattern, suffix_of, words
 from tomorecon.formats.inference.numbering import missing_views
 from tomorecon.formats.readers.binary import raw
 from tomorecon.formats.readers.folder.angles import find_angles
 from tomorecon.formats.readers.folder.files import (
     IMAGE_SUFFIXES,
     KINDS,
+    OTHER_SUFFIXES,
     RAW_SUFFIXES,
     by_role,
     entries,
@@ -26,6 +29,7 @@ from tomorecon.formats.readers.folder.files import (
     subjects,
 )
 from tomorecon.formats.readers.folder.references import find_reference
+from tomorecon.formats.readers.lab import zeiss
 from tomorecon.formats.readers.opening import Opener
 from tomorecon.formats.scan import Guess
 from tomorecon.signals.arrays import Array
@@ -36,30 +40,46 @@ class Series(Contents):
     """The images of several files."""
 
     places: Array | None = None  # if some files are missing, where the others belong in the full series
+    gaps: Sequence[Guess] = ()  # warnings about the files' numbers, which hold unless each view's angle is listed
 
 
 def read(folder: Path, matches: list[Path] | None, opener: Opener) -> Contents:
     """Read the images of `folder`, or those of its one subfolder of projections, or just `matches`."""
     places, files, guesses = [folder, folder.parent], matches, list[Guess]()
     if files is None:
-        places, files = _find_projections(folder, RAW_SUFFIXES if opener.layout else IMAGE_SUFFIXES)
+        places, files = _find_projections(folder, RAW_SUFFIXES if opener.layout else _view_suffixes(folder))
         files, guesses = _one_series(files)
     opener = _for_each_file(opener, files)
-    contents = opener.views(files[0])[1]
-    if len(files) > 1 and (contents.record or {}).get("kind") != "result":  # which `load` refuses
+    name, contents = opener.views(files[0])
+    if len(files) > 1 and name == "Zeiss":
+        contents = zeiss.read_series(files)
+    elif len(files) > 1 and (contents.record or {}).get("kind") != "result":  # which `load` refuses
         data = stack([contents.data, *(opener.views(file)[1].data for file in files[1:])])
         used = set(files)
-        others = [file for file in entries(places[0], [files[0].suffix.lower()]) if file not in used and role_of(file)]
-        numbers, doubts = missing_views(files, others)
-        contents = Series(
-            data, pixel_widths=contents.pixel_widths, guesses=[*contents.guesses, *doubts], places=numbers
-        )
+        others = [file for file in entries(places[0], [suffix_of(files[0])]) if file not in used and role_of(file)]
+        numbers, gaps = missing_views(files, others)
+        contents = Series(data, pixel_widths=contents.pixel_widths, guesses=contents.guesses, places=numbers, gaps=gaps)
     contents.guesses[:0] = guesses
     if contents.record is None:
-        contents.angles = partial(find_angles, contents, places, files)
-        contents.flats = partial(find_reference, places, files, contents.data.shape[-2:], opener, "flat")
-        contents.darks = partial(find_reference, places, files, contents.data.shape[-2:], opener, "dark")
+        frame, own = contents.data.shape[-2:], copy(contents)
+        listed = partial(find_angles, contents, places, files)
+        named = partial(find_reference, places, files, frame, opener, "flat")
+        contents.angles, contents.flats = listed, named
+        if name == "Zeiss" and len(files) > 1:  # what the files state comes before what lies beside them
+            contents.angles = lambda: own.angles() or listed()
+            contents.flats = lambda: own.flats() or named()
+        contents.darks = partial(find_reference, places, files, frame, opener, "dark")
     return contents
+
+
+def _view_suffixes(folder: Path) -> tuple[str, ...]:
+    """Return the usual suffixes of projections, unless the folder has hardly any such files and more of the others."""
+    places = [folder, *(path for path in subfolders(folder) if not folder_role(path, folder))]
+    usual, other = (
+        max(len(by_role(entries(place, suffixes))[None]) for place in places)
+        for suffixes in (IMAGE_SUFFIXES, OTHER_SUFFIXES)
+    )
+    return OTHER_SUFFIXES if usual < 3 and other > max(usual, 1) else IMAGE_SUFFIXES
 
 
 def _for_each_file(opener: Opener, files: list[Path]) -> Opener:
@@ -84,7 +104,7 @@ def _find_projections(folder: Path, suffixes: tuple[str, ...]) -> tuple[list[Pat
     if suffixes != RAW_SUFFIXES and len(files) < 3:
         count = max(len(entries(path, raw.SUFFIXES)) for path in (folder, *below))
         if count > (2 if files else 0):
-            raise InputError(f"{folder} holds raw files, which do not state their size. To read them, {raw.CURE}.")
+            raise InputError(f"{folder} holds raw files, which do not state their size. To read them, {raw.REMEDY}.")
     if not files:
         raise InputError(
             f"{folder} holds no {'raw' if suffixes == RAW_SUFFIXES else KINDS} projections, other than any named as "
@@ -118,15 +138,20 @@ def _one_series(files: list[Path]) -> tuple[list[Path], list[Guess]]:
     ):  # a conversion of the FITS or EDF files beside it
         main, count, rivals = tiffs[0], sizes[tiffs[0]], tiffs
         others = [item for item in sizes.most_common() if item[0] != main]
+    neighbours = entries(files[0].parent)
+
+    def pattern(name: str) -> Path:
+        return pattern_for([file for file in files if series_pattern(file) == name], neighbours)
+
     if len(rivals) > 1:
         raise InputError(
-            f"{files[0].parent} holds several series of images: {listing([main, *dict(others)])}. "
-            f"Name one with a pattern in quotes, such as {quoted(files[0].parent / main)}, and flats and darks "
+            f"{files[0].parent} holds several series of images: {listing(pattern(name).name for name in rivals)}. "
+            f"Name one with a pattern in quotes, such as {quoted(pattern(main))}, and flats and darks "
             "likewise with --flat and --dark."
         )
     strays = listing((file.name for file in files if series_pattern(file) != main), 3)
     text = f"the {count} files {main}, without {strays}"
-    if numbered := [quoted(files[0].parent / name) for name, _ in others if "*" in name]:
+    if numbered := [quoted(pattern(name)) for name, _ in others[:12] if "*" in name]:
         text += f"; if any are flats or darks, give --flat or --dark their pattern: {listing(numbered, 4)}"
     else:
         text += "; if any is a flat or a dark, name it with --flat or --dark"
