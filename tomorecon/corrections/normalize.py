@@ -37,6 +37,8 @@ class Normalization(Correction):
     dark_frames: list[int] | None = None  # the same
     view_doses: list[float] = field(default_factory=list)  # how much beam each view got, unless all frames got the same
     flat_doses: list[float] = field(default_factory=list)  # and each flat, in the same unit
+    gain: float | None = None  # counts for each detected photon. This and the next are only for the record
+    read_noise: float | None = None  # counts
 
     @classmethod
     def estimate(cls, survey: Survey) -> Self:
@@ -57,7 +59,9 @@ class Normalization(Correction):
                     counts = _rescaled(counts, dark, 1 / np.array(doses[0], np.float32)[:, None])
                 level = air_level(counts, dark)
                 survey.assume("air level", f"{level:.6g} counts, since there is no flat", "--flat")
-        return cls(level, sentinels, groups, darks, *doses)
+        camera = (survey.noise.gain, survey.noise.read_noise)
+        gain, read_noise = (float(f"{each:.4g}") if scan.input_kind == "counts" else None for each in camera)
+        return cls(level, sentinels, groups, darks, *doses, gain, read_noise)
 
     def apply(self, block: Block, rows: range) -> Block:
         kind, groups = block.scan.input_kind, self.flat_groups or _ALL_FLATS

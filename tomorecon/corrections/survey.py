@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from tomorecon.corrections.noise import estimate_noise
 from tomorecon.corrections.overview import at_hand, look_at, tile_means
 from tomorecon.corrections.steps import Block, Step, Warp, apply_all, corrected, in_order, rows_needed, with_views
 from tomorecon.errors import InputError
@@ -32,6 +33,8 @@ class Survey:
     ----------
     raw : Overview
         The stored values of the whole scan.
+    noise : Noise
+        The camera's noise, by which everything else is judged.
     sample : Block
         A few rows, after the steps so far. Like all that the methods return, it holds only the surveyed views.
     """
@@ -48,6 +51,7 @@ class Survey:
         self._source = at_hand(scan)
         self.raw = look_at(self._source)
         self.sample = self._surveyed(self.raw.sample)
+        self.noise = estimate_noise(self.sample)
         self._blind = np.zeros(self.raw.miniature.shape[::2], bool)
 
     @property
