@@ -96,6 +96,6 @@ def test_air_offset(exact, beam, noise):
 
 def test_measured_air(raw_scans):
     assert air_level(raw_scans["neutron"][0]) == pytest.approx(47_000, rel=0.005)
-    assert air_offset(raw_scans["dendrite"][0]) == pytest.approx(660, rel=0.05)
+    assert air_offset(raw_scans["dendrite"][0]) == 0  # the level of 660 at its edges is a container
     raw, _, flat, dark = raw_scans["tooth"]
     assert air_offset(to_line_integrals(raw, "counts", flat, dark)[0]) == 0

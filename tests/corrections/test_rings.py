@@ -5,7 +5,7 @@ import pytest
 
 import tomorecon
 from tomorecon.corrections.steps import Block
-from tomorecon.corrections.stripes import Stripes, remove_rings, remove_stripes, shows_rings
+from tomorecon.corrections.stripes import Stripes, remove_rings, remove_stripes, ring_strength
 
 NAMES = ["disc", "tube", "thin tube", "rock", "pebble"]
 
@@ -21,7 +21,8 @@ def gains(n_rays, seed=1):
 
 
 def warns(sinograms, geometry, bad=False, **known):
-    return shows_rings(sinograms, np.broadcast_to(bad, sinograms.shape), geometry.angles_deg, geometry.center, **known)
+    bad = np.broadcast_to(bad, sinograms.shape)
+    return ring_strength(sinograms, bad, geometry.angles_deg, geometry.center, **known) > 1
 
 
 @pytest.mark.parametrize("name", ["rock", "pebble"])

@@ -9,7 +9,7 @@ from tomorecon.calibration.alignment import FEWEST_RAYS, FEWEST_VIEWS, orbit
 from tomorecon.calibration.extent import is_truncated
 from tomorecon.calibration.matching import air_level
 from tomorecon.corrections.overview import tile_means
-from tomorecon.corrections.repairs.views import angle_order
+from tomorecon.corrections.steps import angle_order
 from tomorecon.corrections.survey import Survey
 from tomorecon.formats.scan import stated_mounting
 from tomorecon.geometry.base import beam_of

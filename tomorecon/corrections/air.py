@@ -1,16 +1,122 @@
-"""The level of the air beside the object, in data that are line integrals already."""
+"""The air beside the object: where it is, what its level is, and whether the data prove that it is air."""
 
 from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from tomorecon.corrections.base import Correction
-from tomorecon.corrections.steps import Block
+from tomorecon.corrections.noise import SIGNIFICANT
+from tomorecon.corrections.steps import Block, by_angle
 from tomorecon.corrections.survey import Survey
-from tomorecon.formats.scan import is_simulated
+from tomorecon.formats.scan import exposures, is_simulated
+from tomorecon.settings.findings import Finding
 from tomorecon.signals.arrays import Array
-from tomorecon.signals.profiles import noise_level, some_views
+from tomorecon.signals.binning import binned
+from tomorecon.signals.profiles import noise_level, robust_std, running_median, some_views
+
+NO_AIR = Finding(
+    "level-unknown",
+    "There is no flat, and no ray seems to pass through air, as in an interior scan. The brightest rays are taken "
+    "for air, so the image's level cannot be known and is too low. Give a flat, or the count in air, with --flat.",
+)
+FEWEST_RAYS = 16  # on a narrower detector, air cannot be told from the object
+FAINT = 0.02  # of the object's height in the views. What differs by less counts as the same level
+_EVEN = 0.05  # of its level. Air varies by less, and the shadow of a container up to three views wide by more
+_PLATEAU = 0.04  # of all rays. That many must lie at the lowest level for it to pass for air
+
+
+class Air(NamedTuple):
+    """What the lowest bands of rays at the detector's edges show. They need not be air: see `proved`."""
+
+    levels: Array  # of each view
+    error: float  # the standard error of one of those
+    height: float  # of the object above them
+    texture: float  # the detail that moves through the bands as the object turns, beyond the noise
+    uneven: float  # how much the bands differ, or slope over half the detector, beyond the noise
+    flat: bool  # whether they are shown to be far flatter than the rim of a truncated object
+
+    @property
+    def level(self) -> float:
+        return float(np.median(self.levels))
+
+    def proved(self, level: float) -> bool:
+        """Say whether the bands are air, and not a container that attenuates by `level`."""
+        return self.flat and max(self.uneven, self.texture) <= _EVEN * (
+            min(level, self.height) if level > 0 else self.height
+        )
+
+
+def find_air(values: Array, bad: Array | None = None) -> Air:
+    """Measure the air in `values` [slice, view, ray], in which it is lowest. Views are in the order of their angles."""
+    n_views, n_rays = values.shape[1:]
+    above = values - np.percentile(values, 100 * FAINT, axis=(0, 2))[:, None]
+    height, mean = float(np.percentile(above, 99.5)), above.mean(axis=1)
+    noise = float(robust_std(np.diff(above[..., [0, 1, -2, -1]], 2, axis=1), axis=(0, 1)).min()) / np.sqrt(6)
+    # A band runs inwards from an edge for as long as nearly every view stays as low as the lowest edge.
+    highest = np.percentile(above, 100 * (1 - FAINT), axis=1, method="higher")
+    seen = np.ones(mean.shape, bool) if bad is None or bad.any(axis=1).all() else ~bad.all(axis=1)
+    paths = [(row, np.flatnonzero(seen[row])[::way]) for row in np.flatnonzero(seen.any(axis=1)) for way in (1, -1)]
+    limit = min(highest[row, rays[0]] for row, rays in paths) + FAINT * height + 2 * noise
+    bands = [(row, rays[np.minimum.accumulate(highest[row, rays] <= limit)]) for row, rays in paths]
+    # The object may begin within the inner quarter of a band.
+    bands = [(row, rays[: len(rays) - len(rays) // 4]) for row, rays in bands if len(rays)]
+    rest = np.concatenate([values[row][:, rays] for row, rays in bands], axis=1).astype(float)
+    pattern = np.median(rest - np.median(rest, axis=1, keepdims=True), axis=0)
+    quarter, count = rest.shape[1] // 4, rest.shape[1]
+    levels = np.sort(rest - pattern, axis=1)[:, quarter : count - quarter].mean(axis=1)
+    rest -= pattern + levels[:, None]
+    # Noise is new in every view. Matter that passes is seen in the next view too.
+    texture = np.sqrt(max(np.mean(rest[1:] * rest[:-1]) - SIGNIFICANT * noise**2 / np.sqrt(rest.size), 0))
+    profiles = [mean[row, rays] for row, rays in bands]
+    places = np.concatenate([(np.arange(len(each)) - (len(each) - 1) / 2) * 2 / n_rays for each in profiles])
+    grain = max(float(robust_std(np.diff(mean, 4))) / np.sqrt(70), noise / np.sqrt(n_views))
+    profile, lever = np.concatenate(profiles), max(np.linalg.norm(places), np.finfo("f4").eps)
+    slope, slope_error = abs(places @ profile) / lever**2, grain / lever
+    # Over half the detector, the rim of a truncated disc would rise by twice the disc's height or more.
+    flat = places.any() and 2 * (slope + slope_error) < mean.max() - profile.mean() - SIGNIFICANT * grain
+    uneven = max(slope - 2 * slope_error, np.ptp(np.percentile(profile, [2, 98])) - SIGNIFICANT * grain)
+    return Air(levels, noise / np.sqrt(count), height, texture, uneven, bool(flat))
+
+
+def air_offset(sinograms: Array, bad: Array | None = None) -> float:
+    """Return the level of the air in line integrals [slice, view, ray], or 0.0 unless the data prove that it is air.
+
+    A level that is faint beside the object counts as zero. Pixels that are `bad` in every view are ignored.
+    """
+    if not _wide_enough(sinograms):
+        return 0.0
+    air = find_air(some_views(sinograms, 512), bad)
+    steady = robust_std(air.levels - air.level) <= _EVEN * abs(air.level) + SIGNIFICANT * air.error
+    plain = abs(air.level) > max(_EVEN * air.height, SIGNIFICANT * air.error / np.sqrt(len(air.levels)))
+    return air.level if steady and plain and air.proved(air.level) else 0.0
+
+
+def air_count(signal: Array) -> float:
+    """Return the count of a ray through air, from finite counts [slice, view, ray] above the dark.
+
+    Where the edges show no even air, as in a vignetted beam or an interior scan, the brightest rays stand in.
+    """
+    values = -some_views(signal, 256)
+    if _wide_enough(values):
+        if (air := find_air(values)).proved(0):
+            return -float(np.mean(np.sort(air.levels)[len(air.levels) // 4 : -(len(air.levels) // 4)]))
+        # Air stays air from view to view, so a mean of views lowers its noise. The median drops hot pixels.
+        wanted = (noise_level(values) / (FAINT * max(air.height, np.finfo(float).tiny))) ** 2
+        values = running_median(binned(values, int(np.clip(wanted, 1, values.shape[1])), axis=1), 1)[..., 1:-1]
+    return -float(np.median(values[values <= np.percentile(values, 1) + SIGNIFICANT * noise_level(values)]))
+
+
+def _wide_enough(values: Array) -> bool:
+    return values.shape[-1] >= FEWEST_RAYS and values.shape[1] > SIGNIFICANT
+
+
+def _shows_air(tiles: Block) -> bool:
+    """Say whether the edges are air, or else whether more rays crowd at the lowest level than an even spread gives."""
+    values = tiles.values[~tiles.bad] if not tiles.bad.all() else tiles.values
+    lowest, low, high = np.quantile(values, [_PLATEAU / 8, _PLATEAU, 1 - _PLATEAU / 8])
+    crowded = low - lowest <= _PLATEAU * (high - lowest) / 2 + noise_level(some_views(tiles.values))
+    return bool(crowded) or find_air(tiles.values, tiles.bad).proved(0)
 
 
 @dataclass(frozen=True)
@@ -22,15 +128,16 @@ class AirOffset(Correction):
 
     @classmethod
     def estimate(cls, survey: Survey) -> Self:
+        scan, sample = survey.scan, by_angle(survey.sample)
         if (given := survey.settings.preparing.air_offset) is not None:
             return cls(given)
-        # A flat has already set the air to zero, and so has a simulation.
-        scan = survey.scan
-        offset = air_offset(survey.sample.values) if scan.input_kind != "counts" and not is_simulated(scan) else 0.0
-        if offset:
-            text = (
-                f"{offset:.4g}, the level at both edges of the detector, is subtracted. If that is a container, give 0"
-            )
+        if scan.input_kind == "counts" or is_simulated(scan):  # then the air is at zero already, if there is any
+            guessed = exposures(scan).flats is None and survey.settings.reading.flat is None and not is_simulated(scan)
+            if guessed and _wide_enough(sample.values) and not _shows_air(by_angle(survey.tiles(blind=True))):
+                survey.warn(NO_AIR.given())
+            return cls()
+        if offset := air_offset(sample.values, sample.bad):
+            text = f"{offset:.4g} is subtracted, since the detector's edges show air at that level"
             survey.assume("air offset", text, "--air-offset")
         return cls(offset)
 
@@ -41,48 +148,3 @@ class AirOffset(Correction):
     def apply(self, block: Block, rows: range) -> Block:
         block.values[...] -= np.float32(self.air_offset)
         return block
-
-
-def air_offset(sinograms: Array) -> float:
-    """Return the level of the air in line integrals, if it is plainly flat and not zero, and else 0.0.
-
-    Both edges of the detector must show the same level, flat along the detector and steady from view to
-    view, with the object rising above it. A level under 5% of the object's height counts as zero.
-
-    Parameters
-    ----------
-    sinograms : ndarray, shape (n_slices, n_angles, n_rays)
-        Finite line integrals of a few slices.
-    """
-    views = some_views(sinograms)
-    widest = views.shape[-1] // 24
-    if widest == 0:
-        return 0.0
-    noise = noise_level(views)
-    low, high = np.percentile(views, [1, 99.5])
-    # An object that nearly fills the detector leaves only narrow bands of air.
-    halves = dict.fromkeys(max(1, widest // divisor) for divisor in (1, 2, 4))
-    return next(filter(None, (_edge_level(views, half, half / widest, noise, low, high) for half in halves)), 0.0)
-
-
-def _edge_level(views: Array, half: int, share: float, noise: float, low: float, high: float) -> float:
-    """Return the level of the outer ``2 * half`` rays, which are `share` of the widest band, if it is plainly air."""
-    # bands[side, slice, view, outer or inner half]
-    bands = np.stack([views[..., : 2 * half], views[..., : -2 * half - 1 : -1]])
-    bands = bands.reshape(*bands.shape[:-1], 2, half).mean(axis=-1)
-    level = float(np.median(bands))
-    error = noise / np.sqrt(bands.size * half)
-    # A narrow band must be shown to be flat: noise must not hide the slope of a truncated object.
-    allowance = 6 * error if share == 1 else -4 * min(error, bands.std() / np.sqrt(bands.size))
-    height = high - level - 2 * noise
-    left, right = bands.mean(axis=(1, 2, 3))
-    outer, inner = bands.mean(axis=(0, 1, 2))
-    plain = (
-        height > 3 * noise
-        and abs(level) > max(0.05 * height, 6 * error)
-        and abs(left - right) < min(0.05 * height, 0.2 * abs(level))
-        and abs(inner - outer) < share**2 * min(0.015 * height, 0.02 * abs(level)) + allowance
-        and bands.std() < min(0.05 * height, 0.1 * abs(level)) + 1.5 * noise / np.sqrt(half)
-        and level - low < 0.15 * height + 3 * noise
-    )
-    return level if plain else 0.0

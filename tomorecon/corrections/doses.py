@@ -1,32 +1,31 @@
 """The exposures and monitor readings that a file states, unless its frames plainly contradict them."""
 
-from collections.abc import Iterator
-
 import numpy as np
 
+from tomorecon.corrections.air import FAINT
+from tomorecon.corrections.noise import DIM, SIGNIFICANT
+from tomorecon.corrections.repairs.views import FEWEST_VIEWS
 from tomorecon.corrections.survey import Survey
 from tomorecon.formats.scan import Doses, exposures, stated_doses
 from tomorecon.signals.arrays import Array
 from tomorecon.signals.profiles import robust_std, running_median
 
-_NEGLIGIBLE = 1e-4
+_NEGLIGIBLE = 1e-4  # of the dose. Files round their readings to about that
 _BEAM_LOST = 0.02  # of the usual dose. Scaling such a view up would hide it from the repairs
-_MONITOR_NOISE = 0.03
+_MONITOR_NOISE = 0.04  # of the dose. Readings that change by more from view to view follow the beam
+_STEADY = 0.002  # of the dose. Views that flicker by less say nothing against a reading
 
 
 def choose_doses(survey: Survey, use_flats: bool) -> tuple[list[float], list[float]]:
     """Return the dose of each view and of each flat, relative to the flats' mean. They are empty if all are alike."""
     stated = stated_doses(survey.scan)
-    if stated is None or survey.scan.input_kind != "counts":
-        return [], []
-    readings = [each for each in (stated, *stated.others) if _differ(each)]
-    if not readings:
+    readings = [] if stated is None else [each for each in (stated, *stated.others) if _differ(each)]
+    if stated is None or not readings or survey.scan.input_kind != "counts":
         return [], []
     frames = _Frames(survey, use_flats)
     trials = [trial for reading in readings for trial in frames.trials(reading)]
     alike = Doses(np.ones(survey.scan.shape[1]), np.ones(frames.n_flats))
-    rivals = [*trials, alike]
-    chosen = next((one for one in trials if not any(frames.refutes(one, other) for other in rivals)), alike)
+    chosen = next((one for one in trials if not any(frames.refutes(one, other) for other in [*trials, alike])), alike)
     if not _differ(chosen):
         if trials and _differ(trials[0]):
             survey.assume("exposure", f"the same for all frames, which contradict {trials[0].source}", "--flat")
@@ -63,66 +62,48 @@ class _Frames:
             views = (scan.read() - floor[:, None]).transpose(1, 0, 2).reshape(scan.shape[1], -1)
             usual = np.median(np.nan_to_num(views), axis=0)
             beam = (flat - floor).ravel() if self.n_flats and flat is not None else usual
-            seen = np.isfinite(beam) & (usual > 0) & (beam > 0.2 * np.median(np.nan_to_num(beam)))
+            seen = np.isfinite(beam) & (usual > 0) & (beam > DIM * survey.noise.beam)
             self._clear = np.nan_to_num(views[:, seen] / beam[seen], nan=1, posinf=1, neginf=1)
         # The mean of the logarithms is the object's mass, which turning hardly changes, plus that of the dose.
         self._level = np.log(np.maximum(self._clear, 1e-6)).sum(axis=1, dtype=float) / max(seen.sum(), 1)
         self._lit = self._level > np.median(self._level) + np.log(_BEAM_LOST)
 
-    def trials(self, stated: Doses) -> Iterator[Doses]:
-        """Yield `stated` with its gaps filled, and then smoothed if it may be noisier than the beam."""
-        if len(stated.views) not in (1, len(self._level)):
-            return
-        views = np.broadcast_to(stated.views, self._level.shape)
-        if np.mean(valid := _valid(views)) < 0.5:
-            return
-        views, flats = self._filled(views, valid), np.ones(self.n_flats)
-        known = _valid(stated.flats)
-        if self.n_flats and known.any():
-            flats *= np.median(stated.flats[known])
-            if len(known) == self.n_flats:
-                flats[known] = stated.flats[known]
-        else:
-            flats *= np.median(views[: max(3, len(views) // 30)])  # flats are taken first
+    def trials(self, stated: Doses) -> list[Doses]:
+        """Return `stated` with its gaps filled, and then smoothed too, since a monitor may be noisier than the beam."""
+        views = np.resize(stated.views, self._level.shape)
+        if len(stated.views) not in (1, len(views)) or (valid := _valid(views)).sum() < (~valid).sum():
+            return []
+        views, known = self._filled(views, valid), _valid(stated.flats)
+        first = np.median(stated.flats[known] if known.any() else views[: max(3, len(views) // 30)])
+        flats = np.where(known, stated.flats, first) if len(known) == self.n_flats else np.full(self.n_flats, first)
         unit = flats.mean() if self.n_flats else np.median(views)
-        yield Doses(views / unit, flats / unit, stated.source)
-        if len(views) > 16 and 0 < robust_std(np.diff(np.log(views))) < _MONITOR_NOISE * np.sqrt(2):
-            yield Doses(running_median(views, 7) / unit, flats / unit, f"{stated.source}, smoothed")
+        smoothed = Doses(running_median(views, 7) / unit, flats / unit, f"{stated.source}, smoothed")
+        noisy = 0 < robust_std(np.diff(np.log(views))) < _MONITOR_NOISE
+        return [Doses(views / unit, flats / unit, stated.source), smoothed][: 1 + noisy]
 
     def _filled(self, doses: Array, valid: Array) -> Array:
         """Replace missing readings, and lone ones that their view does not share, by what the view shows."""
-        places = np.arange(len(doses))
-        logs = np.interp(places, places[valid], np.log(doses[valid]))
-        if len(doses) <= 16:
-            return np.exp(logs)
+        logs = np.interp(np.arange(len(doses)), np.flatnonzero(valid), np.log(doses[valid]))
         rest = (self._level - logs)[self._order]
-        rest = np.interp(places, places[valid[self._order]], rest[valid[self._order]])
-        course = np.empty(len(doses))
-        course[self._order] = running_median(np.pad(rest, 3, "reflect"), 3)[3:-3]
-        shown, usual = self._level - course, np.median(logs)
-        glitch = np.abs(shown - logs) > max(0.05, 8 * robust_std(np.diff(rest)))
+        stray = (rest - running_median(np.pad(rest, 3, "reflect"), 3)[3:-3])[np.argsort(self._order)]
+        shown, usual = logs + stray, np.median(logs)
+        glitch = np.abs(stray) > FAINT + SIGNIFICANT * robust_std(np.diff(rest))
         glitch &= np.abs(shown - usual) < np.abs(logs - usual)
         return np.exp(np.where((glitch | ~valid) & (np.abs(shown - usual) < 1), shown, logs))
 
     def refutes(self, doses: Doses, rival: Doses) -> bool:
         """Say whether the frames plainly fit `rival` and not `doses`."""
-        if not self._clear.size or doses is rival:
-            return False
         order = self._order[self._lit[self._order]]
-        rest, other = ((self._level - np.log(each.views))[order] for each in (doses, rival))
-        if len(order) >= 8:
+        if self._clear.size and len(order) >= FEWEST_VIEWS:
             # The object's own slow change may happen to cancel a true dose, but not from one view to the next.
-            chance = 1 + 2 / np.sqrt(len(order))
-            for spread, factor, least in ((np.std, 3, 0.005), (lambda x: np.diff(x).std(), chance, 0.002)):
-                if spread(rest) > factor * spread(other) + least:
-                    return True
-                if spread(other) > factor * spread(rest) + least:
-                    return False
-        if not self.n_flats:
+            rests = np.array([(self._level - np.log(each.views))[order] for each in (doses, rival)])
+            for spreads, chance in ((rests.std(axis=1), 3), (np.diff(rests).std(axis=1), 1 + 2 / np.sqrt(len(order)))):
+                if spreads.max() > chance * (spreads.min() + _STEADY):
+                    return bool(spreads.argmin())
+        if not (self._clear.size and self.n_flats):
             return False
         clear, rivals = (np.mean(self._clear[order] / each.views[order, None], axis=0) for each in (doses, rival))
-        top, rival_top = np.percentile(clear, 98), np.percentile(rivals, 98)
+        top, rival_top = np.percentile(clear, 98) - 1, np.percentile(rivals, 98) - 1
         # Nothing is brighter than air. A wide object may reach the flats' level by chance, but not along a plateau.
-        too_bright = top > 1.05 * max(rival_top, 1) and rival_top < 1.03
-        air = abs(rival_top - 1) < 0.01 and np.count_nonzero(np.abs(rivals - 1) < 0.005) > max(0.05 * len(rivals), 3)
-        return bool(too_bright or (air and abs(top - 1) > 0.02))
+        plateau = np.count_nonzero(np.abs(rivals - 1) < FAINT * DIM) > max(FAINT * len(rivals), SIGNIFICANT)
+        return bool(rival_top < FAINT and (top > max(rival_top, 0) + FAINT or (plateau and top < -FAINT)))

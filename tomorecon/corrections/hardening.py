@@ -6,9 +6,12 @@ from typing import Self
 import numpy as np
 from numpy.polynomial import Polynomial
 
+from tomorecon.corrections.air import FAINT
 from tomorecon.corrections.base import Correction
+from tomorecon.corrections.noise import SIGNIFICANT
+from tomorecon.corrections.repairs.views import FEWEST_VIEWS
 from tomorecon.corrections.steps import Block
-from tomorecon.corrections.survey import Survey
+from tomorecon.corrections.survey import NO_EFFECT, Survey
 from tomorecon.errors import InputError
 from tomorecon.geometry.base import Geometry, beam_of
 from tomorecon.settings.findings import Finding
@@ -21,7 +24,7 @@ UNSETTLED = Finding(
     "The data cannot settle the beam hardening, because {reason}. It is not corrected. "
     "Give --beam-hardening coefficients, such as 1,0.1 for p + 0.1 p².",
 )
-_BLOCKS = 24
+_BLOCKS = 24  # of neighbouring angles
 _LARGEST_ERROR = 0.04  # of the correction to the thickest ray, as a share of that ray
 
 
@@ -40,11 +43,15 @@ class Hardening(Correction):
             return cls()
         top = float(np.percentile(survey.sample.values, 99.9))
         if not isinstance(asked, str):
-            if Polynomial([0, *asked]).deriv()(np.linspace(0, top, 64)).min() <= 0:
+            slopes = Polynomial([0, *asked]).deriv()(np.linspace(0, top, 64))
+            if slopes.min() <= 0:
                 raise InputError(
                     f"The polynomial of --beam-hardening must rise with the line integral, which reaches {top:.3g}. "
                     "Give the coefficient of p first, as in 1,0.2."
                 )
+            if np.allclose(slopes, 1, atol=FAINT / SIGNIFICANT):
+                reason = f"its polynomial hardly bends over line integrals of up to {top:.3g}"
+                survey.warn(NO_EFFECT.given(option="--beam-hardening", reason=reason))
             return cls(list(asked))
         rows = survey.sinograms()
         square = _from_sums(rows.values, survey.detector, top) if rows else "the source's plane misses the object"
@@ -67,28 +74,29 @@ class Hardening(Correction):
 
 def _from_sums(sinograms: Array, detector: Geometry, top: float) -> float | str:
     """Return the b for which parallel views of ``p + b p²`` have one sum, or else the reason why there is none."""
-    edges = some_views(sinograms)[..., [0, -1]].transpose(0, 2, 1)
-    inside = np.percentile(edges, 98, axis=2).max(axis=1) < 0.05 * top + 4 * noise_level(some_views(sinograms))
+    edges = np.percentile(some_views(sinograms)[..., [0, -1]], 98, axis=1).max(axis=1)
+    inside = edges < _LARGEST_ERROR * top + SIGNIFICANT * noise_level(some_views(sinograms))
     if not inside.any() or top <= 0:
         return "the object is wider than the view" if top > 0 else "they show no object"
     first, second = (_parallel_sums((sinograms[inside] / top) ** power, detector) for power in (1, 2))
-    if first.shape[1] < 6:
+    if first.shape[1] < FEWEST_VIEWS:
         return "the views are too few"
     # Means over neighbouring angles keep the noise of p from correlating with that of p².
     first, second = (
         binned(sums - sums.mean(axis=1, keepdims=True), max(1, sums.shape[1] // _BLOCKS), 1) for sums in (first, second)
     )
     lever = float(np.sum(second**2))
-    if lever < 1e-8 * second.size * detector.n_rays:
+    if lever < np.finfo("f4").eps * second.size * detector.n_rays:
         return "the object looks the same from all sides"
     square = -float(np.sum(first * second)) / lever
     residual = first + square * second
     # What is left changes slowly with the angle, so it counts as few independent values.
     slow = np.clip(np.sum(residual[:, 1:] * residual[:, :-1]) / (np.sum(residual**2) + 1e-30), 0, 0.8)
     error = np.sqrt(np.mean(residual**2) / lever * (1 + slow) / (1 - slow))
-    if error > _LARGEST_ERROR * (1 + abs(square)) or square < -0.1:
+    if error > _LARGEST_ERROR * (1 + abs(square)) or square < -SIGNIFICANT * FAINT:  # a beam never softens
         return "the object looks too much the same from all sides, or the views' sums vary for another reason"
-    return float(f"{square / top:.4g}") if square > max(2 * error, 0.01) else 0.0
+    least = max(2 * error, FAINT / 2)
+    return float(f"{square / top:.4g}") if square > least else 0.0
 
 
 def _parallel_sums(sinograms: Array, detector: Geometry) -> Array:

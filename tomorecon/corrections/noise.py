@@ -62,7 +62,7 @@ def estimate_noise(sample: Block) -> Noise:
         beam = float(levels.max(initial=0)) if scan.input_kind == "counts" else 1.0
         if (flat := _some_frames(flats, sample.rows)) is not None:
             flat -= floor
-            usual = np.median(flat, axis=1)
+            usual = np.percentile(flat, 90, axis=1, method="lower")  # the shutter may be closed in most of them
             usual = np.where(np.isfinite(usual), usual, 0)
             lit = usual > max(DIM * np.percentile(usual, 90), 0)
             beam = max(_typical(usual[lit]), 0) or beam

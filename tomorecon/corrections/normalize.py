@@ -6,6 +6,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from tomorecon.corrections.air import air_count
 from tomorecon.corrections.base import Correction
 from tomorecon.corrections.doses import choose_doses
 from tomorecon.corrections.repairs.limits import check_saturation, choose_sentinels
@@ -17,9 +18,8 @@ from tomorecon.errors.checks import unknown
 from tomorecon.formats.scan import KINDS, Scan, exposures, mean_frame
 from tomorecon.machine.threads import spread
 from tomorecon.signals.arrays import Array
-from tomorecon.signals.binning import binned
 from tomorecon.signals.filling import fill_bad
-from tomorecon.signals.profiles import running_median, some_views
+from tomorecon.signals.profiles import some_views
 
 _ALL_FLATS: list[FlatGroup] = [{"place": 0, "frames": None}]
 # Views come a few at a time, and each batch would read all flats and darks again.
@@ -48,15 +48,15 @@ class Normalization(Correction):
         if survey.repairing:
             sentinels = choose_sentinels(survey)
             groups, darks = choose_frames(survey, level is None, *doses)
+        if level is None and (flats := exposures(scan).flats) is not None:
+            survey.flats_used = min(len(group["frames"]) for group in groups) if groups else flats.shape[1]
         if scan.input_kind == "counts":
             check_saturation(survey, sentinels)
             if exposures(scan).flats is None and level is None:
-                counts = (
-                    np.where(_marked(sample.values, sentinels), np.nan, sample.values) if sentinels else sample.values
-                )
+                counts = np.where(_marked(sample.values, sentinels), np.nan, sample.values)
                 dark = mean_frame(exposures(scan).darks, as_slice(sample.rows), darks)
                 if doses[0]:
-                    counts = _rescaled(counts, dark, 1 / np.array(doses[0], np.float32)[:, None])
+                    counts = _rescaled(counts, dark, 1 / np.array(doses[0], np.float32)[sample.views, None])
                 level = air_level(counts, dark)
                 survey.assume("air level", f"{level:.6g} counts, since there is no flat", "--flat")
         camera = (survey.noise.gain, survey.noise.read_noise)
@@ -126,25 +126,11 @@ def to_line_integrals(
 ) -> tuple[Array, Array]:
     """Convert stored values to line integrals: ``-log((raw - dark) / (flat - dark))`` for counts.
 
-    Parameters
-    ----------
-    raw : ndarray, shape (n_slices, n_angles, n_rays)
-        Of any number type.
-    kind : {"counts", "transmission", "line-integrals"}
-        Transmission gives ``-log(raw)``, and line integrals stay as they are.
-    flat, dark : float or ndarray, shape (n_slices, n_rays)
-        Used for counts only, which need a `flat`: a measured one, or `air_level`. It may also be shaped like `raw`.
-    lost : ndarray of bool, shaped like `raw`, optional
-        Rays that are known to be bad.
-    out : (ndarray, ndarray), optional
-        Where to put the results.
+    Transmission gives ``-log(raw)``, and line integrals stay as they are. `raw` is [slice, view, ray], of any number
+    type. A `flat` or `dark` is a number, [slice, ray], or shaped like `raw`. Rays that are known to be bad are `lost`.
 
-    Returns
-    -------
-    sinograms : ndarray of float32, shaped like `raw`
-        Finite everywhere: bad rays are filled by `fill_bad`. Negative values are kept.
-    bad : ndarray of bool, shaped like `raw`
-        Rays that are not finite, or whose count or flat is not above the dark.
+    Return float32 line integrals, and which of them are bad: not finite, or with a count or a flat that is not above
+    the dark. Bad rays are filled by `fill_bad`, and negative values are kept. Both arrays go to `out`, if given.
     """
     if kind not in KINDS:
         raise unknown("input kind", kind, KINDS)
@@ -168,49 +154,18 @@ def to_line_integrals(
 
 
 def air_level(counts: Array, dark: Array | float | None = None) -> float:
-    """Estimate the count of a ray through air: the middle of the brightest plateau.
+    """Return the count in air, with the mean `dark` included, so that it serves as the flat of `to_line_integrals`.
 
-    Parameters
-    ----------
-    counts : ndarray, shape (n_slices, n_angles, n_rays)
-        A few slices, of any number type. NaN and infinity are ignored.
-    dark : float or ndarray, shape (n_slices, n_rays), optional
-
-    Returns
-    -------
-    float
-        The level with the mean dark included, so that it serves as the `flat` of `to_line_integrals`.
+    The `counts` [slice, view, ray] may be of any number type. NaN and infinity are ignored.
     """
-    views = some_views(np.asarray(counts), 256)
-    floor = _field("dark", 0.0 if dark is None else dark, views.shape)
+    signal = some_views(np.asarray(counts), 256)
+    floor = _field("dark", 0.0 if dark is None else dark, signal.shape)
     floor = np.where(np.isfinite(floor), floor, np.nan)
-    views -= floor
-    bad = ~np.isfinite(views)
-    if bad.all():
+    signal -= floor
+    if (bad := ~np.isfinite(signal)).all():
         return 0.0
-    fill_bad(views, bad)
-    level, reach = _brightest(views), 0.0
-    values = views[~bad]
-    if views.shape[-1] >= 32 and level > 0:
-        bright = np.abs(np.diff(views, 2))[views[..., 1:-1] > 0.7 * level]
-        reach = 1.5 * np.median(bright) if bright.size else 0.0
-        if reach > 0.08 * level:
-            # Noise merges the air with the object's plateau. Air stays air from view to view, so average those first.
-            wanted = int(min(reach / (0.03 * level), 100) ** 2)
-            calm = binned(views, wanted, axis=1)
-            rays = min(-(-wanted // views.shape[1]), max(1, views.shape[2] // 64))
-            calm = binned(calm, rays, axis=2)
-            values, level, reach = calm.ravel(), _brightest(calm), reach * np.sqrt(calm.size / views.size)
-    reach = max(reach, 0.01 * abs(level))
-    for _ in range(8):  # climb to the nearest mode; `reach` is about 2.5 standard deviations of the noise
-        near = values[np.abs(values - level) <= reach]
-        level = np.median(near) if near.size else level
-    return float(level + np.nanmean(floor))
-
-
-def _brightest(views: Array) -> float:
-    """Return a value near the top. The median keeps hot pixels and columns from setting it."""
-    return float(np.percentile(running_median(views, 1)[..., 1:-1] if views.shape[-1] >= 32 else views, 99))
+    fill_bad(signal, bad)
+    return air_count(signal) + float(np.nanmean(floor))
 
 
 def _field(name: str, values: Array | float, shape: tuple[int, ...]) -> Array:

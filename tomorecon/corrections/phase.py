@@ -9,11 +9,12 @@ import numpy as np
 from scipy import fft
 
 from tomorecon.corrections.base import Correction
+from tomorecon.corrections.noise import DARKEST
 from tomorecon.corrections.steps import Block
-from tomorecon.corrections.survey import Survey
+from tomorecon.corrections.survey import NO_EFFECT, Survey
 from tomorecon.errors import InputError
 from tomorecon.formats.contents import METRES
-from tomorecon.formats.scan import stated_physics
+from tomorecon.formats.scan import stated_mounting, stated_physics
 from tomorecon.geometry.base import beam_of
 from tomorecon.machine.threads import spread
 from tomorecon.settings.values import flag
@@ -21,6 +22,8 @@ from tomorecon.signals.arrays import Array
 
 _KEV_METRES = 1.239841984e-9  # a photon's energy times its wavelength
 _TAIL = 7  # widths after which the filter's kernel, which falls exponentially, is cut off
+_NARROW = 0.2  # pixels. A narrower filter takes under a tenth from detail that is four pixels wide
+_ABSURD = 0.02  # pixels. No real set-up gives a filter this narrow
 
 
 @dataclass(frozen=True)
@@ -29,7 +32,8 @@ class Phase(Correction):
 
     name = "phase"
     by_pixel = True
-    phase_width: float = 0.0  # in pixels
+    phase_width: float = 0.0  # in bins along a row
+    phase_aspect: float = 1.0  # the distance between rows, over that between bins
 
     @classmethod
     def estimate(cls, survey: Survey) -> Self:
@@ -40,7 +44,7 @@ class Phase(Correction):
             return cls()
         if not (asked.ray_spacing or asked.pixel_size or scan.ray_spacing):
             raise InputError("Phase retrieval needs the width of a detector bin. Give --ray-spacing, in metres.")
-        if np.percentile(survey.sample.values, 99) > 30:
+        if survey.sample.values.mean() + survey.sample.values.std() > DARKEST:
             raise InputError("Phase retrieval needs intensities, or minus their logarithm. Check --input-kind.")
         unit = scan.unit if asked.ray_spacing is None and scan.unit in METRES else "m"
         energy = options.energy or _stated(survey, "energy", "keV")
@@ -49,17 +53,22 @@ class Phase(Correction):
         zoom, wavelength = beam_of(survey.detector).magnification, _KEV_METRES / energy
         pixel = survey.detector.ray_spacing / zoom * METRES[unit]
         width = math.sqrt(wavelength * distance / zoom * options.delta_beta / (4 * math.pi)) / pixel
-        if not 0.02 < width < scan.shape[2]:
-            raise InputError(
-                f"Paganin's filter would be {width:.2g} pixels wide, for {energy:g} keV, a distance of {distance:g} m "
-                f"and pixels of {pixel:g} m. Give --propagation and --ray-spacing in {unit}."
-            )
+        reason = (
+            f"Paganin's filter would be {width:.2g} pixels wide, for {energy:g} keV, a distance of {distance:g} m "
+            f"and pixels of {pixel:g} m. The unit of --propagation and --ray-spacing is {'metres' if unit == 'm' else unit}"
+        )
+        if not _ABSURD < width < scan.shape[-1]:
+            raise InputError(f"{reason}.")
+        if width < _NARROW:
+            survey.warn(NO_EFFECT.given(option="--delta-beta", reason=reason))
         text = (
             f"Paganin's filter, {width:.3g} pixels wide. The result is the attenuation μ per {unit}, "
             f"and δ is {options.delta_beta * wavelength / METRES[unit] / (4 * math.pi):.5g} times that"
         )
         survey.assume("phase", text, "--delta-beta")
-        return cls(width)
+        row, ray = stated_mounting(scan).row_spacing, scan.ray_spacing
+        stated = row / ray if row and ray else 1.0
+        return cls(width, asked.row_spacing / survey.detector.ray_spacing if asked.row_spacing else stated)
 
     @property
     def active(self) -> bool:
@@ -67,7 +76,7 @@ class Phase(Correction):
 
     @property
     def halo(self) -> int:
-        return math.ceil(_TAIL * self.phase_width) + 4
+        return math.ceil(_TAIL * self.phase_width / min(self.phase_aspect, 1)) + 4
 
     def apply(self, block: Block, rows: range) -> Block:
         (_, n_views, n_rays), halo = block.values.shape, self.halo
@@ -75,7 +84,8 @@ class Phase(Correction):
         tall = halo if block.scan.shape[0] > 1 else 0
         numbers = np.arange(rows[0] - tall, rows[-1] + 1 + tall)
         shape = fft.next_fast_len(len(numbers)), fft.next_fast_len(n_rays + 2 * halo, real=True)
-        response, values = _response(self.phase_width, tall, shape), np.empty((len(rows), n_views, n_rays), np.float32)
+        response = _response(self.phase_width, self.phase_aspect, tall, shape)
+        values = np.empty((len(rows), n_views, n_rays), np.float32)
         places = np.pad(np.arange(block.scan.shape[0]), tall, "symmetric")[numbers + tall] - block.rows[0]
 
         def task(start: int, stop: int) -> None:
@@ -101,9 +111,9 @@ def _stated(survey: Survey, name: str, unit: str) -> float:
 
 
 @lru_cache(maxsize=2)
-def _response(width: float, halo: int, shape: tuple[int, int]) -> Array:
+def _response(width: float, aspect: float, halo: int, shape: tuple[int, int]) -> Array:
     """Return the filter for a spectrum of `shape`. Its kernel ends `halo` rows away, so slabs leave no seam."""
-    down, across = fft.fftfreq(4 * halo + 1)[:, None], fft.rfftfreq(shape[1])
+    down, across = fft.fftfreq(4 * halo + 1, aspect)[:, None], fft.rfftfreq(shape[1])
     whole = 1 / (1 + (2 * np.pi * width) ** 2 * (down**2 + across**2))
     offsets, kernel = np.arange(-halo, halo + 1), np.zeros((shape[0], len(across)))
     kernel[offsets] = fft.ifft(whole, axis=0).real[offsets]

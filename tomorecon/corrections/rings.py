@@ -10,6 +10,8 @@ from tomorecon.signals.binning import binned
 from tomorecon.signals.profiles import robust_std
 
 FEWEST_COLUMNS = 48  # fewer cannot tell faint stripes from the object's own detail
+_FEWEST_FOR_WIDE = 384  # columns, for the same of stripes that are several columns wide
+_ROUNDING = 1e-6  # of the values, which are float32
 # Fitted on simulated objects, in units of the grain.
 _SMOOTHNESS = {(-1, 1): 25, (1, -2, 1): 75}  # the weights of the object's slope, which finds air, and of its bend
 _CALMEST = 0.06  # the least roughness that a view is credited with
@@ -20,7 +22,7 @@ _TAIL = 0.3  # how far a large offset loosens its own prior
 def column_offsets(profiles: Array, strong: Array, center: float) -> Array:
     """Return each column's steady offset, shape (n_rays,), starting from the `strong` ones that are plain to see."""
     size = grain(profiles)
-    if len(strong) < FEWEST_COLUMNS or size <= 1e-6 * np.ptp(profiles) or symmetric(profiles, center):
+    if len(strong) < FEWEST_COLUMNS or size <= _ROUNDING * np.ptp(profiles) or symmetric(profiles, center):
         return strong
     return size * _wiener(profiles / size, strong / size, center)
 
@@ -28,7 +30,7 @@ def column_offsets(profiles: Array, strong: Array, center: float) -> Array:
 def wideness(profiles: Array, center: float) -> float:
     """Return from 0 to 1 how sure it is that there are stripes, and that neighbouring columns share them."""
     size, noise = grain(profiles), scatter(profiles) / np.sqrt(len(profiles))
-    if min(size, noise) == 0 or profiles.shape[1] < 8 * FEWEST_COLUMNS:
+    if min(size, noise) == 0 or profiles.shape[1] < _FEWEST_FOR_WIDE:
         return 0.0
     coarse = binned(profiles, 4)
     if symmetric(coarse, (center - 1.5) / 4):
@@ -54,7 +56,7 @@ def symmetric(profiles: Array, center: float) -> bool:
     """Say whether most steady detail has a mirror image about the axis, as that of concentric shells has."""
     bend = np.sign(np.median(np.diff(profiles, 2), axis=0))
     agreement = bend * mirrored(bend, center - 1)
-    return bool(agreement.sum() > 0.5 * np.abs(agreement).sum())
+    return bool(agreement.sum() > np.abs(agreement).sum() / 2)
 
 
 def mirrored(values: Array, center: float) -> Array:

@@ -175,6 +175,18 @@ def apply_all(steps: Sequence[Step], block: Block, rows: range) -> Block:
     return block
 
 
+def angle_order(angles_deg: Array) -> Array:
+    """Return the order in which neighbouring views look alike."""
+    # Up to three turns stay apart, since the object or the beam may have changed from one to the next.
+    return np.argsort(angles_deg % 360 if np.ptp(angles_deg) // 1080 else angles_deg, kind="stable")
+
+
+def by_angle(block: Block) -> Block:
+    """Return a `block` of line integrals with its views in that order."""
+    order = angle_order(block.angles_deg)
+    return replace(block, views=block.views[order], values=block.values[:, order], bad=block.bad[:, order])
+
+
 def with_views(block: Block, kept: Array) -> Block:
     """Return the views of `block` where the mask `kept` is true."""
     if kept.all():

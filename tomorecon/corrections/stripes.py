@@ -6,48 +6,50 @@ from typing import Any, Self
 import numpy as np
 
 from tomorecon.corrections.base import Correction
+from tomorecon.corrections.noise import SIGNIFICANT
 from tomorecon.corrections.rings import FEWEST_COLUMNS, column_offsets, grain, mirrored, scatter, symmetric, wideness
-from tomorecon.corrections.steps import Block
-from tomorecon.corrections.survey import Survey
-from tomorecon.formats.scan import exposures
+from tomorecon.corrections.steps import Block, with_views
+from tomorecon.corrections.survey import NO_EFFECT, Survey
 from tomorecon.settings.findings import Finding
 from tomorecon.signals.arrays import Array
 from tomorecon.signals.filling import fill_bad
 from tomorecon.signals.profiles import blur, robust_std, running_median, windows
 
-RINGS = Finding(
-    "ring-artefacts",
-    "Some detector columns read too high or too low from view to view, and these stripes "
-    "leave rings in the image: try {remedy}.",
-)
-_BLOCKS = 24
-_FEWEST_VIEWS = 4
-_FEWEST_RAYS = 16
-# A stripe is this many times higher than the trend's bend. The wall of a thin centred tube reaches about 3.
-_STANDS_OUT = 4
-_FEWEST_TO_WARN = 80  # on fewer rays, an object's fine detail can pass for stripes
-_VISIBLE = 0.022  # rings of about 3% of the object's density
-_ABOVE_NOISE = 2.4  # times the stripes that noise leaves in the mean view and the flat
+_SEEN = "Some detector columns read too high or too low in many views, and these stripes leave ring artefacts"
+RINGS = Finding("ring-artefacts", _SEEN + " in the image. On a sample of the slices, {remedy} weakened them.")
+LASTING_RINGS = Finding("ring-artefacts", _SEEN + " in the image.")
+_BLOCKS = 24  # of neighbouring views, whose means are the profiles that stripes are sought in
+_SMALLEST = (4, 16)  # the views and rays that are needed to tell a stripe from the object
+_SMALLEST_TO_WARN = (8, 80)  # with fewer, an object's fine detail can pass for stripes
+_STANDS_OUT = 4  # times the trend's bend. The wall of a thin centred tube reaches about 3
+_STUCK = 0.02  # of what its neighbours change by. A column that changes less does not see the object
+_LASTS, _ALONE = 3, 0.7  # a faulty column strays in this many blocks, and has this share of the strays around it
+_VISIBLE = 0.013  # stripes of this size leave rings of about 2% of the object's density, which the eye picks out
 
 
 @dataclass(frozen=True)
 class Stripes(Correction):
-    """Removes stripes if asked to, and else says when their rings would be plain."""
+    """Removes stripes if asked to, and otherwise warns if their ring artefacts would be visible."""
 
     name = "stripes"
     by_sinogram, previewed = True, False
-    stripe_method: int = 0  # 1 is `remove_stripes`, with which older runs resume, and 2 is `remove_rings`
+    stripe_method: int = 0  # 1 makes no use of the centre of rotation, and older runs resume with it. 2 does
     center: float = 0.0  # the axis's column, about which the object's own circles are symmetric
 
     @classmethod
     def estimate(cls, survey: Survey) -> Self:
-        wanted, center, sample = survey.settings.preparing.remove_stripes, survey.detector.center, survey.sample
-        if not wanted:
-            flats = exposures(survey.scan).flats
-            n_flats = np.inf if flats is None else flats.shape[1]
-            if shows_rings(sample.values, sample.bad, sample.angles_deg, center, n_flats):
-                survey.warn(RINGS.given({"remove_stripes": True}))
-        return cls(2 if wanted else 0, center)
+        center, sample = survey.detector.center, with_views(survey.sample, survey.selected(survey.sample.views))
+        removal = cls(2, center)
+        if survey.settings.preparing.remove_stripes:
+            if np.less(survey.scan.shape[1:], _SMALLEST).any():
+                survey.warn(NO_EFFECT.given(option="--remove-stripes", reason="it needs 4 views and 16 rays"))
+            return removal
+        known = sample.angles_deg, center, survey.flats_used
+        if (before := ring_strength(sample.values, sample.bad, *known)) > 1:
+            tried = removal.apply(sample.copy(), sample.rows)
+            helped = ring_strength(tried.values, tried.bad, *known) < max(before / 2, 1)
+            survey.warn(RINGS.given({"remove_stripes": True}) if helped else LASTING_RINGS.given())
+        return cls(0, center)
 
     @property
     def active(self) -> bool:
@@ -58,125 +60,85 @@ class Stripes(Correction):
 
     def apply(self, block: Block, rows: range) -> Block:
         for sinogram, bad in zip(block.values, block.bad, strict=True):
-            if self.stripe_method == 1:
-                sinogram[...] = remove_stripes(sinogram[None], block.angles_deg)[0]
-            else:
-                bad |= remove_rings(sinogram, block.angles_deg, self.center)
+            faults = remove_rings(sinogram, block.angles_deg, self.center if self.stripe_method > 1 else None)
+            bad |= faults & (self.stripe_method > 1)
         return block
 
 
-def remove_rings(sinogram: Array, angles_deg: Array, center: float) -> Array:
-    """Subtract each column's steady offset, in place, and interpolate the columns that no offset can mend.
+def remove_rings(sinogram: Array, angles_deg: Array, center: float | None) -> Array:
+    """Subtract each column's steady offset from a finite `sinogram` [view, ray], in place. Nothing is blurred.
 
-    Parameters
-    ----------
-    sinogram : ndarray of float, shape (n_angles, n_rays)
-        Finite line integrals. They are unchanged with fewer than 4 views or 16 rays.
-    angles_deg : ndarray, shape (n_angles,)
-        In any order.
-    center : float
-        The column of the axis. Steady detail that is mirrored about it is kept as the object's own.
-
-    Returns
-    -------
-    ndarray of bool, shape (n_rays,)
-        The columns that were interpolated.
+    Views are averaged in blocks of neighbouring angles, and each column is compared with the trend of those around
+    it. A column that is stuck, or strays for an eighth of the scan, is interpolated, and marked in the returned mask.
+    Given the `center` of rotation, detail that is mirrored about it is kept as the object's own, and fainter stripes
+    can be told from the object.
     """
-    n_angles, n_rays = sinogram.shape
-    if n_angles < _FEWEST_VIEWS or n_rays < _FEWEST_RAYS:
-        return np.zeros(n_rays, bool)
+    if np.less(sinogram.shape, _SMALLEST).any():
+        return np.zeros(sinogram.shape[1], bool)
     profiles = _profiles(sinogram, _blocks(angles_deg))
-    circles = _circles(profiles, center)
-    offsets = column_offsets(profiles, _strong(profiles, circles), center)
+    circles = 0.0 if center is None else _circles(profiles, center)
+
+    def steady_offsets() -> Array:
+        strong = _strong(profiles, circles)
+        return (
+            _with_faint(profiles, strong, (2, 5, 15, 40))
+            if center is None
+            else column_offsets(profiles, strong, center)
+        )
+
+    offsets = steady_offsets()
     faults = _faults(profiles - offsets, circles)
-    if faults.any():  # they have misled their neighbours
+    if center is not None and faults.any():  # they have misled their neighbours
         fill_bad(profiles[None], np.broadcast_to(faults, (1, *profiles.shape)))
-        offsets = column_offsets(profiles, _strong(profiles, circles), center)
-    if share := wideness(profiles, center):  # the offsets were taken to be independent, which leaves the wide stripes
+        offsets = steady_offsets()
+    if center is not None and (share := wideness(profiles, center)):  # independent offsets leave the wide stripes
         offsets += share * (_with_faint(profiles, offsets, (5, 15, 40)) - offsets)
     sinogram -= offsets.astype(sinogram.dtype)
-    fill_bad(sinogram[None], np.broadcast_to(faults, (1, n_angles, n_rays)))
+    fill_bad(sinogram[None], np.broadcast_to(faults, (1, *sinogram.shape)))
     return faults
 
 
-def shows_rings(sinograms: Array, bad: Array, angles_deg: Array, center: float, n_flats: float = np.inf) -> bool:
-    """Say whether stripes leave rings that are plain beside both the image's noise and the object's contrast.
+def remove_stripes(sinograms: Array, angles_deg: Array) -> Array:
+    """Return a float32 copy of `sinograms` [slice, view, ray] after `remove_rings`, for an unknown centre."""
+    cleaned = np.array(sinograms, dtype=np.float32, order="C")
+    for sinogram in cleaned:
+        remove_rings(sinogram, angles_deg, None)
+    return cleaned
 
-    Parameters
-    ----------
-    sinograms, bad : ndarray, shape (n_slices, n_angles, n_rays)
-        Finite line integrals, and which of them to ignore.
-    angles_deg : ndarray, shape (n_angles,)
-        In any order.
-    center : float
-        The column of the axis.
-    n_flats : float
-        How many frames the flat is the mean of. The stripes that their noise explains belong to a sound scan.
 
-    Returns
-    -------
-    bool
-        Whether at least half of the slices show rings. False with fewer than 8 views or 80 rays.
+def ring_strength(sinograms: Array, bad: Array, angles_deg: Array, center: float, n_flats: float = np.inf) -> float:
+    """Return how strong the ring artefacts are in half of the slices. They are visible from 1 on.
+
+    They must show beside the object's contrast, and exceed the stripes that the noise of the views and of
+    `n_flats` flats leaves in any sound scan. Rays that are `bad` are ignored.
     """
-    n_angles, n_rays = sinograms.shape[1:]
-    if n_angles < 2 * _FEWEST_VIEWS or n_rays < _FEWEST_TO_WARN:
-        return False
-    blocks, slices = _blocks(angles_deg), []
-    for sinogram, lost in zip(sinograms, bad, strict=True):
-        share = _profiles(~lost, blocks) if lost.any() else np.ones((len(blocks), n_rays))
-        profiles = _profiles(np.where(lost, 0, sinogram), blocks) / np.where(share > 0, share, 1)
-        fill_bad(profiles[None], share[None] == 0)
-        if share.any():
-            slices.append(profiles)
+    (n_angles, n_rays), blocks = sinograms.shape[1:], _blocks(angles_deg)
+    if np.less((n_angles, n_rays), _SMALLEST_TO_WARN).any() or bad.all():
+        return 0.0
+    shares = np.array([_profiles(~lost, blocks) for lost in bad])
+    slices = np.array([_profiles(each * ~lost, blocks) for each, lost in zip(sinograms, bad, strict=True)])
+    slices /= np.where(shares > 0, shares, 1)
+    fill_bad(slices, shares == 0)
     # A ring fades with the root of its radius, and the object's density is its thickest ray over its width.
-    visible, votes = _VISIBLE * np.sqrt(n_rays) * max(map(_density, slices), default=0), 0
+    visible = _VISIBLE * np.sqrt(n_rays) * max(map(_density, slices)) or np.inf
     flat_share = n_angles / len(blocks) / n_flats  # the flat's variance over a block's
     # A point of the object stays within three columns for a while, and longer near the axis. A column with no
     # mirror image may hold a circle's wall.
     radii, step = np.abs(np.arange(n_rays) - center), np.deg2rad(np.ptp(angles_deg)) / len(blocks)
     lingers = np.where(radii < min(center, n_rays - 1 - center), 2 * np.arccos(1 - 3 / np.maximum(radii, 1.5)), np.inf)
-    for profiles in slices:
+    strengths = []
+    for profiles in slices[shares.any(axis=(1, 2))]:
         noise = scatter(profiles, axis=0)  # of one block, with whatever the object's motion adds
         sound = np.sqrt(np.median(noise) ** 2 / len(blocks) + np.percentile(noise, 25) ** 2 * flat_share)
-        many = grain(profiles) > max(visible, _ABOVE_NOISE * sound) and not symmetric(profiles, center)
+        sound *= 1.5 + 2 * SIGNIFICANT / np.sqrt(n_rays)  # since the grain is estimated from so many columns
+        many = 0 if symmetric(profiles, center) else grain(profiles) / max(visible, sound)
         # One column must be far worse than that, to matter alone.
-        alone = 5 * np.maximum(visible, running_median(np.pad(noise, 2, "edge"), 7) * np.sqrt(1 + flat_share))
+        alone = SIGNIFICANT * np.maximum(
+            2 * visible, running_median(np.pad(noise, 2, "edge"), 7) * np.sqrt(1 + flat_share)
+        )
         lasts = step * (_strays(profiles, alone + _circles(profiles, center)) - 1)
-        votes += bool(many or (lasts > lingers).any())
-    return votes >= max(len(slices) / 2, 1)
-
-
-def remove_stripes(sinograms: Array, angles_deg: Array) -> Array:
-    """Remove what stays in one detector column while the object turns.
-
-    Views are averaged in blocks of neighbouring angles, and each column is compared with the trend of the
-    columns around it. An offset common to all blocks is subtracted. A column that is stuck, or still
-    stands out for an eighth of the scan, is interpolated. Nothing else changes, so nothing is blurred. Where
-    the trend itself bends sharply, as at the wall of a centred tube, only far stronger stripes are touched.
-
-    Parameters
-    ----------
-    sinograms : ndarray, shape (n_slices, n_angles, n_rays)
-        Finite line integrals.
-    angles_deg : ndarray, shape (n_angles,)
-        In any order.
-
-    Returns
-    -------
-    ndarray of float32, shaped like `sinograms`
-        A new array. It is unchanged with fewer than 4 views or 16 rays.
-    """
-    cleaned = np.array(sinograms, dtype=np.float32, order="C")
-    n_angles, n_rays = cleaned.shape[1:]
-    if n_angles < _FEWEST_VIEWS or n_rays < _FEWEST_RAYS:
-        return cleaned
-    blocks = _blocks(angles_deg)
-    for sinogram in cleaned:
-        profiles = _profiles(sinogram, blocks)
-        offsets = _with_faint(profiles, _strong(profiles), (2, 5, 15, 40))
-        sinogram -= offsets.astype(np.float32)
-        fill_bad(sinogram[None], np.broadcast_to(_faults(profiles - offsets), (1, n_angles, n_rays)))
-    return cleaned
+        strengths.append(max(many, 2 * np.any(lasts > lingers)))
+    return float(np.percentile(strengths, 50, method="higher"))
 
 
 def _blocks(angles_deg: Array) -> list[Array]:
@@ -203,10 +165,11 @@ def _circles(profiles: Array, center: float) -> Array:
     return 3 * mirrored(_largest(unusual, 1), center)
 
 
-def _strong(profiles: Array, allowed: Array | float = 0) -> Array:
+def _strong(profiles: Array, allowed: Array | float) -> Array:
     """Return the steady offsets that stand out from the trend by more than is `allowed`, and 0 elsewhere."""
     excess, bend = (_midmean(part) for part in _compare(profiles, 3))
-    return np.where(np.abs(excess) > np.maximum(_STANDS_OUT * _largest(bend, 3), allowed), excess, 0)
+    least = np.maximum(_STANDS_OUT * _largest(bend, 3), allowed)
+    return np.where(np.abs(excess) > least, excess, 0)
 
 
 def _with_faint(profiles: Array, offsets: Array, halves: tuple[int, ...]) -> Array:
@@ -217,7 +180,8 @@ def _with_faint(profiles: Array, offsets: Array, halves: tuple[int, ...]) -> Arr
     # shows how large they are here, and is nil in clean data.
     fine = np.percentile(np.abs(np.diff(profiles.mean(axis=0), 4)), 25) / (0.32 * np.sqrt(70))
     # Narrow stripes go first, because they can be followed closer to the object's own edges.
-    for half in (half for half in halves if half <= max(5, profiles.shape[1] / 30)):
+    widest = max(5, profiles.shape[1] / 30)
+    for half in (half for half in halves if half <= widest):
         excess, bend = (_midmean(part) for part in _compare(profiles - offsets, half, smooth=True))
         bend, size = _largest(bend, half), _largest(excess, half)
         most_bend, most_size = fine * max(2, half / 2), min(4 * fine * half, 1.5 * np.percentile(size, 30))
@@ -227,10 +191,10 @@ def _with_faint(profiles: Array, offsets: Array, halves: tuple[int, ...]) -> Arr
     return offsets
 
 
-def _faults(profiles: Array, allowed: Array | float = 0) -> Array:
+def _faults(profiles: Array, allowed: Array | float) -> Array:
     """Return which columns are stuck, or stray for part of the scan, shape (n_rays,)."""
     usual_change = running_median(np.ptp(np.percentile(profiles, [25, 75], axis=0), axis=0), 3)
-    stuck = np.ptp(profiles, axis=0) < 0.02 * (usual_change - _slight(profiles))
+    stuck = np.ptp(profiles, axis=0) < _STUCK * (usual_change - _slight(profiles))
     return stuck | (_strays(profiles, allowed) > 0)
 
 
@@ -241,7 +205,7 @@ def _strays(profiles: Array, allowed: Array | float) -> Array:
     stray = np.abs(excess) > np.maximum(least, allowed)
     count = stray.sum(axis=0)
     # A small object lingers where its track turns, but goes on into the next columns.
-    return count * ((count >= 3) & (count >= 0.7 * _largest(stray, 3).sum(axis=0)))
+    return count * ((count >= _LASTS) & (count >= _ALONE * _largest(stray, _LASTS).sum(axis=0)))
 
 
 def _slight(profiles: Array) -> float:

@@ -20,6 +20,7 @@ from tomorecon.signals.profiles import contrasts, telling_slices
 
 REPAIR_FLAG = "--no-repair"
 SUSPECT_INPUT = Finding("suspect-input", "The {what} are taken as {value}. If that is wrong, give the true {option}.")
+NO_EFFECT = Finding("option-without-effect", "{option} changes next to nothing, because {reason}.")
 
 _BLIND_SHARE = 0.9  # of the views. A tile that is bad in more is taken to measure nothing
 _HALF = 0.5
@@ -52,6 +53,7 @@ class Survey:
         self.raw = look_at(self._source)
         self.sample = self._surveyed(self.raw.sample)
         self.noise = estimate_noise(self.sample)
+        self.flats_used = np.inf  # how many frames a flat is the mean of, once they are chosen
         self._blind = np.zeros(self.raw.miniature.shape[::2], bool)
 
     @property
@@ -116,17 +118,26 @@ class Survey:
         """Keep the `pixels` that are marked in a mask [row, ray] out of `tiles`."""
         self._blind |= tile_means(pixels[self.raw.rows], self.raw.width) > 0
 
-    def tiles(self) -> Block:
-        """Return the miniature in the sample's state, without the rows that hold no measurement."""
+    def keep_within(self, lit: range) -> None:
+        """Take the sample from the `lit` rows alone."""
+        if not set(self.sample.rows) <= set(lit):
+            step = -(-len(lit) // len(self.sample.rows))
+            self.sample = self.read(lit[(len(lit) - 1) % step // 2 :: step])
+
+    def tiles(self, blind: bool = False) -> Block:
+        """Return the miniature in the sample's state, without the rows that hold no measurement.
+
+        Tiles that never measure hold stand-ins. They are marked as bad only with `blind`.
+        """
         scan = self.raw.miniature
         block = self._surveyed(Block(scan, range(scan.shape[0]), np.arange(scan.shape[1]), scan.read()))
         block = apply_all([step for step in self._previewed if not step.by_pixel], block, block.rows)
-        blind = self._blind | (block.bad.mean(axis=1) > _BLIND_SHARE)
-        seeing = blind.mean(axis=1) <= max(_HALF, blind.mean(axis=1).min())
-        values, blind = block.values[seeing], blind[seeing, None]
-        bad = block.bad[seeing] & ~blind
-        fill_bad(values, bad | blind)
-        return Block(scan, range(len(values)), block.views, values, bad)
+        unseen = self._blind | (block.bad.mean(axis=1) > _BLIND_SHARE)
+        seen = np.count_nonzero(~unseen, axis=1)
+        seeing = seen >= _HALF * seen.max()
+        values, bad, unseen = block.values[seeing], block.bad[seeing], unseen[seeing, None]
+        fill_bad(values, bad | unseen)
+        return Block(scan, range(len(values)), block.views, values, bad | unseen if blind else bad & ~unseen)
 
     def busiest_row(self) -> Block:
         """Return the row that varies most along the detector, for an object that lies between the sampled ones."""

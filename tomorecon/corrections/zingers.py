@@ -7,12 +7,15 @@ from typing import Self
 import numpy as np
 
 from tomorecon.corrections.base import Correction
+from tomorecon.corrections.noise import SIGNIFICANT
 from tomorecon.corrections.steps import Block
-from tomorecon.corrections.survey import Survey
+from tomorecon.corrections.survey import NO_EFFECT, Survey
 from tomorecon.signals.arrays import Array
 from tomorecon.signals.filling import fill_bad
 from tomorecon.signals.profiles import noise_level, robust_std, some_views
 
+_SMALLEST = (3, 5)  # the views and rays that a spike and its neighbours take up
+_TRACK = 0.4  # of a spike. A small object keeps that much of its height when it falls between two bins
 _AROUND = np.array([(view, ray) for view in (-1, 0, 1) for ray in (-1, 0, 1) if view or ray]).T
 
 
@@ -26,7 +29,10 @@ class Zingers(Correction):
 
     @classmethod
     def estimate(cls, survey: Survey) -> Self:
-        return cls(survey.settings.preparing.remove_zingers)
+        wanted = survey.settings.preparing.remove_zingers
+        if wanted and np.less(survey.scan.shape[1:], _SMALLEST).any():
+            survey.warn(NO_EFFECT.given(option="--remove-zingers", reason="it needs 3 views and 5 rays"))
+        return cls(wanted)
 
     @property
     def active(self) -> bool:
@@ -53,7 +59,7 @@ class Spikes(Correction):
         smeared = settings.physics.delta_beta or any(step.late and step.active for step in survey.steps)
         if not (settings.preparing.remove_zingers and smeared):
             return cls()
-        return cls(5 * noise_level(views) + 0.005 * float(np.ptp(np.percentile(views, [1, 99]))))
+        return cls(SIGNIFICANT * noise_level(views) + 0.005 * float(np.ptp(np.percentile(views, [1, 99]))))
 
     @property
     def active(self) -> bool:
@@ -76,26 +82,13 @@ class Spikes(Correction):
 
 
 def find_zingers(sinograms: Array, angles_deg: Array) -> Array:
-    """Mark isolated spikes of either sign.
+    """Mark isolated spikes of either sign in finite line integrals [slice, view, ray].
 
     A spike lies beyond all its eight neighbours, by more than their range plus five times the noise. It is
     spared if the views before and after both hold a like spike, as the track of a small object does.
-
-    Parameters
-    ----------
-    sinograms : ndarray, shape (n_slices, n_angles, n_rays)
-        Finite line integrals.
-    angles_deg : ndarray, shape (n_angles,)
-        In any order.
-
-    Returns
-    -------
-    ndarray of bool, shaped like `sinograms`
-        All false with fewer than 3 views or 5 rays.
     """
-    mask = np.zeros(sinograms.shape, bool)
-    n_angles, n_rays = sinograms.shape[1:]
-    if n_angles < 3 or n_rays < 5:
+    mask, n_rays = np.zeros(sinograms.shape, bool), sinograms.shape[2]
+    if np.less(sinograms.shape[1:], _SMALLEST).any():
         return mask
     order = np.argsort(angles_deg, kind="stable")
     step = np.deg2rad(np.percentile(np.diff(np.sort(angles_deg)), 90))
@@ -110,9 +103,10 @@ def _spikes(sinogram: Array, travel: int) -> tuple[Array, Array]:
     """Return the views and rays of the zingers in one sinogram that is sorted by angle."""
     sample = some_views(sinogram)
     noise = np.pad(robust_std(np.diff(sample, 2), axis=0) / np.sqrt(6), 1, mode="edge")
-    least = 5 * np.maximum(noise, np.median(noise)) + 0.005 * np.ptp(np.percentile(sample, [1, 99]))
+    least = SIGNIFICANT * np.maximum(noise, np.median(noise)) + 0.005 * np.ptp(np.percentile(sample, [1, 99]))
     padded = np.pad(sinogram, ((1, 1), (2, 2)), mode="reflect")
-    view, ray = np.nonzero(np.abs(sinogram - padded[1:-1, 1:-3]) > least.astype(sinogram.dtype))
+    steps = np.abs(sinogram - padded[1:-1, 1:-3])
+    view, ray = np.nonzero(steps > least.astype(sinogram.dtype))
 
     around = padded[view[:, None] + 1 + _AROUND[0], ray[:, None] + 2 + _AROUND[1]]
     low, high, value = around.min(axis=1), around.max(axis=1), sinogram[view, ray]
@@ -124,5 +118,5 @@ def _spikes(sinogram: Array, travel: int) -> tuple[Array, Array]:
     tracked = np.ones(len(view), bool)
     for row in (view[:, None], view[:, None] + 2):
         rise, fall = (sign * (padded[row, rays] - padded[row, rays + side]) for side in (-2, 2))
-        tracked &= np.minimum(rise, fall).max(axis=1) > 0.4 * excess
+        tracked &= np.minimum(rise, fall).max(axis=1) > _TRACK * excess
     return view[~tracked], ray[~tracked]

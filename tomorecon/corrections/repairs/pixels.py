@@ -1,76 +1,91 @@
-"""Pixels that do not measure: stuck, hot or dead ones, and the gaps between a detector's modules."""
+"""Pixels that do not measure: unlit, dead, stuck or hot ones, and the gaps between a detector's modules."""
 
 from dataclasses import dataclass, field
 from typing import Self
 
 import numpy as np
 
+from tomorecon.corrections.air import FAINT, FEWEST_RAYS
 from tomorecon.corrections.base import Correction
+from tomorecon.corrections.noise import SIGNIFICANT
+from tomorecon.corrections.repairs.unlit import find_unlit
 from tomorecon.corrections.steps import Block
 from tomorecon.corrections.survey import Survey
+from tomorecon.geometry.base import beam_of
 from tomorecon.settings.values import runs
 from tomorecon.signals.arrays import Array
 from tomorecon.signals.filling import fill_bad
 from tomorecon.signals.profiles import robust_std, running_median
 
-_FEWEST_VIEWS, _FEWEST_RAYS = 5, 16
-_TALLEST_GAP = 64  # rows
+_FEWEST_VIEWS = 5  # in fewer, a sound pixel may stay the same by chance
+_TALLEST_GAP = 64  # rows. The gaps between the modules of a detector are no taller
+_MOST = 0.8  # of the views or the pixels
+_HOT = 0.15  # of the object's height, or of the beam. A pixel that is off by less is left to the removal of stripes
 _ROWS_AT_ONCE = 128
 
 
 @dataclass(frozen=True)
 class DeadPixels(Correction):
-    """Gives dead pixels no weight. A dead row would leave its slice empty, so it is filled from those around it."""
+    """Gives pixels without signal no weight, and fills them with stand-ins from the nearest pixels that measure."""
 
     name = "dead pixels"
     by_pixel = True
     dead_pixels: list[list[int]] = field(default_factory=list)  # rectangles: top, bottom, left, right, as in a slice
-    dead_rows: list[list[int]] = field(default_factory=list)  # top, bottom
+    dead_rows: list[list[int]] = field(default_factory=list)  # top, bottom. They are interpolated
+    unlit_rows: list[list[int]] = field(default_factory=list)  # the same, for rows at the detector's top or bottom
 
     @classmethod
     def estimate(cls, survey: Survey) -> Self:
         raw, (n_rows, _, n_rays) = survey.raw.frames.values, survey.scan.shape
-        if not survey.repairing or raw.shape[1] < _FEWEST_VIEWS or n_rays < _FEWEST_RAYS:
+        if not survey.repairing or raw.shape[1] < _FEWEST_VIEWS or n_rays < FEWEST_RAYS:
             return cls()
         frames = survey.frames()
-        some = frames.values[:: -(-n_rows // 32)]
-        contrast = float(np.ptp(np.percentile(some, [1, 99.5])))
-        dead, known = np.zeros((n_rows, n_rays), bool), frames.bad.mean(axis=1) > 0.8
-        for top in range(0, n_rows, _ROWS_AT_ONCE):
-            part = slice(top, top + _ROWS_AT_ONCE)
-            dead[part] = _stuck(raw[part], frames.values[part], contrast)
-        dead |= _hot(frames.values, contrast, survey.scan.input_kind != "line-integrals")
-        dead &= ~known
-        gaps = _gaps(raw, known)
-        for top, bottom in gaps:
-            dead[top:bottom], known[top:bottom] = False, True
-        survey.blind(dead | known)
-        if dead.any():
-            row, ray = np.argwhere(dead)[0]
-            text = f"no weight for {dead.sum():,} that are stuck or hot, the first in row {row} and column {ray}"
-            survey.repaired("pixels", text)
-        if gaps:
-            names = runs(row for gap in gaps for row in range(*gap))
-            survey.repaired("rows", f"{names} hold no measurement, and are interpolated from the rows around them")
-        return cls(_rectangles(dead), gaps)
+        unlit, known = find_unlit(survey, frames), frames.bad.mean(axis=1) > _MOST
+        if (lost := (unlit | known).all(axis=1)).all():
+            return cls()
+        fill_bad(frames.values, np.broadcast_to(unlit[:, None], frames.values.shape))
+        contrast = float(np.ptp(np.percentile(frames.values[:: -(-n_rows // 32)], [1, 99.5])))
+        parts = [slice(top, top + _ROWS_AT_ONCE) for top in range(0, n_rows, _ROWS_AT_ONCE)]
+        changes = np.concatenate([(raw[part, 1:] != raw[part, :-1]).mean(axis=1, dtype="f4") for part in parts])
+        stuck = np.concatenate([_stuck(changes[part], frames.values[part], contrast) for part in parts])
+        stuck |= _hot(frames.values, contrast if survey.scan.input_kind == "line-integrals" else min(contrast, 1))
+        gaps, ends = _rows_without_signal(changes, lost)
+        for top, bottom in gaps + ends:
+            known[top:bottom], unlit[top:bottom] = True, False
+        stuck, unlit = stuck & ~known & ~unlit, unlit & ~frames.bad.all(axis=1)
+        survey.blind(stuck | unlit | known)
+        for pixels, what in ((stuck, "are stuck or hot"), (unlit, "have no signal, being dead or outside the beam")):
+            if pixels.any():
+                row, ray = np.argwhere(pixels)[0]
+                text = f"no weight for {pixels.sum():,} that {what}, the first in row {row} and column {ray}"
+                survey.repaired("pixels", text)
+        outer = "get no weight" if beam_of(survey.geometry).coupled else "their slices are left blank"
+        for spans, action in ((gaps, "are interpolated from the rows around them"), (ends, outer)):
+            if spans:
+                names = runs(row for span in spans for row in range(*span))
+                survey.repaired("rows", f"{names} hold no measurement, and {action}")
+        if ends:
+            survey.keep_within(range(np.argmin(lost), n_rows - np.argmin(lost[::-1])))
+        return cls(_rectangles(stuck | unlit), gaps, ends)
 
     @property
     def active(self) -> bool:
-        return bool(self.dead_pixels or self.dead_rows)
+        return bool(self.dead_pixels or self.dead_rows or self.unlit_rows)
 
     @property
     def halo(self) -> int:
-        return max((bottom - top for top, bottom in self.dead_rows), default=0)
+        return max((bottom - top for top, bottom in self.dead_rows + self.unlit_rows), default=0)
 
     def needs(self, rows: range, count: int) -> range:
-        met = [(top - 1, bottom) for top, bottom in self.dead_rows if any(top <= row < bottom for row in rows)]
-        return range(min(rows[0], met[0][0]), max(rows[-1], met[-1][1]) + 1) if met else rows
+        met = [(top, end) for top, end in self.dead_rows + self.unlit_rows if any(top <= row < end for row in rows)]
+        around = [row for top, end in met for row in (top - 1, end) if 0 <= row < count]
+        return range(min(rows[0], *around), max(rows[-1], *around) + 1) if met else rows
 
     def apply(self, block: Block, rows: range) -> Block:
         numbers = np.array(block.rows)
         dead = np.zeros((len(numbers), 1, block.values.shape[2]), bool)
         for top, bottom, left, right in self.dead_pixels:
-            if top <= numbers[-1] and bottom > numbers[0]:
+            if top <= block.rows[-1] and bottom > block.rows[0]:
                 dead[(numbers >= top) & (numbers < bottom), :, left:right] = True
         for index in np.flatnonzero(dead.any(axis=(1, 2))):
             block.bad[index] |= dead[index]
@@ -81,75 +96,84 @@ class DeadPixels(Correction):
                 share = np.float32((row - top + 1) / (bottom - top + 1))
                 block.values[here] = (1 - share) * block.values[above] + share * block.values[below]
                 block.bad[here] = block.bad[above] | block.bad[below]
+        for top, bottom in self.unlit_rows:
+            if any(top <= row < bottom for row in rows):
+                unlit = (numbers >= top) & (numbers < bottom)
+                block.values[unlit], block.bad[unlit] = block.values[block.rows.index(top - 1 if top else bottom)], True
         return block.cropped(rows)
 
 
-def _changes(raw: Array) -> Array:
-    """Return in what share of the steps from view to view each pixel changes."""
-    return (raw[:, 1:] != raw[:, :-1]).mean(axis=1, dtype=np.float32)
+@dataclass(frozen=True)
+class BlankRows(Correction):
+    """Empties the unlit rows that are slices of their own, once their stand-ins have served the other steps."""
+
+    name = "blank rows"
+    late, previewed = True, False
+    blank_rows: list[list[int]] = field(default_factory=list)  # top, bottom
+
+    @classmethod
+    def estimate(cls, survey: Survey) -> Self:
+        spans = [span for step in survey.steps if isinstance(step, DeadPixels) for span in step.unlit_rows]
+        return cls([] if beam_of(survey.geometry).coupled else spans)
+
+    @property
+    def active(self) -> bool:
+        return bool(self.blank_rows)
+
+    def apply(self, block: Block, rows: range) -> Block:
+        for top, bottom in self.blank_rows:
+            block.values[np.isin(block.rows, range(top, bottom))] = 0
+        return block
 
 
-def _stuck(raw: Array, values: Array, contrast: float) -> Array:
-    """Mark runs of pixels that never change, between pixels that always do, and that do not join up with them.
+def _stuck(changes: Array, values: Array, contrast: float) -> Array:
+    """Mark runs of pixels that never change, between pixels that mostly do, and that do not join up with them.
 
     Air in exact data, and a saturated region, stay the same too. But they join up with their neighbours.
     """
-    changes, n_rays = _changes(raw), raw.shape[2]
-    edges = np.diff(changes == 0, axis=1, prepend=False, append=False)
-    (row, left), right = (each[::2] for each in np.nonzero(edges)), np.nonzero(edges)[1][1::2]
-    stuck, inner = np.ones(len(row), bool), (left > 0) & (right < n_rays)
-    jumps = np.zeros(len(row), bool)
-    for end, step, has_side in ((left, -1, left > 0), (right - 1, 1, right < n_rays)):
-        places = np.clip(end[:, None] + step * np.arange(4), 0, n_rays - 1)
+    n_rays, edges = changes.shape[1], np.nonzero(np.diff(changes == 0, axis=1, prepend=False, append=False))
+    row, left, right = edges[0][::2], edges[1][::2], edges[1][1::2]
+    stuck, jumps, inner = right - left <= n_rays // 4, np.zeros(len(row), bool), (left > 0) & (right < n_rays)
+    for end, way, has_side in ((left, -1, left > 0), (right - 1, 1, right < n_rays)):
+        places = np.clip(end[:, None] + way * np.arange(4), 0, n_rays - 1)
         steps = np.median(np.abs(np.diff(values[row[:, None], :, places], axis=1)), axis=2)
-        stuck &= ~has_side | (changes[row, places[:, 1]] >= 0.6)
-        jumps |= has_side & (steps[:, 0] > np.where(inner, 4, 8) * steps[:, 1:].max(axis=1) + 0.01 * contrast)
-    padding = ~inner & (np.abs(values[row, 0, left]) < 0.02 * contrast)  # air that was added at the edge
-    stuck &= jumps & ~padding & (right - left <= n_rays // 4)
-    marks = np.zeros((len(raw), n_rays + 1), np.int8)
+        stuck &= ~has_side | (changes[row, places[:, 1]] > 1 - changes[row, places[:, 1]])
+        jumps |= has_side & (steps[:, 0] > SIGNIFICANT * steps[:, 1:].max(axis=1) + FAINT * contrast)
+    stuck &= jumps & (inner | (np.abs(values[row, 0, left]) > FAINT * contrast))  # or else it is padding with air
+    marks = np.zeros((len(changes), n_rays + 1), np.int8)
     marks[row[stuck], left[stuck]], marks[row[stuck], right[stuck]] = 1, -1
     return marks.cumsum(axis=1)[:, :-1] > 0
 
 
-def _hot(values: Array, contrast: float, logarithmic: bool) -> Array:
-    """Mark pixels that stand far out of their neighbours in nearly every view.
+def _hot(values: Array, contrast: float) -> Array:
+    """Mark pixels that stand far out of their neighbours in most views.
 
     So does a wire or a wall about the axis. But that is a line and no point, and it is never brighter than air.
     """
-    n_rows, _, n_rays = values.shape
-    least = min(0.15 * contrast, 0.15) if logarithmic else 0.15 * contrast
-    mean = np.sort(values, axis=1)[:, values.shape[1] // 2] if values.size < 2**22 else values.mean(axis=1)
+    (n_rows, _, n_rays), mean = values.shape, values.mean(axis=1)
     across = mean - running_median(mean, 2)
-    row, ray = np.nonzero(np.abs(across) > max(least, 8 * robust_std(np.diff(mean[:: -(-n_rows // 32)]))))
+    grain = robust_std(np.diff(mean[:: -(-n_rows // 32)]))
+    row, ray = np.nonzero(np.abs(across) > _HOT * contrast + SIGNIFICANT * grain)
     around = values[row[:, None], :, np.clip(ray[:, None] + np.arange(-3, 4), 0, n_rays - 1)]
     level, sign = np.median(around, axis=1), np.sign(across[row, ray])[:, None]
-    excess = np.percentile(sign * (values[row, :, ray] - level), 20, axis=1)
+    excess = np.quantile(sign * (values[row, :, ray] - level), 1 - _MOST, axis=1)
     unrest = np.median(np.median(np.abs(around - level[:, None]), axis=1), axis=1)
-    # An offset in counts shows least where the beam is bright, so a point need not stand out by as much everywhere.
-    stands_out = (excess > 0.5 * least) & (np.abs(across[row, ray]) > 4 * unrest)
-    size, alone = np.abs(across[row, ray]), np.zeros(len(row), bool)
-    if n_rows >= 4:
-        rows = np.clip(row[:, None] - 2, 0, max(n_rows - 5, 0)) + np.arange(min(5, n_rows))
-        alone = np.median(sign * across[rows, ray[:, None]], axis=1) < 0.25 * size
-    impossible = (sign[:, 0] < 0) & (size > np.maximum(12 * unrest, 2 * least))
+    rows = np.clip(row[:, None] - 2, 0, max(n_rows - 5, 0)) + np.arange(min(5, n_rows))
+    alone = np.median(sign * across[rows, ray[:, None]], axis=1) < excess / SIGNIFICANT
+    impossible = (sign[:, 0] < 0) & (excess > 2 * (SIGNIFICANT * unrest + _HOT * contrast))
     hot = np.zeros(mean.shape, bool)
-    hot[row, ray] = stands_out & ((alone & ((sign[:, 0] < 0) | (excess > 8 * unrest))) | impossible)
+    hot[row, ray] = impossible | (alone & (excess > np.where(sign[:, 0] < 0, 1, SIGNIFICANT) * unrest))
     return hot
 
 
-def _gaps(raw: Array, known: Array) -> list[list[int]]:
-    """Return the runs of rows that are bad or never change, between rows that measure."""
-    changes = _changes(raw[..., :: -(-raw.shape[2] // 128)])
-    lost = known.mean(axis=1) > 0.95
-    dead = lost | (changes.max(axis=1) == 0)
-    live = ~dead & (np.median(changes, axis=1) >= 0.6)
-    ends = np.flatnonzero(np.diff(dead, prepend=False, append=False)).reshape(-1, 2).tolist()
-    return [
-        [top, bottom]
-        for top, bottom in ends
-        if top > 0 and bottom < len(dead) and bottom - top <= _TALLEST_GAP
-        if lost[top:bottom].all() or (live[top - 1] and live[bottom])
-    ]
+def _rows_without_signal(changes: Array, lost: Array) -> tuple[list[list[int]], list[list[int]]]:
+    """Return the gaps, which are `lost` or never change between rows that do, and the lost rows at the two ends."""
+    dead, live = lost | (changes.max(axis=1) == 0), np.median(changes, axis=1) > 1 - np.median(changes, axis=1)
+    spans = np.flatnonzero(np.diff(dead, prepend=False, append=False)).reshape(-1, 2).tolist()
+    inner = [[top, end] for top, end in spans if top > 0 and end < len(dead) and end - top <= _TALLEST_GAP]
+    gaps = [[top, end] for top, end in inner if lost[top:end].all() or (live[top - 1] and live[end])]
+    ends = [[0, int(np.argmin(lost))], [len(lost) - int(np.argmin(lost[::-1])), len(lost)]]
+    return gaps, [[top, end] for top, end in ends if top < end]
 
 
 def _rectangles(mask: Array) -> list[list[int]]:

@@ -5,16 +5,25 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from tomorecon.corrections.noise import DIM, SIGNIFICANT
+from tomorecon.corrections.steps import Block
 from tomorecon.corrections.survey import Survey
 from tomorecon.formats.scan import exposures, flat_places
+from tomorecon.settings.findings import Finding
 from tomorecon.settings.values import runs
 from tomorecon.signals.arrays import Array
+from tomorecon.signals.profiles import running_median, some_views
 
 FlatGroup: TypeAlias = dict[str, Any]  # "frames", and the "place": how many views were taken before them
 
-_FLAT_TOLERANCE = 0.06  # of the beam. A source that flickers by less is best averaged
-_DARK_TOLERANCE = 0.01
-_LEAST_DRIFT = 0.005
+SHADED_FLATS = Finding(
+    "flats-hold-an-object",
+    "In part of the detector the views are {excess:.0%} brighter than the flats. So the flats hold a shadow that "
+    "the views lack, such as that of the sample, and the image is wrong. Give flats of the empty beam with --flat.",
+)
+_FLICKER = 0.06  # of the beam. Flats that differ by less are best averaged
+_STRAY_LIGHT = 0.01  # of the beam. A dark that is brighter than the others by more was not taken in the dark
+_LEAST_DRIFT = 0.005  # of the beam. A smaller change between sets of flats is not worth their greater noise
 
 
 def choose_frames(
@@ -22,52 +31,52 @@ def choose_frames(
 ) -> tuple[list[FlatGroup] | None, list[int] | None]:
     """Return the groups of flats and the darks. Each is None if the mean of all frames is right."""
     views, flats, darks = (
-        None if each is None else each.read(slice(None)).transpose(1, 0, 2).reshape(each.shape[1], -1).astype(float)
+        None if each is None else np.nan_to_num(each.read(slice(None)), posinf=0, neginf=0).swapaxes(0, 1)
         for each in exposures(survey.raw.miniature)
     )
     assert views is not None
-    flats = flats if use_flats else None
-    if flats is None and darks is None:
+    flats, good_darks = flats if use_flats else None, None
+    floor = np.zeros(views.shape[1:]) if darks is None else np.quantile(darks, 0.25, axis=0, method="lower")
+    # What the stated doses explain is neither disagreement nor drift.
+    views = (views - floor) / np.reshape(view_doses or 1, (-1, 1, 1))
+    flats = None if flats is None else (flats - floor) / np.reshape(flat_doses or 1, (-1, 1, 1))
+    beam = np.percentile(views, 90, axis=0) if flats is None else np.maximum(flats.max(axis=0), np.median(views, 0))
+    seen = (beam > DIM * survey.noise.beam) & (beam < survey.noise.beam / DIM**2)
+    if seen.sum() < SIGNIFICANT:
         return None, None
-    with np.errstate(all="ignore"):  # tiles that hold no measurement are left out below
-        floor = 0 if darks is None else _finite(darks).min(axis=0)
-        # What the stated doses explain is neither disagreement nor drift.
-        if view_doses:
-            views = (views - floor) / np.array(view_doses)[:, None] + floor
-        if flat_doses and flats is not None:
-            flats = (flats - floor) / np.array(flat_doses)[:, None] + floor
-        lit = np.percentile(_finite(views), 90, axis=0) - floor
-        beam = lit if flats is None else np.maximum(np.percentile(_finite(flats), 90, axis=0) - floor, lit)
-        usual = np.median(beam)
-        seen = (beam > 0.2 * usual) & (beam < 20 * usual)
-        if usual <= 0 or seen.sum() < 4:
-            return None, None
-        good_darks = None
-        if darks is not None:
-            darks = (_finite(darks) - floor)[:, seen] / beam[seen]
-            good_darks = _agreeing(darks, np.flatnonzero(np.median(darks, axis=1) < 0.2), _DARK_TOLERANCE, np.argmin)
-            good_darks = _report(survey, "darks", good_darks, len(darks))
-        if flats is None:
-            return None, good_darks
-        flats, views = ((_finite(each) - floor)[:, seen] / beam[seen] for each in (flats, views))
-        return _flat_groups(survey, flats, views), good_darks
+    if darks is not None:
+        excess = np.percentile((darks - floor)[:, seen] / beam[seen], 90, axis=1)
+        allowed = excess.min() + _STRAY_LIGHT + SIGNIFICANT * survey.noise.read_noise / survey.noise.beam
+        good_darks = _report(survey, "darks", np.flatnonzero(excess <= allowed).tolist(), len(darks))
+    if flats is None:
+        return None, good_darks
+    flats, views = (np.log(np.maximum(each[:, seen] / beam[seen], np.finfo("f4").eps)) for each in (flats, views))
+    return _flat_groups(survey, flats, views), good_darks
 
 
 def _flat_groups(survey: Survey, flats: Array, views: Array) -> list[FlatGroup] | None:
-    """Return the groups to use. Frames are [frame, tile], above the dark and relative to the beam."""
-    level = np.median(flats, axis=1)
-    lit = np.flatnonzero(level >= 0.2 * min(level.max(), np.median(np.percentile(views, 90, axis=0))))
-    if level.max() <= 0:
-        return None
-    places = flat_places(survey.scan)
-    places = _places_from_views(flats, lit, views) if places is None else places
-    groups = {}
-    for place in np.unique(places[lit]).tolist():
-        members = lit[places[lit] == place]
-        groups[place] = _agreeing(flats / np.median(level[members]), members, _FLAT_TOLERANCE, np.argmax)
+    """Return the groups to use. Frames are the logarithms of the lit tiles' signals, [frame, tile]."""
+    level, count = np.percentile(flats, 90, axis=1), max(1, len(views) // 20)
+    lit = np.flatnonzero(level >= level.max() + np.log(DIM))
+    first, last, places = views[:count].mean(axis=0), views[-count:].mean(axis=0), flat_places(survey.scan)
+    places = _places_from_views(flats, lit, first, last) * len(views) if places is None else places
+    # A shadow matters from a quarter of the object's own on, even if a flicker of that size would not.
+    noise = float(np.sqrt(survey.noise.variance(0) / survey.raw.width))
+    tolerance = min(_FLICKER, _shadow(first - flats[lit].max(axis=0)) / 4) + SIGNIFICANT * noise
+    groups = {
+        place: _agreeing(flats, lit[places[lit] == place], tolerance) for place in np.unique(places[lit]).tolist()
+    }
+    means = {place: flats[frames].mean(axis=0) for place, frames in groups.items()}
+    brightest = max(means, key=lambda place: means[place].mean())
+    for place, mean in means.items():
+        # A beam that has changed shows in the views taken at that time too. A sample in the flats does not.
+        ours, theirs = (views[max(min(at, len(views)) - count, 0) : at + count].mean() for at in (place, brightest))
+        loss, hidden = mean - means[brightest], 2 * (ours - theirs) > np.mean(mean - means[brightest])
+        if _shadow(loss) > max(tolerance, _FLICKER) and loss.mean() < -_LEAST_DRIFT and hidden:
+            del groups[place]
     used = sorted(frame for frames in groups.values() for frame in frames)
     left_out = _report(survey, "flats", used, len(flats))
-    drift = _drift([flats[frames] for frames in groups.values()])
+    drift = max((_drift(flats[one], flats[other], noise) for one, other in pairwise(groups.values())), default=0)
     if drift < _LEAST_DRIFT:
         return [{"place": 0, "frames": used}] if left_out else None
     text = f"each view gets its own from the {len(groups)} sets taken around it, which differ by {drift:.1%}"
@@ -75,67 +84,59 @@ def _flat_groups(survey: Survey, flats: Array, views: Array) -> list[FlatGroup] 
     return [{"place": place, "frames": frames} for place, frames in groups.items()]
 
 
-def _agreeing(frames: Array, members: Array, tolerance: float, prefer: Any) -> list[int]:
-    """Return the `members` that are like the most typical of them. Between two camps, `prefer` picks by level."""
-    if len(members) < 2:
-        return members.tolist() or list(range(len(frames)))
-    frames = frames[members]
-    trials = frames[:: -(-len(frames) // 16)]
-    distances = np.array([_distance(frames - trial) for trial in trials])
-    crowding = np.quantile(distances, 0.5, axis=1, method="lower")
-    rivals = np.flatnonzero(crowding <= crowding.min() + tolerance)
-    distance = distances[rivals[prefer(trials[rivals].mean(axis=1))]]
-    near = np.sort(distance)[(len(distance) - 1) // 2]
-    return members[distance <= max(tolerance, 4 * near)].tolist()
+def _shadow(difference: Array) -> float:
+    """Return how uneven a `difference` of two frames is. Flicker and a few stray tiles do not count."""
+    return float(np.ptp(np.percentile(running_median(difference, 2), [0.5, 99.5])))
 
 
-def _distance(differences: Array) -> Array:
-    """Return how far apart frames are where they differ most, beyond their noise. A few stray tiles do not count."""
-    noise = 1.05 * np.median(np.abs(np.diff(differences)), axis=1)
-    count = differences.shape[1] // 4 or 1
-    patches = differences[:, : 4 * count].reshape(len(differences), count, -1)
-    return np.maximum(np.percentile(np.abs(np.median(patches, axis=2)), 97, axis=1) - 2 * noise, 0)
+def _agreeing(flats: Array, members: Array, tolerance: float) -> list[int]:
+    """Return the `members` that hold no shadow and have the usual brightness."""
+    # Matter only ever darkens a flat. So the clearest one is most like the brightest reading of each tile.
+    frames, brightest = flats[members], flats[members].max(axis=0)
+    clearest = frames[
+        np.argmin([_shadow(frame - brightest) + _FLICKER * np.mean(brightest - frame) for frame in frames])
+    ]
+    if len(frames) > SIGNIFICANT:  # a beam may change its shape from each frame to the next
+        tolerance = max(tolerance, SIGNIFICANT * np.percentile([_shadow(step) for step in np.diff(frames, axis=0)], 25))
+    members = members[[_shadow(frame - clearest) <= tolerance for frame in frames]]
+    levels = np.median(flats[members] - clearest, axis=1)
+    off = np.abs(levels - np.percentile(levels, 50, method="higher"))
+    return members[off <= max(_FLICKER, SIGNIFICANT * np.percentile(off, 50, method="lower"))].tolist()
 
 
-def _drift(groups: list[Array]) -> float:
-    """Return the largest root mean square difference between neighbouring groups that noise does not explain."""
-    drifts = [0.0]
-    for one, other in pairwise(groups):
-        change = np.clip((other.mean(axis=0) - one.mean(axis=0)) / np.median(one), -2, 2)
-        squares = sum(np.clip(each.var(axis=0), 0, 1).mean() * len(each) for each in (one, other)) / np.median(one) ** 2
-        freedom = len(one) + len(other) - 2
-        noise = squares / freedom * (1 / len(one) + 1 / len(other)) if freedom else np.mean(np.diff(change) ** 2) / 2
-        drifts.append(np.sqrt(max(np.mean(change**2) - 2 * noise, 0)))
-    return max(drifts)
+def _drift(one: Array, other: Array, noise: float) -> float:
+    """Return the root mean square difference between two groups, beyond what twice their `noise` explains."""
+    variance = max(noise**2, *(np.var(each, axis=0).mean() for each in (one, other))) * (1 / len(one) + 1 / len(other))
+    return float(np.sqrt(max(np.mean((one.mean(axis=0) - other.mean(axis=0)) ** 2) - 4 * variance, 0)))
 
 
-def _places_from_views(flats: Array, lit: Array, views: Array) -> Array:
-    """Return each flat's place, if the frames are two sets and the views change from the one to the other."""
-    places, count = np.zeros(len(flats), int), max(1, len(views) // 20)
-    if len(lit) < 2 or len(views) < 4:
-        return places
-    apart = _distance(flats[lit] - flats[lit[0]]) - _distance(flats[lit] - flats[lit[-1]])
-    split = int(np.clip(np.count_nonzero(apart < 0), 1, len(lit) - 1))
-    expected = np.log(np.median(flats[lit[split:]], axis=0) / np.median(flats[lit[:split]], axis=0))
-    observed = np.log(views[-count:].mean(axis=0) / views[:count].mean(axis=0))
-    # Whichever set came first, air is as bright as one of them at the start and as the other at the end.
-    clear = np.sqrt(views[:count].mean(axis=0) * views[-count:].mean(axis=0) / (flats[lit[0]] * flats[lit[-1]]))
-    air = np.nan_to_num(clear) >= 0.9 * np.percentile(np.nan_to_num(clear), 97)
-    air &= np.isfinite(expected) & np.isfinite(observed)
-    for sign, after in ((1, lit[split:]), (-1, lit[:split])):
-        if np.abs(observed - sign * expected)[air].sum() < 0.4 * np.abs(expected[air]).sum():
-            places[after] = len(views)
+def _places_from_views(flats: Array, lit: Array, first: Array, last: Array) -> Array:
+    """Return 1 for the flats taken after the scan, if they are two sets that match the `first` and `last` views."""
+    places, (start, end) = np.zeros(len(flats), int), flats[lit[[0, -1]]]
+    later = np.abs(flats[lit] - end).mean(axis=1) < np.abs(flats[lit] - start).mean(axis=1)
+    if later.any():
+        expected = np.median(flats[lit[later]], axis=0) - np.median(flats[lit[~later]], axis=0)
+        # Whichever set came first, air is as bright as one of them at the start and as the other at the end.
+        clear = (first + last - start - end) / 2
+        air = clear >= np.percentile(clear, 97) - _FLICKER
+        for sign, after in ((1, lit[later]), (-1, lit[~later])):
+            places[after] = 2 * np.abs(last - first - sign * expected)[air].sum() < np.abs(expected[air]).sum()
     return places
 
 
 def _report(survey: Survey, what: str, used: list[int], count: int) -> list[int] | None:
     """Return `used`, and say so in the summary, unless that is all frames."""
-    if len(used) == count:
-        return None
-    left_out = sorted(set(range(count)) - set(used))
-    survey.repaired(what, f"{len(left_out)} of {count} disagree with the others and are left out: {runs(left_out)}")
-    return used
+    if left_out := sorted(set(range(count)) - set(used)):
+        survey.repaired(what, f"{len(left_out)} of {count} disagree with the others and are left out: {runs(left_out)}")
+    return used if left_out else None
 
 
-def _finite(values: Array) -> Array:
-    return np.where(np.isfinite(values), values, 0)
+def check_flats(survey: Survey, tiles: Block) -> None:
+    """Warn if a wide part of the views is brighter than both the flats and the air at the edges."""
+    if exposures(survey.scan).flats is None or not (chosen := survey.selected(tiles.views)).any():
+        return
+    values = running_median(some_views(tiles.values[:, chosen], 32), max(2, tiles.values.shape[2] // 32))
+    air = np.minimum(np.median(values[..., [0, -1]], axis=0).min(axis=1), 0)
+    depth = float(np.percentile(air - np.percentile(values, 1, axis=(0, 2)), 75))
+    if depth > max(_FLICKER, DIM * values.max()) + SIGNIFICANT * np.sqrt(survey.noise.variance(0) / survey.raw.width):
+        survey.warn(SHADED_FLATS.given(excess=np.expm1(depth)))
