@@ -8,7 +8,7 @@ import numpy as np
 from tomorecon.corrections.base import Correction
 from tomorecon.corrections.noise import SIGNIFICANT
 from tomorecon.corrections.steps import Block, by_angle
-from tomorecon.corrections.survey import Survey
+from tomorecon.corrections.survey import FEWEST_RAYS, FEWEST_VIEWS, Survey
 from tomorecon.formats.scan import exposures, is_simulated
 from tomorecon.settings.findings import Finding
 from tomorecon.signals.arrays import Array
@@ -20,7 +20,6 @@ NO_AIR = Finding(
     "There is no flat, and no ray seems to pass through air, as in an interior scan. The brightest rays are taken "
     "for air, so the image's level cannot be known and is too low. Give a flat, or the count in air, with --flat.",
 )
-FEWEST_RAYS = 16  # on a narrower detector, air cannot be told from the object
 FAINT = 0.02  # of the object's height in the views. What differs by less counts as the same level
 _EVEN = 0.05  # of its level. Air varies by less, and the shadow of a container up to three views wide by more
 _PLATEAU = 0.04  # of all rays. That many must lie at the lowest level for it to pass for air
@@ -34,7 +33,8 @@ class Air(NamedTuple):
     height: float  # of the object above them
     texture: float  # the detail that moves through the bands as the object turns, beyond the noise
     uneven: float  # how much the bands differ, or slope over half the detector, beyond the noise
-    flat: bool  # whether they are shown to be far flatter than the rim of a truncated object
+    steepest: float  # the most that they may slope over half the detector, given the noise
+    rise: float  # of the mean view above them
 
     @property
     def level(self) -> float:
@@ -42,9 +42,9 @@ class Air(NamedTuple):
 
     def proved(self, level: float) -> bool:
         """Say whether the bands are air, and not a container that attenuates by `level`."""
-        return self.flat and max(self.uneven, self.texture) <= _EVEN * (
-            min(level, self.height) if level > 0 else self.height
-        )
+        # Over half the detector, the rim of a truncated disc would rise by twice the disc's height or more.
+        height = min(level, self.rise) if level > 0 else self.rise
+        return self.steepest < height / 2 and max(self.uneven, self.texture) <= _EVEN * height
 
 
 def find_air(values: Array, bad: Array | None = None) -> Air:
@@ -55,7 +55,7 @@ def find_air(values: Array, bad: Array | None = None) -> Air:
     noise = float(robust_std(np.diff(above[..., [0, 1, -2, -1]], 2, axis=1), axis=(0, 1)).min()) / np.sqrt(6)
     # A band runs inwards from an edge for as long as nearly every view stays as low as the lowest edge.
     highest = np.percentile(above, 100 * (1 - FAINT), axis=1, method="higher")
-    seen = np.ones(mean.shape, bool) if bad is None or bad.any(axis=1).all() else ~bad.all(axis=1)
+    seen = np.ones(mean.shape, bool) if bad is None or bad.all() else np.asarray(~bad.all(axis=1))
     paths = [(row, np.flatnonzero(seen[row])[::way]) for row in np.flatnonzero(seen.any(axis=1)) for way in (1, -1)]
     limit = min(highest[row, rays[0]] for row, rays in paths) + FAINT * height + 2 * noise
     bands = [(row, rays[np.minimum.accumulate(highest[row, rays] <= limit)]) for row, rays in paths]
@@ -73,10 +73,9 @@ def find_air(values: Array, bad: Array | None = None) -> Air:
     grain = max(float(robust_std(np.diff(mean, 4))) / np.sqrt(70), noise / np.sqrt(n_views))
     profile, lever = np.concatenate(profiles), max(np.linalg.norm(places), np.finfo("f4").eps)
     slope, slope_error = abs(places @ profile) / lever**2, grain / lever
-    # Over half the detector, the rim of a truncated disc would rise by twice the disc's height or more.
-    flat = places.any() and 2 * (slope + slope_error) < mean.max() - profile.mean() - SIGNIFICANT * grain
+    rise = mean.max() - profile.mean() - SIGNIFICANT * grain if places.any() else 0.0
     uneven = max(slope - 2 * slope_error, np.ptp(np.percentile(profile, [2, 98])) - SIGNIFICANT * grain)
-    return Air(levels, noise / np.sqrt(count), height, texture, uneven, bool(flat))
+    return Air(levels, noise / np.sqrt(count), height, texture, uneven, slope + slope_error, rise)
 
 
 def air_offset(sinograms: Array, bad: Array | None = None) -> float:
@@ -108,14 +107,14 @@ def air_count(signal: Array) -> float:
 
 
 def _wide_enough(values: Array) -> bool:
-    return values.shape[-1] >= FEWEST_RAYS and values.shape[1] > SIGNIFICANT
+    return values.shape[-1] >= FEWEST_RAYS and values.shape[1] >= FEWEST_VIEWS
 
 
 def _shows_air(tiles: Block) -> bool:
-    """Say whether the edges are air, or else whether more rays crowd at the lowest level than an even spread gives."""
+    """Say whether the edges are air, or else whether many rays crowd at the lowest level, as air makes them."""
     values = tiles.values[~tiles.bad] if not tiles.bad.all() else tiles.values
     lowest, low, high = np.quantile(values, [_PLATEAU / 8, _PLATEAU, 1 - _PLATEAU / 8])
-    crowded = low - lowest <= _PLATEAU * (high - lowest) / 2 + noise_level(some_views(tiles.values))
+    crowded = low - lowest <= FAINT * (high - lowest) + noise_level(some_views(tiles.values))
     return bool(crowded) or find_air(tiles.values, tiles.bad).proved(0)
 
 

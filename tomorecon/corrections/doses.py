@@ -4,8 +4,7 @@ import numpy as np
 
 from tomorecon.corrections.air import FAINT
 from tomorecon.corrections.noise import DIM, SIGNIFICANT
-from tomorecon.corrections.repairs.views import FEWEST_VIEWS
-from tomorecon.corrections.survey import Survey
+from tomorecon.corrections.survey import FEWEST_VIEWS, Survey
 from tomorecon.formats.scan import Doses, exposures, stated_doses
 from tomorecon.signals.arrays import Array
 from tomorecon.signals.profiles import robust_std, running_median
@@ -13,6 +12,7 @@ from tomorecon.signals.profiles import robust_std, running_median
 _NEGLIGIBLE = 1e-4  # of the dose. Files round their readings to about that
 _BEAM_LOST = 0.02  # of the usual dose. Scaling such a view up would hide it from the repairs
 _MONITOR_NOISE = 0.04  # of the dose. Readings that change by more from view to view follow the beam
+_PLATEAU = 0.005  # of the beam. The mean of all views of air is that close to the flats
 _STEADY = 0.002  # of the dose. Views that flicker by less say nothing against a reading
 
 
@@ -105,5 +105,5 @@ class _Frames:
         clear, rivals = (np.mean(self._clear[order] / each.views[order, None], axis=0) for each in (doses, rival))
         top, rival_top = np.percentile(clear, 98) - 1, np.percentile(rivals, 98) - 1
         # Nothing is brighter than air. A wide object may reach the flats' level by chance, but not along a plateau.
-        plateau = np.count_nonzero(np.abs(rivals - 1) < FAINT * DIM) > max(FAINT * len(rivals), SIGNIFICANT)
+        plateau = np.count_nonzero(np.abs(rivals - 1) < _PLATEAU) > max(FAINT * len(rivals), SIGNIFICANT)
         return bool(rival_top < FAINT and (top > max(rival_top, 0) + FAINT or (plateau and top < -FAINT)))

@@ -6,12 +6,10 @@ from typing import Self
 import numpy as np
 from numpy.polynomial import Polynomial
 
-from tomorecon.corrections.air import FAINT
 from tomorecon.corrections.base import Correction
 from tomorecon.corrections.noise import SIGNIFICANT
-from tomorecon.corrections.repairs.views import FEWEST_VIEWS
 from tomorecon.corrections.steps import Block
-from tomorecon.corrections.survey import NO_EFFECT, Survey
+from tomorecon.corrections.survey import FEWEST_VIEWS, NO_EFFECT, Survey
 from tomorecon.errors import InputError
 from tomorecon.geometry.base import Geometry, beam_of
 from tomorecon.settings.findings import Finding
@@ -25,6 +23,7 @@ UNSETTLED = Finding(
     "Give --beam-hardening coefficients, such as 1,0.1 for p + 0.1 p².",
 )
 _BLOCKS = 24  # of neighbouring angles
+_NEGLIGIBLE = 0.01  # of the thickest ray. A smaller correction does not show
 _LARGEST_ERROR = 0.04  # of the correction to the thickest ray, as a share of that ray
 
 
@@ -49,7 +48,7 @@ class Hardening(Correction):
                     f"The polynomial of --beam-hardening must rise with the line integral, which reaches {top:.3g}. "
                     "Give the coefficient of p first, as in 1,0.2."
                 )
-            if np.allclose(slopes, 1, atol=FAINT / SIGNIFICANT):
+            if np.allclose(slopes, 1, atol=_NEGLIGIBLE):
                 reason = f"its polynomial hardly bends over line integrals of up to {top:.3g}"
                 survey.warn(NO_EFFECT.given(option="--beam-hardening", reason=reason))
             return cls(list(asked))
@@ -93,9 +92,9 @@ def _from_sums(sinograms: Array, detector: Geometry, top: float) -> float | str:
     # What is left changes slowly with the angle, so it counts as few independent values.
     slow = np.clip(np.sum(residual[:, 1:] * residual[:, :-1]) / (np.sum(residual**2) + 1e-30), 0, 0.8)
     error = np.sqrt(np.mean(residual**2) / lever * (1 + slow) / (1 - slow))
-    if error > _LARGEST_ERROR * (1 + abs(square)) or square < -SIGNIFICANT * FAINT:  # a beam never softens
+    if error > _LARGEST_ERROR * (1 + abs(square)) or square < -0.1:  # no beam gets softer
         return "the object looks too much the same from all sides, or the views' sums vary for another reason"
-    least = max(2 * error, FAINT / 2)
+    least = max(2 * error, _NEGLIGIBLE)
     return float(f"{square / top:.4g}") if square > least else 0.0
 
 

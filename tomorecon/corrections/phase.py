@@ -53,9 +53,10 @@ class Phase(Correction):
         zoom, wavelength = beam_of(survey.detector).magnification, _KEV_METRES / energy
         pixel = survey.detector.ray_spacing / zoom * METRES[unit]
         width = math.sqrt(wavelength * distance / zoom * options.delta_beta / (4 * math.pi)) / pixel
+        named = "metres" if unit == "m" else unit
         reason = (
             f"Paganin's filter would be {width:.2g} pixels wide, for {energy:g} keV, a distance of {distance:g} m "
-            f"and pixels of {pixel:g} m. The unit of --propagation and --ray-spacing is {'metres' if unit == 'm' else unit}"
+            f"and pixels of {pixel:g} m. Check that --propagation and --ray-spacing are in the right unit, {named}"
         )
         if not _ABSURD < width < scan.shape[-1]:
             raise InputError(f"{reason}.")

@@ -56,7 +56,7 @@ def symmetric(profiles: Array, center: float) -> bool:
     """Say whether most steady detail has a mirror image about the axis, as that of concentric shells has."""
     bend = np.sign(np.median(np.diff(profiles, 2), axis=0))
     agreement = bend * mirrored(bend, center - 1)
-    return bool(agreement.sum() > np.abs(agreement).sum() / 2)
+    return bool(agreement.sum() > 0.5 * np.abs(agreement).sum())
 
 
 def mirrored(values: Array, center: float) -> Array:

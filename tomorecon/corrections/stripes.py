@@ -24,7 +24,7 @@ _SMALLEST_TO_WARN = (8, 80)  # with fewer, an object's fine detail can pass for 
 _STANDS_OUT = 4  # times the trend's bend. The wall of a thin centred tube reaches about 3
 _STUCK = 0.02  # of what its neighbours change by. A column that changes less does not see the object
 _LASTS, _ALONE = 3, 0.7  # a faulty column strays in this many blocks, and has this share of the strays around it
-_VISIBLE = 0.013  # stripes of this size leave rings of about 2% of the object's density, which the eye picks out
+_VISIBLE = 0.015  # stripes of this size leave rings of about 2% of the object's density, which the eye picks out
 
 
 @dataclass(frozen=True)
@@ -137,7 +137,7 @@ def ring_strength(sinograms: Array, bad: Array, angles_deg: Array, center: float
             2 * visible, running_median(np.pad(noise, 2, "edge"), 7) * np.sqrt(1 + flat_share)
         )
         lasts = step * (_strays(profiles, alone + _circles(profiles, center)) - 1)
-        strengths.append(max(many, 2 * np.any(lasts > lingers)))
+        strengths.append(max(float(many), 2.0 if (lasts > lingers).any() else 0.0))
     return float(np.percentile(strengths, 50, method="higher"))
 
 

@@ -22,6 +22,7 @@ REPAIR_FLAG = "--no-repair"
 SUSPECT_INPUT = Finding("suspect-input", "The {what} are taken as {value}. If that is wrong, give the true {option}.")
 NO_EFFECT = Finding("option-without-effect", "{option} changes next to nothing, because {reason}.")
 
+FEWEST_VIEWS, FEWEST_RAYS = 8, 16  # a smaller scan does not show what is usual, so nothing in it is judged
 _BLIND_SHARE = 0.9  # of the views. A tile that is bad in more is taken to measure nothing
 _HALF = 0.5
 _FAINT = 0.1  # of the sample's contrast. A plane with less misses the object

@@ -17,7 +17,7 @@ from tomorecon.corrections.normalize import Normalization
 from tomorecon.corrections.overview import sample_digest
 from tomorecon.corrections.phase import Phase
 from tomorecon.corrections.repairs.flux import Flux
-from tomorecon.corrections.repairs.pixels import BlankRows, DeadPixels
+from tomorecon.corrections.repairs.pixels import DeadPixels, Shadow
 from tomorecon.corrections.repairs.views import SkippedViews
 from tomorecon.corrections.steps import (
     Block,
@@ -58,7 +58,7 @@ CORRECTIONS: tuple[type[Correction], ...] = (
     Hardening,
     Zingers,
     Stripes,
-    BlankRows,
+    Shadow,
 )
 
 

@@ -5,13 +5,13 @@ from typing import Self
 
 import numpy as np
 
-from tomorecon.corrections.air import FAINT, FEWEST_RAYS, Air, find_air
+from tomorecon.corrections.air import FAINT, Air, find_air
 from tomorecon.corrections.base import Correction
 from tomorecon.corrections.noise import SIGNIFICANT
 from tomorecon.corrections.repairs.references import check_flats
-from tomorecon.corrections.repairs.views import FEWEST_VIEWS, WIDEST_STEP
+from tomorecon.corrections.repairs.views import WIDEST_STEP
 from tomorecon.corrections.steps import Block, by_angle
-from tomorecon.corrections.survey import Survey
+from tomorecon.corrections.survey import FEWEST_RAYS, FEWEST_VIEWS, Survey
 from tomorecon.formats.scan import exposures
 from tomorecon.geometry.base import beam_of
 from tomorecon.settings.findings import Finding
@@ -24,6 +24,8 @@ FADE = Finding(
     "corrected. Divide each view by the beam monitor's reading, or take flats before and after.",
 )
 _DIMMEST = 1.2  # a line integral. Air under 30% of the flats is more likely a container than another exposure
+_FLICKERS = 0.25  # of the steps between views. If more are steps of the flux, each view has a flux of its own
+_STEADY = 0.1  # of a fade. Sums that turn back by more on their way hold some of the object
 _MATTERS = 0.007  # of the object's height in the views. Offsets of a smaller RMS do not show in the image
 
 
@@ -39,8 +41,7 @@ class Flux(Correction):
         tiles, scan = by_angle(survey.tiles(blind=True)), survey.scan
         if len(tiles.views) < FEWEST_VIEWS or tiles.values.shape[-1] < FEWEST_RAYS:
             return cls()
-        check_flats(survey, tiles)
-        if not survey.repairing:
+        if check_flats(survey, tiles) or not survey.repairing:
             return cls()
         air = find_air(tiles.values, tiles.bad)
         offsets, how = _from_air(survey, air, tiles.values.mean(axis=(0, 2), dtype=float)), "the air beside the object"
@@ -70,7 +71,8 @@ class Flux(Correction):
 def _matters(offsets: Array, height: float, error: float = 0.0) -> bool:
     """Say whether `offsets` exceed their `error` and would show in the image. A single view must be off by more."""
     size = max(np.sqrt(np.mean(offsets**2)), np.abs(offsets).max() / SIGNIFICANT)
-    return bool(size > np.hypot(_MATTERS * height, 2 * error))
+    least = np.hypot(_MATTERS * height, 2 * error)
+    return bool(size > least)
 
 
 def _from_air(survey: Survey, air: Air, sums: Array) -> Array | None:
@@ -102,8 +104,8 @@ def _from_neighbours(survey: Survey, tiles: Block, height: float) -> Array:
     # Only the flux moves all tiles by the same amount. The object's detail moves some up and others down.
     steps = np.diff(sums)
     uneven = np.percentile(np.abs(changes - steps[:, None]), 90, axis=(0, 2))
-    together = (np.abs(steps) > np.maximum(uneven, np.median(uneven))) & (gaps <= SIGNIFICANT * np.median(gaps))
-    if np.mean(together) > 1 / 4 and steps[1:] @ steps[:-1] < -(steps @ steps) / SIGNIFICANT:
+    together = (np.abs(steps) > np.maximum(uneven, np.median(uneven))) & (gaps <= WIDEST_STEP)
+    if np.mean(together) > _FLICKERS and steps[1:] @ steps[:-1] < -_FLICKERS * (steps @ steps):
         course = sums - blur(np.pad(sums, len(sums) // 4, "reflect"), len(sums) / 16)[len(sums) // 4 :][: len(sums)]
     else:  # it does not flicker from view to view, so look for single jumps
         trend = running_median(np.pad(steps, 4, "reflect"), 4)[4:-4]
@@ -117,7 +119,8 @@ def _from_neighbours(survey: Survey, tiles: Block, height: float) -> Array:
 def _fade(survey: Survey, values: Array, angles: Array, height: float) -> Array:
     """Return a steady fade, which shows where the scan closes: there the object repeats itself, or its mirror image."""
     step, none, count = np.median(np.diff(angles)), np.zeros(len(angles)), values.shape[2]
-    turns = [turn for turn in (360, 180)[: 1 + beam_of(survey.detector).parallel] if np.ptp(angles) + 2 * step >= turn]
+    span = np.ptp(angles) + 2 * step
+    turns = [turn for turn in (360, 180)[: 1 + beam_of(survey.detector).parallel] if span >= turn]
     if not turns:
         return none
     end, mirrored = int(np.abs(angles - angles[0] - turns[0]).argmin()), turns[0] % 360 > 0
@@ -130,9 +133,8 @@ def _fade(survey: Survey, values: Array, angles: Array, height: float) -> Array:
     least = max(FAINT * height + 3 * turning, 2 * robust_std(change - fade), 2 * abs(sums[end] - fade))
     if abs(fade) <= least:
         return none
-    # If the sums hardly ever turn back on their way, the object adds little to them, and they are the flux.
     back = np.minimum(np.sign(fade) * np.diff(running_median(sums, 2)[:: max(1, len(sums) // 24)]), 0).sum()
-    if -back < SIGNIFICANT * FAINT * abs(fade):
+    if -back < _STEADY * abs(fade):
         return sums
     linear = survey.scan.input_kind == "line-integrals"
     survey.warn(FADE.given(amount=f"by {fade:.3g}" if linear else f"by {1 - np.exp(-abs(fade)):.0%}"))

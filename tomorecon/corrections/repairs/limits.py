@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from tomorecon.corrections.noise import DIM, SIGNIFICANT
+from tomorecon.corrections.noise import DIM, SIGNIFICANT, scatter
 from tomorecon.corrections.steps import as_slice
 from tomorecon.corrections.survey import Survey
 from tomorecon.formats.scan import exposures
 from tomorecon.settings.findings import Finding
+from tomorecon.signals.arrays import Array
 from tomorecon.signals.sentinels import find_sentinels
 
 SATURATION = Finding(
@@ -15,7 +16,9 @@ SATURATION = Finding(
     "thin parts and edges come out wrong. Expose for less time, or give another --flat.",
 )
 _SATURATED_SHARE = 0.01  # of the rays. Fewer do not show in the image
-_ROUNDING = 1 / 12  # the variance of exact values that were rounded to whole counts
+_WHITE = 0.75  # measures of white noise agree to this ratio. Those of an object's detail do not
+_QUIETEST = 1e-3  # of the top count. No camera has less noise, but exact data that were rounded do
+_FULL_SCALES = [(2**bits - 1) * 2**shift for bits in range(8, 33) for shift in range(13)]  # also of summed pixels
 
 
 def choose_sentinels(survey: Survey) -> list[float]:
@@ -40,12 +43,18 @@ def check_saturation(survey: Survey, sentinels: list[float]) -> None:
         values = values[:, :: -(-values.shape[1] // 128)].astype(float)
         values[~np.isfinite(values) | np.isin(values, sentinels)] = 0
         top = values.max()
-        # Exact data have a plateau of air too. But noise spreads a plateau, so that the counts just below it are
-        # about as many as those at its top, unless the detector cuts them off.
-        spread = np.sqrt(survey.noise.of_signal(top))
+        # Noise spreads a plateau, so its highest count is rarer than the next, unless the detector cuts it off.
         clipped, next_below = (np.count_nonzero(values == each) for each in (top, values[values < top].max(initial=0)))
         piled = clipped > max(_SATURATED_SHARE * values.size, SIGNIFICANT * (next_below + 1))
         reached = np.any((values < top) & (values > (1 - DIM) * top))  # or else they are stuck pixels
-        if piled and reached and spread > SIGNIFICANT * np.sqrt(_ROUNDING):
+        if piled and reached and _is_noisy(sample.values, top):
             survey.warn(SATURATION.given(share=clipped / values.size, frames=name, level=top))
             return
+
+
+def _is_noisy(counts: Array, top: float) -> bool:
+    """Say whether the counts below `top` have noise. Exact data have a plateau of air too, which is no fault."""
+    counts = np.where(counts[:, :512] < top, counts[:, :512], np.nan)
+    levels = [scatter(np.diff(counts, *how)) / np.sqrt(gain) for *how, gain in ((4, 2, 70), (4, 1, 70), (2, 2, 6))]
+    # A camera's full scale is evidence in itself, so there the noise may be blurred.
+    return min(levels) > (1 if top in _FULL_SCALES else max(_QUIETEST * top, _WHITE * max(levels)))

@@ -5,12 +5,12 @@ from typing import Self
 
 import numpy as np
 
-from tomorecon.corrections.air import FAINT, FEWEST_RAYS
+from tomorecon.corrections.air import FAINT
 from tomorecon.corrections.base import Correction
 from tomorecon.corrections.noise import SIGNIFICANT
 from tomorecon.corrections.repairs.unlit import find_unlit
 from tomorecon.corrections.steps import Block
-from tomorecon.corrections.survey import Survey
+from tomorecon.corrections.survey import FEWEST_RAYS, Survey
 from tomorecon.geometry.base import beam_of
 from tomorecon.settings.values import runs
 from tomorecon.signals.arrays import Array
@@ -19,7 +19,9 @@ from tomorecon.signals.profiles import robust_std, running_median
 
 _FEWEST_VIEWS = 5  # in fewer, a sound pixel may stay the same by chance
 _TALLEST_GAP = 64  # rows. The gaps between the modules of a detector are no taller
+_WIDEST_GAP = 0.25  # of a row
 _MOST = 0.8  # of the views or the pixels
+_LIVE = 0.6  # of the views. Noise changes a pixel in more of them, even at a few counts
 _HOT = 0.15  # of the object's height, or of the beam. A pixel that is off by less is left to the removal of stripes
 _ROWS_AT_ONCE = 128
 
@@ -52,7 +54,7 @@ class DeadPixels(Correction):
         gaps, ends = _rows_without_signal(changes, lost)
         for top, bottom in gaps + ends:
             known[top:bottom], unlit[top:bottom] = True, False
-        stuck, unlit = stuck & ~known & ~unlit, unlit & ~frames.bad.all(axis=1)
+        stuck, unlit = stuck & ~known & ~unlit, unlit & (unlit & ~known).any()
         survey.blind(stuck | unlit | known)
         for pixels, what in ((stuck, "are stuck or hot"), (unlit, "have no signal, being dead or outside the beam")):
             if pixels.any():
@@ -104,23 +106,36 @@ class DeadPixels(Correction):
 
 
 @dataclass(frozen=True)
-class BlankRows(Correction):
-    """Empties the unlit rows that are slices of their own, once their stand-ins have served the other steps."""
+class Shadow(Correction):
+    """Gives a shadow its last stand-ins, once copies of the nearest lit rays have served the other steps.
 
-    name = "blank rows"
+    Unlit rows that are slices of their own become blank. At the sides, each view falls off like a truncated object.
+    """
+
+    name = "shadow"
     late, previewed = True, False
     blank_rows: list[list[int]] = field(default_factory=list)  # top, bottom
+    shaded_sides: bool = False
 
     @classmethod
     def estimate(cls, survey: Survey) -> Self:
-        spans = [span for step in survey.steps if isinstance(step, DeadPixels) for span in step.unlit_rows]
-        return cls([] if beam_of(survey.geometry).coupled else spans)
+        pixels = next(step for step in survey.steps if isinstance(step, DeadPixels))
+        sides = any(left == 0 or right == survey.scan.shape[-1] for *_, left, right in pixels.dead_pixels)
+        return cls([] if beam_of(survey.geometry).coupled else pixels.unlit_rows, sides)
 
     @property
     def active(self) -> bool:
-        return bool(self.blank_rows)
+        return bool(self.blank_rows or self.shaded_sides)
 
     def apply(self, block: Block, rows: range) -> Block:
+        for values, bad in zip(block.values, block.bad, strict=True) if self.shaded_sides else ():
+            peak, half = np.maximum(values.max(axis=1, keepdims=True), 0), np.maximum((~bad).sum(axis=1) / 2, 1)
+            for side, lost in ((values, bad), (values[:, ::-1], bad[:, ::-1])):
+                # This is the shadow of the uniform disc that has the view's peak, and its value at the last lit ray.
+                depth = lost.argmin(axis=1)[:, None]
+                beyond, part = depth - np.arange(depth.max()), side[:, : depth.max()]
+                squares = peak**2 - (peak**2 - np.maximum(part, 0) ** 2) * (1 + beyond / half[:, None]) ** 2
+                np.copyto(part, np.sqrt(np.maximum(squares, 0)), where=beyond > 0)
         for top, bottom in self.blank_rows:
             block.values[np.isin(block.rows, range(top, bottom))] = 0
         return block
@@ -133,11 +148,11 @@ def _stuck(changes: Array, values: Array, contrast: float) -> Array:
     """
     n_rays, edges = changes.shape[1], np.nonzero(np.diff(changes == 0, axis=1, prepend=False, append=False))
     row, left, right = edges[0][::2], edges[1][::2], edges[1][1::2]
-    stuck, jumps, inner = right - left <= n_rays // 4, np.zeros(len(row), bool), (left > 0) & (right < n_rays)
+    stuck, jumps, inner = right - left <= _WIDEST_GAP * n_rays, np.zeros(len(row), bool), (left > 0) & (right < n_rays)
     for end, way, has_side in ((left, -1, left > 0), (right - 1, 1, right < n_rays)):
         places = np.clip(end[:, None] + way * np.arange(4), 0, n_rays - 1)
         steps = np.median(np.abs(np.diff(values[row[:, None], :, places], axis=1)), axis=2)
-        stuck &= ~has_side | (changes[row, places[:, 1]] > 1 - changes[row, places[:, 1]])
+        stuck &= ~has_side | (changes[row, places[:, 1]] > _LIVE)
         jumps |= has_side & (steps[:, 0] > SIGNIFICANT * steps[:, 1:].max(axis=1) + FAINT * contrast)
     stuck &= jumps & (inner | (np.abs(values[row, 0, left]) > FAINT * contrast))  # or else it is padding with air
     marks = np.zeros((len(changes), n_rays + 1), np.int8)
@@ -160,7 +175,7 @@ def _hot(values: Array, contrast: float) -> Array:
     unrest = np.median(np.median(np.abs(around - level[:, None]), axis=1), axis=1)
     rows = np.clip(row[:, None] - 2, 0, max(n_rows - 5, 0)) + np.arange(min(5, n_rows))
     alone = np.median(sign * across[rows, ray[:, None]], axis=1) < excess / SIGNIFICANT
-    impossible = (sign[:, 0] < 0) & (excess > 2 * (SIGNIFICANT * unrest + _HOT * contrast))
+    impossible = (sign[:, 0] < 0) & (excess / 2 > SIGNIFICANT * unrest + _HOT * contrast)
     hot = np.zeros(mean.shape, bool)
     hot[row, ray] = impossible | (alone & (excess > np.where(sign[:, 0] < 0, 1, SIGNIFICANT) * unrest))
     return hot
@@ -168,7 +183,7 @@ def _hot(values: Array, contrast: float) -> Array:
 
 def _rows_without_signal(changes: Array, lost: Array) -> tuple[list[list[int]], list[list[int]]]:
     """Return the gaps, which are `lost` or never change between rows that do, and the lost rows at the two ends."""
-    dead, live = lost | (changes.max(axis=1) == 0), np.median(changes, axis=1) > 1 - np.median(changes, axis=1)
+    dead, live = lost | (changes.max(axis=1) == 0), np.median(changes, axis=1) > _LIVE
     spans = np.flatnonzero(np.diff(dead, prepend=False, append=False)).reshape(-1, 2).tolist()
     inner = [[top, end] for top, end in spans if top > 0 and end < len(dead) and end - top <= _TALLEST_GAP]
     gaps = [[top, end] for top, end in inner if lost[top:end].all() or (live[top - 1] and live[end])]

@@ -23,6 +23,9 @@ SHADED_FLATS = Finding(
 )
 _FLICKER = 0.06  # of the beam. Flats that differ by less are best averaged
 _STRAY_LIGHT = 0.01  # of the beam. A dark that is brighter than the others by more was not taken in the dark
+_HOT = 20  # times the usual beam. A tile that is brighter holds a hot pixel or a sentinel
+_FEWEST_TILES = 5  # for a median that ignores stray ones
+_FEW_FLATS = 5  # among so few, the sample may have moved between any two
 _LEAST_DRIFT = 0.005  # of the beam. A smaller change between sets of flats is not worth their greater noise
 
 
@@ -41,8 +44,8 @@ def choose_frames(
     views = (views - floor) / np.reshape(view_doses or 1, (-1, 1, 1))
     flats = None if flats is None else (flats - floor) / np.reshape(flat_doses or 1, (-1, 1, 1))
     beam = np.percentile(views, 90, axis=0) if flats is None else np.maximum(flats.max(axis=0), np.median(views, 0))
-    seen = (beam > DIM * survey.noise.beam) & (beam < survey.noise.beam / DIM**2)
-    if seen.sum() < SIGNIFICANT:
+    seen = (beam > DIM * survey.noise.beam) & (beam < _HOT * survey.noise.beam)
+    if seen.sum() < _FEWEST_TILES:
         return None, None
     if darks is not None:
         excess = np.percentile((darks - floor)[:, seen] / beam[seen], 90, axis=1)
@@ -71,8 +74,8 @@ def _flat_groups(survey: Survey, flats: Array, views: Array) -> list[FlatGroup] 
     for place, mean in means.items():
         # A beam that has changed shows in the views taken at that time too. A sample in the flats does not.
         ours, theirs = (views[max(min(at, len(views)) - count, 0) : at + count].mean() for at in (place, brightest))
-        loss, hidden = mean - means[brightest], 2 * (ours - theirs) > np.mean(mean - means[brightest])
-        if _shadow(loss) > max(tolerance, _FLICKER) and loss.mean() < -_LEAST_DRIFT and hidden:
+        loss, shown = mean - means[brightest], abs(ours - theirs)
+        if _shadow(loss) > max(tolerance, _FLICKER) and -loss.mean() > max(_LEAST_DRIFT, 2 * shown):
             del groups[place]
     used = sorted(frame for frames in groups.values() for frame in frames)
     left_out = _report(survey, "flats", used, len(flats))
@@ -86,7 +89,7 @@ def _flat_groups(survey: Survey, flats: Array, views: Array) -> list[FlatGroup] 
 
 def _shadow(difference: Array) -> float:
     """Return how uneven a `difference` of two frames is. Flicker and a few stray tiles do not count."""
-    return float(np.ptp(np.percentile(running_median(difference, 2), [0.5, 99.5])))
+    return float(np.ptp(np.percentile(running_median(difference, 2)[2:-2], [0.5, 99.5])))
 
 
 def _agreeing(flats: Array, members: Array, tolerance: float) -> list[int]:
@@ -96,8 +99,9 @@ def _agreeing(flats: Array, members: Array, tolerance: float) -> list[int]:
     clearest = frames[
         np.argmin([_shadow(frame - brightest) + _FLICKER * np.mean(brightest - frame) for frame in frames])
     ]
-    if len(frames) > SIGNIFICANT:  # a beam may change its shape from each frame to the next
-        tolerance = max(tolerance, SIGNIFICANT * np.percentile([_shadow(step) for step in np.diff(frames, axis=0)], 25))
+    if len(frames) > _FEW_FLATS:  # a beam may change its shape from each frame to the next
+        wobble = np.percentile([_shadow(step) for step in np.diff(frames, axis=0)], 25)
+        tolerance = max(tolerance, SIGNIFICANT * (wobble - tolerance / 2))
     members = members[[_shadow(frame - clearest) <= tolerance for frame in frames]]
     levels = np.median(flats[members] - clearest, axis=1)
     off = np.abs(levels - np.percentile(levels, 50, method="higher"))
@@ -118,9 +122,10 @@ def _places_from_views(flats: Array, lit: Array, first: Array, last: Array) -> A
         expected = np.median(flats[lit[later]], axis=0) - np.median(flats[lit[~later]], axis=0)
         # Whichever set came first, air is as bright as one of them at the start and as the other at the end.
         clear = (first + last - start - end) / 2
-        air = clear >= np.percentile(clear, 97) - _FLICKER
+        clearest = np.percentile(clear, 97)
+        air = clear >= clearest - _FLICKER
         for sign, after in ((1, lit[later]), (-1, lit[~later])):
-            places[after] = 2 * np.abs(last - first - sign * expected)[air].sum() < np.abs(expected[air]).sum()
+            places[after] = np.abs(last - first - sign * expected)[air].sum() < np.abs(expected[air]).sum() / 2
     return places
 
 
@@ -131,12 +136,14 @@ def _report(survey: Survey, what: str, used: list[int], count: int) -> list[int]
     return used if left_out else None
 
 
-def check_flats(survey: Survey, tiles: Block) -> None:
-    """Warn if a wide part of the views is brighter than both the flats and the air at the edges."""
+def check_flats(survey: Survey, tiles: Block) -> bool:
+    """Warn, and return True, if a wide part of the views is brighter than both the flats and the air at the edges."""
     if exposures(survey.scan).flats is None or not (chosen := survey.selected(tiles.views)).any():
-        return
+        return False
     values = running_median(some_views(tiles.values[:, chosen], 32), max(2, tiles.values.shape[2] // 32))
     air = np.minimum(np.median(values[..., [0, -1]], axis=0).min(axis=1), 0)
     depth = float(np.percentile(air - np.percentile(values, 1, axis=(0, 2)), 75))
-    if depth > max(_FLICKER, DIM * values.max()) + SIGNIFICANT * np.sqrt(survey.noise.variance(0) / survey.raw.width):
+    noise = np.sqrt(survey.noise.variance(0) / survey.raw.width)
+    if shaded := bool(depth > max(_FLICKER, DIM * values.max()) + SIGNIFICANT * noise):
         survey.warn(SHADED_FLATS.given(excess=np.expm1(depth)))
+    return shaded

@@ -5,11 +5,10 @@ from typing import Self
 
 import numpy as np
 
-from tomorecon.corrections.air import FEWEST_RAYS
 from tomorecon.corrections.base import Correction
 from tomorecon.corrections.noise import SIGNIFICANT
 from tomorecon.corrections.steps import Block, by_angle, with_views
-from tomorecon.corrections.survey import Survey
+from tomorecon.corrections.survey import FEWEST_RAYS, FEWEST_VIEWS, Survey
 from tomorecon.errors import InputError
 from tomorecon.settings.findings import Finding
 from tomorecon.settings.values import runs
@@ -17,7 +16,6 @@ from tomorecon.signals.arrays import Array
 from tomorecon.signals.profiles import is_grainy, running_median, windows
 
 JUMP = Finding("jump", "The picture jumps at view {views} and does not come back, so the views do not show one object.")
-FEWEST_VIEWS = 8  # fewer do not show what change from one view to the next is usual
 WIDEST_STEP = 6  # degrees. Views that are further apart say little about each other
 _BLANK = 0.9  # of a view's rays. A view with more bad ones holds no measurement
 _HARMLESS = 0.25  # of a view's own contrast. One view that is off by less does not show in the image
@@ -97,7 +95,7 @@ class _Chain:
         self._peaks = windows(values, int(2 * width) + 1)[:, :, :: int(width) or 1].max(axis=-1)
         coarse = (values @ self._blur).reshape(len(values), -1)
         self._contrast, self._level = coarse.std(axis=1), np.percentile(coarse, 5, axis=1) * logarithmic
-        self._lit = self._level - _DARK < np.sort(self._level)[len(values) // 4]
+        self._lit = self._level < _DARK + np.quantile(self._level, 0.25)
         self._scale = float(np.percentile(self._contrast[self._lit], 75))
         self._changes = np.array([self._change(view, view + 1) for view in range(len(gaps))])
         self._links, self._mass = np.sqrt(np.mean(self._changes**2, axis=1)), coarse.mean(axis=1) - coarse.min(axis=1)
@@ -133,7 +131,7 @@ class _Chain:
             sudden &= _HARMLESS * self._links > self._scale
         # A fault changes a view's sum, or moves its picture. With truncation or few views, turning does the latter too.
         rim = np.median(self._values[..., [0, -1]].mean(axis=1).max(axis=1))
-        if rim > _HARMLESS * self._scale or self._step > WIDEST_STEP:
+        if (wide := rim > _HARMLESS * self._scale) or self._step > WIDEST_STEP:
             sudden &= np.abs(np.diff(self._values.mean(axis=(1, 2)))) > _HARMLESS * self._links
         sudden |= np.abs(np.diff(self._level)) > _DARK
         breaks = [at + 1 for at in np.flatnonzero(sudden).tolist() if not self._joined(at, at + 1)]
@@ -146,9 +144,11 @@ class _Chain:
             last = parts[anchor][::way][-1]
             for index in range(anchor + way, len(parts) if way > 0 else -1, way):
                 part = parts[index][::way]
-                moved = len(part) > brief and abs(np.median(self._mass[part]) - mass) <= _HARMLESS * mass
-                if sound[index] and ((joined := self._joined(last, part[0])) or moved):
-                    jumps += [] if joined else [part[0] + (way < 0)]
+                lasting = (wide and part[-1] in (0, count - 1)) or abs(
+                    np.median(self._mass[part]) - mass
+                ) <= _HARMLESS * mass
+                if sound[index] and ((joined := self._joined(last, part[0])) or (lasting and len(part) > brief)):
+                    jumps += [] if joined or wide else [part[0] + (way < 0)]
                     good[part], last = True, part[-1]
         # If most views seem bad, it is not the views that are at fault.
         return (good, jumps) if good.sum() >= (~good).sum() else (np.ones(count, bool), breaks[:3])
