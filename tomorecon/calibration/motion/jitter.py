@@ -10,7 +10,7 @@ from tomorecon.calibration.motion.alignment import FEWEST_RAYS, FEWEST_VIEWS
 from tomorecon.calibration.motion.drift import without_orbit
 from tomorecon.calibration.motion.views import air_level
 from tomorecon.corrections.overview import tile_means
-from tomorecon.corrections.repairs.views import angle_order
+from tomorecon.corrections.steps import angle_order
 from tomorecon.corrections.survey import Survey
 from tomorecon.formats.scan import stated_mounting
 from tomorecon.geometry.base import beam_of
