@@ -11,9 +11,8 @@ from scanner import Scanner, varied, write
 import tomorecon as tr
 
 FORMS = ("raw", "raw", "raw", "raw", "no flats", "noisy line integrals", "exact line integrals")
-ALARMS = ("--no-repair", "--tilt", "--reverse")
-# These say that the data leave the centre open, which is true and no alarm.
-UNSURE = ("The rotation centre", "These views do not fix", "The data show no feature")
+ALARMS = ("--no-repair", "--tilt")
+UNSURE = {"center-unsure", "center-unknown"}  # That the data leave the centre open is true, and no alarm.
 
 
 def alarms(scanner: Scanner, form: str, folder: Path, method: str | None = "fbp") -> tuple[list[str], bool]:
@@ -31,10 +30,12 @@ def alarms(scanner: Scanner, form: str, folder: Path, method: str | None = "fbp"
             record = tr.reconstruct(
                 path, method=method, slices=scanner.rows // 2, input_kind=kind, center=center, **scanner.options
             ).record
-        if not any(warning.startswith(UNSURE) for warning in record["warnings"]):
+        if not UNSURE & {finding["kind"] for finding in record["findings"]}:
             break
     repairs = [f"{guess['what']}: {guess['value']}" for guess in record["guesses"] if guess["option"] in ALARMS]
-    return repairs + record["warnings"], center is not None
+    true = {"coverage"} if scanner.span < 180 else set()
+    true |= {"level-unknown"} if form == "no flats" and scanner.radius > 1 else set()
+    return repairs + [each["message"] for each in record["findings"] if each["kind"] not in true], center is not None
 
 
 def main() -> None:
@@ -48,7 +49,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         for seed in range(arguments.first, arguments.first + arguments.count):
             scanner, form = varied(seed), FORMS[seed % len(FORMS)]
-            found, unsure = alarms(scanner, form, Path(folder), None if seed % 11 == 0 else "fbp")
+            found, unsure = alarms(scanner, form, Path(folder), "sirt" if seed % 11 == 0 else "fbp")
             counts.append((bool(found), unsure))
             if found:
                 settings = " ".join(f"{name}={value}" for name, value in vars(scanner).items() if np.isscalar(value))

@@ -96,6 +96,7 @@ def test_unlit_rows_of_a_cone_repeat_the_nearest_lit_one(lab, tmp_path):
     np.testing.assert_array_equal(rows[[0, 3, 23], :, 5:60], rows[[4, 4, 20], :, 5:60])
 
 
+@pytest.mark.filterwarnings("ignore:The centre of rotation .* may be off")
 def test_a_collimator_that_cuts_the_object_is_no_worse_than_truncation(lab, rebuild):
     scanner = lab.Scanner(rows=2, radius=0.85)
     scan, middle = shaded(scanner, np.pad(np.ones(56), 20)), np.s_[:, 30:66, 30:66]

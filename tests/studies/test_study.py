@@ -85,7 +85,7 @@ def test_any_encoding_and_line_end(path, encoding):
         ("0.05", "0,05", "line 5.*decimal point"),
         ("[4, 8]", "[]", "empty"),
         ('"fbp"', '"fbp"\nnonneg = true', "cannot honour --nonneg"),
-        ("name =", "format_version = 3\nname =", "Upgrade"),
+        ("name =", "format_version = 99\nname =", "Upgrade"),
     ],
 )
 def test_mistakes_are_named_before_anything_runs(path, tmp_path, old, new, message):

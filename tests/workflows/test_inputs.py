@@ -178,7 +178,7 @@ def test_a_grid_smaller_than_the_object_is_a_crop():
     sinogram = disc(evenly(90), 64, 26)
     result = run(sinogram, size=24)
     assert "--margin" in guessed(result) and abs(result.x - 0.5).max() < 0.03
-    with pytest.warns(tr.TomoreconWarning, match="misses the data"):
+    with pytest.warns(tr.TomoreconWarning, match="leaves a residual"):
         assert abs(run(sinogram, size=24, margin=0).x - 0.5).max() > 0.2
 
 
@@ -230,10 +230,13 @@ def test_threads():
     np.testing.assert_array_equal(others, [one, one])
 
 
-def test_a_full_turn_taken_for_half_is_noticed():
-    with pytest.warns(tr.TomoreconWarning) as caught:
-        run(disc(evenly(120, 360), 64, 6, x=12, y=5), center=31.5, method="fbp")
-    assert "--angles 0:360" in str(caught[0].message)
+def test_a_full_turn_without_angles_is_taken_for_one():
+    sinogram = disc(evenly(120, 360), 64, 6, x=12, y=5)
+    found, told = (run(sinogram, center=31.5, method="fbp", angles=angles) for angles in (None, "0:360"))
+    np.testing.assert_allclose(found.x, told.x, atol=1e-4)
+    assert any("the data show it" in guess["value"] for guess in found.record["guesses"])
+    with pytest.warns(tr.TomoreconWarning, match="--angles 0:357 --endpoint"):  # what is stated is not overturned
+        run(sinogram, center=31.5, method="fbp", angles="0:180")
 
 
 def test_an_air_level_may_be_given(tmp_path):

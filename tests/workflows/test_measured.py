@@ -5,6 +5,8 @@ import pytest
 
 import tomorecon as tr
 
+pytestmark = pytest.mark.filterwarnings("ignore:Some detector columns")  # the tooth has faint ring artefacts
+
 
 def test_the_tooth_sums_to_its_views(scans):
     result = tr.reconstruct(scans / "tooth" / "tooth.h5", center=296, slices="0")
@@ -34,7 +36,7 @@ def test_few_views_of_the_tooth_predict_the_others(scans, method, limit):
 )
 def test_each_scan_finds_its_centre(scans, name, options, center, tolerance):
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The centre of rotation|Some detector columns")
+        warnings.filterwarnings("ignore", "The centre of rotation")
         result = tr.reconstruct(scans / name, method="fbp", slices="0", **options)
     assert result.record["center"] == pytest.approx(center, abs=tolerance)
 
@@ -58,15 +60,15 @@ def test_sound_measured_scans_are_left_alone(scans, name):
     )
 
 
-def test_three_faults_in_the_tooth_are_mended(scans):
+def test_three_faults_in_the_tooth_are_corrected(scans):
     scan = tr.load(scans / "tooth" / "tooth.h5")
     flats, dark = np.stack([scan.read_flat()] * 5), scan.read_dark()
     counts = (scan.read() - dark[:, None]) * np.linspace(1, 0.6, 181)[:, None] + dark[:, None]
     counts[:, 77], flats[1] = dark + 1, dark
     options = {"method": "fbp", "filter": "hann"}
     clean = tr.reconstruct(scan, **options).x
-    mended = tr.reconstruct(counts, flat=flats, dark=dark, angles=scan.angles_deg, **options).x
-    assert np.linalg.norm(mended - clean) < 0.03 * np.linalg.norm(clean)
+    corrected = tr.reconstruct(counts, flat=flats, dark=dark, angles=scan.angles_deg, **options).x
+    assert np.linalg.norm(corrected - clean) < 0.03 * np.linalg.norm(clean)
 
 
 def test_the_tooth_stops_once(scans):

@@ -86,7 +86,8 @@ class Axis(Correction):
             judge = Judge(steady, Reduced(steady) if located.shifts else reduced, selected=True)
         survey.guesses += draft.guesses
         survey.findings += draft.findings
-        survey.findings += judge.findings(lambda: survey.after(_aligned(draft, located)))
+        centred = not any(finding.kind in (UNSURE_CENTER.kind, OPEN_CENTER.kind) for finding in draft.findings)
+        survey.findings += judge.findings(lambda: survey.after(_aligned(draft, located)), centred)
         return located
 
     @property
@@ -236,9 +237,11 @@ def _note_adoptions(survey: Survey, axis: Axis, judge: Judge) -> None:
     elif any(EITHER_OR * rival.gain > 1 for rival in turns):
         survey.assume("direction", "as the angles give it, since the data fit the other about as well", "--reverse")
     stated = survey.settings.geometry.center_row is not None or stated_mounting(survey.scan).center_rows
-    if axis.center_row is not None and not stated and axis.center_row != default_center_row(survey.scan):
-        row = axis.center_row + cropped_corner(survey.scan)[0]
-        survey.assume("centre row", f"{row:g}, which explains the data far better than the middle row", "--center-row")
+    if axis.center_row is not None and not stated:
+        row, why = axis.center_row + cropped_corner(survey.scan)[0], "the middle, since the data prove no other"
+        if axis.center_row != default_center_row(survey.scan):
+            why = "which explains the data far better than the middle row"
+        survey.assume("centre row", f"{row:g}, {why}", "--center-row")
 
 
 def _aligned(survey: Survey, axis: Axis) -> Axis:

@@ -18,7 +18,7 @@ from tomorecon.signals.filling import fill_bad
 from tomorecon.signals.profiles import contrasts, telling_slices
 
 _MOST_SLICES = 5
-_MOST_PAIRS = 96
+_MANY_PAIRS, _MOST_PAIRS = 12, 96  # in many, even the narrow overlap of an offset detector is no match by chance
 _WIDEST_SEAM_DEG = 35
 _SURE = 0.35  # bins. A larger error blurs the image more than the bins do
 _PRECISE = 0.1  # bins. Other rows could add nothing that shows
@@ -200,7 +200,7 @@ def _match_views(views: Array, angles: Array) -> _Candidate:
     matches = []
     if len(paired):
         a, b = views[:, paired], _interpolate(views, angles, angles[paired] + 180)
-        least_overlap = 0.03 if angles[-1] > _CLOSED else 0.25
+        least_overlap = 0.03 if len(paired) >= _MANY_PAIRS or angles[-1] > _CLOSED else 0.25
         matches += [match_mirror(a, b, sigma, least_overlap) for sigma in _scales(1, n_rays)]
     if len(paired) < _FEWEST_VIEWS <= len(angles) and angles[-1] < _CLOSED:
         matches += _match_seam(views, angles)

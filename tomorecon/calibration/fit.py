@@ -72,8 +72,9 @@ class Fit:
         blurred = ramp_root(count) * np.exp(-0.5 * (np.pi * _BLUR * np.arange(count) / count) ** 2)
         # Each view's mean is left out too, because the flux and scatter change it.
         self._filter = np.pad(blurred[:, 1:], ((first, values.shape[2] - 1 - last), (0, 0))).astype(np.float32)
-        white = self._unexplained(geometry, np.random.default_rng(0).standard_normal(values.shape, np.float32))
+        white = self._unexplained(geometry, self._noise)
         self._white = float(np.var(white, axis=1).mean())
+        self._redundant = self._white / float(np.mean(self._filtered(self._noise) ** 2))  # what no image can fit
         self._noise_gain = self._white / (_roughness(white) or 1)
 
     @classmethod
@@ -126,13 +127,21 @@ class Fit:
         """Return what the best image in `geometry` leaves of the data."""
         left = self._unexplained(geometry, self.values) / math.sqrt(self._energy())
         steady, noise = left.mean(axis=1, keepdims=True), self._noise_gain * _roughness(left)
-        independent = left.size / (math.sqrt(math.tau) * _BLUR)
+        independent = max(self._redundant * left.size / (math.sqrt(math.tau) * _BLUR), 1)
         floor = _MODEL_ERROR**2 + _PROOF * noise * math.sqrt(2 / independent)
         return Residual(float(np.mean((left - steady) ** 2)) - noise, float(np.mean(steady**2)), noise, floor)
 
     def expected_noise(self, variance: float) -> float:
         """Return the `noise` of a residual, if the detector's rays have white noise of that `variance`."""
         return variance / math.prod(self._bins) / self._scale**2 * self._white / self._energy()
+
+    def strictness(self, trial: Geometry) -> float:
+        """Return how much white noise the geometry `trial` leaves unexplained, relative to the fit's own geometry."""
+        return float(np.var(self._unexplained(trial, self._noise), axis=1).mean()) / (self._white or 1)
+
+    @property
+    def _noise(self) -> Array:
+        return np.random.default_rng(0).standard_normal(self.values.shape, np.float32)
 
     def _energy(self) -> float:
         return float(np.mean(self._filtered(self.values) ** 2)) or 1.0

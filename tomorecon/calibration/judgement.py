@@ -11,14 +11,25 @@ from tomorecon.calibration.extent import shadow_columns
 from tomorecon.calibration.fit import FEWEST_RAYS, VOLUME_RAYS, Fit
 from tomorecon.calibration.motion.jitter import find_jitter
 from tomorecon.calibration.reduced import Reduced
-from tomorecon.calibration.rivals import DIRECTION, EITHER_OR, GUESSED, MISSING_FAN, Contest, Rival, at_row, winner
+from tomorecon.calibration.rivals import (
+    DIRECTION,
+    DRIFT,
+    EITHER_OR,
+    GUESSED,
+    MISSING_FAN,
+    STATED,
+    Contest,
+    Rival,
+    at_row,
+    winner,
+)
 from tomorecon.corrections.survey import Survey
 from tomorecon.formats.scan import is_simulated, stated_sides
 from tomorecon.geometry import ConeBeam
 from tomorecon.geometry.base import Geometry, beam_of
 from tomorecon.projection.coverage import is_full_turn
 from tomorecon.settings.findings import Finding
-from tomorecon.signals.profiles import some_views, telling_slices
+from tomorecon.signals.profiles import rough_variance, telling_slices
 
 JITTER = Finding("jitter", "The views shift by about {shift:.1f} pixels RMS, which blurs the image. Try {remedy}.")
 UNEXPLAINED = Finding(
@@ -97,37 +108,51 @@ class Judge:
         scores = sorted((self._volume.score(at_row(self._survey.geometry, row)), row) for row in rows)
         return scores[0][1] if math.sqrt(EITHER_OR) * scores[0][0] < scores[1][0] else None
 
-    def findings(self, aligned: Callable[[], Survey]) -> list[Finding]:
-        """Return what is wrong with the geometry. `aligned` gives the survey as --align would leave it."""
-        survey, best = self._survey, winner(self.rivals)
-        if best and best.finding.kind == MISSING_FAN.kind:
+    def findings(self, aligned: Callable[[], Survey], centred: bool) -> list[Finding]:
+        """Return what is wrong with the geometry.
+
+        `aligned` gives the survey as --align would leave it, and `centred` says whether the centre is known.
+        """
+        best = winner(self.rivals)
+        if best and best.finding.kind == MISSING_FAN.kind and (centred or best.gain > STATED**2):
             cone = self._as_cone(best.finding.remedy["detector_distance"], best.finding.remedy["detector_distance"])
             return [replace(best.finding, remedy={**best.finding.remedy, **({"beam": "cone"} if cone else {})})]
-        if best:  # any other fault is judged better once this one is gone
+        # Any other fault is judged better once this one is gone. Without a sure centre, it needs far more proof.
+        if best and best.finding.kind != DRIFT.kind and (centred or best.is_stricter or best.gain > STATED**2):
             return [best.finding, *self._check_fans()]
-        findings, left = [], self._unexplained()
-        shift = 0.0 if survey.settings.axis.align else find_jitter(survey)
-        # Views in the wrong order jump about too. Where that is possible, the alignment must prove itself.
-        if shift and (not left or GUESSED * Judge(aligned(), self._reduced, True)._total() < self._total()):
-            findings.append(JITTER.given({"align": True}, shift=shift))
-        elif left:
-            findings.append(UNEXPLAINED.given(residual=left))
-        elif self._plane and self._plane.residual.steady > _PLAIN**2 and is_full_turn(survey.detector):
-            findings.append(UNEVEN_LIGHT.given(residual=math.sqrt(self._plane.residual.steady)))
-        return findings + self._check_fans()
+        found = self._motion(best, aligned) or self._unexplained() or self._uneven_light()
+        return [found, *self._check_fans()] if found else self._check_fans()
+
+    def _motion(self, best: Rival | None, aligned: Callable[[], Survey]) -> Finding | None:
+        """Return the drift or the jitter of the views, if --align would remove it."""
+        found = best.finding if best and best.finding.kind == DRIFT.kind else None
+        if not found and not self._survey.settings.axis.align and (shift := find_jitter(self._survey)):
+            found = JITTER.given({"align": True}, shift=shift)
+        # Views that are in the wrong order, or have wrong angles, seem to move too. So the alignment is tried, unless
+        # the sinogram leaves too little to judge it by.
+        if found and self._plane and (self._plane.is_visible or self._is_plain()):
+            return found if GUESSED * Judge(aligned(), self._reduced, True)._total() < self._total() else None
+        return found
 
     def _total(self) -> float:
         return self._plane.residual.score + self._plane.residual.noise if self._plane else 0.0
 
-    def _unexplained(self) -> float:
-        """Return the relative residual if it is plain, and far beyond the noise and what pixels cannot model."""
-        if not (self._fit and self._plane):
-            return 0.0
-        views = some_views(self._survey.sample.values)
-        # Edges that are sharper than a bin alias, and then act like noise. They show in fourth differences too.
-        variance = float(np.mean(np.diff(views, 4) ** 2)) / 70
-        excess = self._total() - _SURELY_NO_NOISE * self._fit.expected_noise(variance)
-        return math.sqrt(self._total()) if excess > _PLAIN**2 else 0.0
+    def _is_plain(self) -> bool:
+        """Say whether the residual shows in any image, and is far beyond the noise and what pixels cannot model."""
+        return bool(self._plane and self._total() - _SURELY_NO_NOISE * self._plane.rough > _PLAIN**2)
+
+    def _unexplained(self) -> Finding | None:
+        """Return a residual that is plain, or of which another geometry would explain half without being proved."""
+        suspect = self._plane and self._plane.is_visible and any(rival.gain > GUESSED for rival in self.rivals)
+        return UNEXPLAINED.given(residual=math.sqrt(self._total())) if suspect or self._is_plain() else None
+
+    def _uneven_light(self) -> Finding | None:
+        """Return a plain residual that stays in its columns, unless stripes or the flats' noise account for it."""
+        if not (self._fit and self._plane and is_full_turn(self._survey.detector)):
+            return None
+        steady, stripes = self._plane.residual.steady, rough_variance(self._survey.sample.values.mean(axis=1))
+        plain = steady - _SURELY_NO_NOISE * self._fit.expected_noise(stripes) > _PLAIN**2
+        return UNEVEN_LIGHT.given(residual=math.sqrt(steady)) if plain else None
 
     def _volume_fit(self, geometry: Geometry) -> Fit | None:
         n_rows, _, n_rays = self._survey.scan.shape

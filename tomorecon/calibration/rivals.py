@@ -15,6 +15,7 @@ from tomorecon.formats.scan import angles_are_assumed, cropped_corner, is_simula
 from tomorecon.geometry import FanBeam
 from tomorecon.geometry.base import Geometry, beam_of
 from tomorecon.settings.findings import Finding
+from tomorecon.signals.profiles import rough_variance, some_views
 
 _LEAD = "The data leave a residual of {residual:.1%} in this geometry, and would leave {left:.1%} "
 SPAN = Finding("angle-span", _LEAD + "if the angles covered {span:.0f}°. Check the angles, or try {remedy}.")
@@ -54,11 +55,19 @@ class Rival(NamedTuple):
     correction: Mapping[str, Any] | None = None  # the fields of `Axis` that adopt it, if it overturns only a guess
     is_stricter: bool = False  # it leaves the image less freedom, so its gain cannot be owed to another fault
 
+    @property
+    def is_proved(self) -> bool:
+        return self.gain >= self.needed
+
 
 def winner(rivals: Iterable[Rival]) -> Rival | None:
     """Return the rival that is proved, and that also explains the data clearly better than any other."""
-    ranked = sorted(rivals, key=lambda rival: (rival.is_stricter and rival.gain >= rival.needed, rival.gain))
-    if not ranked or (best := ranked.pop()).gain < best.needed:
+    rivals = list(rivals)
+    # A drift has several numbers to fit with, and can mimic a simpler fault. So it must beat that one by far.
+    simple = max((each.gain for each in rivals if each.is_proved and each.finding.kind != DRIFT.kind), default=0)
+    rivals = [each for each in rivals if each.finding.kind != DRIFT.kind or each.gain > GUESSED * simple]
+    ranked = sorted(rivals, key=lambda rival: (rival.is_stricter and rival.is_proved, rival.gain))
+    if not ranked or not (best := ranked.pop()).is_proved:
         return None
     return best if best.is_stricter or all(best.gain >= EITHER_OR * rival.gain for rival in ranked) else None
 
@@ -69,9 +78,12 @@ class Contest:
     def __init__(self, survey: Survey, fit: Fit, geometry: Geometry) -> None:
         self._survey, self._geometry, self._fit = survey, geometry, fit
         self.residual = fit.residual(geometry)
-        if self._is_visible:
+        if self.is_visible:
             self._fit = fit.linearised(geometry)
             self.residual = self._fit.residual(geometry)
+        # Edges that are sharper than a bin alias, and then act like noise. They show in fourth differences too.
+        views = some_views(survey.sample.values)
+        self.rough = fit.expected_noise(rough_variance(views - views.mean(axis=1, keepdims=True)))
         self._center_is_given = isinstance(survey.settings.geometry.center, float) or survey.scan.center is not None
 
     @property
@@ -86,7 +98,7 @@ class Contest:
     def rivals(self) -> list[Rival]:
         """Try all that a sinogram can show."""
         rivals = [*self.center(), *self.direction()]
-        if self._is_visible:
+        if self.is_visible:
             # A reversed fan of another width includes the plain reversal, so only one of the two may compete.
             plain = rivals[-1].gain if self._tangent else 1
             fans = [rival for rival in self._fan() if rival.gain > GUESSED * plain]
@@ -111,7 +123,8 @@ class Contest:
             left = self._fit.residual(found)
             score = self.residual.score * (left.score + left.steady) / (self.residual.score + self.residual.steady)
             remedy = {"center": round(found.center + cropped_corner(self._survey.scan)[1], 1)}
-            yield self._rival(CENTER, score, GUESSED if self._center_is_given else math.inf, remedy)
+            matters = self._center_is_given and self.residual.score + self.residual.steady > _VISIBLE**2
+            yield self._rival(CENTER, score, GUESSED if matters else math.inf, remedy, trial=found)
 
     def center_row(self) -> Iterator[Rival]:
         """Yield the best row for the central ray. It needs a fit of all rows."""
@@ -167,12 +180,14 @@ class Contest:
         geometry, own, half = self._geometry, self._tangent, self._geometry.n_rays * self._geometry.ray_spacing / 2
         facts = {name: getattr(geometry, name) for name in ("n_rays", "center", "ray_spacing")}
 
-        def score(tangent: float) -> float:
+        def trial(tangent: float) -> Geometry:
             distance, angles = half / max(abs(tangent), 1e-3), geometry.angles_deg * math.copysign(1, tangent)
             fan = FanBeam(angles_deg=angles, source_distance=distance, detector_distance=distance, shape=1, **facts)
-            return self.score(self._recentred(fan))
+            return self._recentred(fan)
 
-        tangent, left = self._search(score, own, max(0.3 * own, 0.08), 0.7 + own, 0.7)
+        tangent, left = self._search(
+            lambda tangent: self.score(trial(tangent)), own, max(0.3 * own, 0.08), 0.7 + own, 0.7
+        )
         if abs(abs(tangent) - own) > max(_LEAST_FAN, 0.1 * own) and abs(tangent) > _LEAST_FAN:
             distance, asked = float(f"{half / abs(tangent):.3g}"), self._survey.settings
             remedy: dict[str, Any] = {"detector_distance": distance}
@@ -184,12 +199,14 @@ class Contest:
                 remedy["reverse"] = not asked.turning.reverse
             needed = STATED if own or asked.geometry.beam or is_simulated(self._survey.scan) else GUESSED
             opening = 2 * math.degrees(math.atan(abs(tangent)))
-            yield self._rival(DISTANCE if own else MISSING_FAN, left, needed, remedy, opening=opening)
+            yield self._rival(
+                DISTANCE if own else MISSING_FAN, left, needed, remedy, None, trial(tangent), opening=opening
+            )
 
     def drift(self) -> Iterator[Rival]:
         """Yield the slow shift of the views that explains most. A fit of all rows sees one along the axis too."""
         fit, angles = self._fit, self._geometry.angles_deg[self._fit.views]
-        if not self._is_visible or self._survey.settings.axis.align:
+        if not self.is_visible or self._survey.settings.axis.align:
             return
         axes = [axis for axis in (0, 2) if fit.values.shape[axis] > 1]
         slow = slow_terms(angles)[:, 1 : 1 + _DRIFT_TERMS // len(axes)]
@@ -205,10 +222,11 @@ class Contest:
             views = zip(fit.values.swapaxes(0, 1), shifts, strict=True)
             moved = [ndimage.shift(view, -np.r_[0, shift][-2:], mode="nearest") for view, shift in views]
             score = fit.with_values(np.stack(moved, axis=1)).residual(self._geometry).score
-            yield self._rival(DRIFT, score, STATED, {"align": True}, shift=size)
+            yield self._rival(DRIFT, score, STATED, {"align": True}, trial=self._geometry, shift=size)
 
     @property
-    def _is_visible(self) -> bool:
+    def is_visible(self) -> bool:
+        """Whether the residual is also so large that its cause would show in the image."""
         return self.is_open and self.residual.score > _VISIBLE**2
 
     @property
@@ -227,7 +245,7 @@ class Contest:
         if self._center_is_given and not always:
             return trial
         found = find_center(self._fit.values, beam_of(self._fit.coarse(trial)).plane(), clean=False)
-        return trial.replace(center=(found.center + 0.5) * self._fit.step - 0.5) if found.is_fixed else trial
+        return trial if found.is_unsure else trial.replace(center=(found.center + 0.5) * self._fit.step - 0.5)
 
     def _search(
         self, score: Callable[[float], float], start: float, step: float, farthest: float, largest: float = math.inf
@@ -253,10 +271,15 @@ class Contest:
 
     def _rival(
         self, kind: Finding, score: float, needed: float, remedy: Mapping[str, Any],
-        correction: Mapping[str, Any] | None = None, **figures: Any,
+        correction: Mapping[str, Any] | None = None, trial: Geometry | None = None, **figures: Any,
     ) -> Rival:  # fmt: skip
+        """Return a rival with that `score`. A fitted `trial` gets no credit for noise, or for asking less."""
         finding = kind.given(remedy, residual=math.sqrt(self.residual.score), left=math.sqrt(score), **figures)
-        return Rival(finding, self.residual.score / score, needed, correction)
+        gain = self.residual.score / score
+        if trial is not None and gain > EITHER_OR:
+            gain = (self.residual.score + self.rough) / (score + self.rough)
+            gain *= 1 if trial is self._geometry else min(self._fit.strictness(trial), 1)
+        return Rival(finding, gain, needed, correction)
 
 
 def at_row(geometry: Geometry, row: float) -> Geometry:

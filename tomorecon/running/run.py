@@ -34,7 +34,7 @@ from tomorecon.running.progress import Progress
 from tomorecon.running.spool import needs_spool, spool
 from tomorecon.running.stage import Stage
 from tomorecon.running.verdict import judge_outcomes
-from tomorecon.settings.options import ReconstructSettings
+from tomorecon.settings.options import ReconstructSettings, SolverSettings
 from tomorecon.settings.values import plain
 from tomorecon.signals.arrays import Array
 from tomorecon.solvers.result import Result
@@ -57,8 +57,11 @@ class Run:
         self._progress.update("Surveying the scan", 0, 1)
         plan = plan or make_plan(self._scan, settings.scan, settings.running.threads)
         solver = PlanSolver(plan, settings.solver, settings.running.threads)
-        if solver.name == settings.solver.chosen.method:  # refuse before the trials, which take time
-            budget.slab_size(plan, PlanSolver(plan, settings.solver, self._threads), *self._budget)
+        # Refuse before the trials, which take time. Whatever they choose needs at least as much as FBP.
+        least = (
+            settings.solver if solver.name == settings.solver.chosen.method else SolverSettings.pick({"method": "fbp"})
+        )
+        budget.slab_size(plan, PlanSolver(plan, least, self._threads), *self._budget)
         for finding in plan.findings:
             warn(finding, stacklevel=4)
         if fresh:

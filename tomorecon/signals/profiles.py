@@ -64,11 +64,16 @@ def smooth_energies(residual: Array, data: Array) -> tuple[float, float]:
 
     Noise, and edges that pixels cannot model, change from ray to ray. What a wrong geometry leaves does not.
     """
-    rough = np.mean(np.diff(data.astype(float), 4) ** 2) / 70
-    return float(np.mean(blur(residual.astype(float), 1.5) ** 2)), 0.3 * float(rough)  # white noise gives 0.19
+    smooth = float(np.mean(blur(residual.astype(float), 1.5) ** 2))
+    return smooth, 0.3 * rough_variance(data.astype(float))  # white noise gives 0.19
 
 
 def is_grainy(views: Array) -> bool:
     """Say whether noise, or detail finer than the bins, rivals all else. Sound views then flicker and jump."""
     views = some_views(views, 32)
-    return bool(np.sqrt(np.mean(np.diff(views, 4) ** 2) / 70) > 0.5 * views.std(axis=-1).mean())
+    return bool(np.sqrt(rough_variance(views)) > 0.5 * views.std(axis=-1).mean())
+
+
+def rough_variance(views: Array) -> float:
+    """Return the variance of noise and of detail finer than a bin, from fourth differences along the detector."""
+    return float(np.mean(np.diff(views, 4) ** 2)) / 70

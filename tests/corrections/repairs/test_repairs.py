@@ -216,7 +216,8 @@ def test_missing_files_are_named_unless_each_has_its_angle(lab, tmp_path):
     tr.prepare(tmp_path, angles=scanner.angles[kept])
 
 
-@pytest.mark.parametrize("seed", range(20_000, 20_020))
+@pytest.mark.filterwarnings("ignore:The views do not cover the field. .* They span 1[04]0°")  # which is true
+@pytest.mark.parametrize("seed", [*range(20_000, 20_020), 20_044, 20_087, 20_145])
 def test_sound_scans_are_left_alone(lab, tmp_path, seed):
     scanner = lab.varied(seed)
     path, options = lab.write(tmp_path / "scan.h5", scanner.record()), {"center": scanner.center, **scanner.options}

@@ -16,7 +16,7 @@ SATURATION = Finding(
     "thin parts and edges come out wrong. Expose for less time, or give another --flat.",
 )
 _SATURATED_SHARE = 0.01  # of the rays. Fewer do not show in the image
-_WHITE = 0.75  # measures of white noise agree to this ratio. Those of an object's detail do not
+_WHITE = 2 / 3  # measures of white noise agree to this ratio. Those of an object's detail do not
 _QUIETEST = 1e-3  # of the top count. No camera has less noise, but exact data that were rounded do
 _FULL_SCALES = [(2**bits - 1) * 2**shift for bits in range(8, 33) for shift in range(13)]  # also of summed pixels
 

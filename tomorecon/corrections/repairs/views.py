@@ -136,7 +136,11 @@ class _Chain:
         sudden |= np.abs(np.diff(self._level)) > _DARK
         breaks = [at + 1 for at in np.flatnonzero(sudden).tolist() if not self._joined(at, at + 1)]
         parts = np.split(np.arange(count), breaks)
-        sound = [np.median(self._contrast[part] * self._lit[part]) >= _HARMLESS * self._scale for part in parts]
+        # A view holds the object if it has contrast. A wide object may have none, and still fills the view as usual.
+        means = self._values.mean(axis=(1, 2))
+        filled = wide & (np.abs(means - np.median(means)) < _HARMLESS * np.median(means))
+        holding = self._lit & ((self._contrast >= _HARMLESS * self._scale) | filled)
+        sound = [2 * np.count_nonzero(holding[part]) >= len(part) for part in parts]
         anchor = max(range(len(parts)), key=lambda index: (sound[index], len(parts[index])))
         good, jumps, brief = np.isin(np.arange(count), parts[anchor]), [], max(3, count // 20)
         mass = np.median(self._mass[good])  # which an object keeps when it moves

@@ -105,14 +105,17 @@ def _coarse(sinogram: Array) -> Array:
 
 
 def _is_moving_shadow(views: Array) -> bool:
-    """Say whether wide, level, still air lies on both sides of all that moves. The beam may fade beyond it."""
-    swing, top = np.ptp(np.percentile(views, [5, 95], axis=0), axis=0), np.percentile(views, 99)
-    moving = np.flatnonzero(swing > 0.15 * top)
-    if len(views) < 8 or not len(moving) or views.min() <= 0:
+    """Say whether wide, level, still air lies on both sides of a deep shadow that moves.
+
+    Beyond that air the beam may fade or end, and a few views may be lost.
+    """
+    (low, usual, high), top = np.percentile(views, [5, 50, 95], axis=0), np.percentile(views, 99)
+    if len(views) < 8 or usual.min() < 0:
         return False
-    air, least = (views.min(axis=0) > 0.9 * top) & (swing < 0.03 * top), max(views.shape[1] // 12, 4)
-    inside = views[:, moving[0] : moving[-1] + 1]
-    return min(air[: moving[0]].sum(), air[moving[-1] :].sum()) >= least and np.median(inside.min(axis=1)) < 0.5 * top
+    air, least = (low > 0.9 * top) & (high - low < 0.03 * top + 4 * noise_level(views)), max(views.shape[1] // 12, 4)
+    between = (np.cumsum(air) >= least) & (np.cumsum(air[::-1])[::-1] >= least)
+    moving = between & (high - low > 0.15 * top)
+    return bool(moving.any() and np.median(views[:, between].min(axis=1)) < 0.6 * top)
 
 
 def _starts_level(views: Array, high: float) -> bool:

@@ -96,8 +96,7 @@ def test_the_monitor_and_count_time(write, true, monitor, time):
 def test_a_monitor_of_another_flicker_is_set_aside(write):
     frames = counts(np.r_[np.zeros((1, 2, 32)), integrals()], np.r_[1, FLUX])
     path = write(nxtomo(frames, np.r_[1, 0 * ONES], {"control/data": np.r_[1, FLUX[::-1]]}))
-    with pytest.warns(tr.TomoreconWarning):  # of the flicker that is left
-        guesses = tr.prepare(path, center=16, size=32, no_repair=True).guesses
+    guesses = tr.prepare(path, center=16, size=32, no_repair=True).guesses
     assert any("contradict the monitor" in guess.value for guess in guesses)
 
 
