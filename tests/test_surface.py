@@ -19,7 +19,7 @@ from tomorecon.solvers.rules.stopping import STOP_RULES
 from tomorecon.workflows.given import Prepared
 
 ROOT = Path(__file__).parents[1]
-LAYERS = ["cli", "studies", "workflows", "running", "planning", "calibration", "corrections", "formats"]
+LAYERS = ["cli", "studies", "workflows", "running", "planning", "calibration", "corrections", "objects", "formats"]
 LAYERS += [
     "simulation",
     "solvers",

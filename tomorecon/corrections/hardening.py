@@ -1,5 +1,6 @@
 """Beam hardening: a broad spectrum makes thick paths look too thin."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Self
 
@@ -12,10 +13,12 @@ from tomorecon.corrections.steps import Block
 from tomorecon.corrections.survey import FEWEST_VIEWS, NO_EFFECT, Survey
 from tomorecon.errors import InputError
 from tomorecon.geometry.base import Geometry, beam_of
+from tomorecon.objects.materials import fit_envelope
+from tomorecon.objects.outline import fit_circle
 from tomorecon.settings.findings import Finding
 from tomorecon.signals.arrays import Array
 from tomorecon.signals.binning import binned
-from tomorecon.signals.profiles import noise_level, some_views
+from tomorecon.signals.profiles import linearised, noise_level, some_views
 
 UNSETTLED = Finding(
     "hardening-unsettled",
@@ -52,14 +55,22 @@ class Hardening(Correction):
                 reason = f"its polynomial hardly bends over line integrals of up to {top:.3g}"
                 survey.warn(NO_EFFECT.given(option="--beam-hardening", reason=reason))
             return cls(list(asked))
-        rows = survey.sinograms()
-        square = _from_sums(rows.values, survey.detector, top) if rows else "the source's plane misses the object"
-        if isinstance(square, str):
-            survey.warn(UNSETTLED.given(reason=square))
+        if not (rows := survey.sinograms()):
+            survey.warn(UNSETTLED.given(reason="the source's plane misses the object"))
             return cls()
-        text = f"p + {square:.4g} p², which gives all views the same sum" if square else "none shows in the views' sums"
+        # The sums of a round object hardly vary. But its rays show the hardening against their chords.
+        terms, how = (
+            _from_chords(rows.values, survey.detector),
+            "makes rays through the round object follow their chords",
+        )
+        if terms is None:
+            if isinstance(square := _from_sums(rows.values, survey.detector, top), str):
+                survey.warn(UNSETTLED.given(reason=square))
+                return cls()
+            terms, how = [1.0, square] * bool(square), "gives all views the same sum"
+        text = f"{spelt(terms)}, which {how}" if terms else "none shows in the data"
         survey.assume("beam hardening", text, "--beam-hardening")
-        return cls([1.0, square] if square else [])
+        return cls(terms)
 
     @property
     def active(self) -> bool:
@@ -67,8 +78,23 @@ class Hardening(Correction):
 
     def apply(self, block: Block, rows: range) -> Block:
         for sinogram in block.values:
-            sinogram *= np.polyval(np.array(self.hardening[::-1], np.float32), sinogram)
+            sinogram[...] = linearised(sinogram, self.hardening)
         return block
+
+
+def spelt(terms: Sequence[float]) -> str:
+    """Write out a polynomial that begins with p."""
+    return "p" + "".join(
+        f" {'+-'[term < 0]} {abs(term):.4g} p{power}" for term, power in zip(terms[1:], "²³", strict=False)
+    )
+
+
+def _from_chords(sinograms: Array, detector: Geometry) -> list[float] | None:
+    """Return the coefficients if the object is round and of one material, with or without holes."""
+    sinogram = sinograms[sinograms.sum(axis=(1, 2)).argmax()]
+    circle = fit_circle(detector, sinogram)
+    found = fit_envelope(circle.chords(detector), sinogram) if circle and circle.is_round else None
+    return found and found.hardening
 
 
 def _from_sums(sinograms: Array, detector: Geometry, top: float) -> float | str:

@@ -104,7 +104,7 @@ def _among_views(views: Array, floor: Array | float = 0.0) -> tuple[Array, Array
         return np.zeros(0), np.zeros(0)
     # A fourth difference leaves little of the object's motion. It multiplies the variance by 70.
     changes = np.diff(views, 4, axis=1) / np.sqrt(70)
-    levels = sum(views[:, at : at + changes.shape[1], _BLUR:-_BLUR] for at in range(5)) / 5
+    levels = np.mean([views[:, at : at + changes.shape[1], _BLUR:-_BLUR] for at in range(5)], axis=0)
     # A second difference along the detector then removes flicker, and most of what motion is left.
     changes = (changes[..., : -2 * _BLUR] - 2 * changes[..., _BLUR:-_BLUR] + changes[..., 2 * _BLUR :]) / np.sqrt(6)
     levels, changes = (each[np.isfinite(changes + levels)] for each in (levels, changes))

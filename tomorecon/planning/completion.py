@@ -19,7 +19,7 @@ class Completion:
     """
 
     def __init__(self, geometry: Geometry, wide: bool, dropped: bool) -> None:
-        self._center, self._sides = geometry.center, (0, 0)
+        self._center, self._sides, self._wide = geometry.center, (0, 0), wide
         angles, offset = geometry.angles_deg, bool(mirrored_sides(geometry).any())
         self._bridges = _bridges(angles, offset) if dropped or offset else []
         if self._bridges:
@@ -33,6 +33,10 @@ class Completion:
             before, after = self._sides = np.where(mirrored_sides(geometry), 0, missing).astype(int).tolist()
             geometry = geometry.replace(n_rays=geometry.n_rays + before + after, center=geometry.center + before)
         self.geometry = geometry
+
+    def like(self, geometry: Geometry) -> "Completion":
+        """Return the completion of the same object in another `geometry`."""
+        return Completion(geometry, self._wide, dropped=False)
 
     def apply(self, sinograms: Array) -> Array:
         """Return a sinogram or a stack of them in the completed `geometry`."""

@@ -28,6 +28,7 @@ class Method:
     halo: int = 0  # slices that it needs on each side of a slab
     clips: bool = False  # whether it needs data that are not negative
     no_cone: str = ""  # why it cannot serve a cone beam
+    projects: bool = False  # whether it projects its image although it does not iterate
     defaults: Callable[[Geometry], dict[str, Any]] | None = None  # where the workflows' differ from the function's
 
     @property
@@ -42,11 +43,17 @@ class Method:
     def iterative(self) -> bool:
         return "iterations" in self.parameters
 
+    @property
+    def needs_overlap(self) -> bool:
+        """Whether it must solve for all that its rays cross, and so holds all views of a slab at once."""
+        return self.iterative or self.projects
+
     def option_for(self, parameter: str) -> str:
         return next((option for option, name in self.renamed.items() if name == parameter), parameter)
 
     def takes(self, option: str) -> bool:
         own = {"method": True, "model": True, "grazing": self.grazing, "start": "momentum" in self.parameters}
+        own |= {"metal": True, "materials": "huber" in self.parameters, "support": "constraint" in self.parameters}
         if option in own:
             return own[option]
         return {"nonneg": "constraint", "box": "constraint", **self.renamed}.get(option, option) in self.parameters
@@ -81,3 +88,8 @@ METHODS: dict[str, Method] = {
     "os-sart": Method("solvers.os_sart", 6, 60, grazing=True, subsets=8),
     "mlem": Method("solvers.mlem", 7, 200, clips=True),
 }
+
+
+AUTO = "auto"
+CANDIDATES = ("fbp", "tv")  # among which it chooses
+SIRT_OPTIONS = frozenset({"momentum", "start", "iterations", "relaxation", "stop", "grazing"})  # they rule it out

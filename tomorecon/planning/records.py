@@ -13,6 +13,7 @@ from tomorecon.formats.record import FORMAT_VERSION
 from tomorecon.formats.scan import Guess, Mounting, Scan, cropped_corner, stated_mounting, stated_sides
 from tomorecon.geometry.base import Geometry
 from tomorecon.planning.grid import Grid
+from tomorecon.planning.known import SupportOption
 from tomorecon.planning.plan import CORRECTIONS, Plan, describe_decisions
 from tomorecon.planning.solver import Solver
 from tomorecon.settings.findings import Finding
@@ -75,6 +76,8 @@ def identity(scan: Scan, settings: ScanSettings, options: SolverSettings, digest
     # Files of flats, darks and angles may be named by another path; the fingerprint covers their content.
     shaping = {name: plain(value) for name, value in changed.items() if not _names_a_file(name, value)}
     shaping["input_kind"] = scan.input_kind
+    if (mask := SupportOption(options.chosen.support).mask) is not None:
+        shaping["support"] = f"a mask with the digest {hashlib.sha256(mask.tobytes()).hexdigest()[:16]}"
     if sides := stated_sides(scan):  # it came with the data, and no file's fingerprint covers it
         lengths = scan.center, scan.ray_spacing, scan.pixel_size, scan.source_distance, scan.detector_distance
         mounting = stated_mounting(scan)._replace(shifts=None)
@@ -100,11 +103,12 @@ def stored_decisions(run: Mapping[str, Any], scan: Scan) -> dict[str, Any]:
         guesses = [asdict(guess) for guess in (*scan.guesses, Guess("choices", text, "--overwrite"))]
         run, decided = {**run, "guesses": guesses, "warnings": []}, decided | cleaning | {"shared": shared}
     if run["format_version"] <= 2:
-        # All decisions lay side by side, and warnings were only sentences.
+        # All decisions lay side by side, warnings were only sentences, and the default method was SIRT with momentum.
+        named = {"method", "momentum"} & {*run["identity"]["options"], *decided["shared"]}
         decided = {
             "corrections": dict.fromkeys((kind.name for kind in CORRECTIONS), decided),
             "grid": {name: decided[name] for name in Grid._fields if name in decided},
-            "shared": decided["shared"],
+            "shared": decided["shared"] | ({} if named else {"momentum": True}),
             "guesses": run["guesses"],
             "findings": [{"kind": "other", "figures": {}, "remedy": {}, "message": text} for text in run["warnings"]],
         }

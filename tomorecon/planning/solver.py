@@ -1,7 +1,7 @@
 """A method made ready to run: its options checked, and its defaults filled in."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
@@ -14,25 +14,36 @@ from tomorecon.errors.warning import muted
 from tomorecon.formats.scan import Guess
 from tomorecon.geometry.base import Geometry, beam_of
 from tomorecon.machine.threads import thread_count
+from tomorecon.objects.metal import Metal, remove_metal
 from tomorecon.planning.completion import Completion
-from tomorecon.planning.methods import METHODS
+from tomorecon.planning.known import Known, SupportOption, check_materials
+from tomorecon.planning.methods import AUTO, CANDIDATES, METHODS, SIRT_OPTIONS
 from tomorecon.planning.start import choose_cutoff, count_iterations, start_image
 from tomorecon.projection.cone.models import check_cone_model
-from tomorecon.projection.fbp import FBP_MODELS, streamed_fbp
+from tomorecon.projection.fbp import FBP_MODELS, fbp, streamed_fbp
 from tomorecon.projection.projector import PROJECTOR_MODELS, Projector
 from tomorecon.settings.options import SolverSettings
 from tomorecon.settings.values import flag, plain
 from tomorecon.signals.arrays import Array
-from tomorecon.solvers.engine.driver import Callback
+from tomorecon.signals.profiles import linearised
+from tomorecon.solvers.engine.driver import Callback, Ticker
 from tomorecon.solvers.result import History, Result, overall_reason
 from tomorecon.solvers.rules.constraints import Box, NonNegative
 from tomorecon.solvers.rules.grazing import USUAL_SHARE, long_rays
 from tomorecon.solvers.rules.relaxation import make_rule
 from tomorecon.solvers.rules.stopping import parse_stop
+from tomorecon.solvers.variation.wells import usual_iterations, wells
+
+# The options that may have been chosen for the user.
+_SHARED_OPTIONS = ("method", "filter", "model", "momentum", "huber", "weight")
 
 
 class Solver:
-    """A method with its options checked and its defaults filled in, ready for slabs of one geometry."""
+    """A method with its options checked and its defaults filled in, ready for slabs of one geometry.
+
+    What was chosen from a sample of the data is `shared` by all slabs. Until the method has been chosen, the first of
+    the `candidates` stands in.
+    """
 
     def __init__(
         self,
@@ -40,22 +51,32 @@ class Solver:
         geometry: Geometry,
         threads: int | None = None,
         completion: Completion | None = None,
+        shared: Mapping[str, Any] | None = None,
     ) -> None:
-        chosen, given = options.chosen, options.changed()
-        self.name = chosen.method or "sart"
+        self.options, self.shared = options, dict(shared or {})
+        given = options.changed() | {name: self.shared.pop(name) for name in _SHARED_OPTIONS if name in self.shared}
+        self.candidates = _candidates(given)
+        self.name = self.candidates[0] if self.candidates else given.get("method", "sart")
         if self.name.lower() == "fdk":
             raise InputError("FDK is the method fbp, for a cone beam. Give --method fbp.")
-        self.method = choose("method", self.name, METHODS)
+        self.method = choose("method", self.name, {AUTO: METHODS["fbp"], **METHODS})
+        if "metal" in given:
+            self.method = replace(self.method, copies=max(self.method.copies, 9) + 3, scratch=12, projects=True)
         self.geometry, self.threads = geometry, thread_count(threads)
         self.completion = completion or Completion(geometry, wide=False, dropped=False)
         self.guesses: list[Guess] = []
+        self.known = Known(**self.shared.pop("known", {}))
+        self.residual = self.shared.pop("residual", None)  # of FBP on the sample
+        self.expected = self.shared.pop("expected_iterations", None) or self.shared.get("iterations")
         for name, value in given.items():
             if not self.method.takes(name) and (name, value) not in (("momentum", False), ("stop", "none")):
                 able = [other for other, method in METHODS.items() if method.takes(name)]
                 raise InputError(f"The method {self.name} cannot honour {flag(name)}. These can: {', '.join(able)}.")
-        self.settings = self._defaults(chosen.method is not None, "iterations" in given) | {
-            name: value for name, value in given.items() if self.method.takes(name)
-        }
+        self.settings = self._defaults("method" in given or bool(self.candidates), "iterations" in given)
+        self.settings |= {name: value for name, value in given.items() if self.method.takes(name)}
+        self.settings["method"] = self.name
+        self.support = SupportOption(given.get("support"))
+        check_materials(given.get("materials"))
         self._arguments = self._make_arguments()
         # Find a misspelt name now, before any long work.
         parse_stop(self.settings.get("stop"))
@@ -65,7 +86,7 @@ class Solver:
         if self.method.takes("momentum"):
             make_rule(self.settings["relaxation"], momentum=False)
         if self.settings.get("start") is None and self.method.takes("start"):
-            # The default method starts from FBP. Under a constraint, a start from zero predicts unseen views better.
+            # SART without a name starts from FBP. Under a constraint, a start from zero predicts unseen views better.
             usual = not given.keys() & {"method", "relaxation", "nonneg", "box"} and self.settings["momentum"]
             usual = usual and self.settings["stop"] in ("auto", "none") and min(geometry.sinogram_shape[-2:]) >= 8
             self.settings["start"] = "fbp" if usual else "zero"
@@ -102,17 +123,56 @@ class Solver:
 
         Divergence shows in the stop reason alone: each workflow reports it in its own way.
         """
-        arguments = self._arguments | changes
+        if self.warm and "stop" not in self.shared and is_auto(self.settings["stop"]) and isinstance(callback, Ticker):
+            callback = None  # showing progress is not worth a second run
+        arguments = self._arguments | self.shared | changes
+        if self.known.hardening:
+            sinograms = linearised(sinograms, self.known.hardening)
+        if support := self.support.constraint(lambda: self.projector, sinograms, bad, arguments.pop("slices", None)):
+            arguments["constraint"] = [*(arguments["constraint"] or ()), support]
+        if metal := self.find_metal(sinograms):
+            sinograms, bad = metal.sinograms, np.zeros_like(metal.trace) if bad is None else bad
+            bad = bad | metal.trace if self._inpaints else bad & ~metal.trace
+        result = self._solved(sinograms, bad, callback, arguments)
+        if metal:
+            result.x[metal.mask] = np.clip(metal.values, *self.settings.get("box", (-np.inf, np.inf)))
+        return stopped_automatically(result) if "iterations" in self.shared else result
+
+    def fbp(self, sinograms: Array, filter: str = "hann") -> Array:
+        """Return the filtered back-projection, with stand-ins for what was not measured."""
+        (model, threads), completion = self._fbp, self.completion
+        return fbp(completion.geometry, completion.apply(sinograms), filter=filter, model=model, threads=threads)
+
+    def direct(self, geometry: Geometry) -> "Solver":
+        """Return a plain FBP of the same object in another `geometry`."""
+        model = self._fbp[0] if geometry.n_rays == self.geometry.n_rays else "linear"
+        options = SolverSettings.pick({"method": "fbp", "model": model})
+        return Solver(options, geometry, self.threads, self.completion.like(geometry))
+
+    def find_metal(self, sinograms: Array, with_prior: bool = True) -> Metal | None:
+        """Return the metal in `sinograms` and their values without it, if that was asked for and there is any."""
+        if "metal" not in self.settings:
+            return None
+        rule = self.settings["metal"], self.known.matter
+        with muted("overhang"):
+            return remove_metal(
+                self.projector, self.fbp(sinograms), sinograms, *rule, with_prior and not self._inpaints
+            )
+
+    def _solved(
+        self, sinograms: Array, bad: Array | None, callback: Callback | None, arguments: dict[str, Any]
+    ) -> Result:
         if not self.method.iterative:
-            views = self.completion.apply(sinograms)
-            x = self.method.function(self.completion.geometry, views, threads=self.threads, **self._arguments)
-            return direct_result(x)
+            return direct_result(self.fbp(sinograms, self.settings["filter"]), self.residual)
+        function = self.method.function
+        if self.known.levels:
+            function = partial(wells, levels=self.known.levels, arc=self.known.arc)
         if "sparsity" in arguments:  # it is given for each slice
             arguments["sparsity"] *= math.prod(self.geometry.shape[:-2])
         if self.method.clips:
             sinograms = np.maximum(sinograms, 0)
         weights = ~bad if bad is not None and bad.any() else None
-        run = partial(self.method.function, self.projector, sinograms, ray_weights=weights)
+        run = partial(function, self.projector, sinograms, ray_weights=weights)
         with muted("divergence", "overhang"):  # the workflows' grids hold the object
             if not self.warm:
                 return run(callback=callback, **arguments)
@@ -141,6 +201,11 @@ class Solver:
         return choose_cutoff(beam_of(self.completion.geometry).plane(), self.completion.apply(middle), *self._fbp)
 
     @property
+    def _inpaints(self) -> bool:
+        """Whether the method fills in well what rays without weight leave open. Others need good stand-ins."""
+        return self.method.takes("huber")
+
+    @property
     def _fbp(self) -> tuple[str, int]:
         return self.settings["model"] if self.settings["model"] in FBP_MODELS else "linear", self.threads
 
@@ -159,6 +224,8 @@ class Solver:
             defaults["grazing"] = USUAL_SHARE
         if not named:
             defaults["momentum"] = True
+        if self.known.levels:
+            defaults["iterations"] = usual_iterations(self.known.arc[1])
         if method.defaults:
             defaults |= method.defaults(self.geometry)
         if method.clips:
@@ -178,6 +245,15 @@ class Solver:
         return {name: value for name, value in arguments.items() if name in method.parameters}
 
 
+def _candidates(given: Mapping[str, Any]) -> tuple[str, ...]:
+    """Return the methods among which the data must choose: those that can honour all options. It may be none."""
+    if given.get("method", AUTO if not given.keys() & SIRT_OPTIONS else None) != AUTO:
+        return ()
+    able = [name for name in CANDIDATES if all(map(METHODS[name].takes, given))]
+    able = [name for name in able if METHODS[name].iterative or given.get("model", "linear") in FBP_MODELS]
+    return tuple(able) or CANDIDATES[-1:]  # whose refusal names the option
+
+
 def is_auto(value: Any) -> bool:
     return isinstance(value, str) and value == "auto"
 
@@ -188,14 +264,17 @@ def stopped_automatically(result: Result) -> Result:
     return replace(result, stop_reason=overall_reason(reasons), slice_stop_reasons=reasons)
 
 
-def direct_result(x: Array) -> Result:
-    """Wrap the image or volume of a method that does not iterate."""
-    count = len(x) if x.ndim == 3 else 1
+def direct_result(x: Array, residual: float | None = None) -> Result:
+    """Wrap the image or volume of a method that does not iterate.
+
+    With a `residual` it counts as one pass. The default method's result has one whichever method is chosen.
+    """
+    count, passes = len(x) if x.ndim == 3 else 1, int(residual is not None)
     return Result(
         x=x,
-        iterations=0,
+        iterations=passes,
         stop_reason="direct",
-        history=History(np.empty((0, count) if x.ndim == 3 else 0)),
-        slice_iterations=(0,) * count,
+        history=History(np.full((passes, count) if x.ndim == 3 else passes, residual, float)),
+        slice_iterations=(passes,) * count,
         slice_stop_reasons=("direct",) * count,
     )

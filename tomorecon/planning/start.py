@@ -1,4 +1,4 @@
-"""The default method's first image: FBP, smoothed as far as its noise and streaks call for."""
+"""SIRT's warm start: FBP, smoothed as far as its noise and streaks call for."""
 
 import numpy as np
 from scipy import fft
@@ -53,17 +53,6 @@ def count_iterations(geometry: Geometry, cutoff: float, automatic: int) -> int:
     """
     unit = np.sqrt(geometry.shape[-1] * min(cutoff, 0.5))
     return automatic if automatic > 2.5 * unit else max(1, round(1.5 * unit))
-
-
-def favours_a_prior(geometry: Geometry, cutoff: float) -> bool:
-    """Say whether the views are so few, so noisy or so limited in range that total variation does clearly better."""
-    return bool(geometry.n_angles < 0.3 * geometry.n_rays or cutoff < 0.2 or np.ptp(geometry.angles_deg) < 140)
-
-
-def nearest_filter(cutoff: float) -> str:
-    """Return the filter of FBP that leaves half of the amplitude nearest to `cutoff`."""
-    halves = {"hann": _HANN, "cosine": 1 / 3, "shepp-logan": 0.6}
-    return min(halves, key=lambda name: abs(np.log(halves[name] / cutoff)))
 
 
 def start_image(geometry: Geometry, sinograms: Array, cutoff: float, model: str, threads: int) -> Array:

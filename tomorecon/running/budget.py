@@ -32,7 +32,7 @@ def slab_sizes(plan: Plan, solver: Solver, workers: int = 1) -> list[int]:
     """Return the counts of slices that make sense for a slab, from the best to the thinnest."""
     method = solver.method
     return list(
-        plan.slicing.slab_sizes(plan.slices, method.iterative, method.halo, total_halo(plan.corrections), workers)
+        plan.slicing.slab_sizes(plan.slices, method.needs_overlap, method.halo, total_halo(plan.corrections), workers)
     )
 
 
@@ -42,7 +42,7 @@ def slab_size(plan: Plan, solver: Solver, budget: int, remedy: str, workers: int
     for count in counts:
         if slab_bytes(plan, solver, count) <= budget:
             return count
-    slab, size = plan.slab(plan.slices[: counts[-1]], solver.method.iterative, solver.method.halo), plan.grid.size
+    slab, size = plan.slab(plan.slices[: counts[-1]], solver.method.needs_overlap, solver.method.halo), plan.grid.size
     what = f"One slice of {size} × {size} pixels needs"
     if len(slab.slices) > 1:
         what = f"{solver.name} must solve {len(slab.slices)} slices of {size} × {size} pixels together. That needs"
@@ -55,7 +55,9 @@ def slab_bytes(plan: Plan, solver: Solver, count: int) -> int:
     """Return the peak memory of a process that works on `count` slices at a time."""
     method, slices = solver.method, plan.slices
     parts = (slices[first : first + count] for first in range(0, len(slices), count))
-    return PROCESS_BYTES + max(_peak(plan, solver, plan.slab(part, method.iterative, method.halo)) for part in parts)
+    return PROCESS_BYTES + max(
+        _peak(plan, solver, plan.slab(part, method.needs_overlap, method.halo)) for part in parts
+    )
 
 
 def _peak(plan: Plan, solver: Solver, slab: Slab) -> int:

@@ -34,7 +34,7 @@ from tomorecon.running.progress import Progress
 from tomorecon.running.spool import needs_spool, spool
 from tomorecon.running.stage import Stage
 from tomorecon.running.verdict import judge_outcomes
-from tomorecon.settings.options import ReconstructSettings, SolverSettings
+from tomorecon.settings.options import ReconstructSettings
 from tomorecon.settings.values import plain
 from tomorecon.signals.arrays import Array
 from tomorecon.solvers.result import Result
@@ -57,15 +57,11 @@ class Run:
         self._progress.update("Surveying the scan", 0, 1)
         plan = plan or make_plan(self._scan, settings.scan, settings.running.threads)
         solver = PlanSolver(plan, settings.solver, settings.running.threads)
-        # Refuse before the trials, which take time. Whatever they choose needs at least as much as FBP.
-        least = (
-            settings.solver if solver.name == settings.solver.chosen.method else SolverSettings.pick({"method": "fbp"})
-        )
-        budget.slab_size(plan, PlanSolver(plan, least, self._threads), *self._budget)
+        # Refuse before the trials, which take time. No method that they may choose needs less.
+        budget.slab_size(plan, PlanSolver(plan, settings.solver, self._threads), *self._budget)
+        plan = solver.settle() if fresh else plan
         for finding in plan.findings:
             warn(finding, stacklevel=4)
-        if fresh:
-            plan = solver.settle(plan)
         self._solver = PlanSolver(plan, settings.solver, self._threads)
         self._slab = budget.slab_size(
             plan, self._solver, *self._budget, self._cluster.threads() if self._cluster else 1
@@ -79,7 +75,7 @@ class Run:
         if plan.slices[0] not in whole or plan.slices[-1] not in whole:
             which = f"those outside {whole.start}:{whole.stop}" if whole else "all"
             yield Guess("end slices", f"{which} are partly extrapolated, since some views miss their rim", "--slices")
-        if plan.slicing.coupled and method.iterative and self._slab < len(plan.slices):
+        if plan.slicing.coupled and method.needs_overlap and self._slab < len(plan.slices):
             text = f"{self._slab} slices at a time, overlapping, since the whole volume does not fit into the budget"
             yield Guess("slabs", text, "--memory")
 

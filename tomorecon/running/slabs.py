@@ -41,16 +41,16 @@ class SlabJob:
         `callback` is for showing progress.
         """
         plan = self.plan
-        slab = plan.slab(plan.slices[span[0] : span[1]], self.method.iterative, self.method.halo)
+        slab = plan.slab(plan.slices[span[0] : span[1]], self.method.needs_overlap, self.method.halo)
         own = [index // slab.depth for index in range(len(slab.slices))[slab.own]]  # the problem that gives each image
         solver = self._solver(slab)
         if slab.streamed:
             volume, bad_counts = self._stream(solver, slab, callback)
-            images, result, facts = volume[slab.own], direct_result(volume[:1]), {"poor_fits": 0}
+            images, result, facts = volume[slab.own], direct_result(volume[:1], solver.residual), {"poor_fits": 0}
         else:
             values, bad, bad_counts = read_slab(plan, slab, solver.threads)
             values, bad = slab.problems(values), slab.problems(bad)
-            result = solver.solve(values, bad, callback and Ticker(callback))
+            result = solver.solve(values, bad, callback and Ticker(callback), slices=slab.slices)
             facts = inspect_slab(solver, values, bad, result, own)
             images = plan.crop(result.x.reshape(-1, *result.x.shape[-2:])[slab.own])
             images = images.copy() if len(images) < len(slab.slices) else images  # so that the halo can be freed

@@ -40,7 +40,7 @@ class _Copy:
 
 def needs_spool(plan: Plan, slab: int, method: Method) -> bool:
     """Say whether reading slab by slab would decode the same bytes more than twice."""
-    views, first = exposures(plan.scan).views, plan.slab(plan.slices[:slab], method.iterative, method.halo)
+    views, first = exposures(plan.scan).views, plan.slab(plan.slices[:slab], method.needs_overlap, method.halo)
     rows, frames = chunk_shape(plan, first, 1)
     tolerated = 8 if frames < views.shape[1] else 2  # streamed slabs are few, and a copy costs more than they do
     rows_decoded = min(views.decoded_slices, len(_rows(plan, method)))
@@ -51,7 +51,7 @@ def needs_spool(plan: Plan, slab: int, method: Method) -> bool:
 
 def _rows(plan: Plan, method: Method) -> range:
     """Return the detector rows that the whole run reads."""
-    return plan.rows_read(plan.slicing.measured(plan.slab(plan.slices, method.iterative, method.halo).rows))
+    return plan.rows_read(plan.slicing.measured(plan.slab(plan.slices, method.needs_overlap, method.halo).rows))
 
 
 def spool(plan: Plan, folder: Path, room: int, progress: Progress, method: Method, reserved: int = 0) -> Plan:

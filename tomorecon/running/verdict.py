@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from tomorecon.objects.materials import stray_share
+from tomorecon.planning.choices.objects import MATERIALS
 from tomorecon.planning.solver import Solver
 from tomorecon.settings.findings import Finding
 from tomorecon.signals.arrays import Array
@@ -23,6 +25,7 @@ UNCONVERGED = Finding(
 )
 
 _FEW_ITERATIONS = 40
+_MOST_STRAYS = 0.2  # of the object. A short arc leaves some pixels undecided even if the materials are right
 
 
 def inspect_slab(solver: Solver, sinograms: Array, bad: Array, result: Result, slices: list[int]) -> dict[str, Any]:
@@ -35,6 +38,9 @@ def inspect_slab(solver: Solver, sinograms: Array, bad: Array, result: Result, s
         energy, rough = smooth_energies(_some_lines(residual), _some_lines(sinograms[index]))
         poor *= energy > rough
     facts: dict[str, Any] = {"poor_fits": len(poor)}
+    if solver.known.levels:
+        images = result.x[slices[len(slices) // 2]]
+        facts["strays"] = stray_share(images.reshape(-1, *images.shape[-2:]), np.array(solver.known.levels))
     if result.stop_reason == "iterations" and 0 < result.iterations <= _FEW_ITERATIONS:
         index = max(verdicts, key=lambda index: sinograms[index, 0].sum())
         used = ~bad[index] & (solver.projector.project(np.ones(solver.geometry.shape, np.float32)) > 0)
@@ -68,6 +74,10 @@ def judge_outcomes(outcomes: Sequence[Mapping[str, Any]], record: Mapping[str, A
     explained = any("residual" in finding["figures"] for finding in record["findings"])  # by the survey
     if not explained and 2 * sum(outcome["poor_fits"] for outcome in outcomes) > len(record["slice_iterations"]):
         findings.append(RESIDUAL.given(residual=record["residual"]))
+    strays = np.median([outcome.get("strays", 0) for outcome in outcomes])
+    if strays > _MOST_STRAYS and not any(finding["kind"] == MATERIALS.kind for finding in record["findings"]):
+        reason = f"{strays:.0%} of the object ends up between them"
+        findings.append(MATERIALS.given(count=record["settings"]["materials"], reason=reason))
     found, wanted = np.sum([outcome.get("sums", [0, 0]) for outcome in outcomes], axis=0)
     if wanted and abs(found / wanted - 1) > 0.04:
         findings.append(UNCONVERGED.given(iterations=record["iterations"], mass=found / wanted))

@@ -6,9 +6,9 @@ from typing import Any, TypedDict
 
 class _Shared0(TypedDict, total=False):
     momentum: bool | None
-    """Nesterov momentum, for the SIRT family. On if no method is named."""
+    """Nesterov momentum, for the SIRT family. Default: on, unless a method is named."""
     start: str | None
-    """The SIRT family's first image: zero, or fbp. Default: fbp if no method is named."""
+    """The SIRT family's first image: zero or fbp. Default: fbp, unless a method is named."""
     iterations: int | None
     """The most passes over the data."""
     weight: float | str | None
@@ -147,8 +147,9 @@ class _Shared6(TypedDict, total=False):
 
 class ReconstructKeywords(_Shared0, _Shared1, _Shared2, _Shared3, _Shared4, _Shared5, total=False):
     method: str | None
-    """landweber, cimmino, cav, drop, sart (or sirt), siht, iwgp, tv, tv3d, fbp, cgls, art, os-sart, mlem. For a cone
-    beam, fbp is FDK. Default: sart with momentum.
+    """auto, fbp, tv, tv3d, landweber, cimmino, cav, drop, sart (or sirt), siht, iwgp, cgls, art, os-sart, mlem. For a
+    cone beam, fbp is FDK. Default: auto, which chooses fbp or tv from the data. With an option of SIRT, such as
+    `iterations`, it is sart with momentum.
     """
     relaxation: Any
     """constant, line, optimal, psi1, psi2, psi1mod, psi2mod, or λ itself."""
@@ -160,6 +161,12 @@ class ReconstructKeywords(_Shared0, _Shared1, _Shared2, _Shared3, _Shared4, _Sha
     """Keep every pixel at or above zero."""
     box: Sequence[float] | None
     """Keep every pixel within these bounds."""
+    support: Any
+    """Where the object may be: a circle fitted to its shadows, their hull (auto), or a mask of the image's shape."""
+    materials: int | None
+    """For tv: the object has this many materials besides air, and the image is drawn towards them."""
+    metal: float | str | None
+    """Reduce metal artefacts. Metal is what exceeds this attenuation."""
     memory: Any
     """The most memory to use, such as 2G. Default: half of what is free."""
     dtype: str | None

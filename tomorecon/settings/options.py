@@ -35,7 +35,7 @@ class TuningOptions(Options):
 
     momentum: bool | None = switch("Nesterov momentum, for the SIRT family. On if no method is named.", None)
     start: str | None = option(
-        text, "The SIRT family's first image: zero, or fbp. Default: fbp if no method is named.", "NAME"
+        text, "The SIRT family's first image: zero or fbp. Default: fbp, if no method is named.", "NAME"
     )
     iterations: int | None = option(whole(), "The most passes over the data.", "N")
     weight: float | str | None = option(
@@ -62,8 +62,9 @@ class MethodOptions(Options):
 
     method: str | None = option(
         text,
-        "landweber, cimmino, cav, drop, sart (or sirt), siht, iwgp, tv, tv3d, fbp, cgls, art, os-sart, mlem. "
-        "For a cone beam, fbp is FDK. Default: sart with momentum.",
+        "auto, fbp, tv, tv3d, landweber, cimmino, cav, drop, sart (or sirt), siht, iwgp, cgls, art, os-sart, mlem. "
+        "For a cone beam, fbp is FDK. Default: auto, which chooses fbp or tv from the data. "
+        "With an option of SIRT, such as --iterations, it is sart with momentum.",
         "NAME",
     )
     relaxation: Any = option(
@@ -77,6 +78,17 @@ class MethodOptions(Options):
     )
     nonneg: bool = switch("Keep every pixel at or above zero.")
     box: tuple[float, float] | None = option(bounds, "Keep every pixel within these bounds.", "LO HI")
+    support: Any = option(
+        anything,
+        "Where the object may be: a circle fitted to its shadows, their hull (auto), or a mask of the image's shape.",
+        "circle|auto|FILE",
+    )
+    materials: int | None = option(
+        whole(), "For tv: the object has this many materials besides air, and the image is drawn towards them.", "N"
+    )
+    metal: float | str | None = option(
+        auto_or(number(above=0)), "Reduce metal artefacts. Metal is what exceeds this attenuation.", "auto|THRESHOLD"
+    )
 
 
 @dataclass(frozen=True)

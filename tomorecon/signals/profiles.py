@@ -1,5 +1,7 @@
 """Small measurements and filters on detector profiles that the preparation steps share."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
@@ -77,3 +79,8 @@ def is_grainy(views: Array) -> bool:
 def rough_variance(views: Array) -> float:
     """Return the variance of noise and of detail finer than a bin, from fourth differences along the detector."""
     return float(np.mean(np.diff(views, 4) ** 2)) / 70
+
+
+def linearised(values: Array, coefficients: Sequence[float]) -> Array:
+    """Return ``a p + b p² + ...`` for the line integrals p, which undoes beam hardening."""
+    return values * np.polyval(np.array(coefficients[::-1], np.float32), values)

@@ -11,7 +11,7 @@ import numpy as np
 
 from tomorecon.errors import InputError
 from tomorecon.errors.checks import choose, unknown
-from tomorecon.planning.methods import METHODS, Method
+from tomorecon.planning.methods import AUTO, METHODS, Method
 from tomorecon.planning.records import describe_findings, describe_geometry, stamp
 from tomorecon.planning.solver import Solver
 from tomorecon.plotting.drawing import three_planes
@@ -62,7 +62,9 @@ def compare(
     if output is not None:
         _check_folder(Path(output), saving.overwrite)
     listed = chosen.method or (*["default"] * (not isinstance(input, Problem | None)), *WEIGHTINGS)
-    methods = {name: choose("method", name, {**METHODS, "default": METHODS["sart"]}) for name in listed}
+    methods = {
+        name: choose("method", name, {**METHODS, "default": METHODS["sart"], AUTO: METHODS["tv"]}) for name in listed
+    }
     with showing(saving.quiet) as progress:
         subject, facts, defaults = _open(input, options, methods)
         variants = list(_variants(chosen, methods, defaults, settings.tuning.changed()))
@@ -143,7 +145,7 @@ def _variants(
     for name, method in methods.items():
         # Rules by name are SIRT's. Other methods that have a λ take only numbers.
         usable = [rule for rule in rules if method.takes("momentum" if isinstance(rule, str) else "relaxation")]
-        defaults = {"stop": "none", **usual} if method.cap else {"model": usual["model"]}
+        defaults = {"stop": "none", **usual} if method.cap and name != "default" else {"model": usual["model"]}
         settings = {key: value for key, value in (defaults | tuning).items() if method.takes(key)}
         if not method.iterative and settings["model"] not in FBP_MODELS:
             del settings["model"]

@@ -100,6 +100,7 @@ class _Sweep:
     def __init__(self, plan: Study, cluster: Cluster | None, threads: int | None, progress: Progress) -> None:
         self._plan, self._cluster, self._threads, self._progress = plan, cluster, threads, progress
         self.done: dict[str, Row] = {}  # the journal's entry for each key
+        self._sirt = False  # whether the study was begun when the default method was SIRT, and so must go on with it
 
     def finish(self, keep: Callable[[Row], None], drawn: Collection[str] = ()) -> None:
         runs = self._plan.runs
@@ -147,6 +148,7 @@ class _Sweep:
             if not pictures.folder.exists():  # then no study drew it
                 check_output(folder / "runs.png", overwrite)
             self.done = {entry["key"]: entry for entry in entries[1:]}
+            self._sirt = entries[0]["format_version"] <= 2
             keys = {run.key for run in self._plan.runs}
             if (stale := self.done.keys() - keys) and keys - self.done.keys():
                 self._progress.say(f"Passing over {len(stale)} saved runs, whose input or settings have changed.")
@@ -168,15 +170,15 @@ class _Sweep:
             raise InputError(problem)
         spread: Callable[..., Iterator[Any]] = cluster.map if cluster else map
         if not self._plan.measured:
-            yield from spread(_Job(self._threads, drawn, {}), runs)
+            yield from spread(_Job(self._threads, self._sirt, drawn, {}), runs)
             return
         waiting: dict[Any, list[Run]] = {}
         for run in runs:
             waiting.setdefault(run.problem, []).append(run)
-        halos = {METHODS[run.solver.chosen.method].halo for run in runs if run.solver.chosen.method}
+        halos = {METHODS[run.solver.chosen.method].halo for run in runs if run.solver.chosen.method in METHODS}
         remaining = iter(waiting)
         while batch := list(itertools.islice(remaining, _PREPARED_AT_ONCE if cluster else 1)):
-            job = _Job(self._threads, drawn, dict(spread(partial(_prepare, halos, self._threads), batch)))
+            job = _Job(self._threads, self._sirt, drawn, dict(spread(partial(_prepare, halos, self._threads), batch)))
             yield from spread(job, [run for preparation in batch for run in waiting[preparation]])
 
 
@@ -187,13 +189,14 @@ def _prepare(halos: set[int], threads: int | None, given: Preparation) -> tuple[
 class _Job:
     """Measures one run. Neighbouring runs share a simulated problem, so the last one is kept."""
 
-    def __init__(self, threads: int | None, drawn: Collection[str], prepared: dict[str, Measured]) -> None:
-        self._threads, self._drawn, self._prepared = threads, drawn, prepared
+    def __init__(self, threads: int | None, sirt: bool, drawn: Collection[str], prepared: dict[str, Measured]) -> None:
+        self._threads, self._sirt, self._drawn, self._prepared = threads, sirt, drawn, prepared
         self._last: tuple[Any, Any] = (None, None)
 
     def __call__(self, run: Run) -> Row:
-        subject = self._subject(run)
-        task = subject.task(run.solver, self._threads)
+        subject, given = self._subject(run), run.solver.changed()
+        options = run.solver.pick({"momentum": True} | given) if self._sirt and "method" not in given else run.solver
+        task = subject.task(options, self._threads)
         trial = run_trial(task)
         result, entry = trial.result, dict[str, Any](key=run.key)
         if isinstance(subject, Measured):

@@ -1,17 +1,20 @@
 """What methods are tried on: data whose truth is known, or a measured scan with some views held out."""
 
 import hashlib
+import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from tomorecon.errors import InputError
 from tomorecon.formats.scan import Guess, Scan
-from tomorecon.geometry.base import Geometry
+from tomorecon.geometry.base import Geometry, beam_of
 from tomorecon.machine.threads import thread_count
+from tomorecon.planning.choices.base import Sample, settled
+from tomorecon.planning.choices.objects import FROM_THE_DATA
 from tomorecon.planning.plan import Plan, Rays, make_plan
 from tomorecon.planning.plan_solver import PlanSolver
 from tomorecon.planning.reading import read_slab
@@ -46,8 +49,13 @@ class Known:
         self.findings: list[Finding] = []
 
     def task(self, options: SolverSettings, threads: int | None = None) -> Task:
-        solver = Solver(options, self.geometry, threads)
-        return Task(solver, self._sinogram, None, lambda x: relative_error(x, self.truth), np.asarray, solver.notes())
+        geometry, data, beam = self.geometry, self._sinogram, beam_of(self.geometry)
+        plane = data[None] if data.ndim == 2 else data[[(beam.plane_rows() or range(len(data)))[0]]]
+        sample = Sample(plane, np.zeros(plane.shape, bool), math.prod(geometry.shape) * geometry.n_angles)
+        chosen = settled(partial(Solver, options, beam.plane(), threads, None), sample, FROM_THE_DATA)
+        solver = Solver(options, geometry, threads, shared=chosen.shared)
+        guesses = [*chosen.guesses, *solver.notes()]
+        return Task(solver, data, None, lambda x: relative_error(x, self.truth), np.asarray, guesses)
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,7 +110,7 @@ class Measured:
 
     def task(self, options: SolverSettings, threads: int | None = None) -> Task:
         """Set a method up as `reconstruct` does."""
-        plan = PlanSolver(self._plan, options, threads).settle(self._plan)
+        plan = PlanSolver(self._plan, options, threads).settle()
         data = self._data[PlanSolver(plan, options, threads).method.halo]
         slab = data.slab
         solver = PlanSolver(plan, options, threads, slab.geometry.select_views(self._used))

@@ -24,7 +24,8 @@ def info(
     """Return the record of the plan for `source`, and draw trial centres to `center_sheet` if it is given."""
     scan = open_scan(source, settings)
     plan = make_plan(scan, settings)
-    solver = PlanSolver(plan, SolverSettings.pick({"grazing": 0}))
+    solver = PlanSolver(plan, SolverSettings.pick({}))
+    solver = PlanSolver(plan := solver.settle(), solver.options)
     sizes = slab_sizes(plan, solver)
     described = describe_plan(plan, solver, SolverSettings.pick({}))
     if center_sheet is not None:

@@ -45,7 +45,7 @@ def check_saturation(survey: Survey, sentinels: list[float]) -> None:
         top = values.max()
         # Noise spreads a plateau, so its highest count is rarer than the next, unless the detector cuts it off.
         clipped, next_below = (np.count_nonzero(values == each) for each in (top, values[values < top].max(initial=0)))
-        piled = clipped > max(_SATURATED_SHARE * values.size, SIGNIFICANT * (next_below + 1))
+        piled = clipped > max(_SATURATED_SHARE * values.size, SIGNIFICANT * (int(next_below) + 1))
         reached = np.any((values < top) & (values > (1 - DIM) * top))  # or else they are stuck pixels
         if piled and reached and _is_noisy(sample.values, top):
             survey.warn(SATURATION.given(share=clipped / values.size, frames=name, level=top))

@@ -92,6 +92,7 @@ class _Minimum(StopRule):
     def __init__(self, value: float, system: System, accelerated: bool) -> None:
         super().__init__(value, system, accelerated)
         self._previous: Array | None = None
+        self._swinging = np.ones(system.count, bool)
         self._lowest, self._lowest_at = np.full(system.count, np.inf), np.zeros(system.count, int)
 
     def score(self, k: int, residual: Array, previous: Array) -> Array:
@@ -104,6 +105,9 @@ class _Minimum(StopRule):
         score, exact = self.score(k, residual, previous), relative_residual == 0
         # A step near 2 / ρ makes the image's mean overshoot and undershoot in turn. Wait until that is minor.
         swinging = system.dots(residual, previous, system.weights) < -0.2 * system.data_norms(residual) ** 2
+        if k > 2 and not self._accelerated:  # a later swing comes from a line search, and never dies out
+            swinging &= self._swinging
+        self._swinging = swinging | (k <= 2)
         best = (score < self._lowest) | exact | swinging | (k == 1)
         self._lowest[best], self._lowest_at[best] = score[best], k
         return Verdict((k - self._lowest_at >= 3 + self._lowest_at // 4) | exact, best)

@@ -1,0 +1,1 @@
+"""What is known of the object itself: its outline, its materials, and any metal in it."""

@@ -1,0 +1,98 @@
+"""The default method: FBP where the views are many and bright, and otherwise total variation."""
+
+import math
+import statistics
+from typing import Any
+
+import numpy as np
+from scipy import ndimage
+
+from tomorecon.formats.scan import Guess
+from tomorecon.planning.choices.base import Choice, Sample
+from tomorecon.planning.choices.forecast import Forecast, forecast
+from tomorecon.planning.solver import Solver, is_auto
+from tomorecon.projection.projector import Projector
+from tomorecon.settings.options import SolverSettings
+from tomorecon.signals.arrays import Array
+
+# The error that is accepted from FBP is 2% for a job that TV finishes at once. It grows with the root of the work,
+# which is counted in voxels times views, up to an error at which the image is of little use.
+_UNSEEN_ERROR, _AT_ONCE, _USELESS = 0.02, 2**25, 0.2
+_HOURS = 2**39  # the work from which even that is accepted
+_SECONDS = 1e-8  # that TV takes on two cores, for each unit of work
+WEDGE = 0.05  # of the lines. If more are missing, FBP's error is that share
+_WORTH_SAYING = 0.04
+
+
+def choose_method(solver: Solver, sample: Sample) -> Choice | None:
+    """Choose between FBP and total variation, and their settings."""
+    if not solver.candidates:
+        return None
+    metal, given = solver.find_metal(sample.values, with_prior=False), solver.options.changed()
+    values = metal.sinograms if metal else sample.values
+    expected = forecast(solver.geometry, values)
+    error = max(expected.error, expected.missing * (expected.missing > WEDGE))
+    accepted = min(_UNSEEN_ERROR * max(sample.work / _AT_ONCE, 1) ** 0.5, _USELESS) if sample.work < _HOURS else np.inf
+    if solver.candidates[0] == "fbp" and (error <= accepted or "tv" not in solver.candidates):
+        name, reason = given.get("filter", expected.filter), "the views are many and bright"
+        if error > _WORTH_SAYING:
+            time = _duration(_SECONDS * sample.work * sample.selected)
+            reason = f"iterating takes far longer. {_flaw(expected)}, which --method tv would lessen in about {time}"
+        text = f"fbp with the filter {name}, since {'--filter is given' if 'filter' in given else reason}"
+        shared = {"method": "fbp", "filter": name, "residual": _residual(solver, values[0], name)}
+        return Choice(shared, [Guess("method", text, "--method")])
+    reason = _flaw(expected) if "fbp" in solver.candidates else "FBP cannot honour the options"
+    shared = {"method": "tv"} | ({} if "materials" in given else _strengths(solver, sample, values, expected))
+    text = "tv" + " in Huber's form" * bool(shared.get("huber")) + f". {reason}"
+    return Choice(shared, [Guess("method", text, "--method")])
+
+
+def _flaw(expected: Forecast) -> str:
+    if expected.missing > max(WEDGE, expected.error):
+        return f"The views miss {expected.missing:.0%} of the lines, which smears FBP's image"
+    cause = "Noise" if expected.noise > expected.streaks else "Too few views"
+    return f"{cause} would put an error of about {expected.error:.0%} into FBP's image"
+
+
+def _duration(seconds: float) -> str:
+    size, unit = (3600, "h") if seconds > 7200 else (60, "min") if seconds > 120 else (1, "s")
+    return f"{max(float(f'{seconds / size:.1g}'), 1):.0f} {unit} on two cores"
+
+
+def _residual(solver: Solver, sinogram: Array, filter: str) -> float:
+    """Return the relative residual of FBP's image, in a few views."""
+    views = slice(None, None, math.ceil(len(sinogram) / 8))
+    predicted = Projector(solver.geometry.select_views(views), threads=solver.threads).project(
+        solver.fbp(sinogram, filter)
+    )
+    measured = sinogram[views].astype(float)
+    return float(f"{np.linalg.norm(predicted - measured) / (np.linalg.norm(measured) or 1):.4g}")
+
+
+def _strengths(solver: Solver, sample: Sample, values: Array, expected: Forecast) -> dict[str, Any]:
+    """Return TV's weight and Huber's threshold, unless they are given. The constants were fitted on eight pictures."""
+    given, chosen = solver.options.changed(), {}
+    if is_auto(given.get("weight", "auto")):
+        plain = Solver(
+            SolverSettings.pick({"method": "tv", "model": solver.settings["model"]}), solver.geometry, solver.threads
+        )
+        usual = [plain.solve(*one, iterations=1).parameters["weight"] for one in zip(values, sample.bad, strict=True)]
+        # That weight follows the noise alone. The best one also falls as the object's own detail grows.
+        chosen["weight"] = statistics.median_high(usual) * 0.85 * np.clip(expected.graininess, 0.2, 3) ** 0.375
+    if "huber" not in given:
+        chosen["huber"] = _texture(solver, values[0]) / 2
+    return {name: float(f"{value:.3g}") for name, value in chosen.items()}
+
+
+def _texture(solver: Solver, sinogram: Array) -> float:
+    """Return the typical gradient within the object. Only what the even and the odd views agree on counts."""
+    order = np.argsort(solver.geometry.angles_deg, kind="stable")
+    if len(order) < 4 or min(solver.geometry.shape) < 4:
+        return 0.0
+    halves, scale = [], float(np.abs(sinogram).max()) or 1.0
+    for views in (order[::2], order[1::2]):
+        direct = solver.direct(solver.geometry.select_views(views))
+        halves.append(ndimage.gaussian_filter(direct.fbp(sinogram[views] / scale), 1).astype(float))
+    image, agreed = halves[0] + halves[1], np.sum(np.multiply(*map(np.gradient, halves)), axis=0)
+    inside = image > np.sum(image**2) / (4 * np.abs(image).sum() or 1)
+    return scale * math.sqrt(max(np.median(agreed[inside]), 0)) if inside.any() else 0.0
