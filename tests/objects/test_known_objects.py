@@ -57,6 +57,7 @@ def test_an_outline_that_is_not_round(scan, tmp_path):
     tifffile.imwrite(tmp_path / "mask.tif", (scan(OVAL[:1])[2] > 0.005).astype("u1"))
     plain = error(tr.reconstruct(data, method="tv", **told).x, truth)
     assert error(tr.reconstruct(data, support=tmp_path / "mask.tif", materials=1, **told).x, truth) < plain / 2
+    data, told, _ = scan(OVAL, views=20)
     with pytest.warns(tr.TomoreconWarning, match="not those of a circle"):
         circle = tr.reconstruct(data, method="tv", support="circle", **told).x
     assert np.count_nonzero((circle == 0) & (truth > 0.01)) == 0
@@ -107,7 +108,7 @@ def test_what_makes_no_sense_is_refused(scan):
 
 
 def test_a_round_object_is_not_cupped(scan):
-    data, told, truth = scan(DISC[:1], harden=0.7)
+    data, told, _ = scan(DISC[:1], harden=0.7)
     side = np.arange(64) - 31.5
     radii = np.hypot(side - 2, side[:, None] - 1)
     plain, corrected = (tr.reconstruct(data, method="fbp", beam_hardening=each, **told).x for each in (None, "auto"))

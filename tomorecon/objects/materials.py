@@ -40,8 +40,9 @@ def fit_envelope(chords: Array, sinogram: Array) -> Envelope | None:
         full = members[ratios >= np.percentile(ratios, 95) - slack / lengths[members]]
         points.append((values[full].mean(), lengths[full].mean()))
     # Scatter calls for a cubic. But a cubic could also follow holes, unless nearly all classes are free of them.
-    for degree, needed in ((3, _NEARLY_ALWAYS), (2, _OFTEN)):
-        terms, share = _highest_curve(*np.array(points).T, degree)
+    values, lengths = np.array(points).T
+    for degree, touch, needed in ((2, _TOUCH / 3, _NEARLY_ALWAYS), (3, _TOUCH, _NEARLY_ALWAYS), (2, _TOUCH, _OFTEN)):
+        terms, share = _highest_curve(values, lengths, degree, touch)
         if share > needed and terms[0] > 0 and _SOFTEST < (added := terms[1:].sum() / terms[0]) < _HARDEST:
             hardening = [float(f"{term / terms[0] / top**power:.4g}") for power, term in enumerate(terms)]
             scale = 1 if added > _TOUCH else terms[0] / terms.sum()
@@ -49,7 +50,7 @@ def fit_envelope(chords: Array, sinogram: Array) -> Envelope | None:
     return None
 
 
-def _highest_curve(values: Array, lengths: Array, degree: int) -> tuple[Array, float]:
+def _highest_curve(values: Array, lengths: Array, degree: int, touch: float) -> tuple[Array, float]:
     """Return the polynomial of `values` that gives `lengths` where no hole is met, and how often that is so."""
     # Holes only ever lower a ray. So take the highest curve that lies under the chords, and refit where it touches.
     powers = values[:, None] ** np.arange(1, degree + 1)
@@ -58,7 +59,7 @@ def _highest_curve(values: Array, lengths: Array, degree: int) -> tuple[Array, f
         return np.zeros(degree), 0.0
     terms = found.x
     for _ in range(3):
-        touching = lengths - powers @ terms < _TOUCH
+        touching = lengths - powers @ terms < touch
         terms = np.linalg.lstsq(powers[touching], lengths[touching])[0]
     return terms, float(touching.mean())
 

@@ -1,5 +1,6 @@
 """Metal artefact reduction: finding the metal, and replacing the rays that meet it, which are called its trace."""
 
+from tomorecon.signals.profiles import robust_std
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -72,12 +73,12 @@ def remove_metal(
 
 
 def streaks(image: Array, mask: Array) -> float:
-    """Return the root mean square of the detail in a ring of pixels about the metal's `mask`."""
+    """Return the usual size of the detail about the metal's `mask`. The object's own few edges do not count."""
     side = image.shape[-1]
     near, around = (_in_plane(ndimage.maximum_filter, mask, size) for size in (7, max(side // 3, 15)))
     outside = np.where(near, np.median(image[around]), image)
-    detail = _in_plane(ndimage.uniform_filter, outside, 2) - _in_plane(ndimage.uniform_filter, outside, side // 8 + 3)
-    return float(np.sqrt(np.mean(detail[around & ~near] ** 2))) if (around & ~near).any() else 0.0
+    detail = _in_plane(ndimage.uniform_filter, outside, 2) - _in_plane(ndimage.uniform_filter, outside, side // 16 + 3)
+    return float(robust_std(detail[around & ~near])) if (around & ~near).any() else 0.0
 
 
 def _filled(sinograms: Array, trace: Array) -> Array:

@@ -71,7 +71,7 @@ def _fits_badly(views: Array, result: Result, index: int) -> bool:
 def judge_outcomes(outcomes: Sequence[Mapping[str, Any]], record: Mapping[str, Any]) -> list[Finding]:
     """Return what the outcomes of all slabs show to be wrong."""
     findings = []
-    explained = any("residual" in finding["figures"] for finding in record["findings"])  # by the survey
+    explained = any("residual" in each["figures"] or each["kind"] == MATERIALS.kind for each in record["findings"])
     if not explained and 2 * sum(outcome["poor_fits"] for outcome in outcomes) > len(record["slice_iterations"]):
         findings.append(RESIDUAL.given(residual=record["residual"]))
     strays = np.median([outcome.get("strays", 0) for outcome in outcomes])

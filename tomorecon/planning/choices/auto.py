@@ -50,7 +50,7 @@ def choose_method(solver: Solver, sample: Sample) -> Choice | None:
 def _flaw(expected: Forecast) -> str:
     if expected.missing > max(WEDGE, expected.error):
         return f"The views miss {expected.missing:.0%} of the lines, which smears FBP's image"
-    cause = "Noise" if expected.noise > expected.streaks else "Too few views"
+    cause = "Noise" if expected.noise > 2 * expected.streaks else "Too few views"
     return f"{cause} would put an error of about {expected.error:.0%} into FBP's image"
 
 

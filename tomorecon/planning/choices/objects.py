@@ -34,6 +34,7 @@ MATERIALS = Finding("materials", "The data contradict --materials {count}: {reas
 
 _DISTINCT = 0.07  # of the top level. Materials that differ by less are one
 _MOST_STRAYS = 0.05
+_PLAIN_STREAKS = 0.08  # of the matter's attenuation
 _METAL_RAYS = 512  # to which a sample is binned in the search for metal
 
 
@@ -64,7 +65,7 @@ def check_metal(solver: Solver, sample: Sample) -> Choice | None:
     if not (metal := remove_metal(direct.projector, images[densest], values[densest], "auto", level, False)):
         return None
     before, after = (streaks(image, metal.mask) for image in (images[densest], direct.fbp(metal.sinograms)))
-    helps = before > 2 * after and before > level / 4
+    helps = before > 1.5 * after and before > _PLAIN_STREAKS * level
     return Choice({}, findings=[METAL.given({"metal": "auto"}, contrast=metal.values.max() / level)] * helps)
 
 

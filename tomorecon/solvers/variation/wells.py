@@ -22,8 +22,9 @@ from tomorecon.solvers.rules.stopping import Stop
 
 _KNEE = 0.08  # cycles a bin
 _LEAST_WEIGHT, _DEPTH = 0.005, 0.04  # of the total variation and of the wells, beside a pixel's own pull from the data
+_FIRMER = 8  # more of both if no direction is missing. With a wedge they would settle matters too early
 _SIDEWAYS = 4  # more weight for the differences across the rays, if the arc had no length
-_CORNER = 0.03  # of the top level: Huber's rounding, which makes the variation differentiable
+_CORNER = 0.03  # of the least step between levels: Huber's rounding, which makes the variation differentiable
 _SHALLOW = 0.2  # of the iterations, before the wells begin to deepen
 _MOST_MOMENTUM = 0.99
 
@@ -52,13 +53,14 @@ def wells(
     gain = column_norm(system) ** 2
     lines = system.b.reshape(system.count, -1, system.operator.data_shape[-1])
     noise = np.array([profiles.noise_level(profiles.some_views(each)) for each in lines]) * np.sqrt(gain)
-    usual = np.maximum(_LEAST_WEIGHT * gain * np.diff([0, *levels]).min(), noise / (2 + 2 * _SIDEWAYS * arc[1]))
+    firmer = 1 + _FIRMER * (1 - arc[1]) ** 4
+    usual = np.maximum(firmer * _LEAST_WEIGHT * gain * np.diff([0, *levels]).min(), noise / (1 + 2.3 * _SIDEWAYS * arc[1]))
     chosen = {"weight": np.broadcast_to(usual if weight is None else weight, system.count)}
     coupled = (dimensions or len(system.operator.image_shape)) == 3
-    variation = _Variation(system, max(huber, _CORNER * levels[-1]), arc, coupled)
+    variation = _Variation(system, max(huber, _CORNER * np.diff([0, *levels]).min()), arc, coupled)
 
     def steps(system: System) -> Iterator[Step]:
-        return _steps(system, np.r_[0, levels], variation, chosen["weight"], _DEPTH * gain, iterations)
+        return _steps(system, np.r_[0, levels], variation, chosen["weight"], firmer * _DEPTH * gain, iterations)
 
     options: dict[str, Any] = {"stop": stop, "reference": None, "callback": callback, "coupled": coupled}
     return iterate(system, steps, iterations=iterations, parameters=chosen, **options)
