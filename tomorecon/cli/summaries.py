@@ -21,12 +21,12 @@ def show(record: Any, as_json: bool, quiet: bool | None, summary: Callable[[], l
         print("\n".join(summary()))
 
 
-def reconstruction(record: Record, name: str) -> list[str]:
+def reconstruction(record: Record, name: str | None) -> list[str]:
+    """Summarise a run. Without the `name` of an output, it is one that stayed in memory."""
     from tomorecon.formats.readers.npy import sidecar
     from tomorecon.formats.writers.preview import SHIFTS_TAG, preview_path
     from tomorecon.running.output import Output
 
-    output = Output(name).path
     settings, counts = record["settings"], record["slice_iterations"]
     method = [record["method"] + (" with momentum" if settings["momentum"] else "")]
     method += ["non-negative"] * settings["nonneg"]
@@ -40,6 +40,9 @@ def reconstruction(record: Record, name: str) -> list[str]:
     if record["bad_rays"]:
         treatment = "interpolated" if record["stop_reason"] == "direct" else "given no weight"
         facts["bad rays"] = f"{record['bad_rays']:,}, {treatment}"
+    if name is None:
+        return _facts(facts) + _guesses(record)
+    output = Output(name).path
     if record["resumed_slices"]:
         facts["resumed"] = f"{record['resumed_slices']} slices were already done"
     facts["wrote"] = f"{output}: {_sizes(record['shape'])} in {record['seconds']:.1f} s"

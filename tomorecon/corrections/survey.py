@@ -101,6 +101,13 @@ class Survey:
         other.adopt(step)
         return other
 
+    def branch(self, settings: ScanSettings) -> "Survey":
+        """Return a survey that goes on from here with other `settings`, and leaves this one as it is."""
+        other = copy.copy(self)
+        other.settings, other.sample, other._blind = settings, self.sample.copy(), self._blind.copy()
+        other.guesses, other.findings = list(self.guesses), list(self.findings)
+        return other
+
     def read(self, rows: range, upright: bool = False) -> Block:
         """Return other `rows`, in the sample's state. With `upright`, a tilt in the geometry is undone too."""
         steps = self._previewed + [Warp.undoing_tilt(self.geometry, self.scan)] * upright

@@ -200,12 +200,22 @@ def open_scan(source: Any, settings: ScanSettings) -> Scan:
     return cropped(source if isinstance(source, Scan) else load(source, **reading), settings.preparing.crop)
 
 
-def make_plan(scan: Scan, settings: ScanSettings, threads: int | None = None) -> Plan:
-    """Survey the scan, and settle whatever `settings` leave open."""
+def begin_survey(scan: Scan, settings: ScanSettings, threads: int | None = None) -> Survey:
+    """Look at the scan, and estimate the corrections that come before the axis."""
     detector = scan_detector(scan, settings.geometry)
     _check_selection(scan, settings, detector)
-    survey, corrections = Survey(scan, settings, detector, thread_count(threads)), []
-    for kind in CORRECTIONS:
+    survey = Survey(scan, settings, detector, thread_count(threads))
+    for kind in CORRECTIONS[: CORRECTIONS.index(Axis)]:
+        survey.adopt(kind.estimate(survey))
+    return survey
+
+
+def make_plan(scan: Scan, settings: ScanSettings, threads: int | None = None, begun: Survey | None = None) -> Plan:
+    """Survey the scan, or go on from a survey that was `begun`, and settle whatever `settings` leave open."""
+    detector = scan_detector(scan, settings.geometry)
+    survey = begun.branch(settings) if begun else begin_survey(scan, settings, threads)
+    corrections = [step for step in survey.steps if isinstance(step, Correction)]
+    for kind in CORRECTIONS[CORRECTIONS.index(Axis) :]:
         corrections.append(kind.estimate(survey))
         survey.adopt(corrections[-1])
     grid, sample = choose_grid(survey), survey.telling_slices()

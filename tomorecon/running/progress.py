@@ -5,6 +5,7 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
 from datetime import timedelta
 from html import escape
 from typing import Any
@@ -111,11 +112,24 @@ class _CompileNotice(event.Listener):
         pass
 
 
+_WATCHER: ContextVar[Progress | None] = ContextVar("watcher", default=None)
+
+
+@contextmanager
+def reporting_to(progress: Progress) -> Iterator[None]:
+    """Send this thread's progress to a window. An exception from `progress` ends the run as Ctrl-C would."""
+    token = _WATCHER.set(progress)
+    try:
+        yield
+    finally:
+        _WATCHER.reset(token)
+
+
 @contextmanager
 def showing(quiet: bool | None) -> Iterator[Progress]:
     """Yield a `Progress`. It is visible if `quiet` is False, as from the command line, and by default in a notebook."""
     if quiet or (quiet is None and not _in_notebook()):
-        yield Progress()
+        yield _WATCHER.get() or Progress()
         return
     with ExitStack() as stack:
         terminal = getattr(sys.stderr, "isatty", bool)()

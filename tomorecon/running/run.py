@@ -51,10 +51,10 @@ class Run:
         self._threads = 1 if cluster else settings.running.threads
         self._budget = budget.memory_budget(settings.budget.memory, cluster)
 
-    def _adopt(self, plan: Plan | None = None) -> None:
-        """Take `plan`, or else make one."""
-        settings, fresh = self._settings, plan is None
-        self._progress.update("Surveying the scan", 0, 1)
+    def _adopt(self, plan: Plan | None = None, settled: bool = True) -> None:
+        """Take `plan`, or else make one. Unless it is `settled`, the method has yet to make its choices."""
+        settings, fresh = self._settings, plan is None or not settled
+        self._progress.update("Tuning the method" if plan and fresh else "Surveying the scan", 0, 1)
         plan = plan or make_plan(self._scan, settings.scan, settings.running.threads)
         solver = PlanSolver(plan, settings.solver, settings.running.threads)
         if solver.name == settings.solver.chosen.method:  # refuse before the trials, which take time
@@ -80,8 +80,8 @@ class Run:
             text = f"{self._slab} slices at a time, overlapping, since the whole volume does not fit into the budget"
             yield Guess("slabs", text, "--memory")
 
-    def in_memory(self) -> Result:
-        self._adopt()
+    def in_memory(self, plan: Plan | None = None) -> Result:
+        self._adopt(plan, settled=False)
         layout, shape = self._layout, self._plan.shape
         voxel_bytes = PIXEL.itemsize + (layout.pixel != PIXEL) * layout.pixel.itemsize
         require_memory(math.prod(shape) * voxel_bytes, f"A volume of shape {shape}", "Give an output file.")

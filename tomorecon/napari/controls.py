@@ -1,0 +1,120 @@
+"""Controls for the options of `reconstruct`, built from their one table. They spell a command line."""
+
+import shlex
+from collections.abc import Mapping
+from typing import Any
+
+import typer
+from qtpy.QtCore import Qt, Signal
+from qtpy.QtWidgets import QAbstractSpinBox, QCheckBox, QComboBox, QWidget
+
+from tomorecon.cli.commands import app
+from tomorecon.errors import InputError
+from tomorecon.planning.methods import METHODS
+from tomorecon.settings.options import ReconstructSettings
+from tomorecon.settings.values import boolean, flag
+
+_STEPS = {"center": 0.5, "tilt": 0.05}  # in bins and in degrees. Any other number steps by a factor
+_FACTOR = 2**0.5
+
+
+class Switch(QCheckBox):
+    changed = Signal()
+
+    def __init__(self, name: str) -> None:
+        super().__init__(objectName=name)
+        self.toggled.connect(self.changed)
+
+    def words(self) -> list[str]:
+        return [flag(self.objectName())] * self.isChecked()
+
+
+class Choice(QComboBox):
+    changed = Signal()
+
+    def __init__(self, name: str, choices: list[str]) -> None:
+        super().__init__(objectName=name)
+        self.addItems(["default", *choices])
+        self.currentIndexChanged.connect(self.changed)
+
+    def words(self) -> list[str]:
+        return [flag(self.objectName()), self.currentText()] if self.currentIndex() else []
+
+
+class Number(QAbstractSpinBox):
+    """A value as it is typed after its flag. While it is empty, the arrows step from the value that the run chose."""
+
+    changed = Signal()
+
+    def __init__(self, name: str) -> None:
+        super().__init__(objectName=name)
+        self._given, self._chosen = "", ""
+        self.setFocusPolicy(Qt.FocusPolicy.StrongFocus)
+        self.editingFinished.connect(self._commit)
+
+    def words(self) -> list[str]:
+        return [flag(self.objectName()), self._given] if self._given else []
+
+    def show_chosen(self, value: Any) -> None:
+        self._chosen = f"{value:.6g}" if isinstance(value, int | float) else ""
+        self.lineEdit().setPlaceholderText(self._chosen and f"{self._chosen} (automatic)")
+
+    def stepEnabled(self) -> Any:
+        return QAbstractSpinBox.StepEnabledFlag.StepUpEnabled | QAbstractSpinBox.StepEnabledFlag.StepDownEnabled
+
+    def stepBy(self, steps: int) -> None:
+        try:
+            value = float(self.text().replace("auto", "").strip() or self._chosen)
+        except ValueError:
+            return
+        step = _STEPS.get(self.objectName())
+        self.lineEdit().setText(f"{round(value + steps * step, 4):.8g}" if step else f"{value * _FACTOR**steps:.4g}")
+        self._commit()
+
+    def _commit(self) -> None:
+        if self._given != self.text().strip():
+            self._given = self.text().strip()
+            self.changed.emit()
+
+
+def control_for(name: str) -> QWidget:
+    """Return the control of an option. Its ``words()`` are its part of the command line."""
+    declared = ReconstructSettings.declared()[name].metadata
+    if name == "method":
+        control = Choice(name, list(METHODS))
+    else:
+        control = Switch(name) if declared["parse"] is boolean else Number(name)
+    control.setToolTip(declared["help"])
+    return control
+
+
+def chosen_values(record: Mapping[str, Any]) -> dict[str, Any]:
+    """Return what a run took for the options that can be left to it."""
+    prior = METHODS.get(record["method"])
+    strengths = {prior.option_for(name): values[0] for name, values in record["parameters"].items()} if prior else {}
+    return {"center": record["center"], "tilt": record["tilt_deg"], **strengths}
+
+
+def typed_words(text: str, controlled: list[str]) -> list[str]:
+    """Split typed flags as a shell would, and refuse one that is also among the `controlled` words."""
+    lexer = shlex.shlex(text, posix=True)
+    lexer.whitespace_split, lexer.commenters, lexer.escape = True, "", ""  # a backslash is part of a Windows path
+    try:
+        words = list(lexer)
+    except ValueError:
+        raise InputError("A quotation mark among the other flags is not closed.") from None
+    for word in words:
+        if word.startswith("--") and word.partition("=")[0] in controlled:
+            raise InputError(f"{word.partition('=')[0]} is set by its control and among the other flags. Clear one.")
+    return words
+
+
+def options_of(arguments: list[str]) -> dict[str, Any]:
+    """Return the options that ``tomorecon reconstruct`` reads from its `arguments`."""
+    command: Any = typer.main.get_command(app)
+    try:
+        parsed = command.commands["reconstruct"].make_context("reconstruct", list(arguments), help_option_names=[])
+    except Exception as error:  # Typer does not export the class of its usage errors
+        raise InputError(getattr(error, "format_message", error.__str__)()) from None
+    declared = ReconstructSettings.declared()
+    return {name: value for name, value in parsed.params.items() if name in declared and value is not None}

@@ -1,0 +1,120 @@
+"""One slice, again and again with other options, from a scan that is surveyed once."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+from tomorecon.calibration.axis import Axis
+from tomorecon.corrections.steps import as_slice
+from tomorecon.corrections.survey import Survey
+from tomorecon.errors.warning import muted
+from tomorecon.formats.scan import Frames, cropped_corner, exposures, with_exposures
+from tomorecon.machine.memory import available_memory
+from tomorecon.planning.plan import Plan, begin_survey, make_plan, open_scan
+from tomorecon.running.progress import Progress
+from tomorecon.running.run import Run
+from tomorecon.settings.options import PhysicsOptions, ReconstructSettings, ScanSettings
+from tomorecon.signals.arrays import Array
+from tomorecon.solvers.result import Result
+
+# `begin_survey` reads none of these, so they may change without another survey.
+_LATE_OPTIONS = {"slices", "center", "tilt", "remove_stripes", *PhysicsOptions.declared()}
+_SPARE_ROWS = 8  # on each side of those that a slice needs, for its neighbours and for a growing tilt
+
+
+class Preview(NamedTuple):
+    """The `result` for the slice with the number `index`, out of `count`. If it is not `exact`, it is a draft."""
+
+    result: Result
+    index: int
+    count: int
+    exact: bool = False
+
+
+class Previewer:
+    """Gives single slices of the scan at `path`. One thread may ask for `exact` slices while another asks for drafts.
+
+    The options are those of `reconstruct`. An `index` of None stands for the middle slice. Warnings are not raised:
+    they are in the record.
+    """
+
+    def __init__(self, path: str) -> None:
+        self.path = path
+        self._survey: Survey | None = None
+        self._plan: Plan | None = None
+        self._frames: list[_Remembered | None] = []
+
+    def exact(self, options: Mapping[str, Any], index: int | None, progress: Progress) -> Iterator[Preview]:
+        """Yield what ``reconstruct(path, slices=index, **options)`` gives, in float32. A scan's first has a draft."""
+        options = {**options, "slices": None, "dtype": None, "window": None}
+        settings = ReconstructSettings.parse(options)
+        wanted, threads = settings.scan, settings.running.threads
+        first = self._plan is None
+        if self._survey is None or _early(self._survey.settings) != _early(wanted):
+            progress.update("Surveying the scan", 0, 1)
+            survey = begin_survey(open_scan(self.path, wanted), wanted, threads)
+            self._plan, self._survey, first = None, survey, True
+            self._frames = [frames and _Remembered(frames) for frames in exposures(survey.scan)]
+        if self._plan is None or self._plan.settings != wanted:
+            progress.update("Checking the settings against the data", 0, 1)
+            self._plan = make_plan(self._survey.scan, wanted, threads, self._survey)
+        if first and settings.solver.chosen.method != "fbp":
+            yield from self.draft(options, index, progress)
+        yield self._slice(self._plan, options, index, progress)._replace(exact=True)
+
+    def draft(self, options: Mapping[str, Any], index: int | None, progress: Progress) -> Iterator[Preview]:
+        """Yield the FBP with the centre and the tilt of `options`, and every other decision of the last `exact`.
+
+        Nothing is estimated or checked, which makes it quick. Without such a slice to go on from, there is no draft.
+        """
+        plan, wanted = self._plan, ScanSettings.pick(options)
+        if plan is None or _early(plan.settings) != _early(wanted):
+            return
+        moved = {}
+        if isinstance(wanted.geometry.center, float):
+            moved["center"] = wanted.geometry.center - cropped_corner(plan.scan)[1]
+        if isinstance(wanted.axis.tilt, float):
+            moved["tilt_deg"] = wanted.axis.tilt
+        steps = [step.changed(plan.scan, **moved) if isinstance(step, Axis) else step for step in plan.corrections]
+        direct = {name: options.get(name) for name in ("filter", "threads", "memory")} | {"method": "fbp"}
+        yield self._slice(replace(plan, corrections=tuple(steps)), plan.settings.changed() | direct, index, progress)
+
+    def _slice(self, plan: Plan, options: Mapping[str, Any], index: int | None, progress: Progress) -> Preview:
+        count, frames = plan.slicing.n_slices, self._frames
+        index = count // 2 if index is None else min(index, count - 1)
+        settings = ReconstructSettings.pick({**options, "slices": index})
+        rows = plan.rows_read(plan.slicing.measured(plan.slab(range(index, index + 1), iterative=False).rows))
+        if all([each.remember(rows) for each in frames if each]):  # noqa: C419  (each must be asked)
+            plan = replace(plan, scan=with_exposures(plan.scan, *frames))
+        with muted(""):
+            result = Run(plan.scan, settings, None, progress).in_memory(replace(plan, settings=settings.scan))
+        return Preview(result, index, count)
+
+
+def _early(settings: ScanSettings) -> dict[str, Any]:
+    return {name: value for name, value in settings.changed().items() if name not in _LATE_OPTIONS}
+
+
+class _Remembered:
+    """`Frames` with a band of rows in memory. To get one row from compressed views, all of them must be decoded."""
+
+    decoded_slices = decoded_frames = 1
+
+    def __init__(self, stored: Frames) -> None:
+        self._stored, self.shape, self.dtype = stored, stored.shape, stored.dtype
+        self._band: tuple[range, Any] = range(0), None  # one attribute, so that another thread sees both or neither
+
+    def remember(self, rows: range) -> bool:
+        """Have `rows` in memory, and say whether there was room."""
+        if rows[0] not in self._band[0] or rows[-1] not in self._band[0]:
+            band = range(max(rows[0] - _SPARE_ROWS, 0), min(rows[-1] + 1 + _SPARE_ROWS, self.shape[0]))
+            if 8 * len(band) * self.shape[1] * self.shape[2] * self.dtype.itemsize > available_memory():
+                return False
+            self._band = band, self._stored.read(as_slice(band))
+        return True
+
+    def read(self, slices: slice, frames: slice = slice(None)) -> Array:
+        (band, values), rows = self._band, range(self.shape[0])[slices]
+        if not (rows and rows[0] in band and rows[-1] in band):
+            return self._stored.read(slices, frames)
+        return values[rows[0] - band.start : rows[-1] + 1 - band.start : rows.step, frames].copy()
