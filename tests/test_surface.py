@@ -19,7 +19,7 @@ from tomorecon.solvers.rules.stopping import STOP_RULES
 from tomorecon.workflows.given import Prepared
 
 ROOT = Path(__file__).parents[1]
-LAYERS = ["cli", "studies", "workflows", "running", "planning", "calibration", "corrections", "formats"]
+LAYERS = ["napari", "cli", "studies", "workflows", "running", "planning", "calibration", "corrections", "formats"]
 LAYERS += [
     "simulation",
     "solvers",
@@ -103,7 +103,8 @@ def test_imports_point_down_and_form_no_cycle():
     graphlib.TopologicalSorter(graph).prepare()
 
     def depth(module):
-        return LAYERS.index(layer) if (layer := module.split(".")[1]) in LAYERS else len(LAYERS)
+        layer = module.split(".")[1]
+        return -1 if layer == "torch" else LAYERS.index(layer) if layer in LAYERS else len(LAYERS)
 
     assert [(user, used) for user in graph for used in graph[user] if depth(used) < depth(user)] == []
     assert [user for user in graph if ".solvers." in user and "tomorecon.geometry" in str(graph[user])] == []
@@ -127,6 +128,5 @@ def test_only_a_module_that_defines_a_private_name_uses_it():
 
 
 def test_scripts_use_the_public_api_alone():
-    assert [
-        name for path in (ROOT / "scripts").glob("*.py") for name in imports(path) if name.startswith("tomorecon.")
-    ] == []
+    used = {name for path in (ROOT / "scripts").glob("*.py") for name in imports(path) if name.startswith("tomorecon.")}
+    assert used <= {"tomorecon.torch", "tomorecon.torch.Projector"}

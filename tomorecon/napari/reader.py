@@ -11,18 +11,17 @@ import dask.array
 import numpy as np
 
 from tomorecon.errors import InputError
-from tomorecon.formats.contents import METRES, length_unit
 from tomorecon.formats.load import load
 from tomorecon.formats.readers.npy import sidecar
 from tomorecon.formats.readers.registry import read_file
 from tomorecon.formats.record import RECORD_KEY, parse_record
 from tomorecon.formats.scan import Scan, angles_are_assumed, exposures, stated_mounting
 from tomorecon.formats.writers.layout import Layout
+from tomorecon.napari.layers import SCAN_KEY, grey_range, placed, placement
 from tomorecon.running.output import Output
 from tomorecon.signals.arrays import Array
 
 Layer = tuple[Any, dict[str, Any], str]  # the data, napari's keywords for them, and the kind of layer
-SCAN_KEY = "tomorecon_scan"  # in the metadata of a scan's layer, with its path
 
 _FEWEST_ROWS = 16  # with fewer, a view is only a strip, and the sinograms say more
 
@@ -65,27 +64,8 @@ def scan_layer(path: Path) -> Layer | None:
     else:
         data = _lazy(lambda view: scan.read(views=slice(view, view + 1))[:, 0], (n_views, n_rows, n_rays), scan.dtype)
         voxel = width, height, width
-    place = _placed(data.shape, voxel, (0, 0, 0), scan.unit)
+    place = placed(data.shape, voxel, (0, 0, 0), scan.unit)
     return data, _look(data, path.name) | place | {"metadata": {SCAN_KEY: str(path.absolute())}}, "image"
-
-
-def placement(record: Mapping[str, Any]) -> dict[str, Any]:
-    """Return where a result lies. Indices grow downwards, so napari's coordinates are our (-z, -y, x)."""
-    x, y, z = record.get("origin") or (0, 0, 0)
-    return _placed(record["shape"], record.get("voxel_size") or [record["pixel_size"]] * 3, (-z, -y, x), record["unit"])
-
-
-def grey_range(image: Array) -> tuple[float, float]:
-    """Return contrast limits that a few stray pixels do not move."""
-    finite = image[np.isfinite(image)]
-    low, high = np.percentile(finite, [0.5, 99.9]).tolist() if finite.size else (0, 0)
-    return (low, high) if high > low else (low, low + max(abs(low), 1))
-
-
-def _placed(shape: Any, voxel: Any, middle: Any, unit: str | None) -> dict[str, Any]:
-    scale, unit = np.array(voxel[-len(shape) :], float), length_unit(unit)
-    corner = np.array(middle[-len(shape) :]) - scale * (np.array(shape) - 1) / 2
-    return {"scale": scale, "translate": corner, "units": [unit if unit in METRES else "pixel"] * len(shape)}
 
 
 def _look(data: Any, name: str) -> dict[str, Any]:

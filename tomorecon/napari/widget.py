@@ -8,19 +8,18 @@ from typing import Any
 
 import napari
 from qtpy import QtWidgets
-from qtpy.QtCore import QSignalBlocker, Qt, QTimer
+from qtpy.QtCore import QEvent, QSignalBlocker, Qt, QTimer
 
 from tomorecon.cli import summaries
 from tomorecon.errors import InputError
 from tomorecon.errors.warning import muted
 from tomorecon.napari import controls, reader
 from tomorecon.napari.jobs import Worker
+from tomorecon.napari.layers import SCAN_KEY, PreviewLayer
 from tomorecon.running.progress import Progress, reporting_to
 from tomorecon.settings.values import flag
 from tomorecon.workflows.preview import Preview, Previewer
 from tomorecon.workflows.reconstruct import reconstruct
-
-PREVIEW = "preview"  # the layer's name
 
 _SLICE_OPTIONS = ("center", "tilt", "method", "weight", "remove_stripes", "delta_beta", "energy", "propagation")
 _FILE_OPTIONS = ("overwrite", "resume")
@@ -34,32 +33,40 @@ class ReconstructionWidget(QtWidgets.QScrollArea):
         super().__init__(widgetResizable=True, minimumWidth=400)
         self._viewer, self._previewer = napari_viewer, Previewer("")
         self._index: int | None = None
-        self._layer: Any = None
+        self._layer = PreviewLayer(napari_viewer)
         self._job: Any = None  # the exact slice that is begun once the controls rest
-        self._grey_span, self._showing = 0.0, ""
-        self._drafts, self._slices, self._volumes = workers = Worker(), Worker(), Worker()
+        self._showing = ""
+        self._drafts, self._slices, self._volumes = self._workers = Worker(), Worker(), Worker()
         self._rest = QTimer(self, singleShot=True, interval=_REST_MS)
         self._build()
         self._connect()
-        for worker in workers:  # Python waits for running threads before it exits
-            self.destroyed.connect(partial(Worker.drop, worker))
+        for worker in self._workers:  # Python waits for running threads before it exits
+            self.destroyed.connect(worker.drop)
             QtWidgets.QApplication.instance().aboutToQuit.connect(worker.drop)
         self._follow_layers()
 
     @property
     def busy(self) -> bool:
         """Whether a slice or a volume is yet to come."""
-        return self._rest.isActive() or self._drafts.busy or self._slices.busy or self._volumes.busy
+        return self._rest.isActive() or any(worker.busy for worker in self._workers)
 
     def open(self, path: str) -> None:
         """Take the scan at `path`. The controls keep their values, for the next scan of a series."""
         self.scan.setText(path)
         if path != self._previewer.path:
-            self._previewer, self._index, self._grey_span = Previewer(path), None, 0.0
+            self._previewer, self._index = Previewer(path), None
             self.output.setText(f"{Path(path).stem}_volume.tif")
-            self.summary.clear()
-            self.message.clear()
+            for text in (self.summary, self.message, self.outcome):
+                text.clear()
             self._request()
+
+    def changeEvent(self, event: QEvent) -> None:
+        if event.type() == QEvent.Type.ParentChange and self.parent() is None:  # which is how napari closes a widget
+            self._viewer.layers.events.inserted.disconnect(self._follow_layers)
+            self._rest.stop()
+            for worker in self._workers:
+                worker.drop()
+        super().changeEvent(event)
 
     def _build(self) -> None:
         self.scan = QtWidgets.QLineEdit(placeholderText="Drop a scan on napari, or name it here")
@@ -68,10 +75,10 @@ class ReconstructionWidget(QtWidgets.QScrollArea):
         self.slice = QtWidgets.QSpinBox(maximum=0, keyboardTracking=False)
         self._slider = QtWidgets.QSlider(Qt.Orientation.Horizontal, maximum=0)
         self.controls = {name: controls.control_for(name) for name in _SLICE_OPTIONS + _FILE_OPTIONS}
-        self.message, self.status = _label(), _label()
-        self.message.setStyleSheet("color: #e0662f; font-weight: bold")
-        self.summary = QtWidgets.QPlainTextEdit(readOnly=True, minimumHeight=120)
-        self.command = QtWidgets.QPlainTextEdit(readOnly=True, maximumHeight=72)
+        self.status, self.message, self.summary, self.command = _label(), _pane(), _pane(), _pane()
+        self.message.setStyleSheet("color: #e8793a")
+        self.message.textChanged.connect(lambda: self.message.setVisible(bool(self.message.toPlainText())))
+        self.command.setMaximumHeight(72)
         self.start, self.cancel = QtWidgets.QPushButton("Reconstruct the volume"), QtWidgets.QPushButton("Cancel")
         self.cancel.setEnabled(False)
         self.progress, self.outcome = QtWidgets.QProgressBar(value=0), _label()
@@ -120,7 +127,7 @@ class ReconstructionWidget(QtWidgets.QScrollArea):
     def _follow_layers(self, event: Any = None) -> None:
         """Take the scan that was just dropped on napari, or at the start the last one that is open."""
         layers = [event.value] if event else self._viewer.layers
-        if paths := [layer.metadata[reader.SCAN_KEY] for layer in layers if reader.SCAN_KEY in layer.metadata]:
+        if paths := [layer.metadata[SCAN_KEY] for layer in layers if SCAN_KEY in layer.metadata]:
             self.open(paths[-1])
 
     def _options(self, *_: Any) -> dict[str, Any] | None:
@@ -168,36 +175,19 @@ class ReconstructionWidget(QtWidgets.QScrollArea):
         for name, control in self.controls.items():
             if isinstance(control, controls.Number) and (preview.exact or name in chosen):
                 control.show_chosen(chosen.get(name))
-        self._draw(preview)
+        self._layer.draw(preview.result.x, record)
         self._showing = "This is a draft by FBP. "
         if preview.exact:
             self._drafts.drop()
             self._showing = f"This is what the command gives with --slices {preview.index}."
-            self.message.setText(_warnings(record))
+            self.message.setPlainText(_warnings(record))
             self.summary.setPlainText("\n".join(summaries.reconstruction(record, None)))
         self.status.setText(self._showing)
-
-    def _draw(self, preview: Preview) -> None:
-        image, layers, place = preview.result.x, self._viewer.layers, reader.placement(preview.result.record)
-        if self._layer not in layers:
-            self._layer, self._grey_span = self._viewer.add_image(image, name=PREVIEW, **place), 0.0
-        layer, (low, high) = self._layer, reader.grey_range(image)
-        layer.data, layer.visible = image, True
-        for name, value in place.items():
-            setattr(layer, name, value)
-        layers.move(layers.index(layer), len(layers))
-        if not self._grey_span:  # the first slice of a scan
-            for other in layers:
-                other.visible &= reader.SCAN_KEY not in other.metadata
-            self._viewer.reset_view()
-        if not self._grey_span / 2 < high - low < self._grey_span * 2:  # else keep the greys, so that slices compare
-            layer.reset_contrast_limits_range()
-            layer.contrast_limits, self._grey_span = (low, high), high - low
 
     def _fail(self, error: Exception) -> None:
         self._drafts.drop()
         self.status.setText("There is no slice for these settings.")
-        self.message.setText(_sentence(error))
+        self.message.setPlainText(_sentence(error))
 
     def _start_volume(self) -> None:
         if (options := self._options()) is not None:
@@ -241,6 +231,12 @@ def _sentence(error: Exception) -> str:
 def _label() -> QtWidgets.QLabel:
     selectable = Qt.TextInteractionFlag.TextSelectableByMouse
     return QtWidgets.QLabel(wordWrap=True, textFormat=Qt.TextFormat.PlainText, textInteractionFlags=selectable)
+
+
+def _pane() -> QtWidgets.QPlainTextEdit:
+    pane = QtWidgets.QPlainTextEdit(readOnly=True, minimumHeight=60)
+    pane.setSizePolicy(QtWidgets.QSizePolicy.Policy.Expanding, QtWidgets.QSizePolicy.Policy.Ignored)
+    return pane
 
 
 def _button(text: str, action: Callable[[], None]) -> QtWidgets.QPushButton:
