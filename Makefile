@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint pytest bench samples docs clean
+.PHONY: demo test test-extras screen lint pytest bench samples docs clean
 
 # pip would byte-compile every module of every dependency. Python does it instead, once, for the few that are imported.
 INSTALL := $(BIN)/pip install --quiet --no-compile --editable
@@ -21,6 +21,20 @@ lint: $(VENV)/.installed-dev
 
 pytest: $(VENV)/.installed-dev
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
+
+# The tests of the extras `torch` and `napari`. The widget's window opens on a virtual screen, if there is one.
+test-extras: $(VENV)/.installed-test-extras screen
+	$$(command -v xvfb-run >/dev/null && echo xvfb-run --auto-servernum) \
+		$(BIN)/pytest -q -n 2 --dist loadfile tests/extras
+
+# Debian's packages for Xvfb, for OpenGL without a graphics card, and for Qt. Other systems must have their own.
+SCREEN := xvfb xauth fonts-dejavu-core libdbus-1-3 libegl1 libfontconfig1 libgl1 libgl1-mesa-dri libglib2.0-bin \
+	libxcb-cursor0 libxcb-icccm4 libxcb-keysyms1 libxcb-shape0 libxkbcommon-x11-0
+APT = $$(test "$$(id -u)" = 0 || echo sudo) env DEBIAN_FRONTEND=noninteractive apt-get -qq
+
+screen:
+	@! command -v apt-get >/dev/null || dpkg --status $(SCREEN) >/dev/null 2>&1 || \
+		{ $(APT) update && $(APT) install --no-install-recommends $(SCREEN); }
 
 bench: $(VENV)/.installed-bench
 	$(BIN)/python scripts/benchmark.py

@@ -5,8 +5,11 @@ import dataclasses
 import graphlib
 import inspect
 import re
+import subprocess
+import sys
 from pathlib import Path
 
+import pytest
 import typer
 
 import tomorecon as tr
@@ -71,6 +74,14 @@ def surface():
             for flag in option.opts + option.secondary_opts
             if flag[0] == "-"
         )
+    # PyTorch may be absent, so its module is read and not imported.
+    for node in ast.parse((ROOT / "tomorecon" / "torch.py").read_text("utf-8")).body:
+        if isinstance(node, ast.ClassDef) and node.name[0] != "_":
+            for method in (each for each in node.body if isinstance(each, ast.FunctionDef)):
+                if method.name == "__init__" or not method.name.startswith(("_", "extra_repr")):
+                    arguments = re.sub(r"^self(, )?|: [\w.]+", "", ast.unparse(method.args))
+                    name = f"torch.{node.name}.{method.name}".removesuffix(".__init__")
+                    yield name if method.decorator_list else f"{name}({arguments})"
     for option, table in {"method": METHODS, "relaxation": RULES, "stop": STOP_RULES}.items():
         yield from (f"{option}={name}" for name in table)
 
@@ -130,3 +141,20 @@ def test_only_a_module_that_defines_a_private_name_uses_it():
 def test_scripts_use_the_public_api_alone():
     used = {name for path in (ROOT / "scripts").glob("*.py") for name in imports(path) if name.startswith("tomorecon.")}
     assert used <= {"tomorecon.torch", "tomorecon.torch.Projector"}
+
+
+def test_nothing_but_their_own_modules_imports_the_extras():
+    users = {
+        path.relative_to(ROOT / "tomorecon").parts[0]
+        for path in (ROOT / "tomorecon").rglob("*.py*")
+        if path.suffix != ".pyc"
+        and any(re.match(r"(tomorecon\.)?(torch|napari|qtpy)\b", name) for name in imports(path))
+    }
+    assert users == {"napari", "torch.py"}
+
+
+@pytest.mark.parametrize("extra", ["torch", "napari"])
+def test_a_missing_extra_gives_a_hint(extra):
+    code = f"import sys; sys.modules['{extra}'] = None; import tomorecon.{extra}"
+    errors = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stderr
+    assert errors.splitlines()[-1].endswith(f"pip install '.[{extra}]'")

@@ -44,7 +44,7 @@ def warp(
 
 
 @inlined
-def _weights(t: float) -> tuple[float, float, float, float]:
+def cubic_weights(t: float) -> tuple[float, float, float, float]:
     """Keys's kernel, which is exact for parabolas."""
     u = 1 - t
     return -0.5 * t * u * u, 1 + t * t * (1.5 * t - 2.5), 1 + u * u * (1.5 * u - 2.5), -0.5 * u * t * t
@@ -71,7 +71,7 @@ def _warp(
                 y = maps[view, 0, 0] + maps[view, 0, 1] * row + maps[view, 0, 2] * ray
                 x = maps[view, 1, 0] + maps[view, 1, 1] * row + maps[view, 1, 2] * ray
                 i, j = math.floor(y), math.floor(x)
-                down, across = _weights(y - i), _weights(x - j)
+                down, across = cubic_weights(y - i), cubic_weights(x - j)
                 total, spoilt = 0.0, 0.0
                 for k in range(4):
                     source = np.uint64(min(max(i + k - 1 - first_row, 0), last_row))

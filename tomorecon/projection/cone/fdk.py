@@ -42,14 +42,19 @@ def batch_values(cone: Cone) -> int:
     return min(views * each, max(BATCH_VALUES, 8 * each))
 
 
+def elevation_cosines(cone: Cone) -> Array:
+    """Return the cosine of the angle between each upright ray [row, ray] and the source's plane."""
+    flat = np.hypot(cone.positions(), cone.geometry.detector_distance)
+    return flat / np.hypot(flat, cone.heights()[:, None])
+
+
 class _Batch:
     """Filtered views, as columns."""
 
     def __init__(self, cone: Cone, window: Callable[[Array], Array], threads: int) -> None:
         geometry, self._cone, self._threads = cone.geometry, cone, threads
         self._ramp = ramp = RampFilter(cone.plane(), window, np.dtype(np.float32), periodic=False)
-        flat = np.hypot(cone.positions(), geometry.detector_distance)
-        self._cosines = (flat / np.hypot(flat, cone.heights()[:, None])).astype(np.float32)
+        self._cosines = elevation_cosines(cone).astype(np.float32)
         self._map = upright_maps(*cone.tilt(), np.zeros((1, 2))) if geometry.tilt_deg else None
         most = max(BATCH_VALUES // (ramp.length * (geometry.n_rows + 3 * MARGIN)), 8)
         self.room, self.count = math.ceil(geometry.n_angles / math.ceil(geometry.n_angles / most)), 0
