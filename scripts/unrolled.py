@@ -62,7 +62,7 @@ def error(found: torch.Tensor, truth: torch.Tensor) -> float:
     return float(((found - truth).flatten(1).norm(dim=1) / truth.flatten(1).norm(dim=1)).mean())
 
 
-def compare(size: int = 64, phantoms: int = 256, steps: int = 1500) -> dict[str, dict[str, float]]:
+def compare(size: int = 64, phantoms: int = 256, steps: int = 600) -> dict[str, dict[str, float]]:
     """Return the error of each method, on unseen discs and on a phantom of another kind."""
     torch.manual_seed(0)
     geometry, sinograms, images = simulated(size, range(phantoms))

@@ -147,7 +147,7 @@ def test_nothing_but_their_own_modules_imports_the_extras():
     users = {
         path.relative_to(ROOT / "tomorecon").parts[0]
         for path in (ROOT / "tomorecon").rglob("*.py*")
-        if path.suffix != ".pyc"
+        if path.suffix in (".py", ".pyi")
         and any(re.match(r"(tomorecon\.)?(torch|napari|qtpy)\b", name) for name in imports(path))
     }
     assert users == {"napari", "torch.py"}

@@ -1,8 +1,8 @@
 """One slice, again and again with other options, from a scan that is surveyed once."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any
 
 from tomorecon.calibration.axis import Axis
 from tomorecon.corrections.steps import as_slice
@@ -22,7 +22,8 @@ _LATE_OPTIONS = {"slices", "center", "tilt", "remove_stripes", *PhysicsOptions.d
 _SPARE_ROWS = 8  # on each side of those that a slice needs, for its neighbours and for a growing tilt
 
 
-class Preview(NamedTuple):
+@dataclass(frozen=True)
+class Preview:
     """The `result` for the slice with the number `index`, out of `count`. If it is not `exact`, it is a draft."""
 
     result: Result
@@ -54,13 +55,13 @@ class Previewer:
             progress.update("Surveying the scan", 0, 1)
             survey = begin_survey(open_scan(self.path, wanted), wanted, threads)
             self._plan, self._survey, first = None, survey, True
-            self._frames = [frames and _Remembered(frames) for frames in exposures(survey.scan)]
+            self._frames = [_Remembered(frames) if frames else None for frames in exposures(survey.scan)]
         if self._plan is None or self._plan.settings != wanted:
             progress.update("Checking the settings against the data", 0, 1)
             self._plan = make_plan(self._survey.scan, wanted, threads, self._survey)
         if first and settings.solver.chosen.method != "fbp":
             yield from self.draft(options, index, progress)
-        yield self._slice(self._plan, options, index, progress)._replace(exact=True)
+        yield replace(self._slice(self._plan, options, index, progress), exact=True)
 
     def draft(self, options: Mapping[str, Any], index: int | None, progress: Progress) -> Iterator[Preview]:
         """Yield the FBP with the centre and the tilt of `options`, and every other decision of the last `exact`.
@@ -84,7 +85,7 @@ class Previewer:
         index = count // 2 if index is None else min(index, count - 1)
         settings = ReconstructSettings.pick({**options, "slices": index})
         rows = plan.rows_read(plan.slicing.measured(plan.slab(range(index, index + 1), iterative=False).rows))
-        if all([each.remember(rows) for each in frames if each]):  # noqa: C419  (each must be asked)
+        if all(each.remember(rows) for each in frames if each):
             plan = replace(plan, scan=with_exposures(plan.scan, *frames))
         with muted(""):
             result = Run(plan.scan, settings, None, progress).in_memory(replace(plan, settings=settings.scan))
