@@ -22,7 +22,8 @@ from tomorecon.solvers.rules.stopping import STOP_RULES
 from tomorecon.workflows.given import Prepared
 
 ROOT = Path(__file__).parents[1]
-LAYERS = ["napari", "cli", "studies", "workflows", "running", "planning", "calibration", "corrections", "formats"]
+LAYERS = ["napari"]
+LAYERS += ["cli", "studies", "workflows", "running", "planning", "calibration", "corrections", "objects", "formats"]
 LAYERS += [
     "simulation",
     "solvers",

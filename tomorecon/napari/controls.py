@@ -10,7 +10,7 @@ from qtpy.QtWidgets import QAbstractSpinBox, QCheckBox, QComboBox, QWidget
 
 from tomorecon.cli.commands import app
 from tomorecon.errors import InputError
-from tomorecon.planning.methods import METHODS
+from tomorecon.planning.methods import AUTO, CANDIDATES, METHODS
 from tomorecon.settings.options import ReconstructSettings
 from tomorecon.settings.values import boolean, flag
 
@@ -30,11 +30,13 @@ class Switch(QCheckBox):
 
 
 class Choice(QComboBox):
+    """One of some names. The first is the default, and needs no flag."""
+
     changed = Signal()
 
     def __init__(self, name: str, choices: list[str]) -> None:
         super().__init__(objectName=name)
-        self.addItems(["default", *choices])
+        self.addItems(choices)
         self.currentIndexChanged.connect(self.changed)
 
     def words(self) -> list[str]:
@@ -81,7 +83,7 @@ def control_for(name: str) -> QWidget:
     """Return the control of an option. Its ``words()`` are its part of the command line."""
     declared = ReconstructSettings.declared()[name].metadata
     if name == "method":
-        control = Choice(name, list(METHODS))
+        control = Choice(name, list(dict.fromkeys([AUTO, *CANDIDATES, *METHODS])))
     else:
         control = Switch(name) if declared["parse"] is boolean else Number(name)
     control.setToolTip(declared["help"])
