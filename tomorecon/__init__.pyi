@@ -7,6 +7,7 @@ from .formats.scan import Scan as Scan
 from .geometry import ConeBeam as ConeBeam
 from .geometry import FanBeam as FanBeam
 from .geometry import ParallelBeam as ParallelBeam
+from .geometry import VectorBeam as VectorBeam
 from .projection.fbp import fbp as fbp
 from .projection.matrix import system_matrix as system_matrix
 from .projection.projector import Projector as Projector

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import tomorecon as tr
-from tomorecon.geometry.cone import cone_of
+from tomorecon.geometry.coupled import cone_of
 
 
 def gap(values, truth):

@@ -4,7 +4,8 @@ from PIL import Image
 
 import tomorecon as tr
 from tomorecon.formats.readers.npy import sidecar
-from tomorecon.planning import plan_solver, reading
+from tomorecon.planning import reading
+from tomorecon.planning.choices import auto
 from tomorecon.running import budget
 from tomorecon.running.stage import Stage
 
@@ -76,7 +77,7 @@ def test_the_data_choose_among_the_readings_of_a_header(lab, tmp_path):
     scan = tr.load(lab.write(tmp_path / "scan.h5", scanner.record()))
     vars(scan)["_mounting"] = vars(scan)["_mounting"]._replace(center_rows=(31, 16))
     geometry = tr.prepare(scan, **scanner.options).geometry
-    assert geometry.center_row == 16 and geometry.shape[0] == 64  # so that the volume holds every row
+    assert geometry.center_row == 16 and geometry.origin[2] == pytest.approx(-7.5, abs=0.6)  # so it holds every row
 
 
 def test_shifts_that_a_file_states_are_undone(lab, scanner, truth, tmp_path):
@@ -136,9 +137,9 @@ def test_rows_far_from_the_source_plane_are_not_judged_as_fans(lab, tmp_path):
 
 
 def test_a_large_volume_defaults_to_fdk(path, known, monkeypatch):
-    monkeypatch.setattr(plan_solver, "_FDK_FROM", 1000)
+    monkeypatch.setattr(auto, "_HOURS", 1000)
     result = tr.reconstruct(path, **known)
-    assert result.record["method"] == "fbp" and "FDK" in said(result, "method")[0]
+    assert result.record["method"] == "fbp" and "--method tv would" in said(result, "method")[0]
 
 
 @pytest.mark.parametrize(

@@ -11,11 +11,11 @@ from tomorecon.calibration.center import CenterEstimate, locate_center
 from tomorecon.calibration.judgement import Judge
 from tomorecon.calibration.motion.alignment import find_shifts
 from tomorecon.calibration.reduced import Reduced
-from tomorecon.calibration.rivals import DIRECTION, EITHER_OR, winner
+from tomorecon.calibration.rivals import DIRECTION, EITHER_OR, SIGN, winner
 from tomorecon.calibration.tilt import estimate_tilt
 from tomorecon.corrections.base import Correction
 from tomorecon.corrections.steps import Block, Warp
-from tomorecon.corrections.survey import Survey
+from tomorecon.corrections.survey import SUSPECT_INPUT, Survey
 from tomorecon.errors import InputError
 from tomorecon.formats.scan import Scan, cropped_corner, default_center_row, stated_mounting, stated_sides
 from tomorecon.geometry.base import Geometry, beam_of
@@ -40,6 +40,7 @@ TILT_IGNORED = Finding(
 
 _MOST_ADOPTIONS = 3  # the span of the angles, their direction, and the centre row
 _HALF_A_PIXEL = 0.5
+_SLIGHT, _STEEP = 5, 45  # degrees of tilt. Beyond the first, the centre cannot be found before the views are turned
 
 
 @dataclass(frozen=True)
@@ -58,9 +59,13 @@ class Axis(Correction):
     center_row: float | None = None  # where the central ray meets the detector, if the rows are coupled
     turn_reversed: bool = False
     angle_scale: float = 1.0  # it turns the half turn that is assumed without angles into a full one
+    pose: dict[str, float] = field(default_factory=dict)  # the reading of a header's slant or pitch that the data chose
 
     @classmethod
     def estimate(cls, survey: Survey) -> "Axis":
+        if beam_of(survey.geometry).given:
+            survey.findings += Judge(survey, Reduced(survey)).findings(lambda: survey, centred=True)
+            return cls(survey.geometry.center)
         axis, readings = _as_stated(survey), stated_mounting(survey.scan).center_rows
         reduced = Reduced(survey.after(axis))
         for _ in range(_MOST_ADOPTIONS + 1):
@@ -77,6 +82,7 @@ class Axis(Correction):
                 break
             axis = replace(axis, **best.correction)
         _note_adoptions(survey, located, judge)
+        _note_pose(survey, judge)
         if survey.settings.axis.align:
             draft.guesses = [guess for guess in draft.guesses if guess.option != "--center"]
             draft.findings = [finding for finding in draft.findings if finding.kind == TILT_IGNORED.kind]
@@ -102,7 +108,7 @@ class Axis(Correction):
         return self._warp(block.scan).apply(block, rows)
 
     def adjust(self, detector: Geometry) -> Geometry:
-        changes: dict[str, Any] = {"center": self.center}
+        changes: dict[str, Any] = {"center": self.center, **self.pose}
         if self.turn_reversed or self.angle_scale != 1:
             changes["angles_deg"] = detector.angles_deg * self.angle_scale * (-1 if self.turn_reversed else 1) + 0.0
         if self.center_row is not None:
@@ -120,7 +126,13 @@ class Axis(Correction):
 
     def _warp(self, scan: Scan) -> Warp:
         shifts = np.array(self.shifts) if self.shifts else np.zeros((scan.shape[1], 2))
-        return Warp(upright_maps(((scan.shape[0] - 1) / 2, self.center), self._turned_by, 1.0, shifts), scan.shape[::2])
+        # An axis that lies more along the rows than across them has no column. Then views turn about their middle.
+        pivot = (scan.shape[0] - 1) / 2, (scan.shape[2] - 1) / 2 if _lies_down(self._turned_by) else self.center
+        return Warp(upright_maps(pivot, self._turned_by, 1.0, shifts), scan.shape[::2])
+
+
+def _lies_down(tilt_deg: float) -> bool:
+    return _STEEP < abs(tilt_deg) < 180 - _STEEP
 
 
 def _as_stated(survey: Survey) -> Axis:
@@ -133,6 +145,12 @@ def _as_stated(survey: Survey) -> Axis:
         survey.assume("centre", f"{given + cropped_corner(scan)[1]:g}, from the file", "--center")
     axis = Axis((n_rays - 1) / 2 if given is None else given)
     if beam_of(survey.geometry).coupled:
+        if (
+            isinstance(tilt := survey.settings.axis.tilt, float)
+            and abs(tilt) > _STEEP
+            and beam_of(survey.geometry).source_distance < np.inf
+        ):
+            raise InputError(f"--tilt must lie within ±45 in a cone beam, not {tilt:g}. Use --axes or --vectors.")
         middle, top = default_center_row(scan), cropped_corner(scan)[0]
         if row is not None and abs(row - top - middle) >= 2 * (middle + top) + 1:
             raise InputError(f"--center-row {row:g} is so far from the {n_rows} rows that they would miss the volume.")
@@ -161,15 +179,21 @@ def _given_center(survey: Survey) -> float | None:
 def _located(survey: Survey, axis: Axis, reduced: Reduced) -> Axis:
     """Return `axis` with its centre and its tilt, each in the light of the other."""
     scan, tilt, stated = survey.scan, survey.settings.axis.tilt, stated_mounting(survey.scan).tilts_deg
+    if stated and axis.center_row is None and tilt == "auto":
+        survey.assume("tilt", f"{(tilt := stated[0]):g}°, from the file", "--tilt")
+    known = tilt if isinstance(tilt, float) else stated[0] if stated and scan.center is not None else None
+    axis = axis.changed(scan, tilt_deg=known) if known and abs(known) > _SLIGHT else axis
     found = locate_center(survey.after(axis)) if _given_center(survey) is None else None
-    axis = axis.changed(scan, center=found.center) if found else axis
-    if isinstance(tilt, float) or (stated and scan.center is not None):  # a geometry that came with the data is exact
-        axis = axis.changed(scan, tilt_deg=tilt if isinstance(tilt, float) else stated[0])
-    else:
-        axis = _tilted(survey, axis, reduced)
+    if found and found.is_fixed:  # it was measured across the axis, from the point about which the views were turned
+        secant = 1 if _lies_down(axis.tilt_deg) else 1 / math.cos(math.radians(axis.tilt_deg))
+        axis = axis.changed(scan, center=found.center + (found.center - axis.center) * (secant - 1))
+    elif found:
+        axis = axis.changed(scan, center=found.center)
+    # A geometry that came with the data is exact.
+    axis = _tilted(survey, axis, reduced) if known is None else axis.changed(scan, tilt_deg=known)
     if found is None:
         return axis
-    found = locate_center(survey.after(axis)) if axis.tilt_deg else found
+    found = locate_center(survey.after(axis)) if axis.tilt_deg or getattr(survey.geometry, "yaw_deg", 0) else found
     return axis.changed(scan, center=_noted_center(survey, found))
 
 
@@ -237,16 +261,40 @@ def _note_adoptions(survey: Survey, axis: Axis, judge: Judge) -> None:
     elif any(EITHER_OR * rival.gain > 1 for rival in turns):
         survey.assume("direction", "as the angles give it, since the data fit the other about as well", "--reverse")
     stated = survey.settings.geometry.center_row is not None or stated_mounting(survey.scan).center_rows
-    if axis.center_row is not None and not stated:
+    if axis.center_row is not None and not stated and beam_of(survey.geometry).source_distance < np.inf:
         row, why = axis.center_row + cropped_corner(survey.scan)[0], "the middle, since the data prove no other"
         if axis.center_row != default_center_row(survey.scan):
             why = "which explains the data far better than the middle row"
         survey.assume("centre row", f"{row:g}, {why}", "--center-row")
 
 
+def _note_pose(survey: Survey, judge: Judge) -> None:
+    """Say which sign the data give to a header's slant or pitch. A helix that they do not bear out is refused."""
+    mounting, given = stated_mounting(survey.scan), survey.settings.geometry.changed().keys() & {"slant", "pitch"}
+    if len(mounting.poses) <= 1 or given or not beam_of(survey.geometry).coupled:
+        return
+    (name,) = mounting.poses[0]
+    value, option = getattr(judge.geometry, name), "--" + name.removesuffix("_deg")
+    proved = any(rival.finding.kind == SIGN.kind and EITHER_OR * rival.gain < 1 for rival in judge.rivals)
+    if name == "pitch" and (not proved or judge.is_plain()):
+        raise InputError(
+            f"{survey.scan.path.name} seems to be a helical scan, since {mounting.pose_source}. But the views do "
+            f"not show which way it climbs, or that it does. Give --pitch {abs(value):g}, its negative, or 0."
+        )
+    text = f"{value:g}, since {mounting.pose_source}"
+    if proved:
+        survey.assume(option[2:], f"{text}, and the data give it this sign", option)
+    else:
+        survey.warn(
+            SUSPECT_INPUT.given(what="views", value=f"having a slant of {text}, but its sign is unsure", option=option)
+        )
+
+
 def _aligned(survey: Survey, axis: Axis) -> Axis:
     """Return `axis` with the shifts of the views, and with the centre that goes with them unless one is given."""
     steady, given = survey.after(axis), _given_center(survey)
+    if not beam_of(survey.geometry).plain:
+        raise InputError("--align needs a level circular scan, without a slant, a yaw or a pitch.")
     found = find_shifts(lambda rows: steady.read(rows, True), survey.scan.shape[0], steady.detector, survey.threads)
     center = round(found.center, 3) if given is None else given
     # They were found in upright views, and are stored as the detector saw them.

@@ -11,8 +11,9 @@ from tomorecon.corrections.stripes import remove_stripes
 from tomorecon.corrections.survey import Survey
 from tomorecon.corrections.zingers import find_zingers
 from tomorecon.errors import InputError
+from tomorecon.geometry import ParallelBeam
 from tomorecon.geometry.base import Geometry, beam_of
-from tomorecon.projection.coverage import is_full_turn
+from tomorecon.projection.coverage import is_full_turn, ray_coverage
 from tomorecon.signals.arrays import Array
 from tomorecon.signals.filling import fill_bad
 from tomorecon.signals.profiles import contrasts, telling_slices
@@ -51,6 +52,8 @@ class _Candidate(NamedTuple):
 def locate_center(survey: Survey) -> CenterEstimate:
     """Find the centre in the rows that show it best, once any tilt in the geometry is undone."""
     exact, sample = survey.sinograms(), survey.sample
+    if not beam_of(survey.geometry).plain and is_full_turn(survey.detector):
+        return _by_mean_view(survey.read(sample.rows, upright=True).values, survey.detector)
     found = _despite_uneven_light(exact.values, survey.detector) if exact else CenterEstimate(0, "")
     others = [] if exact is sample else [lambda: survey.read(sample.rows, upright=True)]  # the plane may show little
     others += [survey.busiest_row] * (len(sample.rows) < survey.scan.shape[0])  # the object may lie between the rows
@@ -60,6 +63,15 @@ def locate_center(survey: Survey) -> CenterEstimate:
             better = 2 * other.error < found.error or (found.is_unsure and not other.is_unsure)
             found = other if better or not found.method else found
     return found
+
+
+def _by_mean_view(values: Array, detector: Geometry) -> CenterEstimate:
+    """With a slant or a pitch no two rays are opposite. But the mean of a full turn is still its own mirror image."""
+    weights = ray_coverage(detector).sum(axis=1)
+    mean = np.einsum("v,rvc->rc", weights / weights.sum(), values)[:, None]
+    cleaned = remove_stripes(mean.repeat(_FEWEST_VIEWS, axis=1), np.arange(_FEWEST_VIEWS))[:, :2]
+    found = find_center(cleaned, ParallelBeam(angles_deg=[0, 180], n_rays=detector.n_rays), clean=False)
+    return found._replace(method="the mean of all views") if found.is_fixed else found
 
 
 def _despite_uneven_light(sinograms: Array, detector: Geometry) -> CenterEstimate:

@@ -155,7 +155,7 @@ class Fit:
         size, pixel = widest_grid(coarse, self._field)
         projector = Projector(beam_of(coarse).on_grid((size, size), pixel), threads=self._threads)
         # In a full turn, a steady pattern is the scan of an object or else odd about the axis. It needs no solving.
-        mean = values.mean(axis=1, keepdims=True) * is_full_turn(coarse)
+        mean = values.mean(axis=1, keepdims=True) * (beam_of(coarse).plain and is_full_turn(coarse))
         columns = np.arange(values.shape[2])
         mirrored = [np.interp(2 * coarse.center - columns, columns, row, np.nan, np.nan) for row in mean[:, 0]]
         odd = self._filtered(np.nan_to_num(mean - np.array(mirrored)[:, None]) / 2)

@@ -38,6 +38,11 @@ UNEXPLAINED = Finding(
     "the usual faults of a geometry accounts for it. Check the angles first: do they belong to these views, in this "
     "order? The sample may also have changed, or the values may not be what they are taken for.",
 )
+WRONG_POSES = Finding(
+    "residual",
+    "The data leave a residual of {residual:.0%} that no volume explains, which is far more than their noise. Check "
+    "the poses: their signs, their units and their order. In Python, prepare(...).geometry.plot() draws them.",
+)
 UNEVEN_LIGHT = Finding(
     "uneven-light",
     "The data leave a residual of {residual:.0%}, in a pattern that does not turn with the object. The light is "
@@ -60,7 +65,8 @@ class Judge:
     """Weighs the geometry of a `survey` against its rivals, on all its views or only the `selected` ones."""
 
     def __init__(self, survey: Survey, reduced: Reduced, selected: bool = False) -> None:
-        self._survey, self._reduced = survey, reduced
+        self._survey, self._reduced, self.geometry = survey, reduced, survey.geometry
+        self._beam = beam_of(self.geometry)
         views = survey.sample.views
         self._views = np.flatnonzero(survey.selected(views)) if selected else np.arange(len(views))
 
@@ -89,6 +95,8 @@ class Judge:
     @cached_property
     def rivals(self) -> list[Rival]:
         """Every explanation that was tried. All rows speak where the source's plane alone leaves the matter open."""
+        if not self._beam.plain:
+            return [*self._volume.direction(), *self._volume.signs()] if self._volume and not self._beam.given else []
         rivals = self._plane.rivals() if self._plane else []
         volume = None if (best := winner(rivals)) and best.correction else self._volume
         if volume is None:
@@ -125,26 +133,34 @@ class Judge:
 
     def _motion(self, best: Rival | None, aligned: Callable[[], Survey]) -> Finding | None:
         """Return the drift or the jitter of the views, if --align would remove it."""
+        if not self._beam.plain:
+            return None
         found = best.finding if best and best.finding.kind == DRIFT.kind else None
         if not found and not self._survey.settings.axis.align and (shift := find_jitter(self._survey)):
             found = JITTER.given({"align": True}, shift=shift)
         # Views that are in the wrong order, or have wrong angles, seem to move too. So the alignment is tried, unless
         # the sinogram leaves too little to judge it by.
-        if found and self._plane and (self._plane.is_visible or self._is_plain()):
+        if found and self._plane and (self._plane.is_visible or self.is_plain()):
             return found if GUESSED * Judge(aligned(), self._reduced, True)._total() < self._total() else None
         return found
 
-    def _total(self) -> float:
-        return self._plane.residual.score + self._plane.residual.noise if self._plane else 0.0
+    @property
+    def _main(self) -> Contest | None:
+        """The contest whose residual is judged: that of the source's plane, unless the geometry has no such plane."""
+        return self._plane if self._beam.plain else self._volume
 
-    def _is_plain(self) -> bool:
+    def _total(self) -> float:
+        return self._main.residual.score + self._main.residual.noise if self._main else 0.0
+
+    def is_plain(self) -> bool:
         """Say whether the residual shows in any image, and is far beyond the noise and what pixels cannot model."""
-        return bool(self._plane and self._total() - _SURELY_NO_NOISE * self._plane.rough > _PLAIN**2)
+        return bool(self._main and self._total() - _SURELY_NO_NOISE * self._main.rough > _PLAIN**2)
 
     def _unexplained(self) -> Finding | None:
         """Return a residual that is plain, or of which another geometry would explain half without being proved."""
-        suspect = self._plane and self._plane.is_visible and any(rival.gain > GUESSED for rival in self.rivals)
-        return UNEXPLAINED.given(residual=math.sqrt(self._total())) if suspect or self._is_plain() else None
+        suspect = self._main and self._main.is_visible and any(rival.gain > GUESSED for rival in self.rivals)
+        kind = UNEXPLAINED if self._beam.plain else WRONG_POSES
+        return kind.given(residual=math.sqrt(self._total())) if suspect or self.is_plain() else None
 
     def _uneven_light(self) -> Finding | None:
         """Return a plain residual that stays in its columns, unless stripes or the flats' noise account for it."""

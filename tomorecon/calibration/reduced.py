@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from tomorecon.corrections.survey import Survey
+from tomorecon.geometry.base import beam_of
 from tomorecon.signals.arrays import Array
 from tomorecon.signals.binning import binned
 
@@ -18,7 +19,10 @@ class Reduced:
 
     def __init__(self, survey: Survey) -> None:
         self._survey, (n_rows, _, n_rays) = survey, survey.scan.shape
-        self.views = spread_views(survey.geometry.angles_deg, _VIEWS)  # as places among the survey's views
+        typical = beam_of(survey.geometry).typical_views()
+        self.views = typical[
+            spread_views(survey.geometry.angles_deg[typical], _VIEWS)
+        ]  # as places among the survey's views
         self.rows_in_bin, self.rays_in_bin = math.ceil(n_rows / _ROWS), math.ceil(n_rays / _RAYS)
 
     @cached_property

@@ -13,7 +13,7 @@ from tomorecon.calibration.motion.drift import slow_terms, without_orbit
 from tomorecon.corrections.survey import Survey
 from tomorecon.formats.scan import angles_are_assumed, cropped_corner, is_simulated, stated_mounting
 from tomorecon.geometry import FanBeam
-from tomorecon.geometry.base import Geometry, beam_of
+from tomorecon.geometry.base import POSE, Geometry, beam_of
 from tomorecon.settings.findings import Finding
 from tomorecon.signals.profiles import rough_variance, some_views
 
@@ -32,6 +32,7 @@ DISTANCE = Finding(
 )
 CENTER = Finding("center", _LEAD + "with another centre of rotation. Try {remedy}.")
 CENTER_ROW = Finding("center-row", _LEAD + "if the central ray met another row. Try {remedy}.")
+SIGN = Finding("pose-sign", _LEAD + "with other signs. Try {remedy}.")
 DRIFT = Finding("drift", _LEAD + "without a slow drift of the views by about {shift:.1f} pixels RMS. Try {remedy}.")
 
 # By what factor a rival must lower the residual's energy. Half of it must be explained to overturn a guess, and two
@@ -114,6 +115,19 @@ class Contest:
             free = survey.repairing and not given and not is_simulated(survey.scan)
             correction = {"turn_reversed": self._is_as_read()} if free else None
             yield self._rival(DIRECTION, score, EITHER_OR, {"reverse": not given}, correction)
+
+    def signs(self) -> Iterator[Rival]:
+        """Yield the other signs of a slant, a yaw and a pitch. Each is also tried in the other direction of turn."""
+        survey, geometry = self._survey, self._geometry
+        asked, pose = survey.settings.geometry.changed(), {name: getattr(geometry, name, 0.0) for name in POSE[:3]}
+        for name in (name for name, value in pose.items() if value):
+            option, flipped = name.removesuffix("_deg"), geometry.replace(**{name: -pose[name]})
+            unsure = len(stated_mounting(survey.scan).poses) > 1 and option not in asked
+            for reverse in (False, True)[: 1 + bool(self._tangent)] if unsure or self.is_visible else ():
+                score = self.score(flipped.replace(angles_deg=0.0 - geometry.angles_deg) if reverse else flipped)
+                remedy = {option: -pose[name]} | ({"reverse": not survey.settings.turning.reverse} if reverse else {})
+                correction = {"pose": {name: -pose[name]}, "turn_reversed": reverse == self._is_as_read()}
+                yield self._rival(SIGN, score, EITHER_OR if unsure else GUESSED, remedy, correction if unsure else None)
 
     def center(self) -> Iterator[Rival]:
         """Yield the centre that opposite views suggest, if it is not the one in use. It can beat only a given one."""
@@ -242,7 +256,7 @@ class Contest:
 
     def _recentred(self, trial: Geometry, always: bool = False) -> Geometry:
         """Return `trial` with its own centre, unless the user gave one. An estimate bends to suit its geometry."""
-        if self._center_is_given and not always:
+        if (self._center_is_given and not always) or not beam_of(trial).plain:
             return trial
         found = find_center(self._fit.values, beam_of(self._fit.coarse(trial)).plane(), clean=False)
         return trial if found.is_unsure else trial.replace(center=(found.center + 0.5) * self._fit.step - 0.5)

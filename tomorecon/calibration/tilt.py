@@ -29,10 +29,12 @@ def estimate_tilt(survey: Survey, reduced: Reduced) -> Tilt | None:
     geometry, (n_rows, _, n_rays) = survey.geometry, survey.scan.shape
     if n_rows < _FEWEST_ROWS or n_rays < _FEWEST_RAYS or geometry.n_angles < _FEWEST_VIEWS:
         return None
+    if getattr(geometry, "yaw_deg", 0) or getattr(geometry, "pitch", 0):  # then no view is another's mirror image
+        return None
     pairing = _choose_pairs(geometry, n_rows) if abs(beam_of(geometry).tilt()[2] - 1) < _SQUARE else None
     found = pairing and _by_opposite_views(survey, pairing)
     # A short scan of a fan or a cone has no opposite views, but opposite rays still give each band of rows a centre.
-    fan, tall = beam_of(geometry).fan_angles().any(), n_rows >= _FEWEST_ROWS + _BANDS
+    fan, tall = beam_of(geometry).plain and beam_of(geometry).fan_angles().any(), n_rows >= _FEWEST_ROWS + _BANDS
     return (
         _by_bands(survey, reduced) if not found and fan and tall and np.ptp(geometry.angles_deg) > _HALF_TURN else found
     )

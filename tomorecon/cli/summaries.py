@@ -113,11 +113,19 @@ def _input(record: Record) -> str:
 def _geometry(record: Record) -> str:
     geometry = record["geometry"]
     return (
-        f"{geometry['type'].replace('Beam', ' beam').lower()}, {_count(geometry['n_angles'], 'view')} from "
+        f"{_beam(geometry)}, {_count(geometry['n_angles'], 'view')} from "
         f"{geometry['first_angle_deg']:.5g}° to {geometry['last_angle_deg']:.5g}°, centre {record['center']:g}, "
         + (f"centre row {record['center_row']:g}, " if record.get("center_row") is not None else "")
         + f"pixel size {record['pixel_size']:.5g} {record['unit'] or ''}"
     ).rstrip()
+
+
+def _beam(geometry: Record) -> str:
+    if geometry["type"] == "VectorBeam":
+        return f"{geometry['beam']} beam with a pose for each view"
+    pose = {"slant {:g}°": "slant_deg", "yaw {:g}°": "yaw_deg", "pitch {:g}": "pitch"}
+    name = geometry["type"].replace("Slanted", "Parallel").replace("Beam", " beam").lower()
+    return ", ".join([name, *(text.format(geometry[key]) for text, key in pose.items() if geometry.get(key))])
 
 
 def _guesses(record: Record) -> list[str]:

@@ -11,8 +11,9 @@ from tomorecon.formats.scan import Scan, exposures
 from tomorecon.geometry.base import Geometry, beam_of
 from tomorecon.projection.slabs import with_halo
 from tomorecon.signals.arrays import Array
-from tomorecon.signals.warp import upright_maps, warp
+from tomorecon.signals.warp import warp, with_divisor
 
+_WIDE_STEP = 15  # degrees
 _BLOCK_VALUES = 2**22  # the least that is read at a time where a slab needs rows around it
 
 
@@ -93,17 +94,18 @@ class Warp(Step):
     @classmethod
     def undoing_tilt(cls, geometry: Geometry, scan: Scan) -> Self:
         """Return the step that turns the views of `scan` upright, if `geometry` has a tilted detector."""
-        return cls(upright_maps(*beam_of(geometry).tilt(), np.zeros((scan.shape[1], 2))), scan.shape[::2])
+        return cls(np.repeat(beam_of(geometry).upright_map()[None], scan.shape[1], axis=0), scan.shape[::2])
 
     @property
     def active(self) -> bool:
-        return bool((self.maps != np.eye(3)[1:]).any())
+        return bool((with_divisor(self.maps) != np.eye(3)[[1, 2, 0]]).any())
 
     @property
     def halo(self) -> int:
         n_rows, n_rays = self.detector_shape
         corners = np.array([[1, row, ray] for row in (0, n_rows - 1) for ray in (0, n_rays - 1)]).T
-        return math.ceil(np.abs(self.maps[:, 0] @ corners - corners[1]).max()) + 3  # the cubic kernel needs the rest
+        rows, _, divisor = (with_divisor(self.maps) @ corners).swapaxes(0, 1)
+        return math.ceil(np.abs(rows / divisor - corners[1]).max()) + 3  # the cubic kernel needs the rest
 
     def apply(self, block: Block, rows: range) -> Block:
         values, bad = warp(block.values, block.bad, block.rows[0], self.maps[block.views], rows, block.threads)
@@ -177,8 +179,10 @@ def apply_all(steps: Sequence[Step], block: Block, rows: range) -> Block:
 
 def angle_order(angles_deg: Array) -> Array:
     """Return the order in which neighbouring views look alike."""
-    # Up to three turns stay apart, since the object or the beam may have changed from one to the next.
-    return np.argsort(angles_deg % 360 if np.ptp(angles_deg) // 1080 else angles_deg, kind="stable")
+    # Turns stay apart, since the object, the beam or the height may have changed from one to the next. They are
+    # merged only where each holds few views, as in a scan by the golden angle.
+    interleaved = np.ptp(angles_deg) > _WIDE_STEP * len(angles_deg)
+    return np.argsort(angles_deg % 360 if interleaved else angles_deg, kind="stable")
 
 
 def by_angle(block: Block) -> Block:

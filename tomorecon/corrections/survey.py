@@ -44,6 +44,7 @@ class Survey:
     def __init__(self, scan: Scan, settings: ScanSettings, geometry: Geometry, threads: int) -> None:
         self.scan, self.settings, self.threads = scan, settings, threads
         self.repairing = not settings.preparing.no_repair
+        self.has_neighbours = beam_of(geometry).orbits  # whether each view resembles the next
         self.steps: list[Step] = []
         overridden = {flag(name) for name in settings.geometry.changed()}
         overridden |= {"--flat"} if isinstance(settings.reading.flat, float) else set()

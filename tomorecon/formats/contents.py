@@ -61,6 +61,7 @@ class Contents:
     geometry: dict[str, Any] = field(default_factory=dict)  # fields of `Scan`
     physics: dict[str, float] = field(default_factory=dict)  # see `stated_physics`
     mounting: Mounting = field(default_factory=Mounting)
+    travel: tuple[Array, str] | None = None  # the stage's height in each view, in metres, and what says so
     input_kind: str | None = None  # only if the format fixes it
     headers: tuple[Path, ...] = ()  # files that describe the scan, besides those of its arrays
     doses: Doses | None = None

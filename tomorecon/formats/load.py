@@ -19,10 +19,14 @@ from tomorecon.formats.inference.sampling import sample_frames
 from tomorecon.formats.inference.views import find_views
 from tomorecon.formats.readers.binary.raw import parse_layout
 from tomorecon.formats.readers.facts.tiff import INVERTED, NOT_INVERTED
+from tomorecon.formats.readers.facts.trajectory import with_pitch
 from tomorecon.formats.readers.opening import Opener
 from tomorecon.formats.readers.sources import Source, open_reference, open_scan
 from tomorecon.formats.scan import KINDS, Frames, Guess, Mounting, Scan, Suspect
 from tomorecon.formats.storage import reading
+from tomorecon.geometry.base import POSE
+from tomorecon.geometry.coupled import check_origin
+from tomorecon.geometry.vector import check_table
 from tomorecon.signals.arrays import Array
 
 _LENGTHS = ("ray_spacing", "pixel_size", "source_distance", "detector_distance")
@@ -133,7 +137,7 @@ def load(
         _flat_places=places,
         _physics=contents.physics,
         _doses=contents.doses if flat is None else contents.doses and contents.doses.of_views(),
-        _mounting=contents.mounting,
+        _mounting=with_pitch(place, contents, angles_deg, geometry),
         _simulated=contents.record is not None,
         _angles_assumed=contents.angles_assumed,
         **geometry,
@@ -160,16 +164,25 @@ def _recorded_geometry(path: Path, contents: Contents) -> dict[str, Any]:
     }
     if "size" in stated:
         geometry["size"] = check_integer(f"size in {path}", stated["size"])
-    if stated.get("beam") == "cone":
+    if "beam" in stated:
         row, tilt = (check_number(f"{name} in {path}", stated.get(name)) for name in ("center_row", "tilt_deg"))
         contents.mounting = Mounting(
-            cone=True,
+            cone=stated["beam"] == "cone",
             row_spacing=check_number(f"row_spacing in {path}", stated.get("row_spacing"), above=0),
             center_rows=(row,),
             tilts_deg=(tilt,),
             depth=check_integer(f"depth in {path}", stated.get("depth")),
+            poses=(_recorded_pose(path, stated["pose"]),) if "pose" in stated else (),
+            origin=check_origin(stated.get("origin", (0, 0, 0))),
+            vectors=check_table(stated["vectors"], stated["beam"] == "cone") if "vectors" in stated else None,
         )
     return geometry | ({"unit": str(stated["unit"])} if "unit" in stated else {})
+
+
+def _recorded_pose(path: Path, pose: Any) -> dict[str, float]:
+    if not isinstance(pose, dict) or not pose.keys() <= set(POSE[:3]):
+        raise InputError(f"The pose in the record of {path} is damaged. Write the file again.")
+    return {name: check_number(f"{name} in {path}", value) for name, value in pose.items()}
 
 
 def _reference(

@@ -1,5 +1,6 @@
 """A scan as the rest of the package sees it, whatever file it came from."""
 
+import hashlib
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -8,8 +9,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 import numpy as np
 
 from tomorecon.errors import InputError
-from tomorecon.geometry import ConeBeam
-from tomorecon.geometry.base import Geometry, beam_of
+from tomorecon.geometry.base import POSE, Geometry, beam_of
+from tomorecon.geometry.coupled import Solid
 from tomorecon.plotting import drawing
 from tomorecon.signals.arrays import Array
 
@@ -50,6 +51,16 @@ class Mounting(NamedTuple):
     tilts_deg: tuple[float, ...] = ()
     depth: int | None = None  # the slices of a simulated volume
     shifts: Array | None = None  # [view, 2]: how many pixels each view lies to the right of its place, and below it
+    poses: tuple[dict[str, float], ...] = ()  # each with any of slant_deg, yaw_deg and pitch
+    pose_source: str = ""  # where the header states them
+    origin: tuple[float, float, float] | None = None  # of a volume that came with the data
+    vectors: Array | None = None  # the table of a `VectorBeam`, which outranks all the rest
+
+    def shaping(self) -> tuple[Any, ...]:
+        """Return what must be the same for a run to be resumed. The first seven are all that older runs have."""
+        table = None if self.vectors is None else hashlib.sha256(self.vectors.tobytes()).hexdigest()
+        later = (self.poses, self.origin if self.origin and any(self.origin) else None, table)
+        return (*self[:6], None, *(each for each in later if each))
 
 
 class Doses(NamedTuple):
@@ -226,12 +237,32 @@ def stated_sides(scan: Scan) -> tuple[int, ...] | None:
     return scan._sides
 
 
-def mounting_of(geometry: Geometry, depth: int | None = None, slice_spacing: float | None = None) -> Mounting:
-    """Return what a file would have to say of `geometry`, which may hold only some of `depth` slices."""
-    if isinstance(geometry, ConeBeam):
-        rows, tilts = (geometry.center_row,), (geometry.tilt_deg,)
-        return Mounting(True, geometry.row_spacing, (), rows, tilts, depth or geometry.shape[0])
-    return Mounting(row_spacing=slice_spacing and slice_spacing * beam_of(geometry).magnification)
+def mounting_of(geometry: Geometry, whole: Geometry | None = None, slice_spacing: float | None = None) -> Mounting:
+    """Return what a file would have to say of `geometry`, which may hold only some slices of the `whole`."""
+    beam, whole = beam_of(geometry), whole or geometry
+    if not isinstance(geometry, Solid):
+        return Mounting(row_spacing=slice_spacing and slice_spacing * beam.magnification)
+    pose = {name: value for name in POSE[:3] if (value := getattr(geometry, name, 0))}
+    return Mounting(
+        cone=beam.source_distance < np.inf,
+        row_spacing=geometry.row_spacing,
+        center_rows=(geometry.center_row,),
+        tilts_deg=(beam.tilt()[1],),
+        depth=whole.shape[0],
+        poses=(pose,) * (bool(pose) or not (beam.plain or beam.given)),
+        origin=beam_of(whole).origin,
+        vectors=beam.vectors() if beam.given else None,
+    )
+
+
+def with_vectors(scan: Scan, vectors: Array, cone: bool, angles_deg: Array) -> Scan:
+    """Return `scan` with a pose for each view, in place of all that its file says of the geometry."""
+    guesses = tuple(guess for guess in scan.guesses if guess.option not in ("--angles", "--radians", "--ray-spacing"))
+    mounting, lengths = (
+        Mounting(cone, vectors=vectors),
+        dict[str, Any].fromkeys(("center", "pixel_size", "size", "unit")),
+    )
+    return replace(scan, **lengths, angles_deg=angles_deg, guesses=guesses, _mounting=mounting, _angles_assumed=False)
 
 
 def with_geometry(scan: Scan, sides: tuple[int, ...], mounting: Mounting, simulated: bool) -> Scan:
@@ -288,6 +319,13 @@ def cropped(scan: Scan, region: tuple[slice, slice] | None) -> Scan:
         centers=tuple(center - columns.start for center in scan._mounting.centers),
         center_rows=tuple(row - rows.start for row in scan._mounting.center_rows),
     )
+    if mounting.vectors is not None:
+        table = mounting.vectors.copy()
+        down, right = (
+            (part[0] + part[-1] - side + 1) / 2 for part, side in zip((rows, columns), scan.shape[::2], strict=True)
+        )
+        table[:, 3:6] += right * table[:, 6:9] + down * table[:, 9:]
+        mounting = mounting._replace(vectors=table)
     return replace(
         with_exposures(scan, *(frames and _Cropped(frames, rows, columns) for frames in exposures(scan))),
         center=None if scan.center is None else scan.center - columns.start,

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import math
 from abc import ABC, abstractmethod
-from typing import Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,7 +13,16 @@ from numpy.typing import ArrayLike
 from tomorecon.errors import InputError
 from tomorecon.errors.checks import check_integer, check_number
 from tomorecon.errors.warning import warn
+from tomorecon.geometry.orbit import orbit_vectors
+from tomorecon.plotting.poses import pose_figure
 from tomorecon.signals.arrays import Array, finite_array
+from tomorecon.signals.warp import upright_maps
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_OF_THE_GRID = ("shape", "pixel_size", "origin")
+POSE = ("slant_deg", "yaw_deg", "pitch", "origin")  # they are zero in a plain circular scan
 
 
 def wrong_angle_unit(angles: Array, radians: bool) -> str | None:
@@ -62,7 +71,7 @@ class Geometry(ABC):
         rest = ", ".join(
             f"{name}={value:.6g}" if isinstance(value, float) else f"{name}={value}"
             for name, value in vars(self).items()
-            if name != "angles_deg"
+            if name != "angles_deg" and name[0] != "_" and not (name in POSE and not np.any(value))
         )
         first, last = self.angles_deg[[0, -1]]
         return f"{type(self).__name__}({self.n_angles} angles from {first:g}° to {last:g}°, {rest})"
@@ -99,6 +108,28 @@ class Geometry(ABC):
         subset.__dict__["angles_deg"] = angles
         return subset
 
+    def to_vectors(self) -> Array:
+        """Return the pose of each view, as `VectorBeam` takes it.
+
+        Returns
+        -------
+        ndarray, shape (n_angles, 12)
+            The source, or in a parallel beam the rays' direction; the detector's middle; the step to the next ray;
+            and the step to the next row. Each is (x, y, z), in the geometry's unit of length.
+        """
+        return self._beam().vectors()
+
+    def plot(self) -> Figure:
+        """Draw the source's path, the detector in a few views, and the volume, from the side and from above.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        beam = self._beam()
+        sides, counts = np.r_[1, self.shape][-3:] * self.pixel_size, np.r_[1, self.sinogram_shape][[-3, -1]]
+        return pose_figure(beam.vectors(), beam.source_distance < math.inf, counts, sides, beam.origin)
+
     def _grid_shape(self, shape: Any) -> tuple[int, ...]:
         sides = (shape, shape) if np.ndim(shape) == 0 else tuple(shape)
         if len(sides) != 2:
@@ -121,7 +152,11 @@ class Beam(ABC):
     """What the package may ask of a geometry. It is kept off the public classes, where each name is a promise."""
 
     parallel = False  # whether the rays of a view are parallel and evenly spaced
-    coupled = False  # whether rays cross from slice to slice. Such a beam also answers all that `Cone` does
+    coupled = False  # whether rays cross from slice to slice. Such a beam is a `Coupled`
+    plain = True  # whether it makes a level circle, with a detector that faces the source
+    orbits = True  # whether it goes round the axis at least nearly so. FBP needs that, and neighbouring views are alike
+    given = False  # whether every view's pose is given, so that nothing of it is to be estimated
+    origin = (0.0, 0.0, 0.0)  # of the volume's middle
     magnification = 1.0
     source_distance = math.inf
 
@@ -134,6 +169,19 @@ class Beam(ABC):
 
         It is all that the matrix, the projector and the phantoms need. Its `cos` is FBP's weight for each ray.
         """
+
+    def vectors(self) -> Array:
+        """Return twelve numbers for each view: see `Geometry.to_vectors`."""
+        stated = {"n_rows": 1, "center_row": 0, "row_spacing": self.geometry.ray_spacing} | vars(self.geometry)
+        return orbit_vectors(**{name: value for name, value in stated.items() if name not in _OF_THE_GRID})
+
+    def typical_views(self) -> Array:
+        """Return the places of the views that see a typical slice. In a helix these are only some."""
+        return np.arange(self.geometry.n_angles)
+
+    def upright_map(self) -> Array:
+        """Return the map that turns the geometry's detector upright and towards the source, as `warp` takes it."""
+        return upright_maps(*self.tilt(), np.zeros((1, 2)))[0]
 
     def plane(self) -> Geometry:
         """Return the geometry of one slice: the one in the source's plane, if they differ."""
@@ -148,6 +196,10 @@ class Beam(ABC):
         a pixel over its width."""
         return (0.0, self.geometry.center), 0.0, 1.0
 
+    def slant(self) -> float:
+        """Return by how many degrees the middle rays usually point up or down, unless the scan is `plain`."""
+        return 0.0
+
     def rows_in_bin(self, factor: int) -> int:
         """Return how many rows are merged when the rays are binned by `factor`. Independent slices are kept apart."""
         return 1
@@ -158,8 +210,10 @@ class Beam(ABC):
         center = (geometry.center + 0.5) / rays - 0.5
         return geometry.replace(n_rays=geometry.n_rays // rays, ray_spacing=geometry.ray_spacing * rays, center=center)
 
-    def on_grid(self, sides: tuple[int, ...], pixel_size: float, depth: int | None = None) -> Geometry:
-        """Return the geometry on another grid. `depth` counts coupled slices, by default all that any ray crosses."""
+    def on_grid(
+        self, sides: tuple[int, ...], pixel_size: float, depth: int | None = None, origin: Any = None
+    ) -> Geometry:
+        """Return the geometry on another grid. Coupled slices have a `depth`, by default all that any ray crosses."""
         return self.geometry.replace(shape=sides, pixel_size=pixel_size)
 
     def lines(self, views: slice = slice(None)) -> Lines:
@@ -208,7 +262,7 @@ def beam_of(geometry: Geometry) -> Beam:
 def check_geometry(geometry: object) -> Geometry:
     """Return `geometry` if it is one."""
     if not isinstance(geometry, Geometry):
-        raise InputError(f"Expected a ParallelBeam, a FanBeam or a ConeBeam, not {type(geometry).__name__}.")
+        raise InputError(f"Expected a ParallelBeam, FanBeam, ConeBeam or VectorBeam, not {type(geometry).__name__}.")
     return geometry
 
 
@@ -221,9 +275,9 @@ def _degrees(angles_deg: ArrayLike | None, angles_rad: ArrayLike | None) -> Arra
     angles = np.atleast_1d(finite_array(name, given))
     if angles.ndim != 1 or angles.size == 0:
         raise InputError(f"{name} must be a list of one or more angles, not an array of shape {angles.shape}.")
-    if doubt := wrong_angle_unit(angles, radians):
+    if mistake := wrong_angle_unit(angles, radians):
         other = "angles_deg" if radians else "angles_rad"
-        warn(f"{doubt} If so, pass them as {other}.", stacklevel=4)
+        warn(f"{mistake} If so, pass them as {other}.", stacklevel=4)
     angles = np.rad2deg(angles) if radians else angles.copy()
     angles.flags.writeable = False
     return angles

@@ -1,6 +1,5 @@
 """Metal artefact reduction: finding the metal, and replacing the rays that meet it, which are called its trace."""
 
-from tomorecon.signals.profiles import robust_std
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -10,6 +9,7 @@ from scipy import ndimage
 from tomorecon.projection.projector import Projector
 from tomorecon.signals.arrays import Array
 from tomorecon.signals.filling import fill_bad
+from tomorecon.signals.profiles import robust_std
 from tomorecon.solvers.tv import tv
 
 CONTRAST = 8  # times the rest of the object. Bone in tissue has 2, and a skull in the modified Shepp-Logan phantom 5

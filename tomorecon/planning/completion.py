@@ -21,7 +21,7 @@ class Completion:
     def __init__(self, geometry: Geometry, wide: bool, dropped: bool) -> None:
         self._center, self._sides, self._wide = geometry.center, (0, 0), wide
         angles, offset = geometry.angles_deg, bool(mirrored_sides(geometry).any())
-        self._bridges = _bridges(angles, offset) if dropped or offset else []
+        self._bridges = _bridges(angles, offset) if (dropped or offset) and _can_bridge(geometry) else []
         if self._bridges:
             added = [angles[one] + share * ((angles[other] - angles[one]) % 360) for one, other, share in self._bridges]
             geometry = geometry.replace(angles_deg=np.r_[angles, added])
@@ -61,6 +61,11 @@ class Completion:
 
     def _widened(self, sinograms: Array) -> Array:
         return extend_views(sinograms, self._center, *self._sides) if any(self._sides) else sinograms
+
+
+def _can_bridge(geometry: Geometry) -> bool:
+    """Say whether a view can be added at any angle, and is then like the mean of its neighbours."""
+    return not (beam_of(geometry).given or getattr(geometry, "pitch", 0))
 
 
 def _bridges(angles: Array, closed: bool) -> list[tuple[int, int, float]]:

@@ -11,7 +11,7 @@ from tomorecon.corrections.steps import Block
 from tomorecon.corrections.survey import Survey
 from tomorecon.formats.scan import is_simulated, stated_mounting
 from tomorecon.geometry.base import Geometry, beam_of
-from tomorecon.geometry.cone import ConeBeam
+from tomorecon.geometry.coupled import Coupled, Solid, cone_of
 from tomorecon.projection.coverage import detector_sides, field_radius, mirrored_sides, missing_share
 from tomorecon.projection.projector import Projector
 from tomorecon.settings.findings import Finding
@@ -27,6 +27,13 @@ UNCOVERED = Finding(
     "smeared, and values near them are wrong.",
 )
 
+STEEP_HELIX = Finding(
+    "coverage",
+    "The views do not cover the field: one turn of the helix rises {factor:.1f} times as far as a view is high, so "
+    "some slices are seen for less than half a turn. Check --pitch and its unit.",
+)
+_STEEPEST_HELIX = 1.6
+_LAMINOGRAPHY = 10  # degrees of slant, from which a flat sample is taken to lie across the axis
 _LEAST_MISSING = 0.01  # of the lines. The streaks from fewer are as faint as those between two views
 _TILT_SERIES = 40  # degrees to either side of zero
 
@@ -38,20 +45,40 @@ class Grid(NamedTuple):
     margin: int  # more pixels beyond each edge, which hold a truncated object and are cropped
     depth: int | None = None  # the count of coupled slices. Otherwise each row gives one slice
     open_ends: Sequence[bool] = (False, False)  # whether the object runs out of the top and the bottom of those
+    origin: Sequence[float] = (0.0, 0.0, 0.0)  # the (x, y, z) of the middle of coupled slices
+    image_rows: int | None = None  # of a flat sample that stands upright
+    closed: bool = False  # whether a flat sample is known to lie within the slices
+
+    @property
+    def pads(self) -> tuple[int, int]:
+        """The margin above and below the image, and to its left and right."""
+        return 0 if self.image_rows else self.margin, self.margin
 
 
 def choose_grid(survey: Survey) -> Grid:
     """Settle whatever the options leave open of the grid."""
-    size, geometry = _choose_size(survey), survey.geometry
-    margin = _choose_margin(survey, size)
-    if isinstance(geometry, ConeBeam):
-        return Grid(size, margin, _choose_depth(survey, geometry), _open_ends(survey))
-    return Grid(size, margin, None, [False, False])
+    size, geometry, thickness = _choose_size(survey), survey.geometry, survey.settings.preparing.thickness
+    lies_flat = beam_of(geometry).slant() >= _LAMINOGRAPHY
+    grid = Grid(size, _choose_margin(survey, size), None, [False, False], image_rows=None if lies_flat else thickness)
+    if not isinstance(geometry, Solid):
+        return grid
+    depth, origin = _choose_slices(survey, size)
+    if thickness and lies_flat:
+        return grid._replace(depth=thickness, origin=origin, closed=True)
+    return grid._replace(depth=depth, origin=origin, open_ends=_open_ends(survey))
 
 
 def check_coverage(survey: Survey, sample: Block) -> None:
     """Say by how much the selected views fail to cover the field. Views that were dropped have their own line."""
-    detector = beam_of(survey.whole_geometry).plane().select_views(survey.settings.preparing.views)
+    beam = beam_of(survey.whole_geometry)
+    if beam.slant() >= _LAMINOGRAPHY:
+        text = f"laminography never measures a cone of ±{beam.slant():.0f}° about the axis, so flat layers are blurred"
+        survey.assume("coverage", text, "--slant")
+    if isinstance(beam, Coupled) and beam.orbits and abs(beam.climb) > _STEEPEST_HELIX * beam.covered[1]:
+        survey.warn(STEEP_HELIX.given(factor=abs(beam.climb) / beam.covered[1]))
+    if not beam.orbits:
+        return
+    detector = beam.plane().select_views(survey.settings.preparing.views)
     columns = extent.shadow_columns(some_views(sample.values[0]))
     radius = min(np.abs(columns - detector.center).max() + 0.5, field_radius(detector))
     missing, angles = missing_share(detector, radius), detector.angles_deg
@@ -79,32 +106,43 @@ def _choose_size(survey: Survey) -> int:
         return asked.size
     if scan.size and asked.pixel_size is None:
         return math.ceil(scan.size / factor)
-    if not mirrored_sides(detector).any():
+    if not (beam_of(survey.geometry).orbits and mirrored_sides(detector).any()):
         return detector.n_rays // factor
     size = math.ceil(2 * detector_sides(detector).max() * _pixels_per_bin(detector, factor) - 1e-6)
     survey.assume("size", f"{size}, since a full turn with the axis off centre sees a wider field", "--size")
     return size
 
 
-def _choose_depth(survey: Survey, geometry: ConeBeam) -> int:
-    """Return the slices of a cone beam's volume."""
-    factor = survey.settings.preparing.bin
-    rows, stated = geometry.n_rows / factor, stated_mounting(survey.scan).depth
-    off = abs(geometry.center_row - (geometry.n_rows - 1) / 2) / factor
-    if stated and survey.settings.geometry.pixel_size is None:
-        return math.ceil(stated / factor)
-    depth = max(int(rows * _pixels_per_bin(geometry, 1) + 1e-6), 1)
-    if off > rows / 16 and survey.settings.geometry.center_row is None:
-        depth += 2 * round(off * _pixels_per_bin(geometry, 1))
-        survey.assume("slices", f"{depth}, so that a volume about the source's plane holds every row", "--slices")
-    elif (lost := (rows / 2 + off) * geometry.row_spacing / geometry.ray_spacing - rows / 2) > max(rows / 50, 2):
+def _choose_slices(survey: Survey, size: int) -> tuple[int, list[float]]:
+    """Return the count of coupled slices and their origin, so that the volume holds what was measured."""
+    factor, mounting, geometry = survey.settings.preparing.bin, stated_mounting(survey.scan), survey.whole_geometry
+    if mounting.depth and survey.settings.geometry.pixel_size is None:
+        return math.ceil(mounting.depth / factor), list(mounting.origin or (0.0, 0.0, 0.0))
+    beam, pixel = cone_of(geometry.select_views(survey.settings.preparing.views)), geometry.pixel_size * factor
+    if not beam.orbits:
+        return size, list(beam.origin)
+    (middles, height), rows = beam.covered, geometry.sinogram_shape[0] / factor
+    if beam.plain:
+        depth = int(rows * _pixels_per_bin(geometry, 1) + 1e-6)
+    else:  # a slice at the end of a helix must be seen for half a turn
+        depth = round(
+            min(height, 2 * size * factor) / factor
+            + (np.ptp(middles) - min(abs(beam.climb), height)) / factor * bool(beam.climb)
+        )
+    z = (beam.source_slice - (middles.min() + middles.max()) / 2) / factor
+    z = round(z) * pixel if abs(z) > max(rows / 50, 2) else 0.0
+    if z or beam.climb:
+        survey.assume("slices", f"{depth} about z = {z:.4g}, which is where the views see the axis", "--slices")
+    elif beam.plain and (lost := (height / factor - depth) / 2) > max(rows / 50, 2):
         text = f"{depth} about the source's plane. The view reaches {lost:.0f} beyond them"
         survey.assume("slices", text, "a larger --pixel-size")
-    return depth
+    return max(depth, 1), [0.0, 0.0, z]
 
 
 def _open_ends(survey: Survey) -> list[bool]:
-    """Say whether the object runs out of the top and of the bottom of a cone beam's view."""
+    """Say whether the object runs out of the top and of the bottom of a view that can be continued there."""
+    if not beam_of(survey.geometry).plain:
+        return [False, False]
     profiles = blur(survey.frames().values.mean(axis=1), 2.0)
     return (np.abs(profiles[[0, -1]]).max(axis=1) > 0.05 * np.abs(profiles).max()).tolist()
 
@@ -115,6 +153,8 @@ def _choose_margin(survey: Survey, size: int) -> int:
     factor, pixel = options.bin, detector.pixel_size * options.bin
     if options.margin is not None:
         return options.margin
+    if not beam_of(survey.geometry).orbits:
+        return 0
     if is_simulated(scan) and size * factor >= (scan.size or 0) and not survey.settings.geometry.pixel_size:
         return 0  # a simulated object lies within its grid
     truncated = extent.is_wider_than_field(sample, detector)

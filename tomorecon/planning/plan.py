@@ -32,11 +32,12 @@ from tomorecon.corrections.survey import Survey
 from tomorecon.corrections.zingers import Spikes, Zingers
 from tomorecon.errors import InputError
 from tomorecon.formats.load import load
-from tomorecon.formats.scan import Guess, Scan, cropped, stated_mounting, stated_sides
+from tomorecon.formats.scan import Guess, Scan, cropped, stated_mounting, stated_sides, with_vectors
 from tomorecon.geometry.base import Geometry, beam_of
 from tomorecon.machine.threads import thread_count
 from tomorecon.planning.grid import Grid, check_coverage, choose_grid
-from tomorecon.planning.layout import scan_detector
+from tomorecon.planning.layout import read_vectors, scan_detector, vector_beam
+from tomorecon.projection.fbp import Window, window_middle
 from tomorecon.projection.slabs import Slab, Slicing, slicing_of
 from tomorecon.settings.findings import Finding
 from tomorecon.settings.options import ScanSettings
@@ -90,9 +91,15 @@ class Plan:
         detector, factor = self.detector, self.settings.preparing.bin
         for correction in self.corrections:
             detector = correction.adjust(detector)
-        sides = tuple(side + 2 * self.grid.margin for side in self.sides)
+        sides = tuple(side + 2 * pad for side, pad in zip(self.sides, self.grid.pads, strict=True))
         binned = beam_of(beam_of(detector).binned(factor, self._row_bin))
-        return binned.on_grid(sides, detector.pixel_size * factor, self.grid.depth).select_views(self.used_views)
+        placed = binned.on_grid(sides, detector.pixel_size * factor, self.grid.depth, self.grid.origin)
+        return placed.select_views(self.used_views)
+
+    @cached_property
+    def typical_views(self) -> Array:
+        """The places in the `geometry` of the views that see a typical slice. The sample holds only these."""
+        return beam_of(self.geometry).typical_views()
 
     @cached_property
     def slicing(self) -> Slicing:
@@ -124,16 +131,33 @@ class Plan:
 
     @property
     def sides(self) -> tuple[int, ...]:
-        """The rows and columns of each slice of the result. They differ only in a geometry that came with the data."""
-        stated, options = stated_sides(self.scan), self.settings.geometry
-        if stated is None or options.size or options.pixel_size:
-            return self.grid.size, self.grid.size
-        return tuple(-(-side // self.settings.preparing.bin) for side in stated)
+        """The rows and columns of a whole image, without the margin."""
+        stated, options, sides = stated_sides(self.scan), self.settings.geometry, [self.grid.size, self.grid.size]
+        if stated and not (options.size or options.pixel_size):
+            sides = [-(-side // self.settings.preparing.bin) for side in stated]
+        return self.grid.image_rows or sides[0], sides[1]
+
+    @property
+    def window(self) -> Window:
+        """The rows and the columns of the solved grid that make up the result."""
+        parts = zip(self.sides, self.grid.pads, self.settings.preparing.roi or (slice(None),) * 2, strict=True)
+        rows, columns = (range(pad, pad + side)[part] for side, pad, part in parts)
+        if not (rows and columns):
+            raise InputError("--roi selects nothing of the image's {} rows and {} columns.".format(*self.sides))
+        return rows, columns
 
     @property
     def shape(self) -> tuple[int, ...]:
         """The result's shape. A single slice is an image."""
-        return (len(self.slices), *self.sides)[len(self.slices) == 1 :]
+        return (len(self.slices), *map(len, self.window))[len(self.slices) == 1 :]
+
+    @property
+    def origin(self) -> tuple[float, float, float]:
+        """The (x, y, z) of the result's middle."""
+        (x, y, z), slices, pixel = beam_of(self.geometry).origin, self.slices, self.geometry.pixel_size
+        right, up = window_middle(self.geometry, self.window)
+        down = (slices[0] + slices[-1] - self.slicing.n_slices + 1) / 2
+        return x + right * pixel, y + up * pixel, z - down * self.slice_spacing / slices.step + 0.0
 
     @property
     def slice_spacing(self) -> float:
@@ -150,7 +174,7 @@ class Plan:
     def slab(self, wanted: range, iterative: bool, halo: int = 0) -> Slab:
         """Return what a method needs for the `wanted` slices, if it needs a `halo` of slices on each side."""
         width = self.grid.size * self.geometry.pixel_size
-        return self.slicing.slab(wanted, iterative, halo, width, self.grid.open_ends)
+        return self.slicing.slab(wanted, iterative, halo, width, None if self.grid.closed else self.grid.open_ends)
 
     def rows_read(self, rows: range) -> range:
         """Return the detector rows that are read for some `rows` of the `geometry`."""
@@ -165,14 +189,17 @@ class Plan:
 
     def prepare_sample(self) -> Rays:
         """Like `prepare`, for the slices of the `sample`."""
+        return self.sample_of(self.used_views[self.typical_views])
+
+    def sample_of(self, views: Array) -> Rays:
+        """Return the line integrals of the `sample`, in the views with these numbers."""
         assert self.sample is not None
         steps = [step for step in self.corrections if not step.previewed]
-        return self._reduced(apply_all(steps, self.sample.copy(), self.sample.rows), self.used_views, 1)
+        return self._reduced(apply_all(steps, self.sample.copy(), self.sample.rows), views, 1)
 
     def crop(self, images: Array) -> Array:
-        """Cut the margin from images on the solved grid."""
-        rows, columns = (slice(self.grid.margin, self.grid.margin + side) for side in self.sides)
-        return images[..., rows, columns]
+        """Cut the result's part from images on the solved grid."""
+        return images[..., *map(as_slice, self.window)]
 
     @property
     def _row_bin(self) -> int:
@@ -197,7 +224,16 @@ def open_scan(source: Any, settings: ScanSettings) -> Scan:
             raise InputError(f"--flat applies to counts, not to {reading['input_kind']}. Leave out one of them.")
     if isinstance(source, Scan) and reading:
         raise InputError(f"The scan is already open, so pass {', '.join(reading)} to load instead.")
-    return cropped(source if isinstance(source, Scan) else load(source, **reading), settings.preparing.crop)
+    scan = source if isinstance(source, Scan) else load(source, **reading)
+    if settings.geometry.vectors is not None:
+        table, cone = read_vectors(settings.geometry, [*settings.turning.changed(), *settings.axis.changed()])
+        if len(table) != scan.shape[1]:
+            raise InputError(
+                f"--vectors has {len(table)} lines, but the scan has {scan.shape[1]} views, so view "
+                f"{min(len(table), scan.shape[1])} (counted from 0) is the first without its match."
+            )
+        scan = with_vectors(scan, table, cone, vector_beam(table, cone, scan.shape[::2]).angles_deg)
+    return cropped(scan, settings.preparing.crop)
 
 
 def begin_survey(scan: Scan, settings: ScanSettings, threads: int | None = None) -> Survey:
@@ -223,7 +259,9 @@ def make_plan(scan: Scan, settings: ScanSettings, threads: int | None = None, be
     check_coverage(survey, sample)
     notes = tuple(survey.guesses), tuple(survey.findings)
     digest = sample_digest(scan, survey.raw.sample.values)
-    return Plan(scan, settings, detector, tuple(in_order(corrections)), grid, *notes, digest, sample)
+    plan = Plan(scan, settings, detector, tuple(in_order(corrections)), grid, *notes, digest, sample)
+    _ = plan.window  # which refuses an empty region
+    return plan
 
 
 def describe_decisions(plan: Plan) -> dict[str, Any]:

@@ -29,11 +29,10 @@ class PlanSolver(Solver):
     def __init__(
         self, plan: Plan, options: SolverSettings, threads: int | None = None, geometry: Geometry | None = None
     ) -> None:
-        geometry, self._plan = geometry or beam_of(plan.geometry).plane(), plan
+        geometry, self._plan = geometry or beam_of(plan.geometry).plane().select_views(plan.typical_views), plan
         completion = Completion(geometry, bool(plan.grid.margin), len(plan.kept_views) < plan.scan.shape[1])
-        super().__init__(options, geometry, threads, completion, plan.shared)
-        self.check_beam(plan.detector)
-        self.support.place(plan.sides, ((plan.grid.margin,) * 2,) * 2, plan.slices)
+        super().__init__(options, geometry, threads, completion, plan.shared, plan.geometry)
+        self.support.place(plan.sides, tuple((pad, pad) for pad in plan.grid.pads), plan.slices)
         if self.warm and plan.sample is None and "cutoff" not in self.shared:  # format version 1 began from zero
             self.warm, self.settings["start"] = False, "zero"
 
@@ -43,21 +42,25 @@ class PlanSolver(Solver):
         work = slices * math.prod(self.geometry.shape) * self.geometry.n_angles
         sample = Sample(*plan.prepare_sample()[:2], work, len(plan.slices) / slices)
         own = [PlanSolver._choose_start, PlanSolver._choose_strength, PlanSolver._choose_stop]
-        checks = [check_metal] * (not is_simulated(plan.scan))
+        checks = [check_metal] * (not is_simulated(plan.scan) and self.has_fbp)
         shared, guesses, findings = settled(
             lambda shared: PlanSolver(replace(plan, shared=shared), self.options, self.threads),
             sample,
-            [PlanSolver._choose_model, *FROM_THE_DATA, *checks, *own],
+            [PlanSolver._choose_model, *FROM_THE_DATA, PlanSolver._choose_model, *checks, *own],
         )
         return replace(plan, shared=shared, guesses=(*plan.guesses, *guesses), findings=(*plan.findings, *findings))
 
     def _choose_model(self, sample: Sample) -> Choice | None:
         geometry = self.geometry
         large = geometry.n_angles >= _FOURIER_FROM[0] and min(geometry.shape[0], geometry.n_rays) >= _FOURIER_FROM[1]
+        # Direct back-projection is quicker for a small region, since it pays only for that.
+        small = not self.method.needs_overlap and 6 * math.prod(self._plan.shape[-2:]) < math.prod(geometry.shape)
+        given = self.options.tuning.model or self.settings["model"] == FOURIER
         if (
-            self.options.tuning.model
+            given
+            or small
             or self.support.rule
-            or not (large and self.method.fourier and suits_fourier(geometry))
+            or not (large and self.method.fourier and suits_fourier(self._plan.geometry))
         ):
             return None
         text = "fourier, which is far faster than linear at this size"
@@ -85,7 +88,13 @@ class PlanSolver(Solver):
         # A prior ends by its own test, and progress needs to know about when.
         if self._plan.slicing.coupled and self.method.strength and not self.known.levels:
             return Choice({"expected_iterations": self.solve(sample.values[0], sample.bad[0]).iterations})
-        if self._is_whole or not self.method.cap or not is_auto(self.settings["stop"]):
+        # A sample that is no true scan of a slice says nothing of when to stop.
+        if (
+            self._is_whole
+            or not beam_of(self._plan.geometry).plain
+            or not self.method.cap
+            or not is_auto(self.settings["stop"])
+        ):
             return None
         trials = self._trials(sample)
         if overall_reason(tuple(trial.stop_reason for trial in trials)) == "diverged":

@@ -30,7 +30,7 @@ def describe_geometry(geometry: Geometry) -> dict[str, Any]:
     """Return a geometry as JSON can hold it, with its angles in brief."""
     angles = geometry.angles_deg
     brief = {"n_angles": len(angles), "first_angle_deg": float(angles[0]), "last_angle_deg": float(angles[-1])}
-    rest = {name: plain(value) for name, value in vars(geometry).items() if name != "angles_deg"}
+    rest = {name: plain(value) for name, value in vars(geometry).items() if name != "angles_deg" and name[0] != "_"}
     return {"type": type(geometry).__name__, **brief, **rest}
 
 
@@ -40,6 +40,8 @@ def describe_plan(plan: Plan, solver: Solver, options: SolverSettings) -> dict[s
     settings = {name: plain(value) for name, value in (options.values() | plan.settings.values()).items()}
     if isinstance(angles := plan.settings.turning.angles, np.ndarray):  # without them, no record repeats its run
         settings["angles"] = angles.tolist()
+    if isinstance(vectors := plan.settings.geometry.vectors, np.ndarray):
+        settings["vectors"] = vectors.tolist()
     decided = {key: value for correction in plan.corrections for key, value in correction.describe().items()}
     for name, first in zip(("center_row", "center"), cropped_corner(scan), strict=True):
         decided[name] = None if decided[name] is None else decided[name] + first
@@ -52,6 +54,7 @@ def describe_plan(plan: Plan, solver: Solver, options: SolverSettings) -> dict[s
         "shape": list(plan.shape),
         **decided,
         **plan.grid._asdict(),
+        "origin": list(plan.origin),
         "shared": plan.shared,
         "pixel_size": geometry.pixel_size,
         "unit": plan.unit,
@@ -80,9 +83,11 @@ def identity(scan: Scan, settings: ScanSettings, options: SolverSettings, digest
         shaping["support"] = f"a mask with the digest {hashlib.sha256(mask.tobytes()).hexdigest()[:16]}"
     if sides := stated_sides(scan):  # it came with the data, and no file's fingerprint covers it
         lengths = scan.center, scan.ray_spacing, scan.pixel_size, scan.source_distance, scan.detector_distance
-        mounting = stated_mounting(scan)._replace(shifts=None)
+        mounting = stated_mounting(scan)
         mounting = mounting if mounting.depth else Mounting()  # a stack's slice spacing changes no pixel
-        shaping["geometry"] = repr((sides, *lengths, *mounting))
+        shaping["geometry"] = repr((sides, *lengths, *mounting.shaping()))
+    if "vectors" in shaping:
+        shaping["vectors"] = f"a table with the digest {stated_mounting(scan).shaping()[-1][:16]}"
     return {"options": shaping, "files": _files_digest(scan), "sample": digest}
 
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from tomorecon.corrections.steps import as_slice
 from tomorecon.errors import InputError
 from tomorecon.errors.checks import choose
 from tomorecon.errors.warning import muted
@@ -20,7 +21,8 @@ from tomorecon.planning.known import Known, SupportOption, check_materials
 from tomorecon.planning.methods import AUTO, CANDIDATES, METHODS, SIRT_OPTIONS
 from tomorecon.planning.start import choose_cutoff, count_iterations, start_image
 from tomorecon.projection.cone.models import check_cone_model
-from tomorecon.projection.fbp import FBP_MODELS, fbp, streamed_fbp
+from tomorecon.projection.cone.upright import NO_ORBIT
+from tomorecon.projection.fbp import FBP_MODELS, Window, fbp, has_fbp, streamed_fbp, window_fbp
 from tomorecon.projection.projector import PROJECTOR_MODELS, Projector
 from tomorecon.settings.options import SolverSettings
 from tomorecon.settings.values import flag, plain
@@ -42,7 +44,7 @@ class Solver:
     """A method with its options checked and its defaults filled in, ready for slabs of one geometry.
 
     What was chosen from a sample of the data is `shared` by all slabs. Until the method has been chosen, the first of
-    the `candidates` stands in.
+    the `candidates` stands in. The `geometry` may be a part or a plane of the `whole` one.
     """
 
     def __init__(
@@ -52,10 +54,12 @@ class Solver:
         threads: int | None = None,
         completion: Completion | None = None,
         shared: Mapping[str, Any] | None = None,
+        whole: Geometry | None = None,
     ) -> None:
         self.options, self.shared = options, dict(shared or {})
         given = options.changed() | {name: self.shared.pop(name) for name in _SHARED_OPTIONS if name in self.shared}
-        self.candidates = _candidates(given)
+        self.has_fbp = has_fbp(whole or geometry)
+        self.candidates = _candidates(given, self.has_fbp)
         self.name = self.candidates[0] if self.candidates else given.get("method", "sart")
         if self.name.lower() == "fdk":
             raise InputError("FDK is the method fbp, for a cone beam. Give --method fbp.")
@@ -82,14 +86,14 @@ class Solver:
         parse_stop(self.settings.get("stop"))
         long_rays(np.ones(1), self.settings.get("grazing", 0))
         choose("model", self.settings["model"], PROJECTOR_MODELS if self.method.iterative else FBP_MODELS)
-        self.check_beam(geometry)
+        self.check_beam(whole or geometry)
         if self.method.takes("momentum"):
             make_rule(self.settings["relaxation"], momentum=False)
         if self.settings.get("start") is None and self.method.takes("start"):
             # SART without a name starts from FBP. Under a constraint, a start from zero predicts unseen views better.
             usual = not given.keys() & {"method", "relaxation", "nonneg", "box"} and self.settings["momentum"]
             usual = usual and self.settings["stop"] in ("auto", "none") and min(geometry.sinogram_shape[-2:]) >= 8
-            self.settings["start"] = "fbp" if usual else "zero"
+            self.settings["start"] = "fbp" if usual and self.has_fbp else "zero"
         self.warm = choose("start", self.settings.get("start", "zero"), {"zero": False, "fbp": True})
 
     @cached_property
@@ -98,6 +102,8 @@ class Solver:
 
     def check_beam(self, geometry: Geometry) -> None:
         """Refuse a method or a model that cannot serve `geometry`."""
+        if not self.has_fbp and (not self.method.iterative or "metal" in self.settings):
+            raise InputError(NO_ORBIT + " Leave out --metal, which needs FBP." * ("metal" in self.settings))
         if beam_of(geometry).coupled:
             check_cone_model(self.settings["model"])
             if self.method.no_cone:
@@ -189,11 +195,19 @@ class Solver:
             result = run(callback=callback, **arguments | {"stop": None, "iterations": count})
             return result if count == arguments["iterations"] else stopped_automatically(result)
 
-    def stream(self, chunks: Iterable[Array], sides: tuple[int, ...]) -> Array:
-        """Return the middle `sides` pixels of the FBP of data [row, view, ray] that come a few views at a time."""
+    def stream(self, chunks: Iterable[Array], window: Window) -> Array:
+        """Return a `window` of the FBP of data [row, view, ray] that come a few views at a time."""
         completion = self.completion
-        geometry = completion.geometry.replace(shape=(self.geometry.shape[0], *sides))
-        return streamed_fbp(geometry, completion.stream(chunks), self.settings["filter"], self.threads)
+        return streamed_fbp(
+            completion.geometry, completion.stream(chunks), self.settings["filter"], self.threads, window
+        )
+
+    def region(self, sinograms: Array, window: Window) -> Array:
+        """Return a `window` of the FBP of a stack of slices."""
+        if self.settings["model"] == "linear":
+            views = self.completion.apply(sinograms)
+            return window_fbp(self.completion.geometry, views, self.settings["filter"], self.threads, window)
+        return self.fbp(sinograms, self.settings["filter"])[..., *map(as_slice, window)]
 
     def choose_cutoff(self, sinogram: Array) -> float:
         """Return how far to smooth the default method's start, for one sinogram or a cone beam's middle row."""
@@ -245,12 +259,14 @@ class Solver:
         return {name: value for name, value in arguments.items() if name in method.parameters}
 
 
-def _candidates(given: Mapping[str, Any]) -> tuple[str, ...]:
+def _candidates(given: Mapping[str, Any], with_fbp: bool) -> tuple[str, ...]:
     """Return the methods among which the data must choose: those that can honour all options. It may be none."""
     if given.get("method", AUTO if not given.keys() & SIRT_OPTIONS else None) != AUTO:
         return ()
     able = [name for name in CANDIDATES if all(map(METHODS[name].takes, given))]
-    able = [name for name in able if METHODS[name].iterative or given.get("model", "linear") in FBP_MODELS]
+    able = [
+        name for name in able if METHODS[name].iterative or (with_fbp and given.get("model", "linear") in FBP_MODELS)
+    ]
     return tuple(able) or CANDIDATES[-1:]  # whose refusal names the option
 
 

@@ -63,7 +63,7 @@ def ray_coverage(geometry: Geometry) -> Array:
     fan = np.rad2deg(beam.fan_angles())
     taper = min(arcs[:, 1].max(initial=0) / 2 or np.inf, max(np.ptp(fan), 20))
     turned = angles[:, None] + 180 - 2 * fan if len(arcs) else angles[:, None]
-    own, opposite = own * _rise(_depth(angles, arcs) / taper)[:, None], opposite * _rise(_depth(turned, arcs) / taper)
+    own, opposite = own * rise(_depth(angles, arcs) / taper)[:, None], opposite * rise(_depth(turned, arcs) / taper)
     return np.deg2rad(widths)[:, None] * _share(own, opposite)
 
 
@@ -98,12 +98,13 @@ def _detector_windows(geometry: Geometry) -> tuple[Array, Array]:
     taper = max(min(2 * short, long - short), 1)
 
     def window(position: Array) -> Array:
-        return _rise(np.minimum(position + 0.5, geometry.n_rays - 0.5 - position) / taper)
+        return rise(np.minimum(position + 0.5, geometry.n_rays - 0.5 - position) / taper)
 
     return window(bins), window(2 * geometry.center - bins)
 
 
-def _rise(fraction: Array) -> Array:
+def rise(fraction: Array) -> Array:
+    """Return a smooth step from 0 to 1, as `fraction` goes from 0 to 1."""
     return np.sin(np.pi / 2 * np.clip(fraction, 0, 1)) ** 2
 
 

@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
+import copy
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from tomorecon.errors.checks import choose
 from tomorecon.geometry.base import Geometry, beam_of, check_geometry
-from tomorecon.geometry.cone import cone_of
+from tomorecon.geometry.coupled import cone_of
 from tomorecon.machine.memory import require_memory
 from tomorecon.machine.threads import thread_count
 from tomorecon.projection.cone.fdk import fdk
 from tomorecon.projection.cone.models import check_cone_model
+from tomorecon.projection.cone.upright import is_outside
 from tomorecon.projection.fourier import BAND, FOURIER, Gridder
 from tomorecon.projection.kernels.interpolation import Interpolator
 from tomorecon.projection.kernels.layout import batches
@@ -22,6 +25,8 @@ from tomorecon.projection.projector import Projector, check_precision, check_sta
 from tomorecon.projection.ramp import FILTERS, RampFilter
 from tomorecon.signals.arrays import Array, finite_array, unmasked
 from tomorecon.signals.filling import fill_bad
+
+Window: TypeAlias = tuple[range, range]  # some rows and columns of a grid
 
 
 def fbp(
@@ -40,11 +45,12 @@ def fbp(
     short scan. Beyond the detector's sides the data are taken to be zero.
 
     For a cone beam this is FDK, with the same weights, computed in float32. Above and below the detector its outer
-    rows go on, so a sample that runs out of the view gets no dark ends.
-
+    rows go on, so a sample that runs out of the view gets no dark ends. Other poses are resampled onto upright
+    detectors first, and the source must go round the z axis on about a circle. In a helix, each slice takes the views
+    whose middle rows are near it.
     Parameters
     ----------
-    geometry : ParallelBeam, FanBeam, ConeBeam or Projector
+    geometry : ParallelBeam, FanBeam, ConeBeam, VectorBeam or Projector
         A projector stands for its geometry and its threads.
     sinogram : array_like, shape (n_angles, n_rays) or (slices, n_angles, n_rays)
         Line integrals. Masked ones are interpolated along the detector. For a cone beam, the slices are its rows.
@@ -88,15 +94,46 @@ def fbp(
     return (images if given.ndim == images.ndim else images[0]).astype(dtype, copy=False)
 
 
-def streamed_fbp(geometry: Geometry, chunks: Iterable[Array], filter: str, threads: int) -> Array:
-    """Return the float32 volume of a `Slab` that is streamed. `chunks` give all its views in order."""
-    volume = np.empty(geometry.shape, np.float32)
-    fdk(cone_of(geometry), chunks, choose("filter", filter, FILTERS), volume, threads)
+def has_fbp(geometry: Geometry) -> bool:
+    """Say whether `fbp` serves a geometry."""
+    beam = beam_of(geometry)
+    return beam.plain or (beam.orbits and is_outside(cone_of(geometry)))
+
+
+def streamed_fbp(geometry: Geometry, chunks: Iterable[Array], filter: str, threads: int, window: Window) -> Array:
+    """Return the float32 `window` of a `Slab` that is streamed. `chunks` give all its views in order."""
+    (right, up), (x, y, z) = np.multiply(window_middle(geometry, window), geometry.pixel_size), beam_of(geometry).origin
+    part, volume = copy.copy(geometry), np.empty((geometry.shape[0], *map(len, window)), np.float32)
+    vars(part).update(shape=volume.shape, origin=(x + right, y + up, z))
+    fdk(cone_of(part), chunks, choose("filter", filter, FILTERS), volume, threads)
     return volume
 
 
-def _by_interpolation(geometry: Geometry, ramp: RampFilter, stack: Array, images: Array, threads: int) -> None:
-    interpolator = Interpolator(geometry, geometry.center + ramp.before, ramp.length, threads)
+def window_fbp(geometry: Geometry, stack: Array, filter: str, threads: int, window: Window) -> Array:
+    """Return a `window` of the FBP of each of a `stack` of sinograms. Only its pixels are back-projected."""
+    images = np.empty((len(stack), *map(len, window)), stack.dtype)
+    ramp = RampFilter(geometry, choose("filter", filter, FILTERS), stack.dtype, periodic=False)
+    _by_interpolation(
+        geometry.replace(shape=images.shape[1:]), ramp, stack, images, threads, window_middle(geometry, window)
+    )
+    return images
+
+
+def window_middle(geometry: Geometry, window: Window) -> tuple[float, float]:
+    """Return how many pixels the middle of `window` lies to the right of the grid's, and above it."""
+    down, right = ((part[0] + part[-1] - side + 1) / 2 for part, side in zip(window, geometry.shape[-2:], strict=True))
+    return right, 0.0 - down
+
+
+def _by_interpolation(
+    geometry: Geometry,
+    ramp: RampFilter,
+    stack: Array,
+    images: Array,
+    threads: int,
+    middle: tuple[float, float] = (0.0, 0.0),
+) -> None:
+    interpolator = Interpolator(geometry, geometry.center + ramp.before, ramp.length, threads, middle)
     for part, lanes in batches(len(stack), interpolator.fewest):
         interpolator.backproject(ramp.apply(stack[part], threads), images[part], lanes)
 
@@ -109,4 +146,4 @@ def _by_gridding(geometry: Geometry, ramp: RampFilter, stack: Array, images: Arr
     Gridder(geometry, ramp.size, gains, np.ones(1), len(samples), ramp.weights, threads).backproject(stack, images)
 
 
-FBP_MODELS = {"linear": _by_interpolation, FOURIER: _by_gridding}
+FBP_MODELS: dict[str, Callable[..., None]] = {"linear": _by_interpolation, FOURIER: _by_gridding}

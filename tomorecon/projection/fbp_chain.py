@@ -11,14 +11,14 @@ from scipy.sparse import csr_array
 
 from tomorecon.errors.checks import choose
 from tomorecon.geometry.base import Geometry, beam_of
-from tomorecon.geometry.cone import cone_of
+from tomorecon.geometry.coupled import cone_of
 from tomorecon.machine.compiled import kernel
 from tomorecon.machine.threads import spread
-from tomorecon.projection.cone.fdk import elevation_cosines
+from tomorecon.projection.cone.upright import NO_HELIX, UNSEEN, Helix, Upright, opposite_degree
 from tomorecon.projection.fbp import fbp
 from tomorecon.projection.ramp import FFT_COST, FILTERS, RampFilter
 from tomorecon.signals.arrays import Array
-from tomorecon.signals.warp import cubic_weights, upright_maps
+from tomorecon.signals.warp import cubic_weights
 
 
 class Step(NamedTuple):
@@ -33,13 +33,14 @@ class FbpChain:
 
     def __init__(self, geometry: Geometry, filter: str, dtype: np.dtype, threads: int) -> None:
         self._geometry, self._filter, self._dtype, self._threads = geometry, filter, dtype, threads
-        beam = beam_of(geometry)
-        self._coupled, ramp = beam.coupled, RampFilter(beam.plane(), choose("filter", filter, FILTERS), dtype, False)
+        window, self._coupled = choose("filter", filter, FILTERS), beam_of(geometry).coupled
+        upright = Upright(cone_of(geometry), window, dtype) if self._coupled else None
+        ramp = upright.ramp if upright else RampFilter(geometry, window, dtype, False)
         self._steps = [
-            *(_before_the_filter(geometry, dtype) if beam.coupled else []),
+            *(_before_the_filter(upright, geometry.sinogram_shape, dtype) if upright else []),
             _weighting(ramp.weights),
-            _filtering(ramp, geometry.n_rays, not beam.coupled, threads),
-            _backprojection(_matrices(geometry, ramp.before), geometry.shape, geometry.sinogram_shape, ramp, threads),
+            _filtering(ramp, (upright or geometry).n_rays, not upright, threads),
+            _backprojection(geometry, upright, ramp, threads),
         ]
 
     def apply(self, sinograms: Array) -> Array:
@@ -58,15 +59,22 @@ class FbpChain:
         return np.ascontiguousarray(stack)
 
 
-def _before_the_filter(geometry: Geometry, dtype: np.dtype) -> list[Step]:
+def _before_the_filter(upright: Upright, shape: tuple[int, ...], dtype: np.dtype) -> list[Step]:
     """Return the steps that FDK adds: the views are turned upright, and each ray is weighted by its elevation."""
-    cone, shape = cone_of(geometry), geometry.sinogram_shape[::2]
-    steps = [_weighting(elevation_cosines(cone)[:, None].astype(dtype))]
-    if cone.geometry.tilt_deg:
-        pixels = np.stack([np.ones(shape), *np.indices(shape)])
-        places = np.tensordot(upright_maps(*cone.tilt(), np.zeros((1, 2)))[0], pixels, 1)
-        steps.insert(0, _resampling(places, shape, dtype))
-    return steps
+    views = range(shape[1] if np.ptp(upright.views[:, 4]) else 1)
+    steps = [_weighting(np.stack([upright.elevation_cosines(view).astype(dtype) for view in views], axis=1))]
+    if (maps := upright.maps) is None:
+        return steps
+    pixels = np.stack([np.ones((upright.n_rows, upright.n_rays)), *np.indices((upright.n_rows, upright.n_rays))])
+
+    def resampling(view: int) -> Step:
+        places = np.tensordot(maps[view], pixels, 1)
+        return _resampling(np.clip(places[:2] / np.maximum(places[2], 1e-12), -1e9, 1e9), shape[::2], dtype)
+
+    def by_view(direction: int) -> Callable[[Array], Array]:
+        return lambda data: np.hstack([resampling(view)[direction](data[:, [view]]) for view in range(shape[1])])
+
+    return [resampling(0) if np.allclose(maps, maps[0], 0, 1e-12) else Step(by_view(0), by_view(1)), *steps]
 
 
 def _resampling(places: Array, shape: tuple[int, ...], dtype: np.dtype) -> Step:
@@ -113,36 +121,42 @@ def _filtering(ramp: RampFilter, n_rays: int, zero_ends: bool, threads: int) -> 
     )
 
 
-def _matrices(geometry: Geometry, before: int) -> Array:
+def _matrices(geometry: Geometry, upright: Upright | None, before: int) -> Array:
     """Return [view, 3, 4]: from a voxel's (column, row, slice, 1) to (ray, row, 1) of its shadow, times its depth.
 
     The depth is the distance from the source over that of the axis. Rays are counted on the filtered line.
     """
-    beam, (rows, columns), pixel = beam_of(geometry), geometry.shape[-2:], geometry.pixel_size
-    x, y, one = np.array([[1, 0, 0, (1 - columns) / 2], [0, -1, 0, (rows - 1) / 2], [0, 0, 0, 1]])
-    cos, sin = (part[:, None] for part in beam.directions())
-    depth, zoom = one + (y * cos - x * sin) * pixel / beam.source_distance, pixel * beam.magnification
-    ray, row = (x * cos + y * sin) * zoom / geometry.ray_spacing + (geometry.center + before) * depth, 0 * depth
-    if beam.coupled:
-        cone = cone_of(geometry)
-        row = (
-            np.array([0, 0, 1, -cone.source_slice]) * zoom / cone.geometry.row_spacing
-            + cone.geometry.center_row * depth
-        )
-    return np.stack([ray, row, depth], axis=1)
+    beam, pixel = beam_of(geometry), geometry.pixel_size
+    row, column = upright.axis_place[1:] if upright else (np.array(geometry.shape) - 1) / 2
+    x, y, z, one = np.array([[1, 0, 0, -column], [0, -1, 0, row], [0, 0, 1, 0], [0, 0, 0, 1]])
+    if upright is None:
+        cos, sin = (part[:, None] for part in beam.directions())
+        depth = one + (y * cos - x * sin) * pixel / beam.source_distance
+        ray = (x * cos + y * sin) * pixel * beam.magnification / geometry.ray_spacing + (
+            geometry.center + before
+        ) * depth
+        return np.stack([ray, 0 * depth, depth], axis=1)
+    cos, sin, radius, level, level_row = upright.views.T[:5, :, None]
+    depth = radius * one + y * cos - x * sin
+    ray = (x * cos + y * sin) / upright.pitch + (upright.center + before) * depth
+    rows = (z - level * one) / upright.drop + level_row * depth
+    return np.stack([ray, rows, depth], axis=1) / np.sqrt(radius * upright.radius)[..., None]
 
 
-def _backprojection(
-    matrices: Array, shape: tuple[int, ...], data_shape: tuple[int, ...], ramp: RampFilter, threads: int
-) -> Step:
+def _backprojection(geometry: Geometry, upright: Upright | None, ramp: RampFilter, threads: int) -> Step:
     """Give each voxel the sum of the views at its shadow, over the square of its depth. The detector is upright."""
-    coupled, n_views, rows = len(shape) == 3, len(matrices), shape[-2]
+    matrices, shape, coupled = _matrices(geometry, upright, ramp.before), geometry.shape, bool(upright)
+    n_views, rows, helix = len(matrices), shape[-2], (upright and upright.helix) or NO_HELIX
+    angles, (zero, pitch) = (
+        np.array(geometry.angles_deg),
+        (upright.center + ramp.before, upright.pitch) if upright else (0, 0),
+    )
 
     def run(volume: Array, views: Array, transposed: bool) -> None:
         # Each thread has its own part of the result: some views, or some rows of the image.
         def task(start: int, stop: int) -> None:
             window = (start, stop, 0, rows) if transposed else (0, n_views, start, stop)
-            _exchange(volume, views, matrices, window, coupled, transposed)
+            _exchange(volume, views, matrices, window, coupled, transposed, helix, angles, (float(zero), float(pitch)))
 
         spread(task, n_views if transposed else rows, threads, 8 * n_views * volume.size)
 
@@ -152,7 +166,7 @@ def _backprojection(
         return np.moveaxis(volume, 2, 0)
 
     def transpose(volume: Array) -> Array:
-        views = np.zeros((n_views, ramp.length, data_shape[0] if coupled else len(volume)), volume.dtype)
+        views = np.zeros((n_views, ramp.length, upright.n_rows if upright else len(volume)), volume.dtype)
         run(np.moveaxis(volume, 0, 2).copy(), views, True)
         return np.moveaxis(views, 2, 0)
 
@@ -161,8 +175,9 @@ def _backprojection(
 
 @kernel
 def _exchange(
-    volume: Array, views: Array, matrices: Array, window: tuple[int, int, int, int], coupled: bool, transposed: bool
-) -> None:
+    volume: Array, views: Array, matrices: Array, window: tuple[int, int, int, int], coupled: bool, transposed: bool,
+    helix: Helix, angles: Array, tangents: tuple[float, float],
+) -> None:  # fmt: skip
     """Add `views` [view, ray, row] to `volume` [row, column, slice], or the other way round with the same weights."""
     (_, columns, slices), (_, length, n_rows) = volume.shape, views.shape
     for view in range(window[0], window[1]):
@@ -185,7 +200,16 @@ def _exchange(
                             voxels[z] += near * left[z] + far * right[z]
                     continue
                 top, step = (to_row[0] * x + to_row[1] * y + to_row[3]) * nearness, to_row[2] * nearness
+                same, opposite = (
+                    round(angles[view]) % 360,
+                    opposite_degree(angles[view], (place - tangents[0]) * tangents[1]),
+                )
                 for z in range(slices):
+                    if len(helix.own):
+                        weight = (
+                            helix.own[view, z] / (helix.seen[same, z] + helix.seen[opposite, z] + UNSEEN) * nearness**2
+                        )
+                        near, far = (ray + 1 - place) * weight, (place - ray) * weight
                     height = min(max(top + z * step, 0.0), n_rows - 1.0)  # beyond the detector, its outer rows go on
                     above = int(height)
                     for row, share in ((above, above + 1 - height), (min(above + 1, n_rows - 1), height - above)):

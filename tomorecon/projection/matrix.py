@@ -11,7 +11,7 @@ from scipy.sparse import csr_array
 
 from tomorecon.errors.checks import choose
 from tomorecon.geometry.base import Geometry, beam_of, check_geometry
-from tomorecon.geometry.cone import cone_of
+from tomorecon.geometry.coupled import cone_of
 from tomorecon.machine.compiled import inlined, kernel
 from tomorecon.machine.memory import require_memory
 from tomorecon.machine.threads import spread, thread_count
@@ -41,7 +41,7 @@ def system_matrix(geometry: Geometry, model: str = "line", *, threads: int | Non
 
     Parameters
     ----------
-    geometry : ParallelBeam, FanBeam or ConeBeam
+    geometry : ParallelBeam, FanBeam, ConeBeam or VectorBeam
     model : {"line", "linear", "strip"}
         An entry is the ray's exact length within the pixel (line), its length within the row or column,
         shared between the two nearest pixels (linear), or the area that the pixel has in common with the
@@ -63,7 +63,7 @@ def system_matrix(geometry: Geometry, model: str = "line", *, threads: int | Non
     threads, n_rows = thread_count(threads), math.prod(check_geometry(geometry).sinogram_shape)
     rows: Callable[[Array], csr_array]
     if beam_of(geometry).coupled:
-        tracer = ConeKernels(cone_of(geometry), model, threads).tracer
+        tracer = ConeKernels(cone_of(geometry), model, threads)
         choose("model", model, MODELS)
         rows, entries = tracer.rows, tracer.estimate_entries()
     else:

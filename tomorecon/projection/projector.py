@@ -14,7 +14,7 @@ from scipy.sparse.linalg import LinearOperator
 from tomorecon.errors import InputError
 from tomorecon.errors.checks import choose
 from tomorecon.geometry.base import Geometry, beam_of, check_geometry
-from tomorecon.geometry.cone import cone_of
+from tomorecon.geometry.coupled import cone_of
 from tomorecon.machine.memory import require_memory
 from tomorecon.machine.threads import thread_count
 from tomorecon.projection.cone.models import ConeKernels
@@ -37,7 +37,7 @@ class Projector(LinearOperator):
 
     Parameters
     ----------
-    geometry : ParallelBeam, FanBeam or ConeBeam
+    geometry : ParallelBeam, FanBeam, ConeBeam or VectorBeam
         With a cone beam, an image is the volume, and a sinogram is all data: (n_rows, n_angles, n_rays).
         There, only the linear model in float32 is fast.
     model : {"linear", "line", "strip", "fourier"}
@@ -135,9 +135,8 @@ class Projector(LinearOperator):
         require_memory(size, f"A result of shape {(len(source), *target_shape)}", "Use fewer slices at a time.")
         target = np.empty((len(source), *target_shape), self.dtype)
         if self._cone:
-            kernel = self._cone.for_product(self.dtype, power)
             for one, result in zip(source, target, strict=True):
-                (kernel.backproject if adjoint else kernel.project)(np.ascontiguousarray(one), result, power)
+                (self._cone.backproject if adjoint else self._cone.project)(one, result, power)
         elif self._fourier and power == 1:
             (self._fourier.backproject if adjoint else self._fourier.project)(source, target)
         else:
@@ -175,7 +174,7 @@ def as_projector(source: object) -> Projector | None:
 def projector_rows(projector: Projector, indices: Array) -> csr_array:
     """Return some rows of the matrix, for methods that take one ray at a time."""
     if projector._cone:
-        return projector._cone.tracer.rows(indices)
+        return projector._cone.rows(indices)
     return matrix_rows(projector._rays, indices, projector.threads)
 
 
@@ -189,7 +188,7 @@ def ray_lengths(projector: Projector) -> Array:
 def overhangs(projector: Projector, stack: Array) -> bool:
     """Say whether an outer row of a cone beam's data shows matter, on rays that leave through the volume's end."""
     geometry = projector.geometry
-    if not beam_of(geometry).coupled:
+    if not (beam_of(geometry).coupled and beam_of(geometry).plain):
         return False
     levels = stack[:, :, :: -(-geometry.n_angles // 16)].mean(axis=(0, 2, 3))
     crossed = cone_of(geometry).slices_under(range(len(levels)), min(geometry.shape[1:]) * geometry.pixel_size / 2)

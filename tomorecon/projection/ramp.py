@@ -24,19 +24,23 @@ FFT_COST = 60  # per sample, in pixel updates
 
 
 class RampFilter:
-    """Weights and filters views. The result reaches past the detector, as far as the grid's corners.
+    """Weights and filters views. The result reaches past the detector, as far as the grid's corners or `extent`.
 
     Its negative tails out there are what brings the corners to zero and keeps the image's sum right.
     """
 
-    def __init__(self, geometry: Geometry, window: Callable[[Array], Array], dtype: np.dtype, periodic: bool) -> None:
+    def __init__(
+        self, geometry: Geometry, window: Callable[[Array], Array], dtype: np.dtype, periodic: bool, extent: float = 0.0
+    ) -> None:
         beam, n_rays = beam_of(geometry), geometry.n_rays
         spacing = geometry.ray_spacing / beam.magnification  # work on a detector moved to the axis
         weights = ray_coverage(geometry) * beam.view().cos
-        reach = beam.shadow(math.hypot(*geometry.shape) * geometry.pixel_size / 2)
-        beyond = reach / spacing + np.array([-geometry.center, geometry.center - n_rays + 1])
+        shadow = beam.shadow(
+            min(extent or math.hypot(*geometry.shape) * geometry.pixel_size / 2, 0.999 * beam.source_distance)
+        )
+        beyond = shadow / spacing + np.array([-geometry.center, geometry.center - n_rays + 1])
         self.before, after = (
-            int(side) + 2 for side in np.clip(beyond, 0, max(4 * n_rays, periodic * 2 * reach / spacing))
+            int(side) + 2 for side in np.clip(beyond, 0, max(4 * n_rays, periodic * 2 * shadow / spacing))
         )
         self.length = self.before + n_rays + after
         self.size = fft.next_fast_len(2 * (n_rays + max(self.before, after)), real=True)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tomorecon.geometry.base import Geometry, beam_of
-from tomorecon.geometry.cone import cone_of, overlap
+from tomorecon.geometry.coupled import cone_of, overlap
 from tomorecon.projection.cone.fdk import batch_values
 from tomorecon.projection.kernels.layout import LANES
 from tomorecon.signals.arrays import Array
@@ -58,10 +58,11 @@ class Slicing:
     def __init__(self, geometry: Geometry, n_rows: int) -> None:
         self.geometry, self.n_rows, self.n_slices = geometry, n_rows, n_rows
 
-    def slab(self, wanted: range, iterative: bool, halo: int, width: float, open_ends: Sequence[bool]) -> Slab:
+    def slab(self, wanted: range, iterative: bool, halo: int, width: float, open_ends: Sequence[bool] | None) -> Slab:
         """Return what a method needs for the `wanted` slices, and for a `halo` of slices on each side.
 
         The image is `width` across. `open_ends` say whether the object runs out of the top and the bottom of the view.
+        They are None if it is known to lie within the volume.
         """
         slices = with_halo(wanted, halo, self.n_rows)
         return Slab(wanted, slices, slices, range(self.geometry.n_angles), self.geometry)
@@ -112,23 +113,26 @@ class _CoupledSlicing(Slicing):
         self._beam = cone_of(geometry)
         self.geometry, self.n_rows, self.n_slices = geometry, geometry.sinogram_shape[0], geometry.shape[0]
 
-    def slab(self, wanted: range, iterative: bool, halo: int, width: float, open_ends: Sequence[bool]) -> Slab:
+    def slab(self, wanted: range, iterative: bool, halo: int, width: float, open_ends: Sequence[bool] | None) -> Slab:
         # FBP needs the rows that see the wanted slices. An iterative method must also solve for all that the rays of
         # those rows cross, or it would put that matter into the outer slices. Where the object runs out of the view,
         # the rows are continued beyond the detector. Otherwise the slices that few views see would stay dark.
         beam, more = self._beam, (_OVERLAP + halo) * iterative
         slices = range(wanted[0] - more, wanted[-1] + 1 + more)
         radius = width * (0.5 if iterative else 0.5**0.5)
-        needed, views = beam.rows_through(slices, radius), beam.views_through(slices, radius)
-        seen, (top, bottom) = self.measured(needed), open_ends if iterative else (False, False)
+        views = beam.views_through(slices, radius)
+        beam = beam if len(views) == self.geometry.n_angles else cone_of(self.geometry.select_views(views))
+        needed = beam.rows_through(slices, radius)
+        seen, (top, bottom) = self.measured(needed), open_ends if iterative and open_ends else (False, False)
         rows = range(
             min(needed.start, seen.start) if top else seen.start, max(needed.stop, seen.stop) if bottom else seen.stop
         )
         if iterative:
             crossed = beam.slices_under(rows, max(self.geometry.shape[1:]) * self.geometry.pixel_size / 2)
+            crossed = overlap(crossed, self.n_slices) if open_ends is None else crossed
             first, end = min(slices.start, crossed.start), max(slices.stop, crossed.stop)
             slices = range(first - first % 4, end + -end % 4)  # so that all slabs share a wavelet's grid
-        return Slab(wanted, slices, rows, views, beam.part(slices, rows).select_views(views), not iterative)
+        return Slab(wanted, slices, rows, views, beam.part(slices, rows), not iterative)
 
     def home_slices(self, rows: range) -> Array:
         return self._beam.slices_at_axis(rows).round().clip(0, self.n_slices - 1)
@@ -152,6 +156,9 @@ class _CoupledSlicing(Slicing):
         else:
             share = max(-(-total // workers), _THINNEST_SHARE)
             least, most = 1, min(max(_STREAMED_SLICES // step, 1), share) if step <= LANES else 1
+        if self._beam.climb:  # a helix of any length then needs the same memory
+            most = min(most, max(round((6 if iterative else 3) * self._beam.covered[1] / step), 1))
+            least = min(least, max(most // 6, 1))
         equal_parts = {-(-total // parts) for parts in range(1, total + 1)}
         return [count for count in sorted(equal_parts | {least}, reverse=True) if least <= count <= most]
 

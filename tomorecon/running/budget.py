@@ -62,12 +62,15 @@ def slab_bytes(plan: Plan, solver: Solver, count: int) -> int:
 
 def _peak(plan: Plan, solver: Solver, slab: Slab) -> int:
     method, reading = solver.method, _reading_bytes(plan, slab, solver.threads)
-    stored = len(slab.wanted) * plan.grid.size**2  # the slab before this one, while it is written
+    area = math.prod(plan.shape[-2:])
+    stored = len(slab.wanted) * area  # the slab before this one, while it is written
     workspace = plan.slicing.workspace(slab, method.scratch, solver.threads)
     if slab.streamed:
-        return int(4 * (len(slab.slices) * plan.grid.size**2 + stored + workspace) + reading)
+        return int(4 * (len(slab.slices) * area + stored + workspace) + reading)
     voxels = len(slab.slices) * math.prod(slab.geometry.shape[-2:])
     rays = len(slab.rows) * math.prod(slab.geometry.sinogram_shape[-2:])
+    if not method.needs_overlap and solver.settings["model"] == "linear":  # it computes only the result's pixels
+        voxels = len(slab.slices) * area
     copies = method.copies + 2 + solver.warm  # the two are the weights of rays and of voxels
     subsets = solver.settings.get("subsets", method.subsets)
     solving = copies * (voxels + rays) + workspace + subsets * voxels + bool(subsets) * 3 * rays

@@ -13,7 +13,8 @@ from tomorecon.signals.arrays import Array
 
 def layout_of(plan: Plan, options: PixelOptions) -> Layout:
     """Return the shape, the scale and the number type of a plan's result."""
-    return Layout(plan.shape, plan.geometry.pixel_size, plan.slice_spacing, plan.unit, options.dtype, options.window)
+    scale = plan.geometry.pixel_size, plan.slice_spacing, plan.unit
+    return Layout(plan.shape, *scale, options.dtype, options.window, plan.origin)
 
 
 class Encoding:

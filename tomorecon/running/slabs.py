@@ -47,6 +47,10 @@ class SlabJob:
         if slab.streamed:
             volume, bad_counts = self._stream(solver, slab, callback)
             images, result, facts = volume[slab.own], direct_result(volume[:1], solver.residual), {"poor_fits": 0}
+        elif not self.method.needs_overlap:
+            values, _, bad_counts = read_slab(plan, slab, solver.threads)
+            images, facts = solver.region(values, plan.window), {"poor_fits": 0}
+            result = direct_result(images, solver.residual)
         else:
             values, bad, bad_counts = read_slab(plan, slab, solver.threads)
             values, bad = slab.problems(values), slab.problems(bad)
@@ -90,7 +94,7 @@ class SlabJob:
                 if callback:
                     callback(done / len(slab.views), views)  # type: ignore[arg-type]
 
-        return solver.stream(chunks(), self.plan.sides), bad_counts
+        return solver.stream(chunks(), self.plan.window), bad_counts
 
     def _solver(self, slab: Slab) -> Solver:
         # Slabs of one geometry share their weights, even if a worker is handed a fresh copy of the job with each.

@@ -6,9 +6,9 @@ from typing import Any, TypedDict
 
 class _Shared0(TypedDict, total=False):
     momentum: bool | None
-    """Nesterov momentum, for the SIRT family. Default: on, unless a method is named."""
+    """Nesterov momentum, for the SIRT family. On if no method is named."""
     start: str | None
-    """The SIRT family's first image: zero or fbp. Default: fbp, unless a method is named."""
+    """The SIRT family's first image: zero or fbp. Default: fbp, if no method is named."""
     iterations: int | None
     """The most passes over the data."""
     weight: float | str | None
@@ -52,6 +52,10 @@ class _Shared1(TypedDict, total=False):
     """The slices to use, as in Python."""
     crop: Any
     """The detector's rows and columns to use, as in Python, such as 10:-10,20:600."""
+    roi: Any
+    """The region of interest: the image's rows and columns to keep, such as 100:300,50:250."""
+    thickness: int | None
+    """For a flat sample: the image's rows, or in laminography the slices."""
     bin: int | None
     """Average groups of K rays, and in a cone beam of K rows. Pixels grow K times too."""
     skip_views: Any
@@ -106,9 +110,17 @@ class _Shared2(TypedDict, total=False):
     detector_distance: float | None
     """Fan or cone: from the source to the detector."""
     center_row: float | None
-    """Cone: the row of the central ray, from 0. Default: the middle."""
+    """Cone: the row of the central ray, from 0. Default: the middle, unless the data prove another."""
     row_spacing: float | None
     """Cone: the height of a row. Default: the ray spacing."""
+    slant: float | None
+    """How far the central ray points upwards, as in laminography."""
+    yaw: float | None
+    """How far the detector is turned about its upright, higher columns away from the source."""
+    pitch: float | None
+    """Helical scan: how far source and detector rise in one turn."""
+    vectors: Any
+    """Twelve numbers for each view: source or ray direction, detector middle, ray step, row step."""
 
 
 class _Shared3(TypedDict, total=False):

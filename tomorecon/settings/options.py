@@ -143,8 +143,22 @@ class GeometryOptions(Options):
     )
     source_distance: float | None = option(number(above=0), "Fan or cone: from the source to the axis.", "X")
     detector_distance: float | None = option(number(above=0), "Fan or cone: from the source to the detector.", "X")
-    center_row: float | None = option(number(), "Cone: the row of the central ray, from 0. Default: the middle.", "X")
+    center_row: float | None = option(
+        number(), "Cone: the row of the central ray, from 0. Default: the middle, unless the data prove another.", "X"
+    )
     row_spacing: float | None = option(number(above=0), "Cone: the height of a row. Default: the ray spacing.", "X")
+    slant: float | None = option(
+        within(-89, 89), "How far the central ray points upwards, as in laminography.", "DEGREES"
+    )
+    yaw: float | None = option(
+        within(-89, 89),
+        "How far the detector is turned about its upright, higher columns away from the source.",
+        "DEGREES",
+    )
+    pitch: float | None = option(number(), "Helical scan: how far source and detector rise in one turn.", "LENGTH")
+    vectors: Any = option(
+        anything, "Twelve numbers for each view: source or ray direction, detector middle, ray step, row step.", "FILE"
+    )
 
 
 @dataclass(frozen=True)
@@ -156,6 +170,10 @@ class PrepareOptions(Options):
     crop: tuple[slice, slice] | None = option(
         region, "The detector's rows and columns to use, as in Python, such as 10:-10,20:600.", "ROWS,COLUMNS"
     )
+    roi: tuple[slice, slice] | None = option(
+        region, "The region of interest: the image's rows and columns to keep, such as 100:300,50:250.", "ROWS,COLUMNS"
+    )
+    thickness: int | None = option(whole(), "For a flat sample: the image's rows, or in laminography the slices.", "N")
     bin: int = option(
         whole(), "Average groups of K rays, and in a cone beam of K rows. Pixels grow K times too.", "K", 1
     )
@@ -172,7 +190,7 @@ class AxisOptions(Options):
     """The axis"""
 
     tilt: float | str = option(
-        auto_or(within(-45, 45)), "The tilt of the rotation axis on the detector.", "auto|DEGREES", "auto"
+        auto_or(within(-180, 180)), "The tilt of the rotation axis on the detector.", "auto|DEGREES", "auto"
     )
     align: bool = switch("Find and undo each view's shift, for a stage with jitter or drift.")
 

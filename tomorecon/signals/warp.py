@@ -22,14 +22,20 @@ def upright_maps(pivot: tuple[float, float], tilt_deg: float, aspect: float, shi
     return maps
 
 
+def with_divisor(maps: Array) -> Array:
+    """Return `maps` as homographies, shape (n, 3, 3)."""
+    return np.concatenate([maps, np.broadcast_to([1.0, 0, 0], (len(maps), 1, 3))], axis=1)[:, :3].copy()
+
+
 def warp(
-    values: Array, bad: Array | None, first_row: int, maps: Array, rows: range, threads: int = 1
+    values: Array, bad: Array | None, first_row: int, maps: Array, rows: range, threads: int = 1, n_rays: int = 0
 ) -> tuple[Array, Array]:
     """Interpolate `rows` of each view by cubic convolution. `values` and `bad` are [row, view, ray] from `first_row`.
 
+    A map with a third line is a homography: that line gives the divisor of the other two.
     A pixel is bad if it lies near a bad one, or well beyond the sides. Above and below, the last rows go on.
     """
-    shape = (len(rows), *values.shape[1:])
+    shape, maps = (len(rows), values.shape[1], n_rays or values.shape[2]), with_divisor(maps)
     result, marks = np.empty(shape, np.float32), np.empty(shape, bool)
     sources = (
         np.ascontiguousarray(values, np.float32),
@@ -67,9 +73,11 @@ def _warp(
     for view in range(start, stop):
         for index in range(len(result)):
             row = top + index * step
-            for ray in range(last_ray + 1):
-                y = maps[view, 0, 0] + maps[view, 0, 1] * row + maps[view, 0, 2] * ray
-                x = maps[view, 1, 0] + maps[view, 1, 1] * row + maps[view, 1, 2] * ray
+            for ray in range(result.shape[2]):
+                scale = 1 / max(maps[view, 2, 0] + maps[view, 2, 1] * row + maps[view, 2, 2] * ray, 1e-12)
+                y = (maps[view, 0, 0] + maps[view, 0, 1] * row + maps[view, 0, 2] * ray) * scale
+                x = (maps[view, 1, 0] + maps[view, 1, 1] * row + maps[view, 1, 2] * ray) * scale
+                y, x = min(max(y, -1e9), 1e9), min(max(x, -1e9), 1e9)
                 i, j = math.floor(y), math.floor(x)
                 down, across = cubic_weights(y - i), cubic_weights(x - j)
                 total, spoilt = 0.0, 0.0

@@ -10,7 +10,7 @@ import numpy as np
 from tomorecon.errors import InputError
 from tomorecon.errors.checks import unknown
 from tomorecon.geometry.base import Geometry, beam_of
-from tomorecon.geometry.cone import cone_of
+from tomorecon.geometry.coupled import cone_of
 from tomorecon.machine.threads import spread, thread_count
 from tomorecon.projection.projector import Projector
 from tomorecon.signals.arrays import Array
@@ -58,6 +58,7 @@ class ShapePhantom:
     def image(self, geometry: Geometry) -> Array:
         (rows, columns), size, solid = geometry.shape[-2:], geometry.pixel_size, beam_of(geometry).coupled
         x, y = (np.arange(columns) - (columns - 1) / 2) * size, ((rows - 1) / 2 - np.arange(rows)) * size
+        x, y = x + beam_of(geometry).origin[0], y + beam_of(geometry).origin[1]
         samples = _VOXEL_SAMPLES if solid else _SAMPLES
         within = (np.arange(samples) - samples // 2) * size / samples
         image = np.zeros(geometry.shape)
@@ -75,11 +76,11 @@ class ShapePhantom:
 
     def sinogram(self, geometry: Geometry) -> Array:
         if beam_of(geometry).coupled:
-            data, shapes = np.empty(geometry.sinogram_shape), self._placed(geometry)
+            data, shapes, beam = np.empty(geometry.sinogram_shape), self._placed(geometry), cone_of(geometry)
 
             def task(start: int, stop: int) -> None:
                 for view in range(start, stop):
-                    rays = cone_of(geometry).bundle(view)
+                    rays = beam.bundle(view)
                     data[:, view] = sum(shape.density * shape.solid_chords(rays) for shape in shapes)
 
             spread(task, geometry.n_angles, thread_count(), 100 * data.size * len(shapes))

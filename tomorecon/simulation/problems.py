@@ -27,7 +27,7 @@ class Problem:
 
     Attributes
     ----------
-    geometry : ParallelBeam, FanBeam or ConeBeam
+    geometry : ParallelBeam, FanBeam, ConeBeam or VectorBeam
     sinogram : ndarray, shape (n_angles, n_rays)
         Line integrals with noise. They never come from `matrix`. For a cone beam: (n_rows, n_angles, n_rays).
     image : ndarray, shape (rows, columns)

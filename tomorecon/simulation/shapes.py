@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tomorecon.geometry.base import Lines
-from tomorecon.geometry.cone import Bundle
+from tomorecon.geometry.coupled import Bundle
 from tomorecon.signals.arrays import Array
 
 
@@ -62,13 +62,14 @@ class Shape:
         return self.w * np.sqrt(np.maximum(1 - (p / self.u) ** 2 - (q / self.v) ** 2, 0))
 
     def solid_chords(self, rays: Bundle) -> Array:
-        """Return the length of each of a cone's rays within the solid."""
-        (x, y, z), (dx, dy, dz) = rays.source - (self.cx, self.cy, self.cz), np.moveaxis(rays.directions, -1, 0)
+        """Return the length of each of a view's rays within the solid."""
+        x, y, z = np.moveaxis(rays.point - (self.cx, self.cy, self.cz), -1, 0)
+        dx, dy, dz = np.moveaxis(rays.directions, -1, 0)
         (p, q), (dp, dq), (ellipse, sides) = self._turn(x, y), self._turn(dx, dy), KINDS[self.type](self.u, self.v)
         enter, leave = np.full(dz.shape, -np.inf), np.full(dz.shape, np.inf)
         if ellipse:
             (u, v, centre), w = ellipse, self.w if self.type == "ELIP" else math.inf
-            speed = (dp / u) ** 2 + (dq / v) ** 2 + (dz / w) ** 2
+            speed = (dp / u) ** 2 + (dq / v) ** 2 + (dz / w) ** 2 + np.finfo(float).tiny
             middle = -(p * dp / u**2 + (q - centre) * dq / v**2 + z * dz / w**2) / speed
             nearest = (
                 ((p + middle * dp) / u) ** 2 + ((q - centre + middle * dq) / v) ** 2 + ((z + middle * dz) / w) ** 2

@@ -50,9 +50,9 @@ class Known:
 
     def task(self, options: SolverSettings, threads: int | None = None) -> Task:
         geometry, data, beam = self.geometry, self._sinogram, beam_of(self.geometry)
-        plane = data[None] if data.ndim == 2 else data[[(beam.plane_rows() or range(len(data)))[0]]]
+        plane = data[None] if data.ndim == 2 else data[[(beam.plane_rows() or [len(data) // 2])[0]]]
         sample = Sample(plane, np.zeros(plane.shape, bool), math.prod(geometry.shape) * geometry.n_angles)
-        chosen = settled(partial(Solver, options, beam.plane(), threads, None), sample, FROM_THE_DATA)
+        chosen = settled(partial(Solver, options, beam.plane(), threads, None, whole=geometry), sample, FROM_THE_DATA)
         solver = Solver(options, geometry, threads, shared=chosen.shared)
         guesses = [*chosen.guesses, *solver.notes()]
         return Task(solver, data, None, lambda x: relative_error(x, self.truth), np.asarray, guesses)
@@ -69,8 +69,7 @@ class _ThinnedPlan(Plan):
         return super().geometry.select_views(self.used)
 
     def prepare_sample(self) -> Rays:
-        values, bad, counts = super().prepare_sample()
-        return Rays(values[:, self.used], bad[:, self.used], counts)
+        return self.sample_of(self.used_views[self.used][self.typical_views])
 
 
 class _Data(NamedTuple):

@@ -26,7 +26,7 @@ class Prepared:
 
     Attributes
     ----------
-    geometry : ParallelBeam, FanBeam or ConeBeam
+    geometry : ParallelBeam, FanBeam, ConeBeam or VectorBeam
         With the centre found. Its grid includes any margin for an object wider than the view.
     sinograms : ndarray of float32, shape (slices, n_angles, n_rays)
         Finite line integrals. Bad rays are interpolated. For a cone beam, the slices are detector rows.
@@ -42,7 +42,7 @@ class Prepared:
     guesses: tuple[Guess, ...]
     _unit: str | None = None
     _options: dict[str, Any] = field(default_factory=dict)  # with which `reconstruct` gives the same grid
-    _depth: int | None = None  # of the whole volume, of which the geometry of a cone beam may hold some slices
+    _whole: Geometry | None = None  # of which a geometry of coupled slices may hold only some
     _slice_spacing: float | None = None
 
     def __repr__(self) -> str:
@@ -64,13 +64,13 @@ class Prepared:
 def open_given(source: Any, geometry: Any, options: Mapping[str, Any]) -> tuple[Scan, dict[str, Any]]:
     """Return `source` as a scan, and `options` with the defaults that its geometry implies, if it has one."""
     given = {name: value for name, value in options.items() if value is not None}
-    unit, depth, spacing, margin, simulated = None, None, None, 0, isinstance(source, Problem)
+    unit, whole, spacing, margin, simulated = None, None, None, 0, isinstance(source, Problem)
     if isinstance(source, Problem | Prepared) and geometry is not None:
         raise InputError(f"A {type(source).__name__} has its own geometry. Leave out geometry, or pass its data.")
     if isinstance(source, Problem):
         source, geometry, unit, given = source.sinogram, source.geometry, unit_of(source), {"no_repair": True} | given
     elif isinstance(source, Prepared):
-        geometry, unit, depth, given = source.geometry, source._unit, source._depth, source._options | given
+        geometry, unit, whole, given = source.geometry, source._unit, source._whole, source._options | given
         margin, spacing = source._options.get("margin", 0), source._slice_spacing
         source = (
             source.sinograms if source.ray_weights.all() else np.where(source.ray_weights, source.sinograms, np.nan)
@@ -79,7 +79,7 @@ def open_given(source: Any, geometry: Any, options: Mapping[str, Any]) -> tuple[
         return open_scan(source, ScanSettings.pick(given)), given
     geometry = check_geometry(geometry.geometry if isinstance(geometry, Projector) else geometry)
     settings = ScanSettings.pick(given)
-    if clash := [*settings.turning.changed(), *["beam"] * ("beam" in given)]:
+    if clash := [*settings.turning.changed(), *given.keys() & {"beam", "vectors"}]:
         raise InputError(f"Give a geometry or {clash[0]}, not both. geometry.replace(...) makes another.")
     reading = {"angles": geometry.angles_deg} if not isinstance(source, Scan) else {}
     if isinstance(source, np.ndarray | list | tuple) and "axes" not in given:
@@ -90,7 +90,7 @@ def open_given(source: Any, geometry: Any, options: Mapping[str, Any]) -> tuple[
     scan = open_scan(source, ScanSettings.pick(given | reading | {"crop": None}))
     if scan.shape[-len(geometry.sinogram_shape) :] != geometry.sinogram_shape:
         raise InputError(f"The scan has shape {scan.shape}, but the geometry needs {geometry.sinogram_shape}.")
-    mounting = mounting_of(geometry, depth, spacing)
+    mounting = mounting_of(geometry, whole, spacing)
     if not mounting.tilts_deg:
         given.setdefault("tilt", 0)
     names = ("angles_deg", "center", "ray_spacing", "pixel_size", "source_distance", "detector_distance")

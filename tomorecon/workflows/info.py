@@ -59,7 +59,7 @@ def _rounded_up(n_bytes: int) -> int:
 def _draw_trial_centers(plan: Plan, center: float, path: Path) -> None:
     from tomorecon.formats.writers.figures import image_grid
 
-    sinogram, plane = plan.prepare_sample().values[0], beam_of(plan.geometry).plane()
+    sinogram, plane = plan.prepare_sample().values[0], beam_of(plan.geometry).plane().select_views(plan.typical_views)
     options, images = SolverSettings.pick({"method": "fbp", "filter": "hann"}), {}
     for offset in max(1, round(plan.detector.n_rays / 400)) * np.array([-8, -4, -2, -1, 0, 1, 2, 4, 8]):
         trial = plane.replace(center=plane.center + offset / plan.settings.preparing.bin)

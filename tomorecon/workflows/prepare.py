@@ -37,11 +37,14 @@ def prepare(input: Any, **options: Unpack[PrepareKeywords]) -> Prepared:
     if len(slab.slices) > len(plan.slices):
         raise InputError("The slices of a cone beam are solved together, so give slices as A:B, with no step.")
     if len(plan.slices) == plan.slicing.n_slices:  # then all rows are kept, and the geometry is a plain one
-        slab = slab._replace(rows=range(plan.slicing.n_rows), geometry=plan.geometry)
+        slab = slab._replace(
+            rows=range(plan.slicing.n_rows), views=range(plan.geometry.n_angles), geometry=plan.geometry
+        )
     size = 6 * len(slab.rows) * math.prod(slab.geometry.sinogram_shape[-2:])
     require_memory(size, "The prepared scan", "Use bin or slices, or else reconstruct, which works in slabs.")
     sinograms, bad, _ = read_slab(plan, slab, thread_count())
     again: dict[str, Any] = {"margin": plan.grid.margin, "no_repair": True, "air_offset": 0}
     again |= {"slices": settings.preparing.slices} if plan.grid.depth else {}
-    facts = plan.unit, again, plan.grid.depth, plan.slice_spacing
+    again |= {name: value for name, value in settings.preparing.changed().items() if name in ("roi", "thickness")}
+    facts = plan.unit, again, plan.geometry, plan.slice_spacing
     return Prepared(slab.geometry, sinograms, ~bad, plan.guesses, *facts)

@@ -37,7 +37,7 @@ def reconstruct(
         A .tif, .h5, .npy, .mrc or .ome.zarr, or a folder for a TIFF of each slice: a name that ends in a slash,
         has no suffix, or is a folder already. A PNG preview and the record, as JSON, go beside it. Without it,
         the whole result must fit in memory.
-    geometry : ParallelBeam, FanBeam, ConeBeam or Projector, optional
+    geometry : ParallelBeam, FanBeam, ConeBeam, VectorBeam or Projector, optional
         The geometry of `input`, in place of the file's and the options'. An array is then taken for line
         integrals, in the geometry's `sinogram_shape` or a stack of those, unless other options say otherwise.
     **options

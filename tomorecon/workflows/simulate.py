@@ -46,7 +46,7 @@ def simulate(
     ----------
     output : path, optional
         A .h5, .npz, .npy or .tif file, which `reconstruct` reads back with no options.
-    geometry : ParallelBeam, FanBeam or ConeBeam, optional
+    geometry : ParallelBeam, FanBeam, ConeBeam or VectorBeam, optional
         Takes the place of the options for views, angles and geometry. The default is 128² pixels and 180 views.
     **options
 

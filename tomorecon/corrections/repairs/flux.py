@@ -99,7 +99,7 @@ def _from_neighbours(survey: Survey, tiles: Block, height: float) -> Array:
     """Return what the views prove without air: changes too sudden or too even to come from the object."""
     values, gaps = tiles.values.astype(float), np.diff(tiles.angles_deg)
     sums, changes = values.mean(axis=(0, 2)), np.diff(values, axis=1)
-    if not 0 < np.median(gaps) <= WIDEST_STEP:
+    if not (survey.has_neighbours and 0 < np.median(gaps) <= WIDEST_STEP):
         return 0 * sums
     # Only the flux moves all tiles by the same amount. The object's detail moves some up and others down.
     steps = np.diff(sums)

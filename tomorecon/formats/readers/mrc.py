@@ -14,8 +14,8 @@ from tomorecon.formats.frames import BY_PROJECTION, Axes
 from tomorecon.formats.inference.angles import TILT_SUFFIXES, read_angle_text
 from tomorecon.formats.inference.ownership import is_list_of
 from tomorecon.formats.lenses import Permuted
-from tomorecon.formats.readers.facts.mrc import counted_from_zero, mdoc_tilts, unsigned
-from tomorecon.formats.scan import Guess
+from tomorecon.formats.readers.facts.mrc import counted_from_zero, mdoc_axis, mdoc_tilts, unsigned
+from tomorecon.formats.scan import Guess, Mounting
 from tomorecon.formats.storage import InMemory, RawBytes, Stored, truncated
 from tomorecon.signals.arrays import Array
 
@@ -68,6 +68,9 @@ def read(path: Path, dataset: str | None) -> Contents:
     contents = Contents(
         data, guess_axes=partial(_tilt_axis, data), angles=lambda: _angles(path, tilts) or mdoc_tilts(path)
     )
+    if axis_angle := mdoc_axis(path):
+        contents.mounting, contents.headers = Mounting(tilts_deg=axis_angle[:1]), axis_angle[1:]
+        contents.guess_axes = lambda: (BY_PROJECTION, "the .mdoc states the angle of the tilt axis")
     for axis, length, count in ((-1, header.cella.x, header.mx), (-2, header.cella.y, header.my)):
         if count > 0 and length != count:  # writers that know no size put 1 Å
             contents.pixel_widths[axis] = pixel_width(float(length) / int(count), "angstrom")

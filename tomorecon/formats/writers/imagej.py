@@ -19,6 +19,7 @@ def tiff_options(layout: Layout, **entries: str) -> dict[str, Any]:
         "spacing": layout.slice_spacing * factor,
         "unit": _ascii(unit or "pixel"),
     }
+    metadata |= {f"{axis}origin": float(at) for axis, at in zip("zyx", 0 - layout.corner / layout.voxel, strict=True)}
     if line := layout.calibration():
         metadata |= {"cf": _STRAIGHT_LINE, "c0": line["add_offset"], "c1": line["scale_factor"]}
         metadata["vunit"] = f"1/{_ascii(layout.unit)}" if layout.unit else "attenuation"

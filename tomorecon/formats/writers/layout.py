@@ -21,6 +21,13 @@ class Layout(NamedTuple):
     unit: str | None = None
     dtype: str = "float32"
     window: tuple[float, float] | None = None  # the values that the ends of an integer type stand for
+    origin: tuple[float, float, float] = (0.0, 0.0, 0.0)  # the (x, y, z) of the middle
+
+    @property
+    def corner(self) -> Array:
+        """The place of the first voxel's centre, along the slices, the rows and the columns, as viewers count them."""
+        counts = np.array([self.slices, *self.shape[-2:]])
+        return np.multiply(self.origin[::-1], (-1, -1, 1)) - (counts - 1) / 2 * self.voxel
 
     @property
     def slices(self) -> int:

@@ -29,6 +29,7 @@ def create_mrc(path: Path, layout: Layout) -> int:
     header.nz, header.ny, header.nx = header.mz, header.my, header.mx = counts
     factor = 1 if layout.metres is None else layout.metres / _ANGSTROM
     header.cella = tuple(count * length * factor for count, length in zip(counts, layout.voxel, strict=True))[::-1]
+    header.origin = tuple(layout.corner[::-1] * factor)
     header.label[: len(labels)], header.nlabl = labels, len(labels)
     with path.open("wb") as raw:
         raw.write(header.tobytes())

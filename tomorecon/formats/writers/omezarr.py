@@ -63,12 +63,12 @@ def _multiscale(layout: Layout) -> dict[str, Any]:
     if layout.metres is not None:
         name = _UNITS.get(layout.metres)
         voxel, unit = voxel * (1 if name else layout.metres), {"unit": name or "meter"}
-    datasets, factors = [], np.ones(len(voxel))
+    datasets, factors, corner = [], np.ones(len(voxel)), (layout.corner / layout.voxel)[-len(voxel) :]
     for level, shape in enumerate(_shapes(layout.shape)):
         # A coordinate is a voxel's centre, so a mean lies midway between the first and the last that it covers.
         transforms = [
             {"type": "scale", "scale": (voxel * factors).tolist()},
-            {"type": "translation", "translation": (voxel * (factors - 1) / 2).tolist()},
+            {"type": "translation", "translation": (voxel * (corner + (factors - 1) / 2)).tolist()},
         ]
         datasets.append({"path": str(level), "coordinateTransformations": transforms})
         factors *= np.minimum(shape, 2)

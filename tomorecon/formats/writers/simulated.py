@@ -57,7 +57,7 @@ def write_scan(
         It ends in .h5 or .hdf5 (Data Exchange), .npz, .npy, .tif or .tiff.
     views : ndarray or iterable of ndarray
         ``[angle, ray]``, ``[slice, angle, ray]``, or such slabs in turn. They keep their number type.
-    geometry : ParallelBeam, FanBeam or ConeBeam
+    geometry : ParallelBeam, FanBeam, ConeBeam or VectorBeam
     n_slices : int, optional
         How many slices the slabs hold in all. An array needs none.
     input_kind : {"line-integrals", "counts", "transmission"}
@@ -105,9 +105,11 @@ def write_scan(
         "unit": unit,
         "settings": dict(settings or {}),
     }
-    if depth := mounting_of(geometry).depth:
-        record |= {"beam": "cone", "depth": depth}
-        record |= {name: getattr(geometry, name) for name in ("row_spacing", "center_row", "tilt_deg")}
+    if (mounting := mounting_of(geometry)).depth:
+        record |= {"beam": "cone" if mounting.cone else "parallel", "depth": mounting.depth, "origin": mounting.origin}
+        record |= {"row_spacing": mounting.row_spacing, "center_row": mounting.center_rows[0]}
+        record |= {"tilt_deg": mounting.tilts_deg[0], "pose": next(iter(mounting.poses), None)}
+        record["vectors"] = None if mounting.vectors is None else mounting.vectors.tolist()
     write(path, _Scan(itertools.chain([first], slabs), shape, first.dtype, geometry.angles_deg, extras, record))
     return (path, sidecar(path)) if write is _write_npy else (path,)
 

@@ -77,7 +77,7 @@ def _create_hdf5(path: Path, layout: Layout) -> int:
         space = h5py.h5s.create_simple(layout.shape)
         h5py.h5d.create(file.id, DATASET.encode(), h5py.h5t.py_create(layout.pixel), space, storage).close()
         scale = {"pixel_size": layout.pixel_size, "voxel_size": layout.voxel, "unit": layout.unit or ""}
-        file[DATASET].attrs.update(scale | layout.calibration())
+        file[DATASET].attrs.update(scale | {"origin": layout.origin} | layout.calibration())
         return int(file[DATASET].id.get_offset())
 
 

@@ -41,7 +41,11 @@ def choose_method(solver: Solver, sample: Sample) -> Choice | None:
         text = f"fbp with the filter {name}, since {'--filter is given' if 'filter' in given else reason}"
         shared = {"method": "fbp", "filter": name, "residual": _residual(solver, values[0], name)}
         return Choice(shared, [Guess("method", text, "--method")])
-    reason = _flaw(expected) if "fbp" in solver.candidates else "FBP cannot honour the options"
+    reason = (
+        _flaw(expected)
+        if "fbp" in solver.candidates
+        else f"FBP cannot serve these {'options' if solver.has_fbp else 'poses'}"
+    )
     shared = {"method": "tv"} | ({} if "materials" in given else _strengths(solver, sample, values, expected))
     text = "tv" + " in Huber's form" * bool(shared.get("huber")) + f". {reason}"
     return Choice(shared, [Guess("method", text, "--method")])
@@ -79,7 +83,7 @@ def _strengths(solver: Solver, sample: Sample, values: Array, expected: Forecast
         usual = [plain.solve(*one, iterations=1).parameters["weight"] for one in zip(values, sample.bad, strict=True)]
         # That weight follows the noise alone. The best one also falls as the object's own detail grows.
         chosen["weight"] = statistics.median_high(usual) * 0.85 * np.clip(expected.graininess, 0.2, 3) ** 0.375
-    if "huber" not in given:
+    if "huber" not in given and solver.has_fbp:
         chosen["huber"] = _texture(solver, values[0]) / 2
     return {name: float(f"{value:.3g}") for name, value in chosen.items()}
 

@@ -2,23 +2,25 @@
 
 import math
 from collections.abc import Callable, Iterable
+from functools import cache
 
 import numpy as np
 
-from tomorecon.geometry.cone import Cone
+from tomorecon.geometry.coupled import Coupled
 from tomorecon.machine.compiled import kernel
 from tomorecon.machine.threads import spread
 from tomorecon.projection.cone.columns import MARGIN, blank_columns, gather, tile_side
+from tomorecon.projection.cone.upright import NO_HELIX, UNSEEN, Helix, Upright, opposite_degree
 from tomorecon.projection.kernels.layout import transpose
-from tomorecon.projection.ramp import FFT_COST, RampFilter
+from tomorecon.projection.ramp import FFT_COST
 from tomorecon.signals.arrays import Array
-from tomorecon.signals.warp import upright_maps, warp
+from tomorecon.signals.warp import warp
 
 BATCH_VALUES = 2**26  # of the filtered views that are added in one pass over the volume
 _FFT_ROWS = 64
 
 
-def fdk(cone: Cone, chunks: Iterable[Array], window: Callable[[Array], Array], volume: Array, threads: int) -> None:
+def fdk(cone: Coupled, chunks: Iterable[Array], window: Callable[[Array], Array], volume: Array, threads: int) -> None:
     """Overwrite the float32 `volume`. `chunks` give all views in order, each as [row, view, ray].
 
     Above and below the detector, its outer rows go on. That is exact for a sample that goes on unchanged.
@@ -35,43 +37,37 @@ def fdk(cone: Cone, chunks: Iterable[Array], window: Callable[[Array], Array], v
                 fresh = False
 
 
-def batch_values(cone: Cone) -> int:
+def batch_values(cone: Coupled) -> int:
     """Return about how many values `fdk` holds beside its volume and its chunk."""
     rows, views, rays = cone.geometry.sinogram_shape
-    each = (rows + 3 * MARGIN) * max(2 * rays, 2 * max(cone.geometry.shape[1:]))
-    return min(views * each, max(BATCH_VALUES, 8 * each))
-
-
-def elevation_cosines(cone: Cone) -> Array:
-    """Return the cosine of the angle between each upright ray [row, ray] and the source's plane."""
-    flat = np.hypot(cone.positions(), cone.geometry.detector_distance)
-    return flat / np.hypot(flat, cone.heights()[:, None])
+    each = (rows + 3 * MARGIN) * 2 * max(rays, *cone.geometry.shape[1:]) * (1 if cone.plain else 2)
+    return min(views * each, max(BATCH_VALUES, 8 * each)) + 6 * views * cone.geometry.shape[0] * bool(cone.climb)
 
 
 class _Batch:
     """Filtered views, as columns."""
 
-    def __init__(self, cone: Cone, window: Callable[[Array], Array], threads: int) -> None:
-        geometry, self._cone, self._threads = cone.geometry, cone, threads
-        self._ramp = ramp = RampFilter(cone.plane(), window, np.dtype(np.float32), periodic=False)
-        self._cosines = elevation_cosines(cone).astype(np.float32)
-        self._map = upright_maps(*cone.tilt(), np.zeros((1, 2))) if geometry.tilt_deg else None
-        most = max(BATCH_VALUES // (ramp.length * (geometry.n_rows + 3 * MARGIN)), 8)
-        self.room, self.count = math.ceil(geometry.n_angles / math.ceil(geometry.n_angles / most)), 0
-        self._columns, self._pitch = blank_columns(self.room * ramp.length, geometry.n_rows, margins=2)
-        self._directions = np.column_stack(cone.directions())
+    def __init__(self, beam: Coupled, window: Callable[[Array], Array], threads: int) -> None:
+        self._upright = upright = Upright(beam, window, np.dtype(np.float32))
+        self._threads, n_views, ramp = threads, beam.geometry.n_angles, upright.ramp
+        self._cosines = upright.elevation_cosines(0).astype(np.float32) if np.ptp(upright.views[:, 4]) < 1e-3 else None
+        most = max(BATCH_VALUES // (ramp.length * (upright.n_rows + 3 * MARGIN)), 8)
+        self.room, self.count = math.ceil(n_views / math.ceil(n_views / most)), 0
+        self._columns, self._pitch = blank_columns(self.room * ramp.length, upright.n_rows, margins=2)
 
     def add(self, views: Array, first: int) -> None:
         """Filter `views`, whose numbers begin with `first`."""
-        ramp, pitch, (n_rows, count, n_rays) = self._ramp, self._pitch, views.shape
+        upright, pitch, count = self._upright, self._pitch, views.shape[1]
+        ramp, n_rows, n_rays = upright.ramp, upright.n_rows, upright.n_rays
 
         def task(start: int, stop: int) -> None:
             padded = np.zeros((_FFT_ROWS, ramp.size), np.float32)
-            for index in range(start, stop):
+            for index, number in enumerate(range(first + start, first + stop), start):
                 view, at = views[:, index], MARGIN + (self.count + index) * ramp.length * pitch
-                if self._map is not None:
-                    view = warp(view[:, None], None, 0, self._map, range(n_rows))[0][:, 0]
-                weights = ramp.weights[first + index] * self._cosines
+                if upright.maps is not None:
+                    view = warp(view[:, None], None, 0, upright.maps[[number]], range(n_rows), 1, n_rays)[0][:, 0]
+                cosines = upright.elevation_cosines(number) if self._cosines is None else self._cosines
+                weights = ramp.weights[number] * cosines
                 for top in range(0, n_rows, _FFT_ROWS):
                     part, height = slice(top, top + _FFT_ROWS), min(_FFT_ROWS, n_rows - top)
                     np.multiply(view[part], weights[part], out=padded[:height, ramp.before :][:, :n_rays])
@@ -84,23 +80,22 @@ class _Batch:
 
     def backproject(self, volume: Array, first: int, fresh: bool) -> None:
         """Add the batch, whose numbers begin with `first`, to `volume`, or overwrite it if it is `fresh`."""
-        cone, geometry, (slices, rows, columns) = self._cone, self._cone.geometry, volume.shape
-        side, zoom = tile_side(slices), geometry.detector_distance
+        upright, (slices, rows, columns), own = self._upright, volume.shape, slice(first, first + self.count)
+        side, flat, (_, axis_row, axis_column) = tile_side(slices), volume.reshape(-1), upright.axis_place
         tiles = [(top, left) for top in range(0, rows, side) for left in range(0, columns, side)]
-        detector = (self._ramp.length, geometry.n_rows, self._pitch)
-        places = (geometry.source_distance / geometry.pixel_size, cone.source_slice)
-        rays = (zoom / geometry.ray_spacing, geometry.center + self._ramp.before)
-        heights = (zoom / geometry.row_spacing, geometry.center_row)
-        directions, flat = self._directions[first : first + self.count], volume.reshape(-1)
+        detector = (upright.ramp.length, upright.n_rows, self._pitch)
+        scales = (upright.radius, 1 / upright.pitch, upright.center + upright.ramp.before, 1 / upright.drop)
+        helix = upright.helix or NO_HELIX
+        helix, add = helix._replace(own=helix.own[own], spans=helix.spans[own]), _backprojection(bool(upright.helix))
 
         def task(start: int, stop: int) -> None:
-            sums, stride = blank_columns(side * side, slices, margins=0)
+            sums, stride = blank_columns(side * side + 1, slices, margins=0)  # the last one is scratch
             for top, left in tiles[start:stop]:
                 high, wide = min(side, rows - top), min(side, columns - left)
                 there, here = (top * columns + left, columns, rows * columns), (MARGIN, wide * stride, stride)
                 sums[:] = 0
-                corner, shape = (left - (columns - 1) / 2, (rows - 1) / 2 - top), (slices, high, wide)
-                _backproject(sums, stride, shape, corner, self._columns, detector, directions, places, rays, heights)
+                corner, shape = (left - axis_column, axis_row - top), (slices, high, wide)
+                add(sums, stride, shape, corner, self._columns, detector, upright.views[own], scales, helix)
                 transpose(flat, there, sums, here, (high, slices, wide), not fresh)
 
         spread(task, len(tiles), self._threads, self.count * rows * columns * (slices + 64))
@@ -118,26 +113,64 @@ def _continue_ends(columns: Array, at: int, count: int, pitch: int, length: int)
             below[i] = bottom
 
 
-@kernel
-def _backproject(
-    sums: Array, stride: int, shape: tuple[int, int, int], corner: tuple[float, float], views: Array,
-    detector: tuple[int, int, int], directions: Array, places: tuple[float, float], rays: tuple[float, float],
-    heights: tuple[float, float],
-) -> None:  # fmt: skip
-    """Add `views` to a tile of voxel columns. `rays` and `heights` hold the bins for a tangent of 1, and the centre."""
-    (slices, high, wide), (n_rays, n_rows, pitch), (radius, source_slice) = shape, detector, places
-    for view in range(len(directions)):
-        cos, sin = directions[view, 0], directions[view, 1]
-        for row in range(high):
-            for column in range(wide):
-                x, y = corner[0] + column, corner[1] - row
-                nearness = 1 / (radius - x * sin + y * cos)
-                position = (x * cos + y * sin) * nearness * rays[0] + rays[1]
-                if not 0 <= position < n_rays - 1:
-                    continue
-                before, weight, step = int(position), (radius * nearness) ** 2, nearness * heights[0]
-                one, weights = MARGIN + (view * n_rays + before) * pitch, (before + 1 - position, position - before)
-                gather(
-                    sums, MARGIN + (row * wide + column) * stride, slices, views, one, one + pitch, n_rows,
-                    (weights[0] * weight, weights[1] * weight), heights[1] - source_slice * step, step, 1, True,
-                )  # fmt: skip
+@cache
+def _backprojection(helical: bool) -> Callable[..., None]:
+    @kernel
+    def add(
+        sums: Array, stride: int, shape: tuple[int, int, int], corner: tuple[float, float], views: Array,
+        detector: tuple[int, int, int], poses: Array, scales: tuple[float, float, float, float], helix: Helix,
+    ) -> None:  # fmt: skip
+        """Add `views` to a tile of voxel columns. The `poses` are `Upright.views`."""
+        (slices, high, wide), (n_rays, n_rows, pitch), (usual_radius, rays, center, rows) = shape, detector, scales
+        for view in range(len(poses)):
+            cos, sin, radius, level, level_row = (
+                poses[view, 0],
+                poses[view, 1],
+                poses[view, 2],
+                poses[view, 3],
+                poses[view, 4],
+            )
+            first, end = (helix.spans[view, 0], helix.spans[view, 1]) if helical else (0, slices)
+            for row in range(high if end > first else 0):
+                for column in range(wide):
+                    x, y = corner[0] + column, corner[1] - row
+                    nearness = 1 / (radius - x * sin + y * cos)
+                    tangent = (x * cos + y * sin) * nearness
+                    position = tangent * rays + center
+                    if not 0 <= position < n_rays - 1:
+                        continue
+                    before, weight, step = int(position), radius * usual_radius * nearness**2, nearness * rows
+                    one, to = MARGIN + (view * n_rays + before) * pitch, MARGIN + (row * wide + column) * stride
+                    weights, scratch = (
+                        ((before + 1 - position) * weight, (position - before) * weight),
+                        MARGIN + high * wide * stride,
+                    )
+                    start = level_row + (first - level) * step
+                    gather(
+                        sums,
+                        scratch if helical else to,
+                        end - first,
+                        views,
+                        one,
+                        one + pitch,
+                        n_rows,
+                        weights,
+                        start,
+                        step,
+                        1,
+                        True,
+                    )
+                    if helical:
+                        opposite = opposite_degree(poses[view, 5], tangent)
+                        seen, other = helix.seen[round(poses[view, 5]) % 360, first:], helix.seen[opposite, first:]
+                        own, values, target = (
+                            helix.own[view, first:end],
+                            sums[scratch : scratch + stride],
+                            sums[to + first :],
+                        )
+                        for k in range(len(own)):
+                            target[k] += values[k] * own[k] / (seen[k] + other[k] + np.float32(UNSEEN))
+                        for k in range(min(len(own) + MARGIN, stride)):  # whole vectors were written
+                            values[k] = 0
+
+    return add

@@ -7,7 +7,7 @@ from scipy.sparse import csr_array
 
 from tomorecon.machine.compiled import inlined, kernel
 from tomorecon.machine.threads import spread
-from tomorecon.projection.cone.orbit import Orbit, course
+from tomorecon.projection.cone.orbit import DROP, LEFT, PITCH, SLICE, TOP, Orbit, course, virtual_place
 from tomorecon.projection.kernels.rays import NEGLIGIBLE
 from tomorecon.signals.arrays import Array
 
@@ -44,11 +44,6 @@ class Tracer:
 
         spread(task, parts, self._threads, self._n_rays * self._ray_work)
 
-    def estimate_entries(self) -> float:
-        """Return the number of non-zeros to a few percent, from a sample of the rays."""
-        sample = np.random.default_rng(0).integers(self._n_rays, size=2000)
-        return self.rows(sample).nnz / len(sample) * self._n_rays
-
     def rows(self, wanted: Array) -> csr_array:
         """Return the rows of the matrix whose indices are `wanted`, with sorted columns."""
         starts, n_columns = np.zeros(len(wanted) + 1, np.int64), math.prod(self._orbit.shape)
@@ -70,7 +65,7 @@ class Tracer:
         return matrix
 
     def _scratch(self) -> tuple[Array, Array, Array]:
-        room = 8 * max(self._orbit.shape[1:]) + 2 * self._orbit.shape[0] + 8
+        room = 16 * max(self._orbit.shape[1:]) + 2 * self._orbit.shape[0] + 8
         return np.empty(room, np.int64), np.empty(room), np.empty(1 << (2 * room).bit_length(), np.int32)
 
 
@@ -81,17 +76,17 @@ def _between(value: float) -> float:
 
 @kernel
 def _follow(
-    orbit: Orbit, exact: bool, view: int, row: int, upright: float, share: float, own: tuple[int, int],
+    orbit: Orbit, exact: bool, view: int, row: float, upright: float, share: float, own: tuple[int, int],
     indices: Array, weights: Array, count: int,
 ) -> int:  # fmt: skip
     """Append `share` times the entries that one ray has in the `own` slices, and return the new `count`."""
     _, rows, columns = orbit.shape
-    across = orbit.left + upright * orbit.pitch
-    up = orbit.top - row * orbit.drop + across * orbit.lean
+    across = orbit.views[view, LEFT] + upright * orbit.views[view, PITCH]
+    up = orbit.views[view, TOP] - row * orbit.views[view, DROP] + across * orbit.lean
     steep, start, slope, depth, deepening = course(orbit, view, across)
     length = share * orbit.pixel_size * abs(deepening) * math.sqrt(1 + across * across + up * up)
     lines, width, along, beside = (rows, columns, columns, 1) if steep else (columns, rows, 1, columns)
-    level, fall = orbit.source_slice - depth * up, -deepening * up
+    level, fall = orbit.views[view, SLICE] - depth * up, -deepening * up
     if min(level - fall, level + lines * fall) > own[1] or max(level - fall, level + lines * fall) < own[0] - 1:
         return count
     for line in range(lines):
@@ -124,15 +119,21 @@ def _trace(orbit: Orbit, exact: bool, scratch: tuple[Array, Array, Array], ray: 
     """Put one row of the matrix into `scratch`, and return its length."""
     indices, weights, table = scratch
     row, view = divmod(ray // orbit.n_rays, len(orbit.views))
-    upright = ray % orbit.n_rays + orbit.shifts[row]
-    share = 0.0 if exact else upright % 1
-    count = _follow(orbit, exact, view, row, upright - share, 1 - share, own, indices, weights, np.int64(0))
-    if share == 0:
+    down, right = virtual_place(orbit, view, row, ray % orbit.n_rays)
+    if not (0 <= down <= orbit.virtual_rows - 1 and 0 <= right <= orbit.virtual_columns - 1):
+        return 0
+    low, far, count = 0.0 if exact else down % 1, 0.0 if exact else right % 1, np.int64(0)
+    for node in range(4):
+        share = (low if node >> 1 else 1 - low) * (far if node & 1 else 1 - far)
+        if share > 0:
+            place = down - low + (node >> 1), right - far + (node & 1)
+            count = _follow(orbit, exact, view, *place, share, own, indices, weights, count)
+    if low == 0 and far == 0:
         return count
-    both, count = _follow(orbit, exact, view, row, upright - share + 1, share, own, indices, weights, count), 0
+    both, count = count, 0
     for slot in range(len(table) if both else 0):
         table[slot] = -1
-    for entry in range(both):  # the two upright columns share most of their voxels
+    for entry in range(both):  # neighbouring virtual rays share most of their voxels
         index = indices[entry]
         slot = (index * 2654435761 >> 16) & (len(table) - 1)
         while table[slot] >= 0 and indices[table[slot]] != index:

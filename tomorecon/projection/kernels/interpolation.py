@@ -19,20 +19,25 @@ _TILE = BUNDLE  # pixels each way whose shadows in `BAND` views fit the first-le
 
 
 class Interpolator:
-    """Back-projects views of `length` bins whose axis is at `center`, and whose first and last bins are 0."""
+    """Back-projects views of `length` bins whose axis is at `center`, and whose first and last bins are 0.
 
-    def __init__(self, geometry: Geometry, center: float, length: int, threads: int) -> None:
+    The image's middle lies at `middle`, which is (x, y) in pixels.
+    """
+
+    def __init__(
+        self, geometry: Geometry, center: float, length: int, threads: int, middle: tuple[float, float]
+    ) -> None:
         self._threads, self._length = threads, length
         beam, (rows, columns) = beam_of(geometry), geometry.shape
         cos, sin = beam.directions()
         scale = geometry.pixel_size / geometry.ray_spacing * beam.magnification
         depth, self._fan = geometry.pixel_size / beam.source_distance, not beam.parallel
         # The shadow of pixel (x, y) is at center + (x cos + y sin) * scale / (1 + (y cos - x sin) * depth).
-        self._constants = (center, scale, depth)
+        self._constants = (center, scale, depth, *middle)
         self._directions = np.column_stack([cos, sin])
         self._resampler = None
         if not self._fan and scale <= LARGEST_RATIO and abs(center) < 1e6:
-            start = center + scale * ((rows - 1) * sin - (columns - 1) * cos) / 2
+            start = center + scale * ((middle[1] + (rows - 1) / 2) * sin + (middle[0] - (columns - 1) / 2) * cos)
             one = np.ones_like(cos)
             self._resampler = Resampler(Course(start, -scale * sin, scale * cos), one, one, one, forward=False)
         # Part-filled lanes cost as much as full ones, so a short rest is faster slice by slice.
@@ -70,17 +75,17 @@ def _interpolation_kernel(lanes: int, fan: bool) -> Callable[..., None]:
         views: Array,
         length: int,
         directions: Array,
-        constants: tuple[float, float, float],
+        constants: tuple[float, float, float, float, float],
         weights: Array,
         places: Array,
     ) -> None:
         top, bottom, rows, columns = window
-        center, scale, depth = constants
+        center, scale, depth, right, up = constants
         for first in range(0, len(directions), BAND):
             for left in range(0, columns, _TILE):
-                x = ramp(_TILE) + (left - (columns - 1) / 2)
+                x = ramp(_TILE) + (left - (columns - 1) / 2 + right)
                 for row in range(top, bottom):
-                    y = (rows - 1) / 2 - row
+                    y = (rows - 1) / 2 - row + up
                     for member in range(BAND):
                         view = min(first + member, len(directions) - 1)
                         cos, sin = directions[view, 0], directions[view, 1]

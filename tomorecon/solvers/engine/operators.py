@@ -12,7 +12,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from tomorecon.errors import InputError
 from tomorecon.machine.memory import require_memory
-from tomorecon.projection.fbp import fbp
+from tomorecon.projection.fbp import fbp, has_fbp
 from tomorecon.projection.fourier import FOURIER
 from tomorecon.projection.projector import Projector, as_projector, overhangs, projector_rows, ray_lengths, select_views
 from tomorecon.signals.arrays import Array, finite_array
@@ -137,7 +137,7 @@ class _ProjectorOperator(Operator):
         self._source, self.dtype, self.threads = projector, projector.dtype, projector.threads
         self.accuracy = 1e-2 if projector.model == FOURIER else self.accuracy
         self.image_shape, self.data_shape = projector.geometry.shape, projector.geometry.sinogram_shape
-        self.tomographic, self.pixel_size = True, projector.geometry.pixel_size
+        self.tomographic, self.pixel_size = has_fbp(projector.geometry), projector.geometry.pixel_size
 
     def forward(self, images: Array) -> Array:
         return _flat(self._source.project(images.reshape(-1, *self.image_shape)))

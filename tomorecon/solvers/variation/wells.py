@@ -54,7 +54,9 @@ def wells(
     lines = system.b.reshape(system.count, -1, system.operator.data_shape[-1])
     noise = np.array([profiles.noise_level(profiles.some_views(each)) for each in lines]) * np.sqrt(gain)
     firmer = 1 + _FIRMER * (1 - arc[1]) ** 4
-    usual = np.maximum(firmer * _LEAST_WEIGHT * gain * np.diff([0, *levels]).min(), noise / (1 + 2.3 * _SIDEWAYS * arc[1]))
+    usual = np.maximum(
+        firmer * _LEAST_WEIGHT * gain * np.diff([0, *levels]).min(), noise / (1 + 2.3 * _SIDEWAYS * arc[1])
+    )
     chosen = {"weight": np.broadcast_to(usual if weight is None else weight, system.count)}
     coupled = (dimensions or len(system.operator.image_shape)) == 3
     variation = _Variation(system, max(huber, _CORNER * np.diff([0, *levels]).min()), arc, coupled)

@@ -210,7 +210,7 @@ def translated(write, name, positions, unit="mm", pixel=10.0):
 @pytest.mark.parametrize(("travel", "unit", "pixel"), [(0.05, "mm", 10.0), (-1e-4, "m", 10.0), (2, "", None)])
 def test_a_sample_that_travels_is_refused(write, name, travel, unit, pixel):
     with pytest.raises(InputError, match=f"helical.*{name}"):
-        load(translated(write, name, np.linspace(1, 1 + travel, 40), unit, pixel))
+        tr.prepare(translated(write, name, np.linspace(1, 1 + travel, 40), unit, pixel))
 
 
 @pytest.mark.parametrize(

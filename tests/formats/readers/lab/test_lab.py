@@ -196,7 +196,7 @@ def test_waygate_signs_and_angle_log(tmp_path):
 
 @pytest.mark.parametrize(
     ("write", "line"),
-    [(nikon, "ObjectTilt=20"), (skyscan, "Flat Field Correction=OFF"), (waygate, "[Geometry]\nTilt=2")],
+    [(skyscan, "Flat Field Correction=OFF"), (waygate, "[Geometry]\nTilt=2")],
 )
 def test_what_is_not_modelled_gives_a_warning(tmp_path, write, line):
     assert line.split("\n")[-1] in said(load(write(tmp_path, line)), Suspect)
@@ -245,7 +245,7 @@ def test_a_few_missing_views_leave_the_others_their_angles(tmp_path):
         (zeiss, {"AcquisitionMode": 2}, "reconstructed volume"),
         (zeiss, {"NoOfImages": 1}, "single image"),
         (zeiss, {"Angles": None}, "--angles"),
-        (zeiss, {"YPosition": TURN}, "helical"),
+        (zeiss, {"YPosition": [0.0, 0.0, 900.0, 900.0]}, "helical"),
         (zeiss, {"StoRADistance": [1.0] * 4, "DtoRADistance": [1.0] * 4}, "placeholders"),
         (zeiss, {"DtoRADistance": TURN}, "DtoRADistance changes"),
         (zeiss, {"ReferenceData/Image": [1.0]}, "--flat"),

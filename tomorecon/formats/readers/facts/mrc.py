@@ -85,11 +85,26 @@ def _sample(data: Stored) -> Array:
     return data.read((slice(None, None, -(-sections // 8)), slice(None, None, -(-rows // 32)), slice(None)))
 
 
-def mdoc_tilts(path: Path) -> Angles | None:
-    """Return the tilt of each section, if a ``.mdoc`` beside `path` bears its name."""
+def _mdoc(path: Path) -> list[Path]:
     # SerialEM adds .mdoc to the stack's name, which keeps the old suffix if the stack is renamed later.
     stems = [path.name, path.stem, *(path.stem + suffix for suffix in (".mrc", ".st", ".mrcs"))]
-    if not (found := beside(path, *(f"{stem}.mdoc" for stem in stems))):
+    return beside(path, *(f"{stem}.mdoc" for stem in stems))[:1]
+
+
+def mdoc_axis(path: Path) -> tuple[float, Path] | None:
+    """Return the angle of the tilt axis that a ``.mdoc`` beside `path` states, and that file.
+
+    It counts anticlockwise from the y axis. An MRC file's row 0 is its bottom, so that is our sign of tilt.
+    """
+    for mdoc in _mdoc(path):
+        if match := re.search(r"tilt axis angle *= *([-+]?[0-9]{1,3}(\.[0-9]*)?)", read_text(mdoc), re.IGNORECASE):
+            return (float(match[1]) + 180) % 360 - 180, mdoc
+    return None
+
+
+def mdoc_tilts(path: Path) -> Angles | None:
+    """Return the tilt of each section, if a ``.mdoc`` beside `path` bears its name."""
+    if not (found := _mdoc(path)):
         return None
     mdoc, tilts = found[0], {}
     for name, keys in parse_sections(read_text(mdoc)).items():

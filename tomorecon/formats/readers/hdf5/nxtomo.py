@@ -55,16 +55,17 @@ def read(path: Path, dataset: str | None) -> Contents | None:
             for axis, name in ((-1, "x"), (-2, "y"))
         }
         roles = np.broadcast_to(0, data.shape[:1]) if key is None else key
-        return Contents(
+        contents = Contents(
             unmirrored(data, group),
             axes=BY_PROJECTION if len(data.shape) == 3 else ("angle", "ray"),
             angles=partial(_angles, path, entry),
             image_key=key,
             doses=nxtomo_doses(group, roles),
-            guesses=check_translations(path, group, roles, widths[-1], max(data.shape[-1:], default=0)),
             pixel_widths=widths,
             physics=read_physics(file, *([entry + name for name in names] for names in (_ENERGIES, _DISTANCES))),
         )
+        check_translations(path, group, roles, widths[-1], contents)
+        return contents
 
 
 def _entries(group: h5py.Group, prefix: str, depth: int) -> Iterator[str]:

@@ -12,7 +12,6 @@ from tomorecon.formats.readers.facts.trajectory import not_circular
 from tomorecon.formats.readers.lab.cone import either_way, mount, scan_contents, state_air, view_angles
 from tomorecon.formats.readers.lab.ini import Section, holds
 from tomorecon.formats.readers.lab.series import Naming, Views, logged_angles, open_views
-from tomorecon.formats.scan import Suspect
 
 _SECTION, _HELIX = "XTekCT", "XTekHelixCT"
 
@@ -54,8 +53,8 @@ def read(path: Path, dataset: str | None) -> Contents:
     )
     slant = keys.number("ObjectTilt", 0.0)
     if abs(math.radians(slant)) * columns / 2 > 1:  # it moves the rim of the volume by over a pixel
-        text = f"those of a rotation axis at right angles to the beam, although {path.name} has ObjectTilt={slant:g}"
-        contents.guesses.append(Suspect("views", text, "ObjectTilt in the header"))
+        poses = tuple({"slant_deg": each} for each in either_way(slant))
+        contents.mounting = contents.mounting._replace(poses=poses, pose_source=f"{path.name} has ObjectTilt={slant:g}")
     state_air(contents, keys, "WhiteLevel")
     return contents
 

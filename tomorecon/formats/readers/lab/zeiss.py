@@ -177,7 +177,7 @@ def _state_geometry(contents: Contents, file: Compound, views: Views, logs: Logs
     # Against ring artefacts the stage also hops up and down, but by a few pixels only.
     heights = _per_view(logs, "YPosition", views.listed)
     if heights is not None and (climb := steady_travel(heights) / 1000) > rows * voxel / 10:
-        raise not_circular(path, "a helical scan", f"the sample climbs by {climb:.3g} mm")
+        contents.travel = heights[views.places] * 1e-6, f"YPosition climbs by {climb:.3g} mm"
     if (beam := _scalar(file, "XrayGeometry", "<i4", _CONE)) == _CONE:
         source, behind = (_distance(file, logs, key, views.listed) for key in ("StoRADistance", "DtoRADistance"))
         if min(source, behind) == 0 or source == behind == 1:
