@@ -91,7 +91,6 @@ def napari_table() -> None:
         for flags in ("", "--remove-stripes --tilt 0.2"):
             widget.flags.setText(flags)
             widget.open(str(path))
-            widget.flags.editingFinished.emit()
             until(lambda: not widget.busy)
             draft, checked = np.median([new_center() for _ in range(5)], axis=0)
             print(f"| {flags or 'none'} | {draft:.2f} s | {checked:.1f} s |")

@@ -1,5 +1,6 @@
 """The real widget in a real viewer, driven by keys and clicks. It needs a screen, such as Xvfb."""
 
+import itertools
 import json
 import shlex
 import threading
@@ -220,3 +221,10 @@ def test_a_closed_widget_lets_go_of_the_viewer(viewer, samples):
     viewer.open(samples / "head.h5", plugin="tomorecon")
     assert not closed.busy
     viewer.layers.clear()
+
+
+def test_no_part_of_the_widget_covers_another(flawed):
+    QApplication.processEvents()
+    parts = (flawed.flags, flawed.status, flawed.message, flawed.summary, flawed.output, flawed.command, flawed.start)
+    for above, below in itertools.pairwise(parts):
+        assert above.isVisible() and above.geometry().bottom() < below.geometry().top()

@@ -13,6 +13,7 @@ import torch
 import tomorecon as tr
 from tomorecon.torch import Projector
 
+ROOT = Path(__file__).parents[2]
 SOURCE = {"angles_deg": np.arange(6) * 60 + 7, "n_rays": 6, "source_distance": 12, "detector_distance": 20}
 BEAMS = {
     "parallel": tr.ParallelBeam(angles_deg=[3, 40, 95, 130], n_rays=7, shape=(5, 6), center=2.8),
@@ -149,6 +150,13 @@ def test_it_takes_no_more_threads_than_pytorch(monkeypatch):
 
 
 def test_the_example_learns():
-    example = runpy.run_path(str(Path(__file__).parents[2] / "scripts" / "unrolled.py"))
+    example = runpy.run_path(str(ROOT / "scripts" / "unrolled.py"))
     errors = example["compare"](size=32, phantoms=32, steps=60)["discs"]
     assert errors["network"] < 0.8 * errors["FBP"]
+
+
+def test_the_example_of_the_manual():
+    page, names = (ROOT / "docs" / "how-to" / "pytorch.md").read_text("utf-8"), {}
+    exec(page.partition("```py\n")[2].partition("```")[0], names)
+    A, x, y = (names[name] for name in "Axy")
+    assert torch.equal(x.grad, A.adjoint(A(x) - y))

@@ -8,7 +8,7 @@ from typing import Any
 
 import napari
 from qtpy import QtWidgets
-from qtpy.QtCore import QEvent, QSignalBlocker, Qt, QTimer
+from qtpy.QtCore import QEvent, QSignalBlocker, QSize, Qt, QTimer
 
 from tomorecon.cli import summaries
 from tomorecon.errors import InputError
@@ -52,13 +52,14 @@ class ReconstructionWidget(QtWidgets.QScrollArea):
 
     def open(self, path: str) -> None:
         """Take the scan at `path`. The controls keep their values, for the next scan of a series."""
+        if not path:  # as from a dialog that was cancelled
+            return
+        self._previewer, self._index = Previewer(path), None
+        for text in (self.summary, self.message, self.outcome):
+            text.clear()
         self.scan.setText(path)
-        if path != self._previewer.path:
-            self._previewer, self._index = Previewer(path), None
-            self.output.setText(f"{Path(path).stem}_volume.tif")
-            for text in (self.summary, self.message, self.outcome):
-                text.clear()
-            self._request()
+        self.output.setText(f"{Path(path).stem}_volume.tif")
+        self._request()
 
     def changeEvent(self, event: QEvent) -> None:
         if event.type() == QEvent.Type.ParentChange and self.parent() is None:  # which is how napari closes a widget
@@ -75,32 +76,34 @@ class ReconstructionWidget(QtWidgets.QScrollArea):
         self.slice = QtWidgets.QSpinBox(maximum=0, keyboardTracking=False)
         self._slider = QtWidgets.QSlider(Qt.Orientation.Horizontal, maximum=0)
         self.controls = {name: controls.control_for(name) for name in _SLICE_OPTIONS + _FILE_OPTIONS}
-        self.status, self.message, self.summary, self.command = _label(), _pane(), _pane(), _pane()
+        self.status, self.message, self.summary, self.command = _label(), _Pane(), _Pane(), _Pane()
         self.message.setStyleSheet("color: #e8793a")
         self.message.textChanged.connect(lambda: self.message.setVisible(bool(self.message.toPlainText())))
-        self.command.setMaximumHeight(72)
+        self.message.hide()
         self.start, self.cancel = QtWidgets.QPushButton("Reconstruct the volume"), QtWidgets.QPushButton("Cancel")
         self.cancel.setEnabled(False)
         self.progress, self.outcome = QtWidgets.QProgressBar(value=0), _label()
         dialog = QtWidgets.QFileDialog
-        file = _button("File…", lambda: self.open(dialog.getOpenFileName(self)[0] or self.scan.text()))
-        folder = _button("Folder…", lambda: self.open(dialog.getExistingDirectory(self) or self.scan.text()))
+        file = _button("File…", lambda: self.open(dialog.getOpenFileName(self)[0]))
+        folder = _button("Folder…", lambda: self.open(dialog.getExistingDirectory(self)))
         save = _button("File…", lambda: self.output.setText(dialog.getSaveFileName(self)[0] or self.output.text()))
 
-        self.setWidget(QtWidgets.QWidget())
-        form = QtWidgets.QFormLayout(self.widget(), verticalSpacing=3)
-        form.addRow("scan", _row(self.scan, file, folder))
-        form.addRow("slice", _row(self._slider, self.slice))
-        for name in _SLICE_OPTIONS:
-            form.addRow(flag(name), self.controls[name])
-        form.addRow("other flags", self.flags)
-        for whole_width in (self.status, self.message, self.summary):
-            form.addRow(whole_width)
-        form.addRow("output", _row(self.output, save))
-        for name in _FILE_OPTIONS:
-            form.addRow(flag(name), self.controls[name])
+        upper, lower = QtWidgets.QFormLayout(verticalSpacing=3), QtWidgets.QFormLayout(verticalSpacing=3)
+        upper.addRow("scan", _row(self.scan, file, folder))
+        upper.addRow("slice", _row(self._slider, self.slice))
+        lower.addRow("output", _row(self.output, save))
+        for name, control in self.controls.items():
+            (lower if name in _FILE_OPTIONS else upper).addRow(flag(name), control)
+        upper.addRow("other flags", self.flags)
+        upper.addRow(self.status)
         for whole_width in (self.command, _row(self.start, self.cancel), self.progress, self.outcome):
-            form.addRow(whole_width)
+            lower.addRow(whole_width)
+        self.setWidget(QtWidgets.QWidget())
+        column = QtWidgets.QVBoxLayout(self.widget())
+        column.addLayout(upper)
+        column.addWidget(self.message, stretch=2)
+        column.addWidget(self.summary, stretch=3)
+        column.addLayout(lower)
 
     def _connect(self) -> None:
         self.scan.editingFinished.connect(lambda: self.open(self.scan.text().strip()))
@@ -233,10 +236,14 @@ def _label() -> QtWidgets.QLabel:
     return QtWidgets.QLabel(wordWrap=True, textFormat=Qt.TextFormat.PlainText, textInteractionFlags=selectable)
 
 
-def _pane() -> QtWidgets.QPlainTextEdit:
-    pane = QtWidgets.QPlainTextEdit(readOnly=True, minimumHeight=60)
-    pane.setSizePolicy(QtWidgets.QSizePolicy.Policy.Expanding, QtWidgets.QSizePolicy.Policy.Ignored)
-    return pane
+class _Pane(QtWidgets.QPlainTextEdit):
+    """Text that scrolls, so that a long summary does not push the buttons out of the window."""
+
+    def __init__(self) -> None:
+        super().__init__(readOnly=True)
+
+    def sizeHint(self) -> QSize:
+        return QSize(200, 66)
 
 
 def _button(text: str, action: Callable[[], None]) -> QtWidgets.QPushButton:
