@@ -69,22 +69,28 @@ def napari_table() -> None:
             QApplication.processEvents()
             time.sleep(0.001)
 
-    def new_center() -> tuple[float, float]:
+    def new_center() -> float:
         began, before = time.perf_counter(), viewer.layers["preview"].data
         widget.controls["center"].stepUp()
         until(lambda: viewer.layers["preview"].data is not before or not widget.busy)
         QApplication.processEvents()  # paints it
-        shown = time.perf_counter() - began
-        until(lambda: not widget.busy)
         if viewer.layers["preview"].data is before:
             raise RuntimeError(widget.message.toPlainText())
-        return shown, time.perf_counter() - began
+        return time.perf_counter() - began
+
+    def two_steps() -> tuple[float, float, float]:
+        at_rest = new_center()
+        until(lambda: "Checking" in widget.status.text() or not widget.busy)
+        during_a_check = new_center()
+        return at_rest, during_a_check, during_a_check + once(lambda: until(lambda: not widget.busy))
 
     viewer = napari.Viewer()
     widget = viewer.window.add_plugin_dock_widget("tomorecon")[1]
     widget.controls["method"].setCurrentText("fbp")
     print("From a step of the centre until the slice is drawn, at 1024 rays and 900 views:")
-    print("| flags | the draft | the checked slice |\n|---|---|---|")
+    print(
+        "| flags | the draft | the draft, while the last centre is checked | then the exact slice |\n|---|---|---|---|"
+    )
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "scan.h5")
         tr.simulate(path, phantom="discs", size=1024, views=900, slices=32, raw=True, photons=1e5)
@@ -92,8 +98,8 @@ def napari_table() -> None:
             widget.flags.setText(flags)
             widget.open(str(path))
             until(lambda: not widget.busy)
-            draft, checked = np.median([new_center() for _ in range(5)], axis=0)
-            print(f"| {flags or 'none'} | {draft:.2f} s | {checked:.1f} s |")
+            draft, hindered, exact = np.median([two_steps() for _ in range(5)], axis=0)
+            print(f"| {flags or 'none'} | {draft:.2f} s | {hindered:.2f} s | {exact:.1f} s |")
         viewer.close()
 
 

@@ -84,6 +84,7 @@ def test_only_its_names_tell_a_folder_of_views_from_other_pictures(scan, tmp_pat
             tifffile.imwrite(tmp_path / name[0] / f"{name}_{index:03}.tif", view)
     assert opened(tmp_path / "p").data.shape == (40, 20, 32)
     assert get_reader(str(tmp_path / "c")) is None
+    assert get_reader(str(tmp_path / "p" / "proj_000.tif")) is None
 
 
 def test_other_files_are_left_to_other_readers(scan, tmp_path):

@@ -50,6 +50,7 @@ class Survey:
         self.guesses = [guess for guess in scan.guesses if guess.option not in overridden]
         self.findings = [SUSPECT_INPUT.given(**vars(guess)) for guess in self.guesses if isinstance(guess, Suspect)]
         self.whole_geometry, self._views = geometry, _surveyed_views(geometry, settings.preparing.views)
+        self.stated_geometry = geometry  # before any step has adjusted it
         self._source = at_hand(scan)
         self.raw = look_at(self._source)
         self.sample = self._surveyed(self.raw.sample)

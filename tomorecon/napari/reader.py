@@ -84,7 +84,8 @@ def _lazy(read: Callable[[int], Array], shape: tuple[int, ...], dtype: np.dtype)
 
 
 def _named_as_views(scan: Scan) -> bool:
-    return any(re.match("proj|tomo", name, re.IGNORECASE) for name in scan.files[len(scan.files) // 2].parts[-2:])
+    names = scan.files[len(scan.files) // 2].parts[-2:]
+    return len(scan.files) > 1 and any(re.match("proj|tomo", name, re.IGNORECASE) for name in names)
 
 
 def _record(path: Path) -> Mapping[str, Any]:

@@ -212,9 +212,8 @@ def begin_survey(scan: Scan, settings: ScanSettings, threads: int | None = None)
 
 def make_plan(scan: Scan, settings: ScanSettings, threads: int | None = None, begun: Survey | None = None) -> Plan:
     """Survey the scan, or go on from a survey that was `begun`, and settle whatever `settings` leave open."""
-    detector = scan_detector(scan, settings.geometry)
     survey = begun.branch(settings) if begun else begin_survey(scan, settings, threads)
-    corrections = [step for step in survey.steps if isinstance(step, Correction)]
+    detector, corrections = survey.stated_geometry, [step for step in survey.steps if isinstance(step, Correction)]
     for kind in CORRECTIONS[CORRECTIONS.index(Axis) :]:
         corrections.append(kind.estimate(survey))
         survey.adopt(corrections[-1])
