@@ -1,0 +1,83 @@
+"""One fit weighs every rival geometry. What it names must be true, and its remedy must help."""
+
+import warnings
+
+import numpy as np
+import pytest
+
+import tomorecon as tr
+
+
+@pytest.fixture
+def findings(rebuild):
+    def run(arrays, **options):
+        with warnings.catch_warnings(action="ignore", category=tr.TomoreconWarning):
+            record = rebuild(arrays, **options).record
+        assert record["warnings"] == [finding["message"] for finding in record["findings"]]
+        return {finding["kind"]: finding for finding in record["findings"]}, record
+
+    return run
+
+
+def test_a_fan_without_its_distances_keeps_its_angles(lab, findings):
+    scanner = lab.Scanner(rows=1, span=360, source=1.5)
+    found, _ = findings(scan := scanner.record())
+    assert list(found) == ["missing-distances"]
+    assert found["missing-distances"]["remedy"]["source_distance"] == pytest.approx(144, rel=0.1)
+    assert findings(scan, **found["missing-distances"]["remedy"])[0] == {}
+
+
+def test_a_wrong_detector_distance(lab, findings):
+    scanner = lab.Scanner(rows=1, span=360, source=1.5)
+    found, _ = findings(scanner.record(), **scanner.options | {"source_distance": 100, "detector_distance": 300})
+    assert found["detector-distance"]["remedy"] == {"detector_distance": pytest.approx(144, rel=0.1)}
+
+
+def test_a_cone_of_one_row_gets_its_direction(lab, findings):
+    scanner = lab.Scanner(rows=1, span=360, source=2, cone=True)
+    found, record = findings(scanner.record() | {"theta": -scanner.angles}, **scanner.options)
+    assert record["turn_reversed"] and not found
+
+
+def test_the_centre_row_is_found(lab, findings):
+    scanner = lab.Scanner(name="foam", rays=48, rows=40, views=72, span=360, source=1.5, cone=True, center_row=8)
+    assert findings(scanner.record(), **scanner.options)[1]["center_row"] == pytest.approx(8, abs=2.5)
+
+
+def test_a_drift_is_named_only_with_an_alignment_that_works(lab, findings):
+    scanner = lab.Scanner(rows=1, span=360)
+    shifts = np.outer(np.linspace(-3, 3, 120), [1, 0])
+    found, _ = findings(scan := scanner.record(scanner.line_integrals(0, shifts)))
+    assert found["drift"]["remedy"] == {"align": True} and findings(scan, align=True)[0] == {}
+
+
+def test_only_the_selected_views_are_judged(lab, findings):
+    scanner = lab.Scanner(rows=1, span=360, views=160)
+    scan = scanner.record(scanner.line_integrals(0, np.outer(np.arange(160) > 120, [4, 0])))
+    assert findings(scan)[0] and not findings(scan, views=":80")[0]
+
+
+def test_coverage_is_said_with_its_figure(lab, findings):
+    found, _ = findings(lab.Scanner(rows=1, span=135).record(), center=49.2)
+    assert found["coverage"]["figures"]["missing"] == pytest.approx(0.25, abs=0.01)
+
+
+def test_a_crop_counts_in_the_files_own_columns(lab, findings):
+    scanner = lab.Scanner(rows=4, radius=0.6)
+    _, record = findings(scanner.record(), crop="1:3,10:-6")
+    assert record["center"] == pytest.approx(scanner.center, abs=0.1) and record["shape"] == [2, 80, 80]
+
+
+def test_the_settings_of_a_record_repeat_its_run(lab, tmp_path):
+    path = lab.write(tmp_path / "scan.h5", lab.Scanner(rays=48, rows=3, views=30, radius=1.2, photons=2000).record())
+    for options in ({}, {"iterations": 50}):
+        first = tr.reconstruct(path, **options)
+        assert np.linalg.norm(tr.reconstruct(path, **first.record["settings"]).x - first.x) < 1e-5 * np.linalg.norm(
+            first.x
+        )
+
+
+def test_counts_within_a_dark_border_are_counts(lab):
+    scanner = lab.Scanner(name="beads", rows=1, flats=1)
+    scanner.beam[...] = np.pad(np.full(80, 2e4), 8)
+    assert tr.load(scanner.expose(scanner.exact).astype("u2")[:, 0]).input_kind == "counts"
