@@ -1,8 +1,10 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+LOWEST ?= out/venv-lowest
+PYTEST_FLAGS ?= -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-extras screen lint pytest bench samples docs clean
+.PHONY: demo test test-extras test-lowest screen lint pytest bench samples docs clean
 
 # pip would byte-compile every module of every dependency. Python does it instead, once, for the few that are imported.
 INSTALL := $(BIN)/pip install --quiet --no-compile --editable
@@ -20,12 +22,23 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/mypy
 
 pytest: $(VENV)/.installed-dev
-	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
+	$(BIN)/pytest -q $(PYTEST_FLAGS)
 
 # The tests of the extras `torch` and `napari`. The widget's window opens on a virtual screen, if there is one.
 test-extras: $(VENV)/.installed-test-extras screen
 	$$(command -v xvfb-run >/dev/null && echo xvfb-run --auto-servernum) \
 		$(BIN)/pytest -q -n 2 --dist loadfile tests/extras
+
+# The tests, with the lowest declared version of each dependency and of the extras `cluster` and `fits`.
+# Use Python 3.11, because some of those versions have no wheels for a later one.
+test-lowest: $(LOWEST)/.installed
+	$(LOWEST)/bin/pytest -q $(PYTEST_FLAGS)
+
+$(LOWEST)/.installed: pyproject.toml scripts/lowest_versions.py
+	$(PYTHON) -m venv $(LOWEST)
+	$(LOWEST)/bin/python scripts/lowest_versions.py > $(LOWEST)/constraints.txt
+	$(LOWEST)/bin/pip install --quiet --no-compile --constraint $(LOWEST)/constraints.txt --editable ".[dev]"
+	touch $@
 
 # Debian's packages for Xvfb, for OpenGL without a graphics card, and for Qt. Other systems must have their own.
 SCREEN := xvfb xauth fonts-dejavu-core libdbus-1-3 libegl1 libfontconfig1 libgl1 libgl1-mesa-dri libglib2.0-bin \
