@@ -19,6 +19,14 @@ def unknown(what: str, name: object, choices: Iterable[str]) -> InputError:
     return InputError(f"Unknown {what} {name!r}.{hint} Choose from: {', '.join(names)}.")
 
 
+def unsupported_release(library: str, version: str, missing: str) -> InputError:
+    """Return the error for a release of a dependency that lacks something on which tomorecon relies."""
+    return InputError(
+        f"tomorecon cannot use {library} {version}, which lacks {missing}. "
+        f'Upgrade tomorecon, or go back to an earlier release: pip install "{library}<{version}"'
+    )
+
+
 def choose(what: str, name: object, table: Mapping[str, T]) -> T:
     """Return ``table[name]``, or raise the error of `unknown`."""
     if not isinstance(name, str) or name not in table:

@@ -1,6 +1,9 @@
 """The ways in which a function is compiled.
 
 It may not allocate. Reference counting is off, which keeps it out of inner loops and shortens compilation.
+
+The disk cache and some options rest on private parts of Numba. With a release that has changed them, the kernels
+still work, but they are compiled in every process and may be slower.
 """
 
 import hashlib
@@ -15,17 +18,32 @@ from pathlib import Path
 from typing import Any
 
 import numba
-from numba.core.caching import FunctionCache
-from numba.core.serialize import dumps
 
-_OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+try:
+    from numba.core.caching import FunctionCache
+    from numba.core.serialize import dumps
+except ImportError:
+    FunctionCache = object  # `_Cache` then cannot be made, and `kernel` does without it
+
+
+def _accepted(**options: bool) -> dict[str, bool]:
+    """Return those of some undocumented options that this release of Numba is known to accept."""
+    try:
+        from numba.core.cpu import CPUTargetOptions
+    except ImportError:
+        return {}
+    return {name: value for name, value in options.items() if hasattr(CPUTargetOptions, name)}
+
+
+_OPTIONS = {"nogil": True, "error_model": "numpy", **_accepted(_nrt=False, no_cfunc_wrapper=True)}
+_INLINE = _accepted(forceinline=True, no_cpython_wrapper=True)
 _IMPORT = re.compile(rb"^from ([\w.]+) import (\w*)", re.MULTILINE)
 
 
 def kernel(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     """Compile an entry point on its first call, and keep the machine code on disk."""
     compiled = numba.njit(**_OPTIONS, **options)(function)
-    with suppress(RuntimeError, OSError):  # no source, or neither the install nor the user's cache can be written to
+    with suppress(Exception):  # there is no source, no folder that can be written to, or Numba's cache has changed
         compiled._cache = _Cache(function)
     return compiled
 
@@ -33,17 +51,20 @@ def kernel(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
 class _Cache(FunctionCache):
     """Whatever goes wrong with it costs a compilation, and no more."""
 
+    _cache_file: "_Entries"
+
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
+        del self._cache_file  # fails if Numba keeps its index elsewhere, where it would not notice stale code
         self._cache_file = _Entries(Path(self.cache_path, self._impl.filename_base), _stamp(function.__module__))
 
-    def load_overload(self, sig: Any, target_context: Any) -> Any:
+    def load_overload(self, *arguments: Any, **keywords: Any) -> Any:
         with suppress(Exception):
-            return super().load_overload(sig, target_context)
+            return super().load_overload(*arguments, **keywords)
 
-    def save_overload(self, sig: Any, data: Any) -> None:
-        with suppress(OSError):  # a full disk, or a file that Windows holds open
-            super().save_overload(sig, data)
+    def save_overload(self, *arguments: Any, **keywords: Any) -> None:
+        with suppress(Exception):  # such as a full disk, or a file that Windows holds open
+            super().save_overload(*arguments, **keywords)
 
 
 class _Entries:
@@ -104,4 +125,4 @@ def summing_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a helper into each kernel that calls it. Constant arguments stay constants."""
-    return numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
+    return numba.njit(**_INLINE, **_OPTIONS)(function)

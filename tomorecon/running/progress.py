@@ -4,13 +4,11 @@ import sys
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from contextvars import ContextVar
 from datetime import timedelta
 from html import escape
 from typing import Any
-
-from numba.core import event
 
 _LOG_SECONDS, _REDRAW_SECONDS = 10, 0.2
 
@@ -99,17 +97,23 @@ def _in_notebook() -> bool:
     return hasattr(shell, "kernel")
 
 
-class _CompileNotice(event.Listener):
-    def __init__(self, progress: Progress) -> None:
-        self._progress: Progress | None = progress
+def _announce_compilation(stack: ExitStack, progress: Progress) -> None:
+    """Say once that kernels are being compiled. Nothing is said if this release of Numba does not report it."""
+    with suppress(ImportError, AttributeError, TypeError, ValueError):
+        from numba.core import event
 
-    def on_start(self, _: Any) -> None:
-        if self._progress:
-            self._progress.say("Compiling kernels for this CPU. This takes some seconds, once for each kind of job.")
-            self._progress = None
+        class Notice(event.Listener):
+            said = False
 
-    def on_end(self, _: Any) -> None:
-        pass
+            def on_start(self, _: Any) -> None:
+                if not self.said:
+                    self.said = True
+                    progress.say("Compiling kernels for this CPU. This takes some seconds, once for each kind of job.")
+
+            def on_end(self, _: Any) -> None:
+                pass
+
+        stack.enter_context(event.install_listener("numba:compile", Notice()))
 
 
 _WATCHER: ContextVar[Progress | None] = ContextVar("watcher", default=None)
@@ -134,5 +138,5 @@ def showing(quiet: bool | None) -> Iterator[Progress]:
     with ExitStack() as stack:
         terminal = getattr(sys.stderr, "isatty", bool)()
         progress = _Widget(stack, float(quiet is None)) if _in_notebook() else _Bar(stack) if terminal else _Log()
-        stack.enter_context(event.install_listener("numba:compile", _CompileNotice(progress)))
+        _announce_compilation(stack, progress)
         yield progress

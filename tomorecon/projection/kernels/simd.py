@@ -11,19 +11,36 @@ import operator
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
+import numba
 import numpy as np
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba import types
-from numba.core import cgutils
-from numba.core.registry import cpu_target
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 from numpy.typing import DTypeLike
 
+from tomorecon.errors.checks import unsupported_release
 from tomorecon.signals.arrays import Array
+
+try:
+    from numba.core import cgutils
+    from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+except ImportError as error:
+    raise unsupported_release("numba", numba.__version__, "the low-level extension API") from error
 
 Lanes: TypeAlias = Any  # a `Vector` value, as a kernel's annotations name it
 
-_FEATURES = cpu_target.target_context.codegen().magic_tuple()[2].split(",")
+
+def _cpu_features() -> list[str]:
+    """Return the features that Numba compiles for: those that its settings name, or else this CPU's."""
+    if numba.config.CPU_FEATURES is not None:
+        return numba.config.CPU_FEATURES.split(",")
+    try:
+        features = binding.get_host_cpu_features().flatten().split(",")
+    except RuntimeError:  # LLVM cannot tell on some systems
+        return []
+    return [each for each in features if numba.config.ENABLE_AVX or not each.startswith("+avx")]
+
+
+_FEATURES = _cpu_features()
 # The float32 lanes that one instruction can permute by a variable index, or 0 if we know of none.
 PERMUTE_WIDTH = 16 if "+avx512f" in _FEATURES else 8 if "+avx2" in _FEATURES else 0
 TILE = 16  # the side of the square that `transpose_tile` moves

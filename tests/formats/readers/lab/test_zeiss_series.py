@@ -4,6 +4,7 @@ import pickle
 import shutil
 
 import numpy as np
+import olefile
 import pytest
 
 import tomorecon as tr
@@ -66,3 +67,22 @@ def test_measured_files(scans, tmp_path):
     assert scan.shape == (512, 2, 512) and np.median(scan.read_flat()) == 277
     assert "all of them state the angle" in said(scan, Suspect)
     assert np.r_[stated_doses(scan)[:2]] == pytest.approx([39.884727, 39.884727, 40])
+
+
+@pytest.mark.parametrize("name", ["loadfat", "loadfat_sect", "getsect", "fat", "minisectorcutoff", "isectStart"])
+@pytest.mark.parametrize("source", ["rod.txrm", "."])
+def test_a_changed_olefile_is_named_and_the_file_is_not_blamed(tmp_path, monkeypatch, name, source):
+    zeiss(tmp_path, frames=np.tile(FRAMES, (1, 8, 8)))
+    original = olefile.OleFileIO.open
+
+    def renaming(self, *arguments, **keywords):
+        original(self, *arguments, **keywords)
+        for each in (self, *filter(None, self.direntries)):
+            vars(each).pop(name, None)
+
+    if hasattr(olefile.OleFileIO, name):
+        monkeypatch.delattr(olefile.OleFileIO, name)
+    else:
+        monkeypatch.setattr(olefile.OleFileIO, "open", renaming)
+    with pytest.raises(InputError, match=rf'^tomorecon cannot use olefile .* {name}\. .*"olefile<[\d.]+"$'):
+        load(tmp_path / source)

@@ -9,10 +9,18 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from tomorecon.errors import InputError
+from tomorecon.errors.checks import unsupported_release
 from tomorecon.formats.storage import Index, InMemory, Stored, reading, truncated
 from tomorecon.signals.arrays import Array
 
 SIGNATURE = b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1"
+
+# The parts of olefile that are used here and that it does not document.
+_METHODS = ("loadfat", "loadfat_sect", "sect2array", "getsect")
+_ATTRIBUTES = (
+    *("root", "fat", "nb_sect", "sectorsize", "minisectorsize", "minisectorcutoff", "first_difat_sector"),
+    *("num_fat_sectors", "num_difat_sectors", "num_mini_fat_sectors", "kids", "name", "size", "isectStart"),
+)
 
 
 class Compound:
@@ -65,6 +73,10 @@ def open_compound(path: Path) -> Iterator[Compound]:
     """Open `path` for as long as its directory is needed."""
     import olefile
 
+    for name in _METHODS:
+        if not hasattr(olefile.OleFileIO, name):
+            raise unsupported_release("olefile", olefile.__version__, f"the method {name}")
+
     class File(olefile.OleFileIO):
         def loadfat(self, header: bytes) -> None:
             # olefile trusts these counts, and would follow a damaged file's chains without end.
@@ -84,10 +96,16 @@ def open_compound(path: Path) -> Iterator[Compound]:
                     raise truncated(path, (sector + 2) * self.sectorsize)
                 self.fat.extend(self.sect2array(self.getsect(sector)))
 
-    with reading(path), path.open("rb") as file, File(file) as ole:
-        if ole.root.size > path.stat().st_size:
-            raise truncated(path, ole.root.size)
-        yield Compound(path, ole)
+    with reading(path), path.open("rb") as file:
+        try:
+            with File(file) as ole:
+                if ole.root.size > path.stat().st_size:
+                    raise truncated(path, ole.root.size)
+                yield Compound(path, ole)
+        except AttributeError as error:
+            if error.name in _ATTRIBUTES and error.obj is not None:  # a damaged file can leave an entry as None
+                raise unsupported_release("olefile", olefile.__version__, f"the attribute {error.name}") from error
+            raise
 
 
 def _walk(storage: Any, prefix: str) -> Iterator[tuple[str, Any]]:
