@@ -40,9 +40,16 @@ class Projector(torch.nn.Module):
 
     Examples
     --------
-    >>> A = Projector(tomorecon.ParallelBeam(angles_deg=range(0, 180, 6), n_rays=64))
-    >>> x = torch.zeros(8, 1, 64, 64, requires_grad=True)
-    >>> (A(x) - 1).square().sum().backward()
+    >>> import torch
+    >>> import tomorecon as tr
+    >>> from tomorecon.torch import Projector
+    >>> A = Projector(tr.ParallelBeam(angles_deg=range(0, 180, 10), n_rays=32))
+    >>> x = torch.zeros(4, 1, 32, 32, requires_grad=True)
+    >>> A(x).shape
+    torch.Size([4, 1, 18, 32])
+    >>> A(x).sum().backward()
+    >>> torch.allclose(x.grad, A.adjoint(torch.ones(4, 1, 18, 32)))
+    True
     """
 
     def __init__(self, geometry: Geometry, model: str = "linear") -> None:

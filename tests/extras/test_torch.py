@@ -1,6 +1,7 @@
 """`tomorecon.torch`: its values, its gradients, and its life among PyTorch's other tools."""
 
 import copy
+import doctest
 import io
 import runpy
 from functools import partial
@@ -160,3 +161,9 @@ def test_the_example_of_the_manual():
     exec(page.partition("```py\n")[2].partition("```")[0], names)
     A, x, y = (names[name] for name in "Axy")
     assert torch.equal(x.grad, A.adjoint(A(x) - y))
+
+
+def test_the_example_in_the_docstring():
+    example = doctest.DocTestParser().get_doctest(Projector.__doc__, {}, "Projector", None, 0)
+    failed, attempted = doctest.DocTestRunner().run(example)
+    assert attempted and not failed

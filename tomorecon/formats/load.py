@@ -89,6 +89,14 @@ def load(
     ------
     InputError
         If the file is damaged or ambiguous, or does not fit the options.
+
+    Examples
+    --------
+    >>> import tomorecon as tr
+    >>> problem = tr.simulate("scan.h5", size=32, views=24, slices=2)
+    >>> scan = tr.load("scan.h5")
+    >>> scan.format, scan.shape
+    ('Data Exchange', (2, 24, 32))
     """
     if input_kind is not None and input_kind not in KINDS:
         raise unknown("input kind", input_kind, KINDS)

@@ -118,6 +118,18 @@ class Scan:
         What was assumed, each with the option that overrides it.
     center, ray_spacing, pixel_size, size, source_distance, detector_distance, unit
         What the file says of its geometry, or None. Lengths are in `unit`.
+
+    Examples
+    --------
+    `load` returns a scan. Its shape is (slices, views, rays).
+
+    >>> import tomorecon as tr
+    >>> problem = tr.simulate("rod.h5", size=32, views=24, slices=2)
+    >>> scan = tr.load("rod.h5")
+    >>> scan.angles_deg[:3].tolist()
+    [0.0, 7.5, 15.0]
+    >>> scan.read(slice(0, 1)).shape
+    (1, 24, 32)
     """
 
     path: Path

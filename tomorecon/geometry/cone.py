@@ -50,6 +50,15 @@ class ConeBeam(Solid, Divergent):
         How far source and detector rise in one turn: ``z = pitch * θ / 360°``.
     origin : (float, float, float)
         The (x, y, z) of the volume's middle.
+
+    Examples
+    --------
+    >>> import tomorecon as tr
+    >>> geometry = tr.ConeBeam(
+    ...     angles_deg=range(0, 360, 10), n_rays=32, n_rows=16, source_distance=100, detector_distance=200
+    ... )
+    >>> geometry.sinogram_shape, geometry.shape, geometry.pixel_size
+    ((16, 36, 32), (16, 32, 32), 0.5)
     """
 
     tilt_deg: float

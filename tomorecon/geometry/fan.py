@@ -60,6 +60,15 @@ class FanBeam(Divergent):
         The width of a bin on the detector, in the same unit of length.
     pixel_size : float, optional
         The default is `ray_spacing` over the magnification ``detector_distance / source_distance``.
+
+    Examples
+    --------
+    At a magnification of 2, a pixel is half as wide as a detector bin.
+
+    >>> import tomorecon as tr
+    >>> geometry = tr.FanBeam(angles_deg=range(0, 360, 10), n_rays=32, source_distance=100, detector_distance=200)
+    >>> geometry.sinogram_shape, geometry.pixel_size
+    ((36, 32), 0.5)
     """
 
     def __init__(

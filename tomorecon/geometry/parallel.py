@@ -25,6 +25,13 @@ class ParallelBeam(Geometry):
         The width of a bin and of a pixel, in one unit of length. Images are attenuation per that unit.
     center : float, optional
         The bin on which the axis falls, counted from 0. The default is ``(n_rays - 1) / 2``.
+
+    Examples
+    --------
+    >>> import tomorecon as tr
+    >>> geometry = tr.ParallelBeam(angles_deg=range(0, 180, 10), n_rays=32)
+    >>> geometry.sinogram_shape, geometry.shape, geometry.center
+    ((18, 32), (32, 32), 15.5)
     """
 
     def __init__(

@@ -42,6 +42,20 @@ class VectorBeam(Solid):
     ----------
     angles_deg, center, center_row, ray_spacing, row_spacing
         Those of the circular scan about the z axis that is most like it. They only describe the table.
+
+    Examples
+    --------
+    Start from a circular scan, and raise the source of every second view.
+
+    >>> import tomorecon as tr
+    >>> circle = tr.ConeBeam(
+    ...     angles_deg=range(0, 360, 10), n_rays=32, n_rows=16, source_distance=100, detector_distance=200
+    ... )
+    >>> table = circle.to_vectors().copy()
+    >>> table[::2, 2] += 1.5
+    >>> geometry = tr.VectorBeam(table, beam="cone", n_rays=32, n_rows=16)
+    >>> geometry.sinogram_shape, geometry.shape
+    ((16, 36, 32), (16, 32, 32))
     """
 
     def __init__(

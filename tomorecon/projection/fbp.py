@@ -48,6 +48,7 @@ def fbp(
     rows go on, so a sample that runs out of the view gets no dark ends. Other poses are resampled onto upright
     detectors first, and the source must go round the z axis on about a circle. In a helix, each slice takes the views
     whose middle rows are near it.
+
     Parameters
     ----------
     geometry : ParallelBeam, FanBeam, ConeBeam, VectorBeam or Projector
@@ -67,6 +68,25 @@ def fbp(
     -------
     ndarray, shape (rows, columns) or (slices, rows, columns)
         Attenuation per unit of ``geometry.pixel_size``, as from the iterative methods.
+
+    References
+    ----------
+    - A. C. Kak and M. Slaney, *Principles of Computerized Tomographic Imaging*, SIAM, 2001.
+    - D. L. Parker, "Optimal short scan convolution reconstruction for fanbeam CT", *Medical Physics* 9 (1982), 254–257.
+    - L. A. Feldkamp, L. C. Davis and J. W. Kress, "Practical cone-beam algorithm", *Journal of the Optical Society of
+      America A* 1 (1984), 612–619.
+
+    Examples
+    --------
+    A square of density 1 is projected and reconstructed.
+
+    >>> import numpy as np
+    >>> import tomorecon as tr
+    >>> geometry = tr.ParallelBeam(angles_deg=range(0, 180, 4), n_rays=32)
+    >>> sinogram = tr.Projector(geometry).project(np.pad(np.ones((16, 16)), 8))
+    >>> image = tr.fbp(geometry, sinogram, filter="hann")
+    >>> print(f"{image[12:20, 12:20].mean():.1f}")
+    1.0
     """
     if isinstance(geometry, Projector):
         threads, geometry = threads or geometry.threads, geometry.geometry

@@ -59,6 +59,17 @@ def system_matrix(geometry: Geometry, model: str = "line", *, threads: int | Non
     ------
     InputError
         If the matrix would not fit in memory. A `Projector` is the same operator without it.
+
+    Examples
+    --------
+    Each of these rays crosses 16 pixels of side 1.
+
+    >>> import tomorecon as tr
+    >>> A = tr.system_matrix(tr.ParallelBeam(angles_deg=[0, 90], n_rays=16))
+    >>> A.shape
+    (32, 256)
+    >>> A.sum(axis=1)[:3].round(6).tolist()
+    [16.0, 16.0, 16.0]
     """
     threads, n_rows = thread_count(threads), math.prod(check_geometry(geometry).sinogram_shape)
     rows: Callable[[Array], csr_array]

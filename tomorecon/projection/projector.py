@@ -48,6 +48,17 @@ class Projector(LinearOperator):
         The precision of all results. Inputs are converted to it.
     threads : int, optional
         The default is every core that the process may use. Results do not depend on it.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import tomorecon as tr
+    >>> A = tr.Projector(tr.ParallelBeam(angles_deg=range(0, 180, 10), n_rays=32))
+    >>> sinogram = A.project(np.ones((32, 32)))
+    >>> sinogram.shape, round(float(sinogram[0, 16]), 3)
+    ((18, 32), 32.0)
+    >>> A.backproject(sinogram).shape
+    (32, 32)
     """
 
     def __init__(

@@ -34,6 +34,15 @@ class Problem:
         The phantom's mean density in each pixel. For a cone beam it is the volume.
     note : str
         How the line integrals were made.
+
+    Examples
+    --------
+    `simulate` and `head_problem` return a problem.
+
+    >>> import tomorecon as tr
+    >>> problem = tr.simulate(size=32, views=24)
+    >>> problem.image.shape, problem.sinogram.shape
+    ((32, 32), (24, 32))
     """
 
     geometry: Geometry
@@ -90,6 +99,18 @@ def head_problem(noise: float = 0.0, seed: int = 0) -> Problem:
     -------
     Problem
         The image is 63 × 63, in 1/cm. The sinogram is 16 × 99, and the matrix 1584 × 3969.
+
+    References
+    ----------
+    - T. Nikazad and M. Mirzapour, "Projected non-stationary simultaneous iterative methods".
+    - G. T. Herman, *Fundamentals of Computerized Tomography: Image Reconstruction from Projections*, Springer, 2009.
+
+    Examples
+    --------
+    >>> import tomorecon as tr
+    >>> problem = tr.head_problem(noise=0.05)
+    >>> problem.image.shape, problem.sinogram.shape
+    ((63, 63), (16, 99))
     """
     geometry, head = head_geometry(), named_phantom("head")
     rng = np.random.default_rng(check_integer("seed", seed, 0))

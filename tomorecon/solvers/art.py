@@ -69,6 +69,19 @@ def art(
     Returns
     -------
     Result
+
+    References
+    ----------
+    - R. Gordon, R. Bender and G. T. Herman, "Algebraic reconstruction techniques (ART) for three-dimensional electron
+      microscopy and X-ray photography", *Journal of Theoretical Biology* 29 (1970), 471–481.
+
+    Examples
+    --------
+    >>> import tomorecon as tr
+    >>> problem = tr.simulate(size=32, views=24)
+    >>> result = tr.art(problem.geometry, problem.sinogram, relaxation=0.25, reference=problem.image)
+    >>> print(f"relative error {result.history.error[-1]:.1f}")
+    relative error 0.2
     """
     system = without_grazing(System(operator, data, x0=x0, ray_weights=ray_weights, constraint=constraint), grazing)
     if len(system.operator.image_shape) == 3:

@@ -42,6 +42,19 @@ def cgls(
     -------
     Result
         The stop reason is ``"converged"`` if the gradient has fallen to rounding error.
+
+    References
+    ----------
+    - M. R. Hestenes and E. Stiefel, "Methods of conjugate gradients for solving linear systems", *Journal of Research
+      of the National Bureau of Standards* 49 (1952), 409–436.
+
+    Examples
+    --------
+    >>> import tomorecon as tr
+    >>> problem = tr.simulate(size=32, views=24)
+    >>> result = tr.cgls(problem.geometry, problem.sinogram, iterations=10, reference=problem.image)
+    >>> print(f"relative error {result.history.error[-1]:.1f}")
+    relative error 0.2
     """
     system = System(operator, data, x0=x0, ray_weights=ray_weights)
     steps = partial(_steps, shift=check_number("damping", damping, minimum=0) ** 2)

@@ -77,6 +77,24 @@ def iwgp(
     -------
     Result
         With ``parameters["tau"]``, ``history.objective`` and ``history.optimality``.
+
+    References
+    ----------
+    - J. Deng, G. Ren, Y. Jin and W. Ning, "Iterative weighted gradient projection for sparse reconstruction",
+      *Information Technology Journal*.
+
+    Examples
+    --------
+    Recover a vector with two non-zero entries from fewer measurements than unknowns.
+
+    >>> import numpy as np
+    >>> import tomorecon as tr
+    >>> A = np.random.default_rng(0).normal(size=(24, 32))
+    >>> x = np.zeros(32)
+    >>> x[[3, 17]] = 2, -1
+    >>> result = tr.iwgp(A, A @ x, debias=True)
+    >>> np.allclose(result.x, x, atol=0.01)
+    True
     """
     system = System(operator, data, x0=x0, ray_weights=ray_weights, constraint=constraint)
     transform = Transform(system, basis, shape)

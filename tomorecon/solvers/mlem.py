@@ -50,6 +50,21 @@ def mlem(
     Result
         ``history.objective`` is ``Σ w (A x - b + b log(b / A x))``, the negative log-likelihood up to a
         constant, over the rays that meet the image.
+
+    References
+    ----------
+    - L. A. Shepp and Y. Vardi, "Maximum likelihood reconstruction for emission tomography", *IEEE Transactions on
+      Medical Imaging* 1 (1982), 113–122.
+    - H. M. Hudson and R. S. Larkin, "Accelerated image reconstruction using ordered subsets of projection data", *IEEE
+      Transactions on Medical Imaging* 13 (1994), 601–609.
+
+    Examples
+    --------
+    >>> import tomorecon as tr
+    >>> problem = tr.simulate(size=32, views=24)
+    >>> result = tr.mlem(problem.geometry, problem.sinogram, subsets=4, iterations=10, reference=problem.image)
+    >>> print(f"relative error {result.history.error[-1]:.1f}")
+    relative error 0.2
     """
     system = System(operator, data, x0=x0, ray_weights=ray_weights, constraint=constraint)
     if negative := np.count_nonzero(system.weighted(system.b) < 0):

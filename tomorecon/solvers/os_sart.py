@@ -50,6 +50,21 @@ def os_sart(
     Returns
     -------
     Result
+
+    References
+    ----------
+    - A. H. Andersen and A. C. Kak, "Simultaneous algebraic reconstruction technique (SART): a superior implementation
+      of the ART algorithm", *Ultrasonic Imaging* 6 (1984), 81–94.
+    - H. M. Hudson and R. S. Larkin, "Accelerated image reconstruction using ordered subsets of projection data", *IEEE
+      Transactions on Medical Imaging* 13 (1994), 601–609.
+
+    Examples
+    --------
+    >>> import tomorecon as tr
+    >>> problem = tr.simulate(size=32, views=24)
+    >>> result = tr.os_sart(problem.geometry, problem.sinogram, subsets=4, iterations=3, reference=problem.image)
+    >>> print(f"relative error {result.history.error[-1]:.1f}")
+    relative error 0.2
     """
     system = without_grazing(System(operator, data, x0=x0, ray_weights=ray_weights, constraint=constraint), grazing)
     count = min(8, max(1, len(system.operator.view_order()) // 4)) if subsets is None else subsets

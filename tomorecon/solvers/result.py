@@ -59,6 +59,14 @@ class Result:
         What the solver chose for itself, such as ``"weight"``: a number, or one for each slice of a stack.
     record : dict
         From `reconstruct` only: the settings, the guesses and the outcome, as stored with the output.
+
+    Examples
+    --------
+    >>> import tomorecon as tr
+    >>> problem = tr.simulate(size=32, views=24)
+    >>> result = tr.sirt(problem.geometry, problem.sinogram, iterations=20)
+    >>> result.x.shape, result.iterations, result.stop_reason
+    ((32, 32), 20, 'iterations')
     """
 
     x: Array = field(repr=False)

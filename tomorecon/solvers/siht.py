@@ -74,6 +74,23 @@ def siht(
     -------
     Result
         With ``parameters["sparsity"]``, and ``½ ‖r‖²_W`` in ``history.objective``.
+
+    References
+    ----------
+    - X. Zhou, X. Feng and M. Jing, "Sparse recovery by semi-iterative hard thresholding algorithm", 2013.
+
+    Examples
+    --------
+    Recover a vector with two non-zero entries from fewer measurements than unknowns.
+
+    >>> import numpy as np
+    >>> import tomorecon as tr
+    >>> A = np.random.default_rng(0).normal(size=(24, 32))
+    >>> x = np.zeros(32)
+    >>> x[[3, 17]] = 2, -1
+    >>> result = tr.siht(A, A @ x, sparsity=2)
+    >>> np.allclose(result.x, x, atol=0.01)
+    True
     """
     system = System(operator, data, x0=x0, ray_weights=ray_weights, constraint=constraint)
     chosen, unknowns = {}, system.operator.shape[1]

@@ -84,6 +84,24 @@ def sirt(
     Result
         ``x`` is an image or a volume with a `Projector`, and otherwise a vector. A run that diverges warns,
         and has the stop reason ``"diverged"``.
+
+    References
+    ----------
+    - T. Nikazad and M. Mirzapour, "Projected non-stationary simultaneous iterative methods".
+    - A. H. Andersen and A. C. Kak, "Simultaneous algebraic reconstruction technique (SART): a superior implementation
+      of the ART algorithm", *Ultrasonic Imaging* 6 (1984), 81–94.
+    - Y. Censor, D. Gordon and R. Gordon, "Component averaging: an efficient iterative parallel algorithm for large and
+      sparse unstructured problems", *Parallel Computing* 27 (2001), 777–808.
+    - Y. Censor, T. Elfving, G. T. Herman and T. Nikazad, "On diagonally relaxed orthogonal projection methods", *SIAM
+      Journal on Scientific Computing* 30 (2008), 473–504.
+
+    Examples
+    --------
+    >>> import tomorecon as tr
+    >>> problem = tr.simulate(size=32, views=24)
+    >>> result = tr.sirt(problem.geometry, problem.sinogram, constraint=tr.NonNegative(), reference=problem.image)
+    >>> print(f"relative error {result.history.error[-1]:.1f}")
+    relative error 0.2
     """
     system = without_grazing(System(operator, data, x0=x0, ray_weights=ray_weights, constraint=constraint), grazing)
     rule = make_rule(relaxation, momentum)

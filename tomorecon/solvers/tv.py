@@ -78,6 +78,23 @@ def tv(
     Result
         With ``parameters["weight"]``, ``history.objective`` and ``history.optimality``. The objective of
         coupled slices is the sum of theirs.
+
+    References
+    ----------
+    - L. I. Rudin, S. Osher and E. Fatemi, "Nonlinear total variation based noise removal algorithms", *Physica D* 60
+      (1992), 259–268.
+    - E. K. Ryu, S. Ko and J.-H. Won, "Splitting with near-circulant linear systems: applications to total variation CT
+      and PET", arXiv:1810.13100.
+    - A. Beck and M. Teboulle, "A fast iterative shrinkage-thresholding algorithm for linear inverse problems", *SIAM
+      Journal on Imaging Sciences* 2 (2009), 183–202.
+
+    Examples
+    --------
+    >>> import tomorecon as tr
+    >>> problem = tr.simulate(size=32, views=24)
+    >>> result = tr.tv(problem.geometry, problem.sinogram, constraint=tr.NonNegative(), reference=problem.image)
+    >>> print(f"relative error {result.history.error[-1]:.1f}")
+    relative error 0.1
     """
     system = System(operator, data, x0=x0, ray_weights=ray_weights, constraint=constraint)
     if isinstance(weight, str) and weight != "auto":

@@ -56,6 +56,14 @@ def compare(
     -------
     list of dict
         One row for each run, the best first, with the columns of ``results.csv``.
+
+    Examples
+    --------
+    >>> import tomorecon as tr
+    >>> problem = tr.simulate(size=32, views=24)
+    >>> rows = tr.compare(problem, method="sart", relaxation="constant", constraint="none,nonneg", iterations=20)
+    >>> [row["constraint"] for row in rows]
+    ['nonneg', 'none']
     """
     settings = _parse(options, input)
     chosen, saving = settings.chosen, settings.writing

@@ -61,6 +61,15 @@ def study(
         ``best_error``, ``best_iteration``, ``iterations``, ``stop_reason`` and ``seconds``. For a scan, the errors
         are those on held-out views, and compare only between rows with the same ``judged_on``. It has
         ``views_used`` and ``views_held_out`` in place of ``psnr`` and ``ssim``.
+
+    Examples
+    --------
+    >>> import tomorecon as tr
+    >>> rows = tr.study({"simulate": {"size": 32, "views": [8, 24]}, "reconstruct": [{"method": "fbp"}]})
+    >>> [row["views"] for row in rows]
+    [8, 24]
+    >>> rows[0]["error"] > rows[1]["error"]
+    True
     """
     return run_study(read_study(input), output, groups.StudySettings.parse(options))
 

@@ -28,6 +28,18 @@ def prepare(input: Any, **options: Unpack[PrepareKeywords]) -> Prepared:
     -------
     Prepared
         With ``geometry``, ``sinograms``, ``ray_weights`` and ``guesses``. `reconstruct` takes it as its input.
+
+    Examples
+    --------
+    Prepare a scan once, and reconstruct it without reading the file again.
+
+    >>> import tomorecon as tr
+    >>> problem = tr.simulate("counts.h5", size=32, views=48, photons=10_000)
+    >>> prepared = tr.prepare("counts.h5", views="::2")
+    >>> prepared.geometry.sinogram_shape
+    (24, 32)
+    >>> tr.reconstruct(prepared, method="fbp").x.shape
+    (32, 32)
     """
     settings = ScanSettings.parse(options)
     plan = make_plan(open_scan(input, settings), settings)

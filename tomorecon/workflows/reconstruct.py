@@ -54,6 +54,14 @@ def reconstruct(
     ------
     InputError
         For bad input, and if the iteration diverges.
+
+    Examples
+    --------
+    >>> import tomorecon as tr
+    >>> problem = tr.simulate("sample.h5", size=32, views=24)
+    >>> result = tr.reconstruct("sample.h5", "image.tif", method="sart", iterations=20, nonneg=True)
+    >>> result.x.shape, result.iterations
+    ((32, 32), 20)
     """
     settings = ReconstructSettings.parse(options)
     running, writing = settings.running, settings.writing

@@ -54,6 +54,13 @@ def simulate(
     -------
     Problem
         The geometry, the noisy line integrals of the first slice or the whole cone beam, and the true image.
+
+    Examples
+    --------
+    >>> import tomorecon as tr
+    >>> problem = tr.simulate(size=32, views=24, noise=0.02)
+    >>> problem.image.shape, problem.sinogram.shape
+    ((32, 32), (24, 32))
     """
     asked = groups.SimulateSettings.parse(options)
     stored, writing = asked.stored, asked.writing

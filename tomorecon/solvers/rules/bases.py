@@ -35,6 +35,19 @@ class Wavelet:
         An orthogonal wavelet of PyWavelets, such as ``"haar"``, ``"db2"``, ``"sym4"`` or ``"coif1"``.
     levels : int, optional
         The most halvings. By default, and at most, halving goes on until a side is shorter than two filters.
+
+    Examples
+    --------
+    A square of 64 pixels has only 4 coefficients in this basis.
+
+    >>> import numpy as np
+    >>> import tomorecon as tr
+    >>> image, basis = np.pad(np.ones((8, 8)), 4), tr.Wavelet("haar", levels=2)
+    >>> coefficients = basis.analyze(image)
+    >>> int((abs(coefficients) > 1e-6).sum())
+    4
+    >>> np.allclose(basis.synthesize(coefficients), image)
+    True
     """
 
     name: str = DEFAULT_WAVELET
@@ -98,7 +111,18 @@ class Wavelet:
 
 @dataclass(frozen=True)
 class DCT:
-    """The orthonormal cosine basis (DCT-II) of the whole image."""
+    """The orthonormal cosine basis (DCT-II) of the whole image.
+
+    Examples
+    --------
+    A constant image has only one coefficient.
+
+    >>> import numpy as np
+    >>> import tomorecon as tr
+    >>> coefficients = tr.DCT().analyze(np.ones((16, 16)))
+    >>> np.argwhere(abs(coefficients) > 1e-6).tolist()
+    [[0, 0]]
+    """
 
     def analyze(self, image: ArrayLike) -> Array:
         """Return the coefficients ``Ψᵀ x``, in the image's shape, with the constant at the top left."""

@@ -19,6 +19,14 @@ class Box:
     ----------
     lower, upper : float or array_like, optional
         In the image's unit. An array gives a bound for each pixel of the image, or of the volume.
+
+    Examples
+    --------
+    >>> import tomorecon as tr
+    >>> problem = tr.simulate(size=32, views=24)
+    >>> result = tr.sirt(problem.geometry, problem.sinogram, constraint=tr.Box(0, 0.125))
+    >>> float(result.x.min()), float(result.x.max())
+    (0.0, 0.125)
     """
 
     def __init__(self, lower: ArrayLike | None = None, upper: ArrayLike | None = None) -> None:
@@ -40,7 +48,16 @@ class Box:
 
 
 class NonNegative(Box):
-    """Keep every pixel at or above zero."""
+    """Keep every pixel at or above zero.
+
+    Examples
+    --------
+    >>> import tomorecon as tr
+    >>> problem = tr.simulate(size=32, views=24)
+    >>> result = tr.sirt(problem.geometry, problem.sinogram, constraint=tr.NonNegative())
+    >>> float(result.x.min())
+    0.0
+    """
 
     def __init__(self) -> None:
         super().__init__(0)
@@ -53,6 +70,15 @@ class Support:
     ----------
     mask : array_like of bool, shaped like the image or the volume
         True where the object may be.
+
+    Examples
+    --------
+    >>> import tomorecon as tr
+    >>> problem = tr.simulate(size=32, views=24)
+    >>> inside = problem.image > 0
+    >>> result = tr.sirt(problem.geometry, problem.sinogram, constraint=tr.Support(inside))
+    >>> float(abs(result.x[~inside]).max())
+    0.0
     """
 
     def __init__(self, mask: ArrayLike) -> None:
