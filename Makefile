@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 LOWEST ?= out/venv-lowest
 PYTEST_FLAGS ?= -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-extras test-lowest screen lint pytest bench samples docs clean
+.PHONY: demo test test-extras test-routes route-native route-avx2 route-portable test-arm test-lowest screen lint pytest bench samples docs clean
 
 # pip would byte-compile every module of every dependency. Python does it instead, once, for the few that are imported.
 INSTALL := $(BIN)/pip install --quiet --no-compile --editable
@@ -28,6 +28,38 @@ pytest: $(VENV)/.installed-dev
 test-extras: $(VENV)/.installed-test-extras screen
 	$$(command -v xvfb-run >/dev/null && echo xvfb-run --auto-servernum) \
 		$(BIN)/pytest -q -n 2 --dist loadfile tests/extras
+
+# The kernels on each of their routes: against the system matrices, with every access checked for its bounds.
+# The route of this machine's own CPU is run separately only where it is not that of AVX2.
+KERNELS := tests/projection/kernels
+AVX2 := NUMBA_CPU_NAME=haswell NUMBA_CPU_FEATURES=+avx,+avx2,+fma
+FRESH = cache=$$(mktemp -d) && trap 'rm -r "$$cache"' EXIT && NUMBA_CACHE_DIR=$$cache
+WIDTH = $(shell $(BIN)/python -c "from tomorecon.projection.kernels import simd; print(simd.PERMUTE_WIDTH)")
+
+test-routes: $(VENV)/.installed-dev
+	$(MAKE) --no-print-directory --jobs 2 route-portable \
+		$(if $(filter x86_64,$(shell uname -m)),route-avx2 $(if $(filter 16,$(WIDTH)),route-native),route-native)
+
+route-native:
+	$(FRESH) NUMBA_BOUNDSCHECK=1 $(BIN)/python $(KERNELS)/extremes.py
+
+route-avx2:
+	$(FRESH) NUMBA_BOUNDSCHECK=1 $(AVX2) $(BIN)/python $(KERNELS)/extremes.py
+	$(FRESH) $(AVX2) $(BIN)/python $(KERNELS)/inner_loops.py
+
+route-portable:
+	$(FRESH) NUMBA_BOUNDSCHECK=1 NUMBA_CPU_NAME=generic $(BIN)/python $(KERNELS)/extremes.py
+
+# The same for NEON, under emulation on an x86 Debian or Ubuntu. It shows that the route is right, not how fast it is.
+ARM ?= out/arm
+
+test-arm: $(ARM)/python
+	$(FRESH) $(ARM)/python $(KERNELS)/inner_loops.py
+	$(FRESH) NUMBA_BOUNDSCHECK=1 $(ARM)/python $(KERNELS)/extremes.py
+
+$(ARM)/python: | $(VENV)/.installed
+	command -v qemu-aarch64 >/dev/null || { $(APT) update && $(APT) install --no-install-recommends qemu-user; }
+	scripts/arm_python.sh $(ARM) $(BIN)/pip
 
 # The tests, with the lowest declared version of each dependency and of the extras `cluster` and `fits`.
 # Use Python 3.11, because some of those versions have no wheels for a later one.

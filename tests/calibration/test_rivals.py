@@ -40,8 +40,8 @@ def test_a_cone_of_one_row_gets_its_direction(lab, findings):
 
 
 def test_the_centre_row_is_found(lab, findings):
-    scanner = lab.Scanner(name="foam", rays=48, rows=40, views=72, span=360, source=1.5, cone=True, center_row=8)
-    assert findings(scanner.record(), **scanner.options)[1]["center_row"] == pytest.approx(8, abs=2.5)
+    scanner = lab.Scanner(rays=44, rows=32, views=60, span=360, source=1.5, cone=True, center_row=6)
+    assert findings(scanner.record(), **scanner.options)[1]["center_row"] == pytest.approx(6, abs=1)
 
 
 def test_a_drift_is_named_only_with_an_alignment_that_works(lab, findings):

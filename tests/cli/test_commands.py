@@ -37,7 +37,7 @@ def run(simulated, tmp_path, monkeypatch, capsys):
 
 def test_reconstruct_prints_a_summary_or_the_record(run):
     status, output, errors = run("reconstruct scan.h5 -o a.tif --nonneg")
-    assert status == 0 and "sart with momentum, non-negative" in output and "(override with --center)" in output
+    assert status == 0 and "tv, non-negative" in output and "(override with --center)" in output
     assert "Reconstructing: 100%" in errors and Image.open("a.png").size == (32, 32)
     status, output, errors = run(
         "reconstruct scan.h5 -o b.npy --json --quiet --method cav --iterations 47 --box -1 1 --center auto"

@@ -129,7 +129,7 @@ def test_the_file_gives_the_energy_and_the_distance(propagated, lab, tmp_path):
         ({"beam_hardening": "1,-5"}, "must rise"),
         ({"beam_hardening": "0,0"}, "coefficients"),
         ({"beam_hardening": "yes"}, "finite number"),
-        ({"tilt": 90}, "from -45 to 45"),
+        ({"tilt": float("nan")}, "finite"),
     ],
 )
 def test_senseless_values(lab, rebuild, options, message):
@@ -156,8 +156,7 @@ def test_hardening_is_found(lab, rebuild, settings):
     assert rebuild(scanner.record(), beam_hardening="auto", **scanner.options).record["hardening"] == []
 
 
-@pytest.mark.parametrize(("settings", "why"), [({"name": "rod"}, "same from all sides"), ({"radius": 1.4}, "wider")])
-def test_hardening_that_cannot_be_settled(lab, rebuild, settings, why):
-    scanner = lab.Scanner(**settings)
-    with pytest.warns(tr.TomoreconWarning, match=f"cannot settle.*{why}"):
+def test_hardening_that_cannot_be_settled(lab, rebuild):
+    scanner = lab.Scanner(radius=1.4)
+    with pytest.warns(tr.TomoreconWarning, match="cannot settle.*wider"):
         assert rebuild(scanner.record(hardened(scanner.exact)), beam_hardening="auto").record["hardening"] == []

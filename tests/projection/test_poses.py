@@ -73,9 +73,11 @@ def test_the_adjoint_is_exact_and_both_are_the_matrix(seed, beam, model, zoom):
 @pytest.mark.parametrize("beam", ["cone", "parallel"])
 def test_projections_are_the_chords_of_balls(beam, model):
     geometry = tr.VectorBeam(
-        random_table(1, 9, beam), beam=beam, n_rays=40, n_rows=36, shape=(26, 32, 34), pixel_size=1, origin=(1, -1, 0.5)
+        random_table(1, 9, beam), beam=beam, n_rays=80, n_rows=72, shape=(52, 64, 68), pixel_size=1, origin=(1, -1, 0.5)
     )
-    assert gap(tr.Projector(geometry, model).project(ball_volume(geometry)), ball_chords(geometry)) < 0.07
+    balls = [(2 * np.array(at), 2 * radius) for at, radius in BALLS]
+    found = tr.Projector(geometry, model).project(ball_volume(geometry, balls))
+    assert gap(found, ball_chords(geometry, balls)) < 0.04
 
 
 def test_every_geometry_gives_its_vectors():

@@ -1,9 +1,5 @@
-import os
 import pickle
-import subprocess
-import sys
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -106,16 +102,6 @@ def test_number_types_and_shapes():
         projector.backproject(np.ones((5, 3)))
     with pytest.raises(tr.InputError, match="real"):
         projector.project(image * 1j)
-
-
-@pytest.mark.parametrize("cpu", ["", "generic"])
-def test_kernels_stay_in_bounds_and_are_right_on_any_cpu(cpu, tmp_path):
-    environment = {"NUMBA_BOUNDSCHECK": "1", "NUMBA_CACHE_DIR": str(tmp_path)} | (
-        {"NUMBA_CPU_NAME": cpu} if cpu else {}
-    )
-    script = Path(__file__).parent / "kernels" / "extremes.py"
-    done = subprocess.run([sys.executable, script], env=os.environ | environment, capture_output=True, text=True)
-    assert done.stdout.strip() == "ok", done.stderr
 
 
 @pytest.mark.parametrize("model", ["line", "linear"])

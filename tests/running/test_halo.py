@@ -9,6 +9,7 @@ from scipy.ndimage import uniform_filter1d
 import tomorecon as tr
 from tomorecon.corrections import base, steps
 from tomorecon.planning import methods, plan
+from tomorecon.planning.solver import direct_result
 from tomorecon.running import budget
 
 OPTIONS = {"method": "fbp", "input_kind": "line-integrals", "center": 7.5, "margin": 0, "axes": "slice,angle,ray"}
@@ -47,7 +48,9 @@ def test_corrections_get_their_rows(monkeypatch, slices):
 
 def test_a_method_gets_its_slices(monkeypatch):
     class Joining(methods.Method):
-        function = staticmethod(lambda geometry, sinograms, threads: blurred(tr.fbp(geometry, sinograms)))
+        @staticmethod
+        def function(operator, data, iterations=1, ray_weights=None, callback=None):
+            return direct_result(blurred(tr.fbp(operator.geometry, data)))
 
     expected = blurred(tr.reconstruct(STACK, **OPTIONS).x)
     monkeypatch.setitem(methods.METHODS, "fbp", Joining("", 3, halo=2))

@@ -138,7 +138,7 @@ def test_rows_far_from_the_source_plane_are_not_judged_as_fans(lab, tmp_path):
 
 def test_a_large_volume_defaults_to_fdk(path, known, monkeypatch):
     monkeypatch.setattr(auto, "_HOURS", 1000)
-    result = tr.reconstruct(path, **known)
+    result = tr.reconstruct(path, views="::4", **known)
     assert result.record["method"] == "fbp" and "--method tv would" in said(result, "method")[0]
 
 

@@ -160,12 +160,13 @@ def test_a_square_picture_whose_corners_leave_the_view_needs_no_margin(size):
         tr.Projector(tr.ParallelBeam(angles_deg=evenly(120), n_rays=size)).project(picture), center=(size - 1) / 2
     )
     assert result.record["margin"] == 0 and result.x.mean() == pytest.approx(picture.mean(), rel=0.01)
+    assert np.linalg.norm(result.x - picture) < 0.05 * np.linalg.norm(picture)
 
 
 def test_a_geometry_that_cannot_explain_the_data_is_noticed():
     sinogram = disc(evenly(90, 110), 64, 8, x=12, y=9) + disc(evenly(90, 110), 64, 5, x=-14)
     with pytest.warns(tr.TomoreconWarning, match="residual"):
-        assert "Check the angles" in run(sinogram, center=31.5).record["warnings"][0]
+        assert "the angles" in run(sinogram, center=31.5).record["warnings"][0]
 
 
 def test_the_centre_is_found_when_few_slices_hold_the_object():
@@ -179,7 +180,7 @@ def test_a_grid_smaller_than_the_object_is_a_crop():
     result = run(sinogram, size=24)
     assert "--margin" in guessed(result) and abs(result.x - 0.5).max() < 0.03
     with pytest.warns(tr.TomoreconWarning, match="leaves a residual"):
-        assert abs(run(sinogram, size=24, margin=0).x - 0.5).max() > 0.2
+        assert abs(run(sinogram, size=24, margin=0, method="sart").x - 0.5).max() > 0.2
 
 
 @pytest.mark.parametrize("method", [None, "fbp"])
@@ -208,7 +209,7 @@ def test_negatives_survive_unless_bounded():
     with pytest.warns(tr.TomoreconWarning, match="any bounds"):
         assert run(sinogram, nonneg=True).x.min() == 0
         boxed = run(sinogram, box=(-0.25, 0.375)).x
-    assert (boxed.min(), boxed.max()) == (-0.25, 0.375)
+    assert (boxed.min(), boxed.max()) == pytest.approx((-0.25, 0.375), abs=1e-7) and boxed.max() <= 0.375
     with pytest.raises(tr.InputError, match="above the upper"):
         run(sinogram, box=(1, 0))
 

@@ -111,7 +111,7 @@ def test_a_helical_nxtomo_scan(balls, tmp_path, sign):
 
 
 def test_a_table_from_a_file(scan, tmp_path):
-    geometry, data, _ = scan(slant_deg=5, tilt_deg=-4)
+    geometry, data, told = scan(slant_deg=5, tilt_deg=-4)
     table, options = geometry.to_vectors(), {"method": "fbp", "input_kind": "line-integrals", "axes": "slice,angle,ray"}
     np.save(tmp_path / "poses.npy", table)
     np.savetxt(
@@ -123,8 +123,10 @@ def test_a_table_from_a_file(scan, tmp_path):
     for name in ("poses.npy", "poses.csv"):
         result = tr.reconstruct(data, vectors=tmp_path / name, pixel_size=1, margin=0, **options)
         assert gap(result.x[2:-2], tr.fbp(geometry.replace(shape=result.x.shape), data)[2:-2]) < 0.02
-    binned = tr.reconstruct(data, vectors=table, pixel_size=1, bin=2, crop=":,1:-1", size=18, margin=0, **options).x
-    assert gap(binned, result.x.reshape(10, 2, 18, 2, 18, 2).mean(axis=(1, 3, 5))) < 0.15
+    coarse = {"bin": 2, "crop": ":,2:-2", "size": 16, "margin": 0}
+    binned = tr.reconstruct(data, vectors=table, pixel_size=1, **coarse, **options).x
+    named = tr.reconstruct(data, slant=5, tilt=-4, center=18.3, **coarse, **told | options).x
+    assert gap(binned, named) < 0.02
     for more, cause in [
         ({"vectors": table[:70]}, "70 lines.* view 70"),
         ({"vectors": table, "center": 3}, "leave out --center"),

@@ -71,7 +71,9 @@ def find_levels(images: Array, count: int) -> Array:
         return np.zeros(count)
     counts, edges = np.histogram(np.maximum(values, 0), 128, (0, np.sort(values)[-1 - len(values) // 5000] or 1))
     # Roots of the counts let a small part have a level of its own beside the bulk.
-    places, weights = (edges[1:] + edges[:-1]) / 2, np.sqrt(counts)
+    # A smear fills the histogram evenly, so only what stands above its neighbourhood counts.
+    peaks = np.maximum(counts - ndimage.median_filter(counts, 31, mode="mirror"), 0)
+    places, weights = (edges[1:] + edges[:-1]) / 2, np.sqrt(peaks)
     levels = np.zeros(1)
     for _ in range(count):  # each new level starts where it helps most
         trials = [_settled(np.sort(np.r_[levels, start]), places, weights) for start in places[4::8]]

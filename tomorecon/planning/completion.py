@@ -19,7 +19,7 @@ class Completion:
     """
 
     def __init__(self, geometry: Geometry, wide: bool, dropped: bool) -> None:
-        self._center, self._sides, self._wide = geometry.center, (0, 0), wide
+        self._center, self._sides, self.wide = geometry.center, (0, 0), wide
         angles, offset = geometry.angles_deg, bool(mirrored_sides(geometry).any())
         self._bridges = _bridges(angles, offset) if (dropped or offset) and _can_bridge(geometry) else []
         if self._bridges:
@@ -36,7 +36,7 @@ class Completion:
 
     def like(self, geometry: Geometry) -> "Completion":
         """Return the completion of the same object in another `geometry`."""
-        return Completion(geometry, self._wide, dropped=False)
+        return Completion(geometry, self.wide, dropped=False)
 
     def apply(self, sinograms: Array) -> Array:
         """Return a sinogram or a stack of them in the completed `geometry`."""

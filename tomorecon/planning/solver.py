@@ -285,12 +285,12 @@ def direct_result(x: Array, residual: float | None = None) -> Result:
 
     With a `residual` it counts as one pass. The default method's result has one whichever method is chosen.
     """
-    count, passes = len(x) if x.ndim == 3 else 1, int(residual is not None)
+    count, passes = len(x) if x.ndim > 2 else 1, int(residual is not None)
     return Result(
         x=x,
         iterations=passes,
         stop_reason="direct",
-        history=History(np.full((passes, count) if x.ndim == 3 else passes, residual, float)),
+        history=History(np.full((passes, count) if x.ndim > 2 else passes, residual, float)),
         slice_iterations=(passes,) * count,
         slice_stop_reasons=("direct",) * count,
     )

@@ -13,6 +13,7 @@ from tomorecon.geometry.base import beam_of
 from tomorecon.planning.plan import Plan, make_plan, open_scan
 from tomorecon.planning.plan_solver import PlanSolver
 from tomorecon.planning.records import describe_plan, stamp
+from tomorecon.planning.solver import Solver
 from tomorecon.running.budget import slab_bytes, slab_sizes
 from tomorecon.running.files import check_output, staged
 from tomorecon.settings.options import ScanSettings, SolverSettings
@@ -33,7 +34,7 @@ def info(
             raise InputError(f"The sheet of trial centres is a PNG file, so end the name {center_sheet} in .png.")
         check_output(center_sheet, overwrite, scan.files)
         with staged(center_sheet.parent, center_sheet.name) as scratch:
-            _draw_trial_centers(plan, described["center"], scratch / center_sheet.name)
+            _draw_trial_centers(plan, solver, described["center"], scratch / center_sheet.name)
     _, flats, darks = exposures(scan)
     del described["method"], described["settings"]
     return (
@@ -56,15 +57,13 @@ def _rounded_up(n_bytes: int) -> int:
     return math.floor(math.ceil(n_bytes / step) * step)
 
 
-def _draw_trial_centers(plan: Plan, center: float, path: Path) -> None:
+def _draw_trial_centers(plan: Plan, solver: Solver, center: float, path: Path) -> None:
     from tomorecon.formats.writers.figures import image_grid
 
     sinogram, plane = plan.prepare_sample().values[0], beam_of(plan.geometry).plane().select_views(plan.typical_views)
-    options, images = SolverSettings.pick({"method": "fbp", "filter": "hann"}), {}
+    images = {}
     for offset in max(1, round(plan.detector.n_rays / 400)) * np.array([-8, -4, -2, -1, 0, 1, 2, 4, 8]):
         trial = plane.replace(center=plane.center + offset / plan.settings.preparing.bin)
-        images[f"--center {center + offset:.1f}"] = plan.crop(
-            PlanSolver(plan, options, geometry=trial).solve(sinogram).x
-        )
+        images[f"--center {center + offset:.1f}"] = plan.crop(solver.direct(trial).fbp(sinogram))
     title = f"A slice of {plan.scan.path.name}: the right centre of rotation gives the sharpest edges"
     image_grid(list(images.items()), columns=3, inches=4.5, title=title).savefig(path, format="png")

@@ -169,7 +169,7 @@ def test_a_sentinel_in_line_integrals(lab):
 
 
 def test_repairs_do_not_depend_on_slabs_or_slices(lab, rebuild, monkeypatch):
-    scan, options = lab.Scanner(rows=9).record(), {"method": None, "filter": None}
+    scan, options = lab.Scanner(rows=9).record(), {"method": None, "filter": None, "momentum": True}
     for fault in ("fade", "dark view", "stuck pixel"):
         FAULTS[fault][1](scan)
     scan["data"][:, 4:6] = 0

@@ -15,7 +15,10 @@ def test_the_metadata_and_every_level_lie_where_they_say(tmp_path):
     volume = ramp(np.arange(36) * 1.5, np.arange(260) * 0.5, np.arange(12) * 0.5).astype("f4")
     OmeZarr().write(path, layout, lambda index, rows: volume[index, rows])
     places = [([1.5, 0.5, 0.5], [0, 0, 0]), ([3, 1, 1], [0.75, 0.25, 0.25]), ([6, 2, 2], [2.25, 0.75, 0.75])]
-    transforms = [[{"type": "scale", "scale": s}, {"type": "translation", "translation": t}] for s, t in places]
+    middle = np.array([35 * 1.5, 259 * 0.5, 11 * 0.5]) / 2  # which lies at the origin
+    transforms = [
+        [{"type": "scale", "scale": s}, {"type": "translation", "translation": list(t - middle)}] for s, t in places
+    ]
     assert json.loads((path / ".zattrs").read_text()) == {
         "multiscales": [
             {

@@ -1,4 +1,4 @@
-"""Run every kind of kernel at odd sizes and extreme centres. A test starts this with bounds checking on."""
+"""Run every kind of kernel at odd sizes and extreme centres. `make test-routes` starts this with bounds checking on."""
 
 import gc
 import itertools
@@ -54,10 +54,24 @@ for (n_rays, shape), center in itertools.product([(1, (1, 1)), (2, (17, 1)), (49
     assert np.isfinite(tr.fbp(parallel, stack, model="fourier")).all()
 for shape, more in itertools.product(
     [(1, 1, 1), (35, 3, 18)],
-    [{}, {"row_spacing": 0.6, "center_row": -9}, {"row_spacing": 3, "center": 1e9}, {"tilt_deg": 45, "center_row": 60}],
+    [
+        {},
+        {"row_spacing": 0.6, "center_row": -9},
+        {"row_spacing": 3, "center": 1e9},
+        {"tilt_deg": 45, "center_row": 60},
+        {"slant_deg": 25, "yaw_deg": -10},
+        {"pitch": 30},
+    ],
 ):
+    distance = 40 if more.keys() & {"slant_deg", "pitch"} else 9.2
     cone = tr.ConeBeam(
-        angles_deg=angles, n_rays=5, n_rows=33, shape=shape, source_distance=9.2, detector_distance=9.2, **more
+        angles_deg=angles,
+        n_rays=5,
+        n_rows=33,
+        shape=shape,
+        source_distance=distance,
+        detector_distance=distance,
+        **more,
     )
     matrix, x, y = tr.system_matrix(cone, "linear"), rng.random(shape), rng.random(cone.sinogram_shape)
     np.testing.assert_allclose(tr.Projector(cone).project(x).ravel(), matrix @ x.ravel(), atol=1e-4)

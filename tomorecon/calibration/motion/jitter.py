@@ -22,6 +22,7 @@ _FEWEST_VIEWS, _FEWEST_ROWS = 2 * FEWEST_VIEWS, 10
 _MUCH, _NEARLY_ALL = 0.4, 0.82  # of a change, which a shift must explain if it recurs, and if it happens once
 _STANDS_OUT = 10  # times the usual shift
 _VISIBLE = 0.6  # pixels RMS
+_SLIGHT_TILT = 0.1  # radians. Up to it, a tilt moves matter between rows in proportion to its size
 
 
 def find_jitter(survey: Survey) -> float:
@@ -41,6 +42,8 @@ def find_jitter(survey: Survey) -> float:
     found = [_judge(rows.mean(axis=0), width, stencils, drift)]
     # In a cone a row's sum changes with the angle, and the tiles still show the shifts that a file states.
     telling = beam_of(survey.geometry).plane_rows() is None and stated_mounting(survey.scan).shifts is None
+    # The tiles are not turned upright, so about an axis that lies askew their rows' sums change too.
+    telling &= all(abs(math.sin(math.radians(getattr(step, "tilt_deg", 0)))) <= _SLIGHT_TILT for step in survey.steps)
     if telling and len(survey.raw.rows) >= _FEWEST_ROWS and len(tiles := survey.tiles().values) == len(survey.raw.rows):
         levers = (np.arange(tiles.shape[2]) - tiles.shape[2] / 2) * survey.raw.width / survey.raw.rows.step
         sums, moments = ((tiles @ each.astype(np.float32)).T[order] for each in (np.ones_like(levers), levers))
@@ -115,7 +118,7 @@ def _profile_drift(sums: Array, moments: Array) -> float:
     # Each view is compared with one a little later, which is near enough for a slope to tell the shift.
     changes, flows, slopes = values[lag:] - values[:-lag], flows[lag:] - flows[:-lag], slopes[lag:] + slopes[:-lag]
     # A tilted axis carries matter from row to row, by the slope of their `moments`.
-    tilt = np.clip(np.sum(changes * flows) / (np.sum(flows**2) + 1e-30), -0.1, 0.1)
+    tilt = np.clip(np.sum(changes * flows) / (np.sum(flows**2) + 1e-30), -_SLIGHT_TILT, _SLIGHT_TILT)
     shifts, share = _slide(changes - tilt * flows, slopes / 2)
     plain = np.sum(shifts**2 * share) > _NEARLY_ALL * np.sum(shifts**2)
     return float(np.cumsum(shifts).std()) / lag if plain else 0.0

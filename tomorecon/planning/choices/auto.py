@@ -7,10 +7,13 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
+from tomorecon.calibration.extent import is_truncated
 from tomorecon.formats.scan import Guess
+from tomorecon.geometry.base import Geometry
 from tomorecon.planning.choices.base import Choice, Sample
 from tomorecon.planning.choices.forecast import Forecast, forecast
 from tomorecon.planning.solver import Solver, is_auto
+from tomorecon.projection.coverage import mirrored_sides
 from tomorecon.projection.projector import Projector
 from tomorecon.settings.options import SolverSettings
 from tomorecon.signals.arrays import Array
@@ -22,6 +25,7 @@ _HOURS = 2**39  # the work from which even that is accepted
 _SECONDS = 1e-8  # that TV takes on two cores, for each unit of work
 WEDGE = 0.05  # of the lines. If more are missing, FBP's error is that share
 _WORTH_SAYING = 0.04
+_CORNERS = "Parts of the object leave the view, and FBP gets them wrong"
 
 
 def choose_method(solver: Solver, sample: Sample) -> Choice | None:
@@ -32,23 +36,29 @@ def choose_method(solver: Solver, sample: Sample) -> Choice | None:
     values = metal.sinograms if metal else sample.values
     expected = forecast(solver.geometry, values)
     error = max(expected.error, expected.missing * (expected.missing > WEDGE))
+    # FBP cannot do without the lines that pass beside the detector, if the object's corners leave the view.
+    cornered = not solver.completion.wide and _leaves_the_view(solver.geometry, values)
+    error = max(error, lost := _residual(solver, values[0], "ramp") if cornered else 0)
+    flaw = _CORNERS if cornered and lost == error else _flaw(expected)
     accepted = min(_UNSEEN_ERROR * max(sample.work / _AT_ONCE, 1) ** 0.5, _USELESS) if sample.work < _HOURS else np.inf
     if solver.candidates[0] == "fbp" and (error <= accepted or "tv" not in solver.candidates):
         name, reason = given.get("filter", expected.filter), "the views are many and bright"
         if error > _WORTH_SAYING:
             time = _duration(_SECONDS * sample.work * sample.selected)
-            reason = f"iterating takes far longer. {_flaw(expected)}, which --method tv would lessen in about {time}"
+            reason = f"iterating takes far longer. {flaw}, which --method tv would lessen in about {time}"
         text = f"fbp with the filter {name}, since {'--filter is given' if 'filter' in given else reason}"
         shared = {"method": "fbp", "filter": name, "residual": _residual(solver, values[0], name)}
         return Choice(shared, [Guess("method", text, "--method")])
-    reason = (
-        _flaw(expected)
-        if "fbp" in solver.candidates
-        else f"FBP cannot serve these {'options' if solver.has_fbp else 'poses'}"
-    )
+    unable = f"FBP cannot serve these {'options' if solver.has_fbp else 'poses'}"
+    reason = flaw if "fbp" in solver.candidates else unable
     shared = {"method": "tv"} | ({} if "materials" in given else _strengths(solver, sample, values, expected))
     text = "tv" + " in Huber's form" * bool(shared.get("huber")) + f". {reason}"
     return Choice(shared, [Guess("method", text, "--method")])
+
+
+def _leaves_the_view(geometry: Geometry, sinograms: Array) -> bool:
+    """Say whether the object passes an edge of the detector whose lines no opposite view measures."""
+    return bool((is_truncated(sinograms) & ~mirrored_sides(geometry)).any())
 
 
 def _flaw(expected: Forecast) -> str:

@@ -3,13 +3,14 @@
 import math
 
 import numpy as np
+from scipy import ndimage
 
 from tomorecon.corrections.hardening import spelt
 from tomorecon.errors import InputError
 from tomorecon.formats.scan import Guess
 from tomorecon.geometry.base import beam_of
 from tomorecon.objects.materials import Envelope, find_levels, fit_envelope, stray_share
-from tomorecon.objects.metal import find_metal, matter_level, remove_metal, streaks
+from tomorecon.objects.metal import CONTRAST, find_metal, matter_level, remove_metal, streaks
 from tomorecon.objects.outline import fit_circle
 from tomorecon.planning.choices.auto import WEDGE, choose_method
 from tomorecon.planning.choices.base import Choice, Chooser, Sample
@@ -64,6 +65,9 @@ def check_metal(solver: Solver, sample: Sample) -> Choice | None:
     level, densest = matter_level(images), int(images.max(axis=(1, 2)).argmax())
     if not (metal := remove_metal(direct.projector, images[densest], values[densest], "auto", level, False)):
         return None
+    rest = images[densest][~ndimage.binary_dilation(metal.mask, iterations=3)]
+    if not rest.size or np.median(metal.values) < CONTRAST / 2 * np.percentile(rest, 95):
+        return None  # it is only the densest of many parts, and replacing its rays would merely blur the others
     before, after = (streaks(image, metal.mask) for image in (images[densest], direct.fbp(metal.sinograms)))
     helps = before > 1.5 * after and before > _PLAIN_STREAKS * level
     return Choice({}, findings=[METAL.given({"metal": "auto"}, contrast=metal.values.max() / level)] * helps)

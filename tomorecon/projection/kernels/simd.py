@@ -2,7 +2,7 @@
 
 A `Vector` is a fixed number of lanes that behaves like a number: ``a * b + 1.0`` works lane by lane. LLVM
 splits it into whatever registers the CPU has, so the same kernel runs on AVX-512, AVX2, SSE and NEON.
-Only `lookup` and `pick` name x86 instructions, and the first has a portable route.
+Only `lookup` and `pick` name the instructions of a CPU, and the first has a portable route.
 
 Arrays are addressed as flat memory, without negative indices. ``NUMBA_BOUNDSCHECK=1`` checks every access.
 """
@@ -41,8 +41,9 @@ def _cpu_features() -> list[str]:
 
 
 _FEATURES = _cpu_features()
-# The float32 lanes that one instruction can permute by a variable index, or 0 if we know of none.
-PERMUTE_WIDTH = 16 if "+avx512f" in _FEATURES else 8 if "+avx2" in _FEATURES else 0
+_NEON = binding.get_process_triple().startswith(("aarch64-", "arm64-"))  # which every 64-bit ARM has
+# The float32 lanes that can be permuted in registers by a variable index, or 0 if we know of no way.
+PERMUTE_WIDTH = 16 if "+avx512f" in _FEATURES else 8 if "+avx2" in _FEATURES or _NEON else 0
 TILE = 16  # the side of the square that `transpose_tile` moves
 _I32 = ir.IntType(32)
 
@@ -293,6 +294,8 @@ def pick(_: Any, low: Any, high: Any, index: Any) -> Any:
 
 def _permute(builder: Any, windows: Any, lanes: Any) -> Any:
     width = lanes.type.count
+    if _NEON:
+        return _table_lookup(builder, windows, lanes)
     if width == 16 and len(windows) == 2:
         return _call(builder, "llvm.x86.avx512.vpermi2var.ps.512", windows[0], lanes, windows[1])
     name = "llvm.x86.avx512.permvar.sf.512" if width == 16 else "llvm.x86.avx2.permps"
@@ -300,6 +303,21 @@ def _permute(builder: Any, windows: Any, lanes: Any) -> Any:
     if len(windows) == 1:
         return picked[0]
     return builder.select(builder.icmp_signed("<", lanes, lanes.type([width] * width)), *picked)
+
+
+def _table_lookup(builder: Any, windows: Any, lanes: Any) -> Any:
+    """Permute by NEON's ``tbl``, which picks bytes from two or four registers of four floats each."""
+    register = ir.VectorType(ir.IntType(8), 16)
+
+    def registers(vector: Any) -> list[Any]:
+        halves = (_shuffle(builder, vector, vector, list(range(first, first + 4))) for first in (0, 4))
+        return [builder.bitcast(half, register) for half in halves]
+
+    # Lane i needs the bytes 4i to 4i + 3.
+    places = builder.add(builder.mul(lanes, lanes.type([0x04040404] * 8)), lanes.type([0x03020100] * 8))
+    table = [part for window in windows for part in registers(window)]
+    picked = [_call(builder, f"llvm.aarch64.neon.tbl{len(table)}.v16i8", *table, part) for part in registers(places)]
+    return builder.bitcast(_shuffle(builder, *picked, list(range(32))), windows[0].type)
 
 
 @intrinsic
