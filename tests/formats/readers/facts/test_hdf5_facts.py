@@ -173,6 +173,8 @@ def test_an_external_raw_file(tmp_path):
         ([(np.s_[:], 4, np.s_[:])], "takes more"),
         ([(np.s_[:2], 2, np.s_[:]), (np.s_[2:], 4, np.s_[1:3])], "takes more"),
         ([(np.s_[::2], 2, np.s_[:]), (np.s_[1::2], 2, np.s_[:2])], None),
+        ([(np.s_[2:], 2, np.s_[:]), (np.s_[:2, :, [0, 1, 3]], 2, np.s_[..., :3])], "cover only 75%"),
+        ([(np.s_[2:], 2, np.s_[:]), *((np.s_[:2, :, at], 2, np.s_[..., :3]) for at in ([0, 1, 3], [2, 4, 5]))], None),
     ],
 )
 def test_a_virtual_data_set_must_be_whole(write, tmp_path, parts, message):

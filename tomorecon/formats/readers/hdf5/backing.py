@@ -65,7 +65,7 @@ def check_covered(dataset: h5py.Dataset, path: Path, mappings: list[Any]) -> Non
         if covered is None or not covered.get_select_npoints():
             covered = space
         elif space.get_select_npoints():
-            covered.modify_select(space, h5s.SELECT_OR)
+            _add_hyperslabs(covered, space)
     count = 0 if covered is None else covered.get_select_npoints()
     if count < dataset.size:
         raise InputError(
@@ -92,6 +92,16 @@ def _is_endless(space: Any) -> bool:
     return regular and any(h5s.UNLIMITED in part for part in space.get_regular_hyperslab()[2:])
 
 
+def _add_hyperslabs(target: Any, space: Any) -> None:
+    """Add the selection of `space` to that of `target`. Before 3.16, h5py has no method for this."""
+    if space.is_regular_hyperslab():
+        start, stride, count, block = space.get_regular_hyperslab()
+        target.select_hyperslab(start, count, stride, block, h5s.SELECT_OR)
+        return
+    for first, last in space.get_select_hyper_blocklist():
+        target.select_hyperslab(tuple(map(int, first)), tuple(map(int, last - first + 1)), op=h5s.SELECT_OR)
+
+
 def _within(space: Any, shape: tuple[int, ...]) -> Any:
     """Return the part of a selection that lies inside `shape`, as hyperslabs."""
     inside = h5s.create_simple(shape)
@@ -103,7 +113,9 @@ def _within(space: Any, shape: tuple[int, ...]) -> Any:
         count = tuple(min(n, -(-length // step)) for n, length, step in zip(count, shape, stride, strict=True))
         inside.select_hyperslab(start, count, stride, tuple(map(min, block, shape)), h5s.SELECT_AND)
     elif space.get_select_type() == h5s.SEL_HYPERSLABS:
-        inside.modify_select(space, h5s.SELECT_AND)
+        inside.select_none()
+        _add_hyperslabs(inside, space)
+        inside.select_hyperslab((0,) * len(shape), (1,) * len(shape), block=shape, op=h5s.SELECT_AND)
     elif space.get_select_type() == h5s.SEL_NONE:
         inside.select_none()
     return inside
