@@ -101,3 +101,15 @@ def test_an_unfinished_run_keeps_its_repairs_shifts_and_slabs(name, options):
     result, whole = tr.reconstruct(f"{name}.h5", f"{name}.npy", resume=True, **options), np.load(f"{name}-whole.npy")
     assert result.record["resumed_slices"] == len(whole) // 3
     np.testing.assert_allclose(result.x, whole, atol=1e-5 * whole.max())
+
+
+def test_an_unfinished_region_of_a_helix():
+    if not Path("helix.h5").exists():
+        pytest.skip("this version had no helix")
+    os.utime("helix.h5", ns=(10**18, 10**18))
+    result, whole = (
+        tr.reconstruct("helix.h5", "helix.npy", resume=True, method="fbp", roi="2:,:9"),
+        np.load("helix-whole.npy"),
+    )
+    assert result.record["resumed_slices"] == 4 and result.record["geometry"]["pitch"] == 4
+    np.testing.assert_allclose(result.x, whole, atol=1e-5 * whole.max())

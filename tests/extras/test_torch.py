@@ -21,7 +21,9 @@ BEAMS = {
     "fan": tr.FanBeam(**SOURCE, shape=(5, 4)),
     "cone": tr.ConeBeam(**SOURCE, n_rows=3, shape=(3, 4, 5)),
     "tilted cone": tr.ConeBeam(**SOURCE, n_rows=3, shape=(3, 4, 5), tilt_deg=4),
+    "slanted helix": tr.ConeBeam(**SOURCE, n_rows=3, shape=(3, 4, 5), slant_deg=5, pitch=2),
 }
+BEAMS["table"] = tr.VectorBeam(BEAMS["tilted cone"].to_vectors(), n_rays=SOURCE["n_rays"], n_rows=3, shape=(3, 4, 5))
 each_beam = pytest.mark.parametrize("geometry", BEAMS.values(), ids=BEAMS)
 each_call = pytest.mark.parametrize("call", ["forward", "adjoint", "fbp"])
 

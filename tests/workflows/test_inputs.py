@@ -246,3 +246,12 @@ def test_an_air_level_may_be_given(tmp_path):
     found, given = tr.reconstruct(tmp_path / "scan.h5"), tr.reconstruct(tmp_path / "scan.h5", flat=5000)
     assert "--flat" in guessed(found) - guessed(given)
     np.testing.assert_allclose(found.x, given.x, atol=1e-4)
+
+
+@pytest.mark.parametrize("method", ["siht", "iwgp"])
+def test_the_sparse_solvers_end_sooner_from_fbp_and_no_worse(method):
+    problem = tr.simulate(phantom="discs", size=48, views=45, noise=0.03)
+    warm, cold = (tr.reconstruct(problem, method=method, **more) for more in ({}, {"iterations": 1000}))
+    assert "--iterations" in guessed(warm) - guessed(cold) and warm.parameters == cold.parameters
+    assert warm.stop_reason == "converged" and warm.iterations < cold.iterations
+    assert np.linalg.norm(warm.x - problem.image) < 1.02 * np.linalg.norm(cold.x - problem.image)

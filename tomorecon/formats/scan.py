@@ -270,10 +270,8 @@ def mounting_of(geometry: Geometry, whole: Geometry | None = None, slice_spacing
 def with_vectors(scan: Scan, vectors: Array, cone: bool, angles_deg: Array) -> Scan:
     """Return `scan` with a pose for each view, in place of all that its file says of the geometry."""
     guesses = tuple(guess for guess in scan.guesses if guess.option not in ("--angles", "--radians", "--ray-spacing"))
-    mounting, lengths = (
-        Mounting(cone, vectors=vectors),
-        dict[str, Any].fromkeys(("center", "pixel_size", "size", "unit")),
-    )
+    mounting = Mounting(cone, vectors=vectors)
+    lengths: dict[str, Any] = dict.fromkeys(("center", "pixel_size", "size", "unit"))
     return replace(scan, **lengths, angles_deg=angles_deg, guesses=guesses, _mounting=mounting, _angles_assumed=False)
 
 

@@ -172,7 +172,8 @@ class Beam(ABC):
 
     def vectors(self) -> Array:
         """Return twelve numbers for each view: see `Geometry.to_vectors`."""
-        stated = {"n_rows": 1, "center_row": 0, "row_spacing": self.geometry.ray_spacing} | vars(self.geometry)
+        stated: dict[str, Any] = {"n_rows": 1, "center_row": 0, "row_spacing": self.geometry.ray_spacing}
+        stated |= vars(self.geometry)
         return orbit_vectors(**{name: value for name, value in stated.items() if name not in _OF_THE_GRID})
 
     def typical_views(self) -> Array:

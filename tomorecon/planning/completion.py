@@ -65,7 +65,7 @@ class Completion:
 
 def _can_bridge(geometry: Geometry) -> bool:
     """Say whether a view can be added at any angle, and is then like the mean of its neighbours."""
-    return not (beam_of(geometry).given or getattr(geometry, "pitch", 0))
+    return not beam_of(geometry).given and getattr(geometry, "pitch", 0) == 0
 
 
 def _bridges(angles: Array, closed: bool) -> list[tuple[int, int, float]]:

@@ -27,6 +27,7 @@ class Method:
     subsets: int = 0  # if none are asked for. Each costs an image for each slice
     halo: int = 0  # slices that it needs on each side of a slab
     clips: bool = False  # whether it needs data that are not negative
+    head_start: bool = False  # whether a run to convergence ends sooner from FBP, and no worse
     no_cone: str = ""  # why it cannot serve a cone beam
     projects: bool = False  # whether it projects its image although it does not iterate
     defaults: Callable[[Geometry], dict[str, Any]] | None = None  # where the workflows' differ from the function's
@@ -78,8 +79,10 @@ def _sirt(weighting: str) -> Method:
 METHODS: dict[str, Method] = {
     **{name: _sirt(name) for name in WEIGHTINGS},
     "sirt": _sirt("sart"),
-    "siht": Method("solvers.siht", 4, scratch=12, strength="sparsity", fourier=True),
-    "iwgp": Method("solvers.iwgp", 5, scratch=12, renamed={"weight": "tau"}, strength="tau", fourier=True),
+    "siht": Method("solvers.siht", 4, scratch=12, strength="sparsity", fourier=True, head_start=True),
+    "iwgp": Method(
+        "solvers.iwgp", 5, scratch=12, renamed={"weight": "tau"}, strength="tau", fourier=True, head_start=True
+    ),
     "tv": Method("solvers.tv", 9, scratch=6, strength="weight", fourier=True),
     "tv3d": Method("solvers.tv", 10, fixed={"dimensions": 3}, scratch=6, strength="weight", fourier=True, halo=6),
     "fbp": Method("projection.fbp", 3, fourier=True),

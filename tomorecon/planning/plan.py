@@ -199,7 +199,8 @@ class Plan:
 
     def crop(self, images: Array) -> Array:
         """Cut the result's part from images on the solved grid."""
-        return images[..., *map(as_slice, self.window)]
+        rows, columns = map(as_slice, self.window)
+        return images[..., rows, columns]
 
     @property
     def _row_bin(self) -> int:

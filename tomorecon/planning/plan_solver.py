@@ -67,6 +67,9 @@ class PlanSolver(Solver):
         return Choice({"model": FOURIER}, [Guess("model", text, "--model")])
 
     def _choose_start(self, sample: Sample) -> Choice | None:
+        if self.method.head_start and self.has_fbp and not self.options.changed().keys() & {"iterations", "stop"}:
+            text = "from FBP, since the method runs until it converges"
+            return Choice({"head_start": True}, [Guess("start", text, "--iterations")])
         if not self.warm:
             return None
         cutoff = statistics.median_high(map(self.choose_cutoff, sample.values))

@@ -70,6 +70,7 @@ class Solver:
         self.completion = completion or Completion(geometry, wide=False, dropped=False)
         self.guesses: list[Guess] = []
         self.known = Known(**self.shared.pop("known", {}))
+        self._head_start = self.shared.pop("head_start", False)
         self.residual = self.shared.pop("residual", None)  # of FBP on the sample
         self.expected = self.shared.pop("expected_iterations", None) or self.shared.get("iterations")
         for name, value in given.items():
@@ -180,6 +181,8 @@ class Solver:
         weights = ~bad if bad is not None and bad.any() else None
         run = partial(function, self.projector, sinograms, ray_weights=weights)
         with muted("divergence", "overhang"):  # the workflows' grids hold the object
+            if self._head_start:
+                arguments["x0"] = self.fbp(sinograms)
             if not self.warm:
                 return run(callback=callback, **arguments)
             cutoff = arguments.pop("cutoff", None) or self.choose_cutoff(sinograms)
@@ -207,7 +210,8 @@ class Solver:
         if self.settings["model"] == "linear":
             views = self.completion.apply(sinograms)
             return window_fbp(self.completion.geometry, views, self.settings["filter"], self.threads, window)
-        return self.fbp(sinograms, self.settings["filter"])[..., *map(as_slice, window)]
+        rows, columns = map(as_slice, window)
+        return self.fbp(sinograms, self.settings["filter"])[..., rows, columns]
 
     def choose_cutoff(self, sinogram: Array) -> float:
         """Return how far to smooth the default method's start, for one sinogram or a cone beam's middle row."""

@@ -118,13 +118,13 @@ def _factors(k: Array, gamma: float) -> tuple[Array, Array]:
 
 
 def _steps(
-    system: System, chosen: dict[str, Array], transform: Transform, gamma: float, tolerance: float
+    system: System, chosen: dict[str, Array], transform: Transform, gamma: float, tolerance: float, cold: bool = False
 ) -> Iterator[Step]:
     norm = squared_norm(system)
     scale = 1 / np.where(norm > 0, norm, 1)
     if "sparsity" not in chosen:
         chosen["sparsity"] = _choose_sparsity(system, transform)
-    x, residual = system.start()
+    x, residual = system.start(cold)
     x_before, size, misfit = x, system.data_norms(system.b), np.full(system.count, np.inf)
     k, was_settled = np.ones(system.count), np.zeros(system.count, bool)
     guarded = np.full(system.count, transform.of_image)
@@ -174,9 +174,10 @@ def _choose_sparsity(system: System, transform: Transform) -> Array:
         # About as many spikes as that many random measurements can recover.
         counts = np.full(system.count, used / (2 + 2 * np.log(np.maximum(unknowns / used, 1))))
         return np.clip(counts.astype(int), 1, unknowns)
-    # Count the coefficients of a quick, dense solution that add more than σ to the data.
+    # Count the coefficients of a quick, dense solution that add more than σ to the data. The noise in a given
+    # start would count too, so it begins from zero.
     everything = {"sparsity": np.full(system.count, unknowns)}
-    pilot = next(islice(_steps(system, everything, transform, 2, 0), _PILOT_ITERATIONS - 1, None)).x
+    pilot = next(islice(_steps(system, everything, transform, 2, 0, cold=True), _PILOT_ITERATIONS - 1, None)).x
     margin = 1.75 if system.feasible.free else 1  # with no constraint, spare coefficients fill with streaks
     noise = margin * ratio(noise_level(system), column_norm(system))
     counts = np.array([(abs(transform.analyze(x)) > level).sum() for x, level in zip(pilot, noise, strict=True)])

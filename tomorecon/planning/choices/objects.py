@@ -125,7 +125,7 @@ def _envelope(solver: Solver, sinogram: Array) -> Envelope | None:
     if (circle := fit_circle(solver.geometry, sinogram)) and circle.is_round:
         return fit_envelope(circle.chords(solver.geometry), sinogram)
     support = None if solver.support.rule else solver.support.constraint(lambda: solver.projector, sinogram, None, None)
-    return support and fit_envelope(solver.projector.project(support.mask), sinogram)
+    return fit_envelope(solver.projector.project(support.mask), sinogram) if support else None
 
 
 FROM_THE_DATA: tuple[Chooser, ...] = (choose_metal, check_support, choose_method, choose_materials)

@@ -122,7 +122,7 @@ def _trace(orbit: Orbit, exact: bool, scratch: tuple[Array, Array, Array], ray: 
     down, right = virtual_place(orbit, view, row, ray % orbit.n_rays)
     if not (0 <= down <= orbit.virtual_rows - 1 and 0 <= right <= orbit.virtual_columns - 1):
         return 0
-    low, far, count = 0.0 if exact else down % 1, 0.0 if exact else right % 1, np.int64(0)
+    low, far, count = 0.0 if exact else down % 1, 0.0 if exact else right % 1, int(np.int64(0))
     for node in range(4):
         share = (low if node >> 1 else 1 - low) * (far if node & 1 else 1 - far)
         if share > 0:

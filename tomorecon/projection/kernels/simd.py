@@ -316,8 +316,8 @@ def _table_lookup(builder: Any, windows: Any, lanes: Any) -> Any:
     # Lane i needs the bytes 4i to 4i + 3.
     places = builder.add(builder.mul(lanes, lanes.type([0x04040404] * 8)), lanes.type([0x03020100] * 8))
     table = [part for window in windows for part in registers(window)]
-    picked = [_call(builder, f"llvm.aarch64.neon.tbl{len(table)}.v16i8", *table, part) for part in registers(places)]
-    return builder.bitcast(_shuffle(builder, *picked, list(range(32))), windows[0].type)
+    low, high = (_call(builder, f"llvm.aarch64.neon.tbl{len(table)}.v16i8", *table, part) for part in registers(places))
+    return builder.bitcast(_shuffle(builder, low, high, list(range(32))), windows[0].type)
 
 
 @intrinsic

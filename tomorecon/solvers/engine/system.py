@@ -67,10 +67,13 @@ class System:
         """Return a batch of images in the shape that the caller expects."""
         return images.reshape((self.count, *self._image_shape) if self.stacked else self._image_shape)
 
-    def start(self) -> tuple[Array, Array]:
-        """Return the first iterate, as a new array, and its residual, which must not be changed."""
+    def start(self, cold: bool = False) -> tuple[Array, Array]:
+        """Return the first iterate, as a new array, and its residual, which must not be changed.
+
+        A `cold` start is zero, whatever the caller gave.
+        """
         x = np.zeros((self.count, self.operator.shape[1]), self.dtype)
-        if self._x0 is None:
+        if cold or self._x0 is None:
             return x, self.b
         x[...] = self._x0
         return x, self.residual(x)
