@@ -63,7 +63,8 @@ class Rival(NamedTuple):
 
 def winner(rivals: Iterable[Rival]) -> Rival | None:
     """Return the rival that is proved, and that also explains the data clearly better than any other."""
-    rivals = list(rivals)
+    # The centre row acts along the axis and mimics no other fault. Unless it is proved, it stands in no one's way.
+    rivals = [each for each in rivals if each.is_proved or each.finding.kind != CENTER_ROW.kind]
     # A drift has several numbers to fit with, and can mimic a simpler fault. So it must beat that one by far.
     simple = max((each.gain for each in rivals if each.is_proved and each.finding.kind != DRIFT.kind), default=0)
     rivals = [each for each in rivals if each.finding.kind != DRIFT.kind or each.gain > GUESSED * simple]
