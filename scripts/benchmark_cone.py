@@ -14,7 +14,9 @@ from typing import Any
 
 import numpy as np
 import psutil
-from measuring import COMMAND, best_time, cores, hardware
+from measuring import COMMAND, best_time, command, cores, hardware
+from rtk_peer import Rtk
+from scipy.spatial.transform import Rotation
 
 import tomorecon as tr
 
@@ -34,64 +36,20 @@ def cone(size: int, views: int = VIEWS, **more: Any) -> tr.ConeBeam:
     )
 
 
+def wobbling(size: int) -> tr.VectorBeam:
+    """Return that cone with a pose for each view: the whole scanner is turned by about 3° and moved by 2 voxels."""
+    rng = np.random.default_rng(0)
+    turns = Rotation.from_rotvec(rng.normal(0, 3, (VIEWS, 3)), degrees=True).as_matrix()
+    poses = cone(size).to_vectors().reshape(-1, 4, 3) @ turns
+    poses[:, :2] += rng.normal(0, 2, (VIEWS, 1, 3))
+    return tr.VectorBeam(poses.reshape(-1, 12), n_rays=size, n_rows=size, shape=(size,) * 3, pixel_size=1)
+
+
 def timed(call: Callable[[], Any]) -> tuple[float, Any]:
     """Return the seconds of one call, and its result."""
     began = time.perf_counter()
     result = call()
     return time.perf_counter() - began, result
-
-
-class Rtk:
-    """RTK's filters for an untilted geometry. Its axes (X, Y, Z) are our (x, z, -y)."""
-
-    def __init__(self, geometry: tr.ConeBeam) -> None:
-        import itk
-        from itk import RTK
-
-        self._itk, self._rtk, self._geometry = itk, RTK, geometry
-        self._orbit = RTK.ThreeDCircularProjectionGeometry.New()
-        for angle in geometry.angles_deg:
-            self._orbit.AddProjection(geometry.source_distance, geometry.detector_distance, float(angle))
-        self._kind = itk.Image[itk.F, 3]
-        itk.MultiThreaderBase.SetGlobalDefaultNumberOfThreads(cores())
-
-    def fdk(self, data: np.ndarray) -> Callable[[], np.ndarray]:
-        return self._call(self._rtk.FDKConeBeamReconstructionFilter[self._kind], self._volume, self._views(data))
-
-    def project(self, volume: np.ndarray) -> Callable[[], np.ndarray]:
-        kind = self._rtk.JosephForwardProjectionImageFilter[self._kind, self._kind]
-        return self._call(kind, self._views, self._volume(volume))
-
-    def backproject(self, data: np.ndarray) -> Callable[[], np.ndarray]:
-        kind = self._rtk.JosephBackProjectionImageFilter[self._kind, self._kind]
-        return self._call(kind, self._volume, self._views(data))
-
-    def _call(self, kind: Any, blank: Callable[[], Any], source: Any) -> Callable[[], np.ndarray]:
-        def call() -> np.ndarray:
-            step = kind.New()
-            step.SetInput(0, blank())
-            step.SetInput(1, source)
-            step.SetGeometry(self._orbit)
-            step.Update()
-            return self._itk.array_from_image(step.GetOutput()).swapaxes(0, 1)[::-1]
-
-        return call
-
-    def _volume(self, values: np.ndarray | None = None) -> Any:
-        shape, side = self._geometry.shape, self._geometry.pixel_size
-        return self._image(values, shape, [side] * 3, [-(shape[axis] - 1) / 2 * side for axis in (2, 0, 1)])
-
-    def _views(self, values: np.ndarray | None = None) -> Any:
-        geometry, pitch = self._geometry, self._geometry.ray_spacing
-        origin = [-geometry.center * pitch, (geometry.center_row - geometry.n_rows + 1) * pitch, 0]
-        return self._image(values, geometry.sinogram_shape, [pitch, pitch, 1], origin)
-
-    def _image(self, values: np.ndarray | None, shape: tuple[int, ...], spacing: list, origin: list) -> Any:
-        values = np.zeros(shape, np.float32) if values is None else values
-        image = self._itk.image_from_array(np.ascontiguousarray(values[::-1].swapaxes(0, 1), np.float32))
-        image.SetSpacing(spacing)
-        image.SetOrigin(origin)
-        return image
 
 
 def gap(ours: np.ndarray, theirs: np.ndarray) -> float:
@@ -100,17 +58,18 @@ def gap(ours: np.ndarray, theirs: np.ndarray) -> float:
 
 def compare(size: int, with_rtk: bool) -> None:
     """Print a row of the table for FDK, and one for the pair."""
-    geometries = [cone(size), cone(size, tilt_deg=2)]
+    geometries = [cone(size), cone(size, tilt_deg=2), wobbling(size)]
     coarse = tr.simulate(geometry=cone(size // 4, 1), phantom="modified-shepp-logan").image.astype(np.float32)
     volume = np.kron(coarse, np.ones((4, 4, 4), np.float32))
     projectors = [tr.Projector(each) for each in geometries]
-    data, rtk = projectors[0].project(volume), with_rtk and Rtk(geometries[0])
+    data, rtk = projectors[0].project(volume), with_rtk and Rtk(geometries[0], cores())
     seen = np.s_[size // 4 : -size // 4, size // 6 : -size // 6, size // 6 : -size // 6]  # in every view
 
     def row(name: str, ours: list[float], peer: float, difference: float) -> None:
         rate = VIEWS * size**3 * (1 + (name == "pair")) / ours[0] / 1e9
         beside = f"{peer:.1f} s | {peer / ours[0]:.0f}× | {difference:.0e}" if peer else " | | "
-        print(f"| {name} | {size}³ | {ours[0]:.2f} s | {rate:.1f} | {ours[1] / ours[0]:.2f} | {beside} |", flush=True)
+        costs = " | ".join(f"{each / ours[0]:.2f}" for each in ours[1:])
+        print(f"| {name} | {size}³ | {ours[0]:.2f} s | {rate:.1f} | {costs} | {beside} |", flush=True)
 
     ours, peer, difference = [best_time(partial(tr.fbp, each, data), 2) for each in geometries], 0.0, 0.0
     if rtk:
@@ -122,6 +81,21 @@ def compare(size: int, with_rtk: bool) -> None:
         (forward, theirs), (back, _) = timed(rtk.project(volume)), timed(rtk.backproject(data))
         peer, difference = forward + back, gap(data, theirs)
     row("pair", ours, peer, difference)
+
+
+def helix(size: int = 96) -> None:
+    """Print the time and the peak memory of the command, for a helix and for one that is ten times as long."""
+    with tempfile.TemporaryDirectory() as scratch:
+        for turns in (4, 4, 40):  # the first run compiles
+            scan, views = Path(scratch, f"{turns}.npy"), VIEWS * turns
+            rod = np.sqrt(np.maximum(1 - np.linspace(-1.3, 1.3, size, dtype=np.float32) ** 2, 0))
+            np.save(scan, np.broadcast_to(rod, (views, size // 3, size)))
+            flags = {"beam": "cone", "method": "fbp", "angles": f"0:{360 * turns}", "axes": "angle,slice,ray"}
+            flags |= {"source-distance": 2.5 * size, "detector-distance": 5 * size, "ray-spacing": 2}
+            flags |= {"pitch": size / 4, "input-kind": "line-integrals", "memory": "600M", "output": f"{scan}.tif"}
+            options = [f"--{name}={value}" for name, value in flags.items()]
+            seconds, peak = command(["reconstruct", scan, "--quiet", "--overwrite", *options])
+            print(f"A helix of {turns} turns: {seconds:.1f} s, peak {peak / 2**20:.0f} MiB", flush=True)
 
 
 def large(size: int, views: int, memory: str, folder: Path | None) -> None:
@@ -171,12 +145,15 @@ def main() -> None:
     parser.add_argument("--views", type=int, default=1024, help="for --large")
     parser.add_argument("--memory", default="2G", help="for --large")
     parser.add_argument("--folder", type=Path, help="for the files of --large")
+    parser.add_argument("--helix", action="store_true", help="time a short and a long helix instead")
     options = parser.parse_args()
+    if options.helix:
+        return helix()
     if options.large:
         return large(options.large, options.views, options.memory, options.folder)
     print(hardware()[0])
-    print("| task | volume | ours | 10⁹ updates a second | cost of a tilt | RTK | ratio | difference |")
-    print("|---|---|---|---|---|---|---|---|")
+    print("| task | volume | ours | 10⁹ updates a second | cost of a tilt | of poses | RTK | ratio | difference |")
+    print("|" + "---|" * 9)
     for size in options.sizes:
         compare(size, size <= options.rtk_up_to)
 

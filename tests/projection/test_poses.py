@@ -1,9 +1,12 @@
 """Sources and detectors in any pose."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 import tomorecon as tr
@@ -160,3 +163,16 @@ def test_a_faulty_table_names_the_view():
             tr.VectorBeam(table, n_rays=8, n_rows=8)
     with pytest.raises(tr.InputError, match=r"No ray of any view meets the volume\. In view 0"):
         tr.VectorBeam(good, n_rays=8, n_rows=8, origin=(0, 0, 500))
+
+
+@pytest.mark.filterwarnings("ignore:builtin type .* has no __module__")
+def test_projections_agree_with_rtk_for_general_poses(monkeypatch):
+    pytest.importorskip("itk", reason="needs the bench extra")
+    monkeypatch.syspath_prepend(Path(__file__).parents[2] / "scripts")
+    from rtk_peer import Rtk
+
+    view = np.array([[2, -150, 1], [-5, 120, 3], [1.8, 0, 0], [0, 0, -1.6]])
+    table = (view @ Rotation.random(12, random_state=0).as_matrix()).reshape(-1, 12)
+    geometry = tr.VectorBeam(table, n_rays=80, n_rows=72, shape=(52, 64, 68), pixel_size=1, origin=(1, -1, 0.5))
+    volume = ndimage.gaussian_filter(ball_volume(geometry, [(1.5 * np.array(at), 1.5 * r) for at, r in BALLS]), 1.5)
+    assert gap(tr.Projector(geometry).project(volume), Rtk(geometry, 1).project(volume)()) < 0.015
