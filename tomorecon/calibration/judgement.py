@@ -141,7 +141,8 @@ class Judge:
         # Views that are in the wrong order, or have wrong angles, seem to move too. So the alignment is tried, unless
         # the sinogram leaves too little to judge it by.
         if found and self._plane and (self._plane.is_visible or self.is_plain()):
-            return found if GUESSED * Judge(aligned(), self._reduced, True)._total() < self._total() else None
+            after = Judge(aligned(), self._reduced, True)
+            return found if GUESSED * after._total() < self._total() and not after.is_plain() else None
         return found
 
     @property

@@ -163,6 +163,7 @@ def planned_geometry(
 
 def _planned_angles(options: AngleOptions, count: int | None, turn: float) -> Array:
     ends = (0.0, math.radians(turn) if options.radians else turn) if options.angles is None else None
+    radians = options.radians
     if isinstance(options.angles, str):
         ends = parse_range(options.angles)
     if ends is not None:
@@ -171,8 +172,9 @@ def _planned_angles(options: AngleOptions, count: int | None, turn: float) -> Ar
     elif options.endpoint:
         raise InputError("--endpoint applies to a range, but --angles is a list. Leave it out.")
     else:
-        values = angle_values(open_angles(options.angles))
+        values = angle_values(listed := open_angles(options.angles))
+        radians = radians or str(listed.unit).lower().startswith("rad")
         if count not in (None, len(values)):
             raise InputError(f"--views is {count}, but --angles lists {len(values)}. Leave out --views.")
-    degrees = given_to_degrees(values, options.radians)
+    degrees = given_to_degrees(values, radians)
     return 0.0 - degrees if options.reverse else degrees

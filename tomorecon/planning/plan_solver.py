@@ -5,6 +5,8 @@ import statistics
 from dataclasses import replace
 from typing import Any
 
+from tomorecon.calibration.judgement import JITTER
+from tomorecon.corrections.repairs.views import JUMP, ORDER
 from tomorecon.formats.scan import Guess, is_simulated
 from tomorecon.geometry.base import Geometry, beam_of
 from tomorecon.planning.choices.base import Choice, Sample, settled
@@ -18,6 +20,7 @@ from tomorecon.settings.values import flag
 from tomorecon.solvers.result import Result, overall_reason
 
 _FOURIER_FROM = 600, 512  # views and pixels across, from which that model is at least twice as fast
+_MOVED = (JITTER.kind, JUMP.kind, ORDER.kind)
 
 
 class PlanSolver(Solver):
@@ -42,7 +45,9 @@ class PlanSolver(Solver):
         work = slices * math.prod(self.geometry.shape) * self.geometry.n_angles
         sample = Sample(*plan.prepare_sample()[:2], work, len(plan.slices) / slices)
         own = [PlanSolver._choose_start, PlanSolver._choose_strength, PlanSolver._choose_stop]
-        checks = [check_metal] * (not is_simulated(plan.scan) and self.has_fbp)
+        # Views that contradict each other cast streaks from dense parts too, and replacing rays does not cure that.
+        consistent = not any("residual" in each.figures or each.kind in _MOVED for each in plan.findings)
+        checks = [check_metal] * (consistent and not is_simulated(plan.scan) and self.has_fbp)
         shared, guesses, findings = settled(
             lambda shared: PlanSolver(replace(plan, shared=shared), self.options, self.threads),
             sample,

@@ -222,3 +222,18 @@ def test_sound_scans_are_left_alone(lab, tmp_path, seed):
     scanner = lab.varied(seed)
     path, options = lab.write(tmp_path / "scan.h5", scanner.record()), {"center": scanner.center, **scanner.options}
     np.testing.assert_array_equal(*(tr.prepare(path, no_repair=off, **options).sinograms for off in (False, True)))
+
+
+def test_a_camera_that_repeats_a_frame(sound, rebuild):
+    scan, clean = sound(name="rock", span=360)
+    scan["data"][41:50] = scan["data"][40]
+    repaired = rebuild(scan, "u4")
+    assert repaired.record["skipped_views"] == list(range(41, 50)) and gap(repaired, clean) < 0.05
+
+
+def test_views_that_were_sorted_as_text(lab, rebuild):
+    scan = lab.Scanner(name="bar", rows=2, views=170).record()
+    scan["data"] = scan["data"][sorted(range(170), key=str)]
+    with warnings.catch_warnings(action="ignore"):
+        findings = rebuild(scan).record["findings"]
+    assert "view-order" in [each["kind"] for each in findings] and not any(each["remedy"] for each in findings)

@@ -35,7 +35,9 @@ def choose_sentinels(survey: Survey) -> list[float]:
 
 def check_saturation(survey: Survey, sentinels: list[float]) -> None:
     """Warn if many counts of the views or the flats are cut off at one value."""
-    sample, flats = survey.raw.sample, exposures(survey.scan).flats
+    sample, (_, flats, darks) = survey.raw.sample, exposures(survey.scan)
+    # Dark frames that differ from each other prove a camera, however much detail hides the noise of its views.
+    is_camera = darks is not None and bool(np.ptp(darks.read(as_slice(sample.rows), slice(4)), axis=1).any())
     parts = {"views": sample.values[:, survey.settings.preparing.views]}
     if flats is not None:
         parts["flats"] = flats.read(as_slice(sample.rows), slice(None, None, -(-flats.shape[1] // 4)))
@@ -47,7 +49,7 @@ def check_saturation(survey: Survey, sentinels: list[float]) -> None:
         clipped, next_below = (np.count_nonzero(values == each) for each in (top, values[values < top].max(initial=0)))
         piled = clipped > max(_SATURATED_SHARE * values.size, SIGNIFICANT * (int(next_below) + 1))
         reached = np.any((values < top) & (values > (1 - DIM) * top))  # or else they are stuck pixels
-        if piled and reached and _is_noisy(sample.values, top):
+        if piled and reached and (is_camera or _is_noisy(sample.values, top)):
             survey.warn(SATURATION.given(share=clipped / values.size, frames=name, level=top))
             return
 

@@ -16,8 +16,15 @@ from tomorecon.signals.arrays import Array
 from tomorecon.signals.profiles import is_grainy, running_median, windows
 
 JUMP = Finding("jump", "The picture jumps at view {views} and does not come back, so the views do not show one object.")
+ORDER = Finding(
+    "view-order",
+    "In {count} places a view does not follow from its neighbours, but would fit elsewhere in the scan. The views may "
+    "be out of order, as when files are sorted as text: 1, 10, 100, 2. Check that each view has its own angle.",
+)
 WIDEST_STEP = 6  # degrees. Views that are further apart say little about each other
 _BLANK = 0.9  # of a view's rays. A view with more bad ones holds no measurement
+_SEVERAL = 3  # misplaced views, which chance no longer explains
+_NEIGHBOURLY = 2  # times the usual difference of neighbours
 _HARMLESS = 0.25  # of a view's own contrast. One view that is off by less does not show in the image
 _DARK = 2.3  # the line integral that a tenth of the usual flux adds
 
@@ -41,14 +48,16 @@ class SkippedViews(Correction):
         if not kept[options.views].any():
             raise InputError("--skip-views leaves no view to use.")
         if survey.repairing and survey.has_neighbours and kept.sum() >= FEWEST_VIEWS:
-            bad, jumps = _judge(by_angle(with_views(tiles := survey.tiles(), kept[tiles.views])))
+            bad, jumps, misplaced = _judge(by_angle(with_views(tiles := survey.tiles(), kept[tiles.views])))
             selected = range(count)[options.views]
             if np.setdiff1d(selected, [*bad, *np.flatnonzero(~kept)]).size:
                 kept[bad] = False
                 if len(bad := bad[survey.selected(bad)]):
                     text = f"{len(bad)} out of line with their neighbours are left out: {runs(bad)}"
                     survey.repaired("views", text)
-            if len(jumps := jumps[(jumps > selected[0]) & (jumps <= selected[-1])]):
+            if (count_misplaced := np.count_nonzero(survey.selected(misplaced))) >= _SEVERAL:
+                survey.warn(ORDER.given(count=count_misplaced))
+            elif len(jumps := jumps[(jumps > selected[0]) & (jumps <= selected[-1])]):
                 survey.warn(JUMP.given(views=runs(jumps)))
         return cls(np.flatnonzero(~kept).tolist())
 
@@ -63,16 +72,26 @@ class SkippedViews(Correction):
         return with_views(block, ~np.isin(block.views, self.skipped_views))
 
 
-def _judge(tiles: Block) -> tuple[Array, Array]:
-    """Return the numbers of the bad views, and of those at which the picture jumps for good."""
+def _judge(tiles: Block) -> tuple[Array, Array, Array]:
+    """Return the numbers of the bad views, of those at which the picture jumps for good, and of misplaced ones."""
     values, lost = tiles.values.swapaxes(0, 1), tiles.bad.swapaxes(0, 1)
     blank = lost.reshape(len(lost), -1).mean(axis=1) > _BLANK
+    blank |= _repeated(values, tiles.angles_deg)
     if values.shape[-1] < FEWEST_RAYS or np.count_nonzero(~blank) < FEWEST_VIEWS:
-        return np.sort(tiles.views[blank]), tiles.views[:0]
+        return np.sort(tiles.views[blank]), tiles.views[:0], tiles.views[:0]
     if logarithmic := tiles.scan.input_kind != "line-integrals":  # counts at or below the dark are as dark as can be
         values = np.where(lost, np.maximum(values, np.percentile(values[~blank], 99.9) + 1), values)
-    good, jumps = _Chain(values[~blank], tiles.angles_deg[~blank], logarithmic).follow()
-    return np.setdiff1d(tiles.views, tiles.views[~blank][good]), np.sort(tiles.views[~blank][jumps])
+    good, jumps, misplaced = _Chain(values[~blank], tiles.angles_deg[~blank], logarithmic).follow()
+    numbers = tiles.views[~blank]
+    return np.setdiff1d(tiles.views, numbers[good]), np.sort(numbers[jumps]), numbers[misplaced]
+
+
+def _repeated(values: Array, angles: Array) -> Array:
+    """Return which views are copies of the one before, as from a camera that has stalled while the stage went on."""
+    same = np.r_[False, (values[1:] == values[:-1]).all(axis=(1, 2)) & (np.diff(angles) % 360 > 0)]
+    # Without noise, two views of a symmetric object may be equal, and so are all views of a round one.
+    same &= np.roll(same, 1) | np.roll(same, -1)
+    return same if same.mean() < _HARMLESS else np.zeros_like(same)
 
 
 class _Chain:
@@ -93,7 +112,7 @@ class _Chain:
             np.r_[0, gaps.cumsum()] / step,
         )
         self._peaks = windows(values, int(2 * width) + 1)[:, :, :: int(width) or 1].max(axis=-1)
-        coarse = (values @ self._blur).reshape(len(values), -1)
+        self._coarse = coarse = (values @ self._blur).reshape(len(values), -1)
         self._contrast, self._level = coarse.std(axis=1), np.percentile(coarse, 5, axis=1) * logarithmic
         self._lit = self._level < _DARK + np.quantile(self._level, 0.25)
         self._scale = float(np.percentile(self._contrast[self._lit], 75))
@@ -120,8 +139,8 @@ class _Chain:
         distance = np.sqrt(np.mean(self._change(one, other) ** 2))
         return distance <= allowed and abs(self._level[other] - self._level[one]) < _DARK
 
-    def follow(self) -> tuple[Array, list[int]]:
-        """Return which views are good, and where good ones do not join up."""
+    def follow(self) -> tuple[Array, list[int], list[int]]:
+        """Return which views are good, where good ones do not join up, and where a run of misplaced ones begins."""
         count, beside = len(self._values), np.pad(self._links, 1, "reflect")
         # A fault sets in at once. Where the object lines up with the beam, the change builds up over several views.
         onward = np.pad(np.mean(self._changes[1:] * self._changes[:-1], axis=1), 1)
@@ -154,5 +173,15 @@ class _Chain:
                 if sound[index] and ((joined := self._joined(last, part[0])) or (lasting and len(part) > brief)):
                     jumps += [] if joined or wide else [part[0] + (way < 0)]
                     good[part], last = True, part[-1]
+        misplaced = [int(part[0]) for part in parts if not good[part[0]] and self._fits_elsewhere(part[0], good)]
         # If most views seem bad, it is not the views that are at fault.
-        return (good, jumps) if good.sum() >= (~good).sum() else (np.ones(count, bool), breaks[:3])
+        if good.sum() < (~good).sum():
+            return np.ones(count, bool), breaks[:3], misplaced
+        return good, jumps, misplaced
+
+    def _fits_elsewhere(self, view: int, good: Array) -> bool:
+        """Say whether a view is as like some good one as neighbours are. One that is spoilt or bumped is like none."""
+        others = np.flatnonzero(good)
+        nearest = others[np.var(self._coarse[others] - self._coarse[view], axis=1).argmin()]
+        distance = np.sqrt(np.mean(self._change(view, nearest) ** 2))
+        return self._lit[view] and distance <= _NEIGHBOURLY * self._usual[min(nearest, len(self._usual) - 1)]

@@ -12,10 +12,12 @@ from tomorecon.formats.scan import Guess
 from tomorecon.geometry.base import Geometry
 from tomorecon.planning.choices.base import Choice, Sample
 from tomorecon.planning.choices.forecast import Forecast, forecast
+from tomorecon.planning.methods import METHODS
 from tomorecon.planning.solver import Solver, is_auto
 from tomorecon.projection.coverage import mirrored_sides
 from tomorecon.projection.projector import Projector
 from tomorecon.settings.options import SolverSettings
+from tomorecon.settings.values import flag
 from tomorecon.signals.arrays import Array
 
 # The error that is accepted from FBP is 2% for a job that TV finishes at once. It grows with the root of the work,
@@ -49,7 +51,8 @@ def choose_method(solver: Solver, sample: Sample) -> Choice | None:
         text = f"fbp with the filter {name}, since {'--filter is given' if 'filter' in given else reason}"
         shared = {"method": "fbp", "filter": name, "residual": _residual(solver, values[0], name)}
         return Choice(shared, [Guess("method", text, "--method")])
-    unable = f"FBP cannot serve these {'options' if solver.has_fbp else 'poses'}"
+    asked = ", ".join(flag(name) for name in given if not METHODS["fbp"].takes(name)) or "this --model"
+    unable = f"It is chosen because of {asked}" if solver.has_fbp else "The poses are too far from a circle for FBP"
     reason = flaw if "fbp" in solver.candidates else unable
     shared = {"method": "tv"} | ({} if "materials" in given else _strengths(solver, sample, values, expected))
     text = "tv" + " in Huber's form" * bool(shared.get("huber")) + f". {reason}"
