@@ -1,4 +1,4 @@
-"""Draw the pictures of docs/how-to/artefacts.md: each fault in a simulated scan, without its cure and with it."""
+"""Draw the pictures of docs/how-to/artefacts.md: each fault in a simulated scan, before and after its correction."""
 
 import sys
 import tempfile
@@ -19,7 +19,7 @@ def scanner(**changes: object) -> Scanner:
 
 
 def faults() -> Iterator[tuple[str, dict, dict, dict]]:
-    """Yield a name, a scan, the options that show the fault and those that cure it."""
+    """Yield a name, a scan, the options that show the fault and those that correct it."""
     plain, off = scanner(), {"no_repair": True}
     scan = plain.record()
     scan["data"][[50, 170]] = DARK + 2
@@ -37,7 +37,7 @@ def faults() -> Iterator[tuple[str, dict, dict, dict]]:
     tall = scanner(rows=32, views=180)
     yield "shifts", tall.record(tall.line_integrals(shifts=tall.rng.normal(0, 2, (180, 2)))), {}, {"align": True}
     fan = scanner(span=360, views=360, source=3)
-    yield "direction", fan.record() | {"theta": -fan.angles}, fan.options, fan.options | {"reverse": True}
+    yield "direction", fan.record() | {"theta": -fan.angles}, fan.options | off, fan.options
     p = 1.6 * plain.exact
     yield "hardening", plain.record(-np.log((np.exp(-1.6 * p) + np.exp(-0.4 * p)) / 2)), {}, {"beam_hardening": "auto"}
     soft, pixel = scanner(rows=12, views=180, peak=0.01, photons=1e7), {"ray_spacing": 1e-6}
@@ -54,7 +54,7 @@ def main(folder: Path) -> None:
             images = [tr.reconstruct(path, **usual | options).x for options in both]
             figure = Figure((4.2, 2.25), 100)
             figure.subplots_adjust(0, 0, 1, 0.9, 0.02)
-            for panel, image, title in zip(figure.subplots(1, 2), images, ("the fault", "cured"), strict=True):
+            for panel, image, title in zip(figure.subplots(1, 2), images, ("the fault", "corrected"), strict=True):
                 top = np.percentile(image if name in ("hardening", "phase") else images[1], 99.5)
                 panel.imshow(image, cmap="gray", vmin=-0.25 * top, vmax=1.05 * top)
                 panel.set_title(title, fontsize=9, pad=3)

@@ -24,7 +24,9 @@ def tomosynthesis() -> tr.VectorBeam:
 
 
 def geometries() -> Iterator[tuple[str, tr.ConeBeam | tr.VectorBeam]]:
-    circle = tr.ConeBeam(angles_deg=np.arange(0, 360, 3), n_rays=64, n_rows=64, source_distance=70, detector_distance=130)
+    circle = tr.ConeBeam(
+        angles_deg=np.arange(0, 360, 3), n_rays=64, n_rows=64, source_distance=70, detector_distance=130
+    )
     yield "circle", circle
     yield "slant", circle.replace(slant_deg=15)
     yield "yaw", circle.replace(yaw_deg=25)

@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
+import geometry_pictures
 import numpy as np
 from matplotlib.figure import Figure
 from PIL import Image
@@ -30,8 +31,8 @@ def comparison() -> Figure:
     images = {
         "the phantom": problem.image,
         "FBP": tr.reconstruct(problem, method="fbp").x,
-        "SIRT, ≥ 0": tr.reconstruct(problem, nonneg=True).x,
-        "total variation, ≥ 0": tr.reconstruct(problem, method="tv", nonneg=True).x,
+        "SIRT": tr.reconstruct(problem, momentum=True).x,
+        "the default": tr.reconstruct(problem).x,
     }
     return row(images, (0, 0.6))
 
@@ -45,7 +46,7 @@ def synchrotron(path: Path) -> Figure:
     usual = {"method": "fbp", "filter": "shepp-logan", "slices": 2}
     images = {
         "no repairs, wrong centre": tr.reconstruct(path, no_repair=True, center=71.5, **usual).x,
-        "repaired and centred unasked": tr.reconstruct(path, **usual).x,
+        "with the automatic repairs": tr.reconstruct(path, **usual).x,
         "with --remove-stripes": tr.reconstruct(path, remove_stripes=True, **usual).x,
     }
     return row(images, (0, 1.1 * np.percentile(images["with --remove-stripes"], 99.5)))
@@ -56,10 +57,25 @@ def wedge() -> Figure:
     images = {
         "the phantom": problem.image,
         "FBP": tr.reconstruct(problem, method="fbp").x,
-        "--nonneg": tr.reconstruct(problem, nonneg=True).x,
-        "--method tv --nonneg": tr.reconstruct(problem, method="tv", nonneg=True).x,
+        "the default": tr.reconstruct(problem).x,
+        "with --nonneg": tr.reconstruct(problem, nonneg=True).x,
     }
     return row(images, (0, 1.1 * problem.image.max()))
+
+
+def known() -> Figure:
+    y, x = np.indices((128, 128)) - 63.5
+    disc = np.hypot(x, y) < 56
+    for across, down, width, height in ((-24, -20, 14, 9), (18, -26, 8, 12), (24, 16, 15, 10), (-16, 24, 10, 14)):
+        disc &= np.hypot((x - across) / width, (y - down) / height) > 1
+    problem = tr.simulate(phantom=disc * 0.02, size=128, views=60, angles="0:60", noise=0.005)
+    images = {
+        "the phantom": problem.image,
+        "FBP": tr.reconstruct(problem, method="fbp").x,
+        "TV, --nonneg": tr.reconstruct(problem, nonneg=True).x,
+        "circle, one material": tr.reconstruct(problem, support="circle", materials=1).x,
+    }
+    return row(images, (0, 1.2 * problem.image.max()))
 
 
 def semi_convergence() -> Figure:
@@ -133,6 +149,7 @@ def pictures(samples: Path) -> Iterator[tuple[str, Figure]]:
     yield "student", semi_convergence()
     yield "reading", tr.load(samples / "cone.h5").plot()
     yield "choosing", methods()
+    yield "known", known()
     yield "python", tr.reconstruct(samples / "head.h5").plot()
     yield "studies", weights()
     yield "saving", windows()
@@ -149,6 +166,7 @@ def main(folder: Path) -> None:
             figure.savefig(path)
             colours = 256 if name == "student" else 64  # its curves would tint a short palette of greys
             Image.open(path).convert("RGB").quantize(colours, Image.Quantize.MAXCOVERAGE).save(path, optimize=True)
+    geometry_pictures.main(folder / "geometries")
 
 
 if __name__ == "__main__":

@@ -17,8 +17,8 @@ from tomorecon.cli import main
 from tomorecon.cli.commands import app
 
 ROOT = Path(__file__).parents[1]
-README = ROOT / "README.md"
-PAGES = [README, *sorted((ROOT / "docs").rglob("*.md"))]
+README, CONTRIBUTING = ROOT / "README.md", ROOT / "CONTRIBUTING.md"
+PAGES = [README, CONTRIBUTING, *sorted((ROOT / "docs").rglob("*.md"))]
 BLOCK = re.compile(r"^```(python|sh|toml)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 FENCE = re.compile(r"^```.*?^```", re.MULTILINE | re.DOTALL)
 
@@ -69,7 +69,24 @@ def test_links(page):
 
 def test_the_index_lists_every_page():
     index = ROOT / "docs" / "index.md"
-    assert {page.resolve() for page in PAGES if page not in (README, index)} <= {target for target, _ in links(index)}
+    pages = {page.resolve() for page in PAGES if page not in (README, CONTRIBUTING, index)}
+    assert pages <= {target for target, _ in links(index)}
+
+
+def test_every_kind_of_finding_is_listed():
+    source = "".join(path.read_text("utf-8") for path in (ROOT / "tomorecon").rglob("*.py"))
+    table = (ROOT / "docs" / "reference" / "judging.md").read_text("utf-8").partition("| `kind` | what")[2]
+    listed = re.findall(r"`([\w-]+)`", " ".join(re.findall(r"^\| (`.*?) \|", table, re.MULTILINE)))
+    assert set(listed) == {*re.findall(r'\bFinding\(\s*"([\w-]+)"', source), "other"}
+
+
+def test_the_code_map_names_every_package_and_no_missing_file():
+    text, package = (ROOT / "docs" / "reference" / "code-map.md").read_text("utf-8"), ROOT / "tomorecon"
+    assert set(re.findall(r"^\| `(\w+)/`", text, re.MULTILINE)) == {
+        path.parent.name for path in package.glob("*/__init__.py")
+    }
+    for name in re.findall(r"`([\w/]+\.pyi?)`", text):
+        assert any(package.rglob(name)) or (ROOT / name).exists(), name
 
 
 @pytest.mark.parametrize("page", PAGES, ids=name_of)

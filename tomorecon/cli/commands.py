@@ -43,11 +43,14 @@ def tomorecon(
         bool, typer.Option("--version", help="Show the version and exit.", callback=_show_version, is_eager=True)
     ] = False,
 ) -> None:
-    """Fast iterative tomographic reconstruction on a CPU."""
+    """Fast tomographic reconstruction on a CPU."""
 
 
 @app.command()
-@with_options(groups.ReconstructSettings, center="The axis's detector column, from 0. Default: the file's, or auto.")
+@with_options(
+    groups.ReconstructSettings,
+    center="The centre of rotation, as a detector column counted from 0. Default: the file's, or auto.",
+)
 def reconstruct(
     input: Input,
     output: Annotated[  # text, since a Path would drop a folder's slash
@@ -84,13 +87,13 @@ def samples(output: Annotated[Path, _output("A folder for the files.", "DIR")], 
 def info(
     input: Input,
     center_sheet: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Draw a slice at nine trial centres to this PNG.")
+        Path | None, typer.Option(metavar="FILE", help="Draw a slice at nine trial centres of rotation to this PNG.")
     ] = None,
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace an earlier sheet.")] = False,
     json: Json = False,
     **options: Any,
 ) -> None:
-    """Say what a scan holds and how it would be read."""
+    """Say what a scan holds, how it would be read, and what is wrong with it."""
     from tomorecon.workflows.info import info
 
     record = info(input, groups.ScanSettings.parse(options), center_sheet, overwrite)

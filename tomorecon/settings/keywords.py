@@ -6,23 +6,23 @@ from typing import Any, TypedDict
 
 class _Shared0(TypedDict, total=False):
     momentum: bool | None
-    """Nesterov momentum, for the SIRT family. On if no method is named."""
+    """Use Nesterov momentum in the SIRT family. It is on if no method is named."""
     start: str | None
-    """The SIRT family's first image: zero or fbp. Default: fbp, if no method is named."""
+    """The first image of the SIRT family: zero or fbp. Default: fbp if no method is named."""
     iterations: int | None
     """The most passes over the data."""
     weight: float | str | None
-    """Weight of the prior: tv, tv3d, and τ of iwgp."""
+    """The regularisation weight of tv and tv3d, and τ of iwgp."""
     huber: float | None
-    """For tv and tv3d: smaller gradients stay slopes, not steps."""
+    """For tv and tv3d: gradients below this stay smooth, which keeps texture."""
     sparsity: int | None
-    """Coefficients that siht keeps. Default: from the data."""
+    """How many coefficients siht keeps. Default: from the data."""
     basis: Any
     """For siht and iwgp: pixels, dct or a wavelet such as db2."""
     filter: str | None
-    """For fbp: ramp (default), shepp-logan, cosine, hamming, hann."""
+    """For fbp: ramp (Ram-Lak, the default), shepp-logan, cosine, hamming, hann."""
     subsets: int | None
-    """Ordered subsets, for os-sart and mlem."""
+    """The number of ordered subsets, for os-sart and mlem."""
     order: str | None
     """For art: cyclic (default), symmetric, random."""
     damping: float | None
@@ -35,11 +35,11 @@ class _Shared0(TypedDict, total=False):
 
 class _Shared1(TypedDict, total=False):
     dataset: str | None
-    """The array to use, in a file that holds several. Of 4 axes or more, choose as in data[:,0] or [1]."""
+    """The array to use, in a file that holds several. For 4 axes or more, add an index, as in data[:,0] or [1]."""
     axes: Any
     """The file's order of angle, slice and ray, such as ray,angle."""
     input_kind: str | None
-    """counts, transmission or line-integrals."""
+    """What the values are: counts, transmission or line-integrals."""
     flat: Any
     """Flat fields, or the count of a ray through air."""
     dark: Any
@@ -61,28 +61,28 @@ class _Shared1(TypedDict, total=False):
     skip_views: Any
     """Views to leave out, such as 7,40:45."""
     no_repair: bool | None
-    """Do not correct bad views, flux, flats or pixels."""
+    """Do not correct bad views, flux, flats, pixels or the direction of turn."""
     remove_stripes: bool | None
-    """Remove the stripes that cause ring artefacts."""
+    """Remove ring artefacts, which are stripes in the sinogram."""
     remove_zingers: bool | None
-    """Give isolated spikes no weight."""
+    """Give no weight to isolated outliers, such as gamma spots."""
     air_offset: float | None
     """The line integral through air, which is subtracted."""
     margin: int | None
-    """Pixels solved for beyond each edge, for a wider object."""
+    """Pixels to solve for beyond each edge, for a truncated (interior) scan."""
     tilt: float | str | None
     """The tilt of the rotation axis on the detector."""
     align: bool | None
     """Find and undo each view's shift, for a stage with jitter or drift."""
     beam_hardening: Any
-    """Replace each line integral p by A p + B p² + ..."""
+    """Correct beam hardening: replace each line integral p by A p + B p² + ..."""
     delta_beta: float | None
     """Retrieve the phase by Paganin's filter, for this δ/β."""
     energy: float | None
     """For `delta_beta`, in keV. Default: the file's."""
     propagation: float | None
-    """For `delta_beta`: from the sample to the detector, in the ray spacing's unit, or else metres. Default: the
-    file's.
+    """For `delta_beta`: the distance from the sample to the detector, in the ray spacing's unit, or else metres.
+    Default: the file's.
     """
 
 
@@ -96,19 +96,19 @@ class _Shared2(TypedDict, total=False):
     reverse: bool | None
     """The stage turns the other way."""
     center: float | str | None
-    """The axis's detector column, from 0."""
+    """The centre of rotation, as a detector column counted from 0."""
     size: int | None
     """Pixels along the image's side."""
     pixel_size: float | None
-    """Images are attenuation per this length's unit."""
+    """The side of an image pixel. Attenuation is given per its unit."""
     ray_spacing: float | None
-    """The width of a detector bin."""
+    """The width of a detector pixel."""
     beam: str | None
     """parallel, fan or cone. Default: the file's, or fan if the two distances are known."""
     source_distance: float | None
-    """Fan or cone: from the source to the axis."""
+    """Fan or cone: the distance from the source to the axis (SOD)."""
     detector_distance: float | None
-    """Fan or cone: from the source to the detector."""
+    """Fan or cone: the distance from the source to the detector (SDD)."""
     center_row: float | None
     """Cone: the row of the central ray, from 0. Default: the middle, unless the data prove another."""
     row_spacing: float | None
@@ -160,14 +160,14 @@ class _Shared6(TypedDict, total=False):
 class ReconstructKeywords(_Shared0, _Shared1, _Shared2, _Shared3, _Shared4, _Shared5, total=False):
     method: str | None
     """auto, fbp, tv, tv3d, landweber, cimmino, cav, drop, sart (or sirt), siht, iwgp, cgls, art, os-sart, mlem. For a
-    cone beam, fbp is FDK. Default: auto, which chooses fbp or tv from the data. With an option of SIRT, such as
-    `iterations`, it is sart with momentum.
+    cone beam, fbp is Feldkamp (FDK). Default: auto, which chooses fbp or tv from the data. An option of SIRT without a
+    method, such as `momentum` or `iterations`, gives sart with momentum.
     """
     relaxation: Any
-    """constant, line, optimal, psi1, psi2, psi1mod, psi2mod, or λ itself."""
+    """The step length: constant, line, optimal, psi1, psi2, psi1mod, psi2mod, or λ itself."""
     stop: Any
-    """auto, none, held-out, ncp, residual:TOL, change:TOL, discrepancy:NOISE, monotone-error:NOISE. Default: auto, but
-    none if both `method` and `iterations` are given.
+    """When to stop: auto, none, held-out, ncp, residual:TOL, change:TOL, discrepancy:NOISE, monotone-error:NOISE.
+    Default: auto, but none if both `method` and `iterations` are given.
     """
     nonneg: bool | None
     """Keep every pixel at or above zero."""
@@ -178,7 +178,7 @@ class ReconstructKeywords(_Shared0, _Shared1, _Shared2, _Shared3, _Shared4, _Sha
     materials: int | None
     """For tv: the object has this many materials besides air, and the image is drawn towards them."""
     metal: float | str | None
-    """Reduce metal artefacts. Metal is what exceeds this attenuation."""
+    """Reduce metal artefacts. A number is the attenuation above which matter is metal."""
     memory: Any
     """The most memory to use, such as 2G. Default: half of what is free."""
     dtype: str | None

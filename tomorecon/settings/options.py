@@ -33,19 +33,23 @@ from tomorecon.settings.values import (
 class TuningOptions(Options):
     """Settings of a method"""
 
-    momentum: bool | None = switch("Nesterov momentum, for the SIRT family. On if no method is named.", None)
+    momentum: bool | None = switch("Use Nesterov momentum in the SIRT family. It is on if no method is named.", None)
     start: str | None = option(
-        text, "The SIRT family's first image: zero or fbp. Default: fbp, if no method is named.", "NAME"
+        text, "The first image of the SIRT family: zero or fbp. Default: fbp if no method is named.", "NAME"
     )
     iterations: int | None = option(whole(), "The most passes over the data.", "N")
     weight: float | str | None = option(
-        auto_or(number(minimum=0)), "Weight of the prior: tv, tv3d, and τ of iwgp.", "auto|X"
+        auto_or(number(minimum=0)), "The regularisation weight of tv and tv3d, and τ of iwgp.", "auto|X"
     )
-    huber: float | None = option(number(minimum=0), "For tv and tv3d: smaller gradients stay slopes, not steps.", "X")
-    sparsity: int | None = option(whole(), "Coefficients that siht keeps. Default: from the data.", "N")
+    huber: float | None = option(
+        number(minimum=0), "For tv and tv3d: gradients below this stay smooth, which keeps texture.", "X"
+    )
+    sparsity: int | None = option(whole(), "How many coefficients siht keeps. Default: from the data.", "N")
     basis: Any = option(anything, "For siht and iwgp: pixels, dct or a wavelet such as db2.", "NAME")
-    filter: str | None = option(text, "For fbp: ramp (default), shepp-logan, cosine, hamming, hann.", "NAME")
-    subsets: int | None = option(whole(), "Ordered subsets, for os-sart and mlem.", "N")
+    filter: str | None = option(
+        text, "For fbp: ramp (Ram-Lak, the default), shepp-logan, cosine, hamming, hann.", "NAME"
+    )
+    subsets: int | None = option(whole(), "The number of ordered subsets, for os-sart and mlem.", "N")
     order: str | None = option(text, "For art: cyclic (default), symmetric, random.", "NAME")
     damping: float | None = option(number(minimum=0), "Tikhonov damping, for cgls.", "X")
     model: str | None = option(
@@ -63,16 +67,16 @@ class MethodOptions(Options):
     method: str | None = option(
         text,
         "auto, fbp, tv, tv3d, landweber, cimmino, cav, drop, sart (or sirt), siht, iwgp, cgls, art, os-sart, mlem. "
-        "For a cone beam, fbp is FDK. Default: auto, which chooses fbp or tv from the data. "
-        "With an option of SIRT, such as --iterations, it is sart with momentum.",
+        "For a cone beam, fbp is Feldkamp (FDK). Default: auto, which chooses fbp or tv from the data. "
+        "An option of SIRT without a method, such as --momentum or --iterations, gives sart with momentum.",
         "NAME",
     )
     relaxation: Any = option(
-        number_or_other, "constant, line, optimal, psi1, psi2, psi1mod, psi2mod, or λ itself.", "RULE"
+        number_or_other, "The step length: constant, line, optimal, psi1, psi2, psi1mod, psi2mod, or λ itself.", "RULE"
     )
     stop: Any = option(
         anything,
-        "auto, none, held-out, ncp, residual:TOL, change:TOL, discrepancy:NOISE, monotone-error:NOISE. "
+        "When to stop: auto, none, held-out, ncp, residual:TOL, change:TOL, discrepancy:NOISE, monotone-error:NOISE. "
         "Default: auto, but none if both --method and --iterations are given.",
         "RULE",
     )
@@ -87,7 +91,9 @@ class MethodOptions(Options):
         whole(), "For tv: the object has this many materials besides air, and the image is drawn towards them.", "N"
     )
     metal: float | str | None = option(
-        auto_or(number(above=0)), "Reduce metal artefacts. Metal is what exceeds this attenuation.", "auto|THRESHOLD"
+        auto_or(number(above=0)),
+        "Reduce metal artefacts. A number is the attenuation above which matter is metal.",
+        "auto|THRESHOLD",
     )
 
 
@@ -119,11 +125,11 @@ class ReadOptions(Options):
 
     dataset: str | None = option(
         text,
-        "The array to use, in a file that holds several. Of 4 axes or more, choose as in data[:,0] or [1].",
+        "The array to use, in a file that holds several. For 4 axes or more, add an index, as in data[:,0] or [1].",
         "PATH",
     )
     axes: Any = option(anything, "The file's order of angle, slice and ray, such as ray,angle.", "ORDER")
-    input_kind: str | None = option(text, "counts, transmission or line-integrals.", "KIND")
+    input_kind: str | None = option(text, "What the values are: counts, transmission or line-integrals.", "KIND")
     flat: Any = option(number_or_other, "Flat fields, or the count of a ray through air.", "FILE|X")
     dark: Any = option(anything, "Dark fields.", "FILE")
     raw_shape: Any = option(anything, "The shape of a file without a header, width last, such as 180,8,128.", "SHAPE")
@@ -134,15 +140,23 @@ class ReadOptions(Options):
 class GeometryOptions(Options):
     """Geometry"""
 
-    center: float | str | None = option(auto_or(number()), "The axis's detector column, from 0.", "auto|X")
+    center: float | str | None = option(
+        auto_or(number()), "The centre of rotation, as a detector column counted from 0.", "auto|X"
+    )
     size: int | None = option(whole(), "Pixels along the image's side.", "N")
-    pixel_size: float | None = option(number(above=0), "Images are attenuation per this length's unit.", "X")
-    ray_spacing: float | None = option(number(above=0), "The width of a detector bin.", "X")
+    pixel_size: float | None = option(
+        number(above=0), "The side of an image pixel. Attenuation is given per its unit.", "X"
+    )
+    ray_spacing: float | None = option(number(above=0), "The width of a detector pixel.", "X")
     beam: str | None = option(
         text, "parallel, fan or cone. Default: the file's, or fan if the two distances are known.", "NAME"
     )
-    source_distance: float | None = option(number(above=0), "Fan or cone: from the source to the axis.", "X")
-    detector_distance: float | None = option(number(above=0), "Fan or cone: from the source to the detector.", "X")
+    source_distance: float | None = option(
+        number(above=0), "Fan or cone: the distance from the source to the axis (SOD).", "X"
+    )
+    detector_distance: float | None = option(
+        number(above=0), "Fan or cone: the distance from the source to the detector (SDD).", "X"
+    )
     center_row: float | None = option(
         number(), "Cone: the row of the central ray, from 0. Default: the middle, unless the data prove another.", "X"
     )
@@ -178,11 +192,11 @@ class PrepareOptions(Options):
         whole(), "Average groups of K rays, and in a cone beam of K rows. Pixels grow K times too.", "K", 1
     )
     skip_views: tuple[slice, ...] | None = option(selections, "Views to leave out, such as 7,40:45.", "LIST")
-    no_repair: bool = switch("Do not correct bad views, flux, flats or pixels.")
-    remove_stripes: bool = switch("Remove the stripes that cause ring artefacts.")
-    remove_zingers: bool = switch("Give isolated spikes no weight.")
+    no_repair: bool = switch("Do not correct bad views, flux, flats, pixels or the direction of turn.")
+    remove_stripes: bool = switch("Remove ring artefacts, which are stripes in the sinogram.")
+    remove_zingers: bool = switch("Give no weight to isolated outliers, such as gamma spots.")
     air_offset: float | None = option(number(), "The line integral through air, which is subtracted.", "X")
-    margin: int | None = option(whole(0), "Pixels solved for beyond each edge, for a wider object.", "N")
+    margin: int | None = option(whole(0), "Pixels to solve for beyond each edge, for a truncated (interior) scan.", "N")
 
 
 @dataclass(frozen=True)
@@ -200,13 +214,15 @@ class PhysicsOptions(Options):
     """The beam"""
 
     beam_hardening: tuple[float, ...] | str | None = option(
-        auto_or(coefficients), "Replace each line integral p by A p + B p² + ...", "auto|A,B,..."
+        auto_or(coefficients),
+        "Correct beam hardening: replace each line integral p by A p + B p² + ...",
+        "auto|A,B,...",
     )
     delta_beta: float | None = option(number(above=0), "Retrieve the phase by Paganin's filter, for this δ/β.", "X")
     energy: float | None = option(within(0.05, 2000), "For --delta-beta, in keV. Default: the file's.", "KEV")
     propagation: float | None = option(
         number(above=0),
-        "For --delta-beta: from the sample to the detector, in the ray spacing's unit, or else metres. "
+        "For --delta-beta: the distance from the sample to the detector, in the ray spacing's unit, or else metres. "
         "Default: the file's.",
         "LENGTH",
     )
