@@ -6,9 +6,9 @@ from typing import Any, TypedDict
 
 class _Shared0(TypedDict, total=False):
     momentum: bool | None
-    """Use Nesterov momentum in the SIRT family. It is on if no method is named."""
+    """Use Nesterov momentum in the SIRT family. Without `method`, it selects sart."""
     start: str | None
-    """The first image of the SIRT family: zero or fbp. Default: fbp if no method is named."""
+    """The first image of the SIRT family: zero or fbp. Default: zero, but usually fbp without `method`."""
     iterations: int | None
     """The most passes over the data."""
     weight: float | str | None

@@ -33,9 +33,11 @@ from tomorecon.settings.values import (
 class TuningOptions(Options):
     """Settings of a method"""
 
-    momentum: bool | None = switch("Use Nesterov momentum in the SIRT family. It is on if no method is named.", None)
+    momentum: bool | None = switch("Use Nesterov momentum in the SIRT family. Without --method, it selects sart.", None)
     start: str | None = option(
-        text, "The first image of the SIRT family: zero or fbp. Default: fbp if no method is named.", "NAME"
+        text,
+        "The first image of the SIRT family: zero or fbp. Default: zero, but usually fbp without --method.",
+        "NAME",
     )
     iterations: int | None = option(whole(), "The most passes over the data.", "N")
     weight: float | str | None = option(
