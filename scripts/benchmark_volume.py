@@ -45,9 +45,9 @@ def repairs(folder: Path) -> None:
         runs = [
             partial(tr.reconstruct, scan, folder / "volume.tif", no_repair=off, **settings) for off in (False, True)
         ]
-        mended, plain = (best_time(run, 2) for run in runs)
+        repaired, plain = (best_time(run, 2) for run in runs)
         survey = best_time(partial(tr.prepare, scan, slices=0), 2)
-    print(f"\nFBP of 64 slices of 2048², 1500 views: {mended:.1f} s, and {plain:.1f} s with --no-repair.")
+    print(f"\nFBP of 64 slices of 2048², 1500 views: {repaired:.1f} s, and {plain:.1f} s with --no-repair.")
     print(f"All that is estimated, the centre included, takes {survey:.1f} s.")
 
 

@@ -91,10 +91,10 @@ def is_right(error: float, sound: float) -> bool:
 
 def helps(before: float, after: float, sound: float) -> bool:
     excess = before - sound
-    return excess > 0 and after < before and (after - sound <= (1 - CLEARLY) * excess or mends(before, after, sound))
+    return excess > 0 and after < before and (after - sound <= (1 - CLEARLY) * excess or cures(before, after, sound))
 
 
-def mends(before: float, after: float, sound: float) -> bool:
+def cures(before: float, after: float, sound: float) -> bool:
     return is_right(after, sound) and not is_right(before, sound)
 
 

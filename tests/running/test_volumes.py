@@ -103,7 +103,7 @@ def test_the_budget_sets_the_slab_or_is_refused(tmp_path):
         tr.reconstruct(tmp_path / "scan.h5", size=10**6)
 
 
-def test_nothing_is_overwritten_unasked(scan):
+def test_nothing_is_overwritten_without_leave(scan):
     output, picture = scan.with_name("out.npy"), scan.with_name("out.png")
     picture.write_text("the user's own")
     tr.reconstruct(scan, output, method="fbp")

@@ -67,7 +67,7 @@ def test_centre_tilt_and_direction_come_from_the_data(lab, tmp_path, span, tilt,
     assert [guess.what for guess in prepared.guesses if guess.option == "--no-repair"] == ["direction"] * (sign < 0)
 
 
-def test_an_explicit_direction_is_kept_and_doubted(path, scanner):
+def test_an_explicit_direction_is_kept_with_a_warning(path, scanner):
     with pytest.warns(tr.TomoreconWarning, match="other direction"):
         assert tr.prepare(path, reverse=True, **scanner.options).geometry.angles_deg[1] < 0
 

@@ -135,8 +135,8 @@ def test_zingers_get_no_weight():
     sinogram = disc(evenly(60), 48, 16, density=0.05) + np.random.default_rng(0).normal(0, 0.005, (60, 48))
     clean = run(sinogram, method="fbp", center=23.5).x
     sinogram[10, 20] -= 3
-    spoilt, mended = (run(sinogram, method="fbp", center=23.5, remove_zingers=on) for on in (False, True))
-    assert mended.record["bad_rays"] == 1 and abs(mended.x - clean).max() < 0.05 * abs(spoilt.x - clean).max()
+    spoilt, repaired = (run(sinogram, method="fbp", center=23.5, remove_zingers=on) for on in (False, True))
+    assert repaired.record["bad_rays"] == 1 and abs(repaired.x - clean).max() < 0.05 * abs(spoilt.x - clean).max()
 
 
 @pytest.mark.parametrize("method", [None, "fbp", "tv"])

@@ -1,4 +1,4 @@
-"""Writing safely: nothing is replaced unasked, and a final name appears only when its content is whole."""
+"""Writing safely: nothing is replaced without --overwrite, and a final name appears only when its content is whole."""
 
 import errno
 import json

@@ -24,7 +24,7 @@ class Output:
             self.path = self.path.resolve()  # a link is there to put the data on another disk
 
     def exists(self) -> bool:
-        """Say whether there is anything to lose. An empty folder may be filled unasked."""
+        """Say whether there is anything to lose. An empty folder may be filled without --overwrite."""
         if isinstance(self.format, FolderFormat) and self.path.is_dir():
             return any(entry.is_dir() for entry in self.path.iterdir()) or bool(files_in(self.path))
         return self.path.exists()

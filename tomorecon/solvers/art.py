@@ -19,7 +19,7 @@ from tomorecon.solvers.engine.driver import Callback, Step, iterate
 from tomorecon.solvers.engine.system import System, ratio
 from tomorecon.solvers.result import Result
 from tomorecon.solvers.rules.constraints import Constraint
-from tomorecon.solvers.rules.grazing import doubt_grazing, without_grazing
+from tomorecon.solvers.rules.grazing import warn_of_grazing, without_grazing
 from tomorecon.solvers.rules.relaxation import check_unit_relaxation
 from tomorecon.solvers.rules.stopping import Stop
 
@@ -93,7 +93,7 @@ def art(
         rng=np.random.default_rng(check_integer("seed", seed, 0)),
     )
     result = iterate(system, steps, iterations=iterations, stop=stop, reference=reference, callback=callback)
-    return result if grazing else doubt_grazing(system, result)
+    return result if grazing else warn_of_grazing(system, result)
 
 
 def _steps(system: System, order: _Order, relaxation: float, rng: np.random.Generator) -> Iterator[Step]:

@@ -17,7 +17,7 @@ from tomorecon.solvers.engine.driver import Callback, Step, iterate
 from tomorecon.solvers.engine.system import System, ratio
 from tomorecon.solvers.result import Result
 from tomorecon.solvers.rules.constraints import Constraint
-from tomorecon.solvers.rules.grazing import doubt_grazing, without_grazing
+from tomorecon.solvers.rules.grazing import warn_of_grazing, without_grazing
 from tomorecon.solvers.rules.relaxation import RelaxationState, Rule, make_rule
 from tomorecon.solvers.rules.stopping import Stop
 from tomorecon.solvers.rules.weighting import Weighting, Weights, divides_by_norm, make_weights
@@ -111,7 +111,7 @@ def sirt(
     result = iterate(
         system, steps, iterations=iterations, stop=stop, reference=reference, callback=callback, accelerated=momentum
     )
-    return doubt_grazing(system, result) if not grazing and divides_by_norm(weighting) else result
+    return warn_of_grazing(system, result) if not grazing and divides_by_norm(weighting) else result
 
 
 class Momentum:

@@ -1,4 +1,4 @@
-"""Each fault is put into a sound scan, and the mended image is held to that of the sound one."""
+"""Each fault is put into a sound scan, and the repaired image is held to that of the sound one."""
 
 import json
 import warnings
@@ -81,12 +81,12 @@ def sound(lab, tmp_path_factory):
 def test_one_fault(sound, rebuild, name):
     (scan, clean), (what, spoil) = sound(seed=1), FAULTS[name]
     spoil(scan)
-    mended = rebuild(scan, "u4")
-    assert repairs(clean) == set() and repairs(mended) == {what}
-    assert gap(mended, clean) < 0.03
+    repaired = rebuild(scan, "u4")
+    assert repairs(clean) == set() and repairs(repaired) == {what}
+    assert gap(repaired, clean) < 0.03
     with warnings.catch_warnings(action="ignore"):
         untouched = rebuild(scan, "u4", no_repair=True)
-    assert repairs(untouched) == set() and gap(untouched, clean) > 1.5 * gap(mended, clean)
+    assert repairs(untouched) == set() and gap(untouched, clean) > 1.5 * gap(repaired, clean)
 
 
 @settings(max_examples=12)
@@ -110,9 +110,9 @@ def test_bad_views_are_as_if_never_taken(lab, rebuild, method):
     expected = rebuild(scan | {"data": scan["data"][kept], "theta": scan["theta"][kept]}, **options).x
     np.testing.assert_array_equal(rebuild(scan, skip_views="7,30:32", no_repair=True, **options).x, expected)
     scan["data"][~kept] = DARK + 1
-    mended = rebuild(scan, **options)
-    np.testing.assert_array_equal(mended.x, expected)
-    assert mended.record["skipped_views"] == [7, 30, 31]
+    repaired = rebuild(scan, **options)
+    np.testing.assert_array_equal(repaired.x, expected)
+    assert repaired.record["skipped_views"] == [7, 30, 31]
 
 
 @pytest.mark.parametrize(
@@ -157,8 +157,8 @@ def test_flats_from_before_and_after(lab, tmp_path, radius, mode):
         file["entry/instrument/detector/image_key"] = np.repeat([2, 1, 0, 1], [5, 5, 120, 5])
         file["entry/sample/rotation_angle"] = np.r_[np.zeros(10), scanner.angles, np.zeros(5)]
     for name in ("scan.h5", "scan.nx"):
-        mended = tr.reconstruct(tmp_path / name, **options)
-        assert gap(mended, clean) < 0.03 and [group["place"] for group in mended.record["flat_groups"]] == [0, 120]
+        repaired = tr.reconstruct(tmp_path / name, **options)
+        assert gap(repaired, clean) < 0.03 and [group["place"] for group in repaired.record["flat_groups"]] == [0, 120]
 
 
 def test_a_sentinel_in_line_integrals(lab):

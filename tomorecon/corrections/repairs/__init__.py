@@ -1,1 +1,1 @@
-"""The faults that are looked for unasked. What the data prove is mended, and what they suggest gets a warning."""
+"""The automatic repairs. A fault that the data prove is repaired, and one that they only suggest gets a warning."""

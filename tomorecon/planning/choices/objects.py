@@ -36,6 +36,7 @@ MATERIALS = Finding("materials", "The data contradict --materials {count}: {reas
 _DISTINCT = 0.07  # of the top level. Materials that differ by less are one
 _MOST_STRAYS = 0.05
 _PLAIN_STREAKS = 0.08  # of the matter's attenuation
+_OPAQUE = math.log(2)  # matter that passes more than half of the beam neither hardens nor starves it much
 _METAL_RAYS = 512  # to which a sample is binned in the search for metal
 
 
@@ -68,6 +69,8 @@ def check_metal(solver: Solver, sample: Sample) -> Choice | None:
     rest = images[densest][~ndimage.binary_dilation(metal.mask, iterations=3)]
     if not rest.size or np.median(metal.values) < CONTRAST / 2 * np.percentile(rest, 95):
         return None  # it is only the densest of many parts, and replacing its rays would merely blur the others
+    if np.percentile((values[densest] - metal.sinograms)[metal.trace], 90) < _OPAQUE:
+        return None
     before, after = (streaks(image, metal.mask) for image in (images[densest], direct.fbp(metal.sinograms)))
     helps = before > 1.5 * after and before > _PLAIN_STREAKS * level
     return Choice({}, findings=[METAL.given({"metal": "auto"}, contrast=metal.values.max() / level)] * helps)

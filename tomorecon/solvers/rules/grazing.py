@@ -26,7 +26,7 @@ def without_grazing(system: System, share: float) -> System:
     return system.with_weights(system.weighted(long.astype(system.dtype)))
 
 
-def doubt_grazing(system: System, result: Result) -> Result:
+def warn_of_grazing(system: System, result: Result) -> Result:
     """Warn if the few pixels that short rays meet hold a large part of `result`, and return it."""
     if result.stop_reason == "diverged":
         return result
