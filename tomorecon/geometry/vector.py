@@ -172,8 +172,8 @@ def _as_a_circle(table: Array, from_a_source: bool, n_rays: int) -> dict[str, An
     angles = np.rad2deg(np.unwrap(np.arctan2(away[:, 0], -away[:, 1]))).round(9) + 0.0
     angles.flags.writeable = False
     # The point of each middle ray that is nearest to the axis. A ray that runs along the axis takes the origin.
-    lean = np.where(np.hypot(*ray.T[:2]) > 0.2 * np.linalg.norm(ray, axis=1), 0.0, 1.0)[:, None]
-    scale = np.hstack([np.ones((len(ray), 2)), lean])
+    along_axis = np.where(np.hypot(*ray.T[:2]) > 0.2 * np.linalg.norm(ray, axis=1), 0.0, 1.0)[:, None]
+    scale = np.hstack([np.ones((len(ray), 2)), along_axis])
     behind = np.sum(middle * ray * scale, axis=1) / np.sum(ray * ray * scale, axis=1)
     zoom = 1 / np.clip(np.median(1 - behind), 1e-3, 1e3) if from_a_source else 1.0
     offsets = np.sum((middle - behind[:, None] * ray) * scale * to_ray, axis=1) / np.sum(to_ray**2, axis=1) * zoom

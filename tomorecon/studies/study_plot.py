@@ -71,7 +71,7 @@ def _choose_axis(plan: Study, summary: list[Row]) -> tuple[str | None, list[Any]
 
 
 def _draw_curve(
-    panel: Any, points: Sequence[tuple[Any, Row]], places: Mapping[Any, Any], index: int, joined: bool, tuned: bool
+    panel: Any, points: Sequence[tuple[Any, Row]], places: Mapping[Any, Any], index: int, with_line: bool, tuned: bool
 ) -> Any:
     colour = f"C{index % 10}"
     if tuned and points[0][0] is None:
@@ -79,7 +79,7 @@ def _draw_curve(
         return panel.plot([], "--", color=colour)[0] if level is None else panel.axhline(level, ls="--", color=colour)
     drawn = [(places[value], line["error_mean"], line["error_std"] or 0) for value, line in points if value in places]
     x, mean, spread = np.array(sorted(drawn, key=lambda point: point[0]), float).T
-    look = {"marker": "osD^v<>"[index % 7], "linestyle": "-" if joined else "none", "capsize": 3}
+    look = {"marker": "osD^v<>"[index % 7], "linestyle": "-" if with_line else "none", "capsize": 3}
     return panel.errorbar(x, mean, spread, color=colour, **look)
 
 

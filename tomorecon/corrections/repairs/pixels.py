@@ -192,7 +192,7 @@ def _rows_without_signal(changes: Array, lost: Array) -> tuple[list[list[int]], 
 
 
 def _rectangles(mask: Array) -> list[list[int]]:
-    """Return rectangles that cover `mask`. Like runs in neighbouring rows are joined, so that a gap is one."""
+    """Return rectangles that cover `mask`. Equal runs in neighbouring rows are merged into one rectangle."""
     rectangles: list[list[int]] = []
     growing: dict[tuple[int, int], list[int]] = {}
     for (row, left), (_, right) in (

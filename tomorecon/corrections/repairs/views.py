@@ -132,7 +132,7 @@ class _Chain:
         coarse[coarse * (self._peaks[other] - self._peaks[one] - flux) < 0] = 0
         return coarse.ravel()
 
-    def _joined(self, one: int, other: int) -> bool:
+    def _continuous(self, one: int, other: int) -> bool:
         """Say whether the turn between two views explains their difference."""
         steps = max(abs(self._places[other] - self._places[one]), 1)
         allowed = max((SIGNIFICANT + steps) * self._usual[min(one, other)], _HARMLESS * self._scale)
@@ -153,7 +153,7 @@ class _Chain:
         if (wide := rim > _HARMLESS * self._scale) or self._step > WIDEST_STEP:
             sudden &= np.abs(np.diff(self._values.mean(axis=(1, 2)))) > _HARMLESS * self._links
         sudden |= np.abs(np.diff(self._level)) > _DARK
-        breaks = [at + 1 for at in np.flatnonzero(sudden).tolist() if not self._joined(at, at + 1)]
+        breaks = [at + 1 for at in np.flatnonzero(sudden).tolist() if not self._continuous(at, at + 1)]
         parts = np.split(np.arange(count), breaks)
         # A view holds the object if it has contrast. A wide object may have none, and still fills the view as usual.
         means = self._values.mean(axis=(1, 2))
@@ -170,8 +170,8 @@ class _Chain:
                 lasting = (wide and part[-1] in (0, count - 1)) or abs(
                     np.median(self._mass[part]) - mass
                 ) <= _HARMLESS * mass
-                if sound[index] and ((joined := self._joined(last, part[0])) or (lasting and len(part) > brief)):
-                    jumps += [] if joined or wide else [part[0] + (way < 0)]
+                if sound[index] and ((smooth := self._continuous(last, part[0])) or (lasting and len(part) > brief)):
+                    jumps += [] if smooth or wide else [part[0] + (way < 0)]
                     good[part], last = True, part[-1]
         misplaced = [int(part[0]) for part in parts if not good[part[0]] and self._fits_elsewhere(part[0], good)]
         # If most views seem bad, it is not the views that are at fault.

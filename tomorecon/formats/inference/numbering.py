@@ -34,15 +34,15 @@ def angles_in_names(files: Sequence[Path]) -> NamedAngles | None:
 
 
 def _candidates(numbers: list[Slot]) -> Iterator[NamedAngles]:
-    joined = {place + 1: _joined(*pair, numbers) for place, pair in enumerate(pairwise(numbers))}
+    decimals = {place + 1: _as_decimal(*pair, numbers) for place, pair in enumerate(pairwise(numbers))}
     for place, slot in enumerate(numbers):
         unit = match[1].lower() if (match := _UNIT.match(slot.after)) else None
         word = re.search(r"[A-Z]?[a-z]+[\W_]*$|[A-Z]+[\W_]*$", slot.before)
         named = word is not None and ("angle" in roles(word[0]) or word[0].lower().strip("_ =") == "deg")
         values = slot.values
-        if (pair := joined.get(place)) is not None:
+        if (pair := decimals.get(place)) is not None:
             yield NamedAngles(pair, "degrees", unit is not None)
-        elif np.ptp(values) == 0 or not np.all(abs(values) < 1e9) or joined.get(place + 1) is not None:
+        elif np.ptp(values) == 0 or not np.all(abs(values) < 1e9) or decimals.get(place + 1) is not None:
             continue
         elif unit:
             # In 12_5deg, the 5 may be the angle or its fraction.
@@ -61,7 +61,7 @@ def _candidates(numbers: list[Slot]) -> Iterator[NamedAngles]:
             yield NamedAngles(values, "degrees", False, not usual)
 
 
-def _joined(whole: Slot, part: Slot, numbers: list[Slot]) -> Array | None:
+def _as_decimal(whole: Slot, part: Slot, numbers: list[Slot]) -> Array | None:
     """Read names such as ``rod_012_500`` as 12.5°, unless the two numbers look like separate counters."""
     widths = {len(text) for text in part.digits}
     if part.before != "_" or whole.decimal or part.decimal or part.values.min() < 0 or len(widths) > 1:
