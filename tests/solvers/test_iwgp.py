@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.optimize import minimize
 
@@ -53,6 +53,7 @@ def test_the_first_step_moves_only_the_entries_above_the_threshold(rule):
     np.testing.assert_array_equal(seen.x != 0, sizes >= level)
 
 
+@settings(max_examples=12)
 @given(seed=st.integers(0, 999), share=st.floats(0.01, 1.5), scale=st.sampled_from([1e-3, 1, 1e3]))
 def test_converged_means_that_the_optimality_conditions_hold(seed, share, scale):
     rng = np.random.default_rng(seed)

@@ -202,3 +202,10 @@ def test_the_writers_store_the_origin(tmp_path):
         assert [file.imagej_metadata[f"{axis}origin"] for axis in "xyz"] == [7.5, -0.5, 5.5]
     levels = json.loads((tmp_path / "x.ome.zarr/.zattrs").read_text())["multiscales"][0]["datasets"]
     assert levels[0]["coordinateTransformations"][1]["translation"] == [-5.5, 0.5, -7.5]
+
+
+def test_a_simulated_helix_holds_its_phantom_along_the_whole_way():
+    problem = tr.simulate(size=16, slices=8, views=120, angles="0:1440", pitch=6, pixel_size=1, beam="cone", **CONE)
+    assert problem.image.shape == (32, 16, 16) and problem.geometry.origin[2] == pytest.approx(11.9)
+    assert problem.sinogram.any(axis=(0, 2))[10:-10].all()
+    assert gap(tr.Projector(problem.geometry).project(problem.image), problem.sinogram) < 0.2

@@ -150,6 +150,10 @@ def planned_geometry(
     geometry = make_geometry(
         options, slices or size, angles_deg=angles, n_rays=1, shape=size, pixel_size=pixel, ray_spacing=spacing
     )
+    if options.pitch:  # the volume reaches along the whole helix
+        low, high = np.sort(options.pitch * np.array([angles.min(), angles.max()]) / 360)
+        depth = geometry.shape[0] + round((high - low) / geometry.pixel_size)
+        geometry = geometry.replace(shape=(depth, size, size), origin=(0, 0, (low + high) / 2))
     beam = beam_of(geometry)
     shadow = beam.magnification * beam.shadow(size * pixel * (math.sqrt(0.5) if corners else 0.5))
     n_rays = detector.n_rays or math.ceil(2 * shadow / spacing - 1e-9)

@@ -48,7 +48,7 @@ class Phantom(Protocol):
 
 @dataclass(frozen=True)
 class ShapePhantom:
-    """Shapes whose densities add. If it `fills`, it is scaled to each grid, and otherwise it keeps its size."""
+    """Shapes whose densities add. If it `fills`, it is fitted to each grid, and otherwise it stays as it is."""
 
     shapes: tuple[Shape, ...]
     width: float
@@ -91,7 +91,9 @@ class ShapePhantom:
     def _placed(self, geometry: Geometry) -> list[Shape]:
         sides = min(geometry.shape[-2:]), geometry.shape[0]
         factors = [side * geometry.pixel_size / self.width if self.fills else 1.0 for side in sides]
-        return [shape.scaled(*factors) for shape in self.shapes]
+        x, y, z = beam_of(geometry).origin if self.fills else (0.0, 0.0, 0.0)
+        scaled = (shape.scaled(*factors) for shape in self.shapes)
+        return [replace(shape, cx=shape.cx + x, cy=shape.cy + y, cz=shape.cz + z) for shape in scaled]
 
 
 def _shares_along_z(shape: Shape, points: tuple[Array, Array], geometry: Geometry) -> tuple[slice, Array]:

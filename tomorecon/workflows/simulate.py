@@ -124,6 +124,7 @@ class Simulation:
             if is_image and layout.geometry.size is None:
                 layout = replace(layout, geometry=replace(layout.geometry, size=round(self._phantom.width)))
             geometry = planned_geometry(layout, self._phantom.width, corners=is_image, slices=slices)
+            slices = None if layout.geometry.pitch else slices  # they were the detector's rows, and a helix has more
         self.geometry = check_geometry(geometry)
         own = slicing_of(geometry, slices or 1).n_slices
         if slices not in (None, own):
