@@ -88,7 +88,10 @@ def surface():
 
 
 def test_the_public_surface_is_pinned():
-    assert sorted(surface()) == Path(__file__).with_name("public_surface.txt").read_text().splitlines()
+    today, pinned = set(surface()), set(Path(__file__).with_name("public_surface.txt").read_text().splitlines())
+    assert today <= pinned
+    for line in pinned - today:  # a released signature may only have gained arguments with defaults, at its end
+        assert any(re.fullmatch(re.escape(line.removesuffix(")")) + r", \w+=.*\)", each) for each in today), line
 
 
 def imports(path):

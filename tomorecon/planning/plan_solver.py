@@ -45,7 +45,7 @@ class PlanSolver(Solver):
         work = slices * math.prod(self.geometry.shape) * self.geometry.n_angles
         sample = Sample(*plan.prepare_sample()[:2], work, len(plan.slices) / slices)
         own = [PlanSolver._choose_start, PlanSolver._choose_strength, PlanSolver._choose_stop]
-        # Views that contradict each other cast streaks from dense parts too, and replacing rays does not cure that.
+        # Views that contradict each other cast streaks from dense parts too, and replacing rays does not help.
         consistent = not any("residual" in each.figures or each.kind in _MOVED for each in plan.findings)
         checks = [check_metal] * (consistent and not is_simulated(plan.scan) and self.has_fbp)
         shared, guesses, findings = settled(

@@ -11,7 +11,8 @@ import tomorecon as tr
 from tomorecon.projection.cone import fdk, joseph
 from tomorecon.projection.kernels import resampling, simd
 
-PERMUTE = re.compile(r"^(tbl|vperm(ps|[it]2ps))\b")
+PERMUTE = re.compile(r"^(tbl|vperm([it]2)?(ps|d))\b")
+STORE = re.compile(r"^(st[pr]\s+q|vmov\w+\s+%[yz]mm\d+, (?!%|.*%rsp))")
 SCALAR_ARITHMETIC = re.compile(r"^(f(mul|add|madd)\s+s\d|v(mul|add|fmadd\d+)ss\b)")
 
 
@@ -46,6 +47,10 @@ for name, kernel in kernels.items():
     loops = inner_loops(kernel)
     assert loops, f"No inner loop of the {name} holds a permute."
     assert not any(SCALAR_ARITHMETIC.match(line) for loop in loops for line in loop), f"The {name} is not vectorised."
-    lengths = ", ".join(map(str, sorted({len(loop) for loop in loops})))
-    print(f"{name}: {lengths} instructions for {resampling.WIDTH} values")
+    # An unrolled loop has a store for each pass, or two in the cone beam's back-projection.
+    stores = [max(sum(map(bool, map(STORE.match, loop))), 1) for loop in loops]
+    lengths = ", ".join(
+        f"{size} with {count} stores" for size, count in sorted({*zip(map(len, loops), stores, strict=True)})
+    )
+    print(f"{name}, {resampling.WIDTH} values in a vector. Instructions: {lengths}")
 assert simd.PERMUTE_WIDTH
