@@ -11,6 +11,7 @@ from tomorecon.corrections.noise import SIGNIFICANT
 from tomorecon.corrections.repairs.unlit import find_unlit
 from tomorecon.corrections.steps import Block
 from tomorecon.corrections.survey import FEWEST_RAYS, Survey
+from tomorecon.formats.scan import cropped_corner
 from tomorecon.geometry.base import beam_of
 from tomorecon.settings.values import runs
 from tomorecon.signals.arrays import Array
@@ -58,7 +59,7 @@ class DeadPixels(Correction):
         survey.blind(stuck | unlit | known)
         for pixels, what in ((stuck, "are stuck or hot"), (unlit, "have no signal, being dead or outside the beam")):
             if pixels.any():
-                row, ray = np.argwhere(pixels)[0]
+                row, ray = np.argwhere(pixels)[0] + cropped_corner(survey.scan)
                 text = f"no weight for {pixels.sum():,} that {what}, the first in row {row} and column {ray}"
                 survey.repaired("pixels", text)
         outer = "get no weight" if beam_of(survey.geometry).coupled else "their slices are left blank"
