@@ -10,6 +10,7 @@ from tomorecon.corrections.noise import SIGNIFICANT
 from tomorecon.corrections.rings import FEWEST_COLUMNS, column_offsets, grain, mirrored, scatter, symmetric, wideness
 from tomorecon.corrections.steps import Block, with_views
 from tomorecon.corrections.survey import NO_EFFECT, Survey
+from tomorecon.corrections.zingers import ZINGERS, Zingers
 from tomorecon.settings.findings import Finding
 from tomorecon.signals.arrays import Array
 from tomorecon.signals.filling import fill_bad
@@ -44,6 +45,9 @@ class Stripes(Correction):
             if np.less(survey.scan.shape[1:], _SMALLEST).any():
                 survey.warn(NO_EFFECT.given(option="--remove-stripes", reason="it needs 4 views and 16 rays"))
             return removal
+        # Zingers disturb the columns' means too, but removing stripes does not help against them.
+        if survey.settings.preparing.remove_zingers or any(each.kind == ZINGERS.kind for each in survey.findings):
+            sample = Zingers(True).apply(sample.copy(), sample.rows)
         known = sample.angles_deg, center, survey.flats_used
         if (before := ring_strength(sample.values, sample.bad, *known)) > 1:
             tried = removal.apply(sample.copy(), sample.rows)

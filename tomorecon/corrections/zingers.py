@@ -8,12 +8,20 @@ import numpy as np
 
 from tomorecon.corrections.base import Correction
 from tomorecon.corrections.noise import SIGNIFICANT
-from tomorecon.corrections.steps import Block
-from tomorecon.corrections.survey import NO_EFFECT, Survey
+from tomorecon.corrections.steps import Block, with_views
+from tomorecon.corrections.survey import FEWEST_RAYS, NO_EFFECT, Survey
+from tomorecon.formats.scan import is_simulated
+from tomorecon.settings.findings import Finding
 from tomorecon.signals.arrays import Array
 from tomorecon.signals.filling import fill_bad
 from tomorecon.signals.profiles import noise_level, robust_std, some_views
 
+ZINGERS = Finding(
+    "zingers",
+    "About {share:.2%} of the readings are zingers: bright spikes from stray hits, which leave fine lines across the "
+    "image. Try {remedy}.",
+)
+_VISIBLE = 0.02  # of the object's attenuation: the RMS of the lines that the zingers leave in an image
 _SMALLEST = (3, 5)  # the views and rays that a spike and its neighbours take up
 _TRACK = 0.4  # of a spike. A small object keeps that much of its height when it falls between two bins
 _AROUND = np.array([(view, ray) for view in (-1, 0, 1) for ray in (-1, 0, 1) if view or ray]).T
@@ -21,7 +29,7 @@ _AROUND = np.array([(view, ray) for view in (-1, 0, 1) for ray in (-1, 0, 1) if 
 
 @dataclass(frozen=True)
 class Zingers(Correction):
-    """Gives isolated spikes no weight, if asked to."""
+    """Gives isolated spikes no weight if asked to, and otherwise warns if they would show in the image."""
 
     name = "zingers"
     by_sinogram, previewed = True, False
@@ -32,6 +40,10 @@ class Zingers(Correction):
         wanted = survey.settings.preparing.remove_zingers
         if wanted and np.less(survey.scan.shape[1:], _SMALLEST).any():
             survey.warn(NO_EFFECT.given(option="--remove-zingers", reason="it needs 3 views and 5 rays"))
+        if not wanted and not is_simulated(survey.scan):
+            sample = with_views(survey.sample, survey.selected(survey.sample.views))
+            if share := _visible_share(sample):
+                survey.warn(ZINGERS.given({"remove_zingers": True}, share=share))
         return cls(wanted)
 
     @property
@@ -79,6 +91,21 @@ class Spikes(Correction):
         block.bad[...] |= low - block.values > high - low + self.spike_height
         fill_bad(block.values, block.bad)
         return block.cropped(rows)
+
+
+def _visible_share(sample: Block) -> float:
+    """Return the share of the rays that are zingers, if they are proved and would show, and otherwise 0.0."""
+    cleaned = Zingers(True).apply(sample.copy(), sample.rows)
+    spikes = (cleaned.values - sample.values)[cleaned.bad & ~sample.bad].astype(float)
+    # A stray hit adds light. Noise and the object's finest detail give dark spikes at least as often as bright ones.
+    hits, dark = spikes[spikes > 0], np.count_nonzero(spikes < 0)
+    if len(hits) - dark <= SIGNIFICANT * np.sqrt(len(spikes)) or np.less(sample.values.shape[1:], FEWEST_RAYS).any():
+        return 0.0
+    views, (_, n_views, n_rays) = some_views(cleaned.values), sample.values.shape
+    scatter = np.sqrt(np.sum(hits**2) / sample.values.size)
+    # FBP turns white errors of size σ into errors of σ π / √(12 views) in the image.
+    shows = scatter * np.pi / np.sqrt(12 * n_views) > _VISIBLE * np.ptp(np.percentile(views, [1, 99])) / n_rays
+    return len(hits) / sample.values.size if shows and scatter > noise_level(views) / 2 else 0.0
 
 
 def find_zingers(sinograms: Array, angles_deg: Array) -> Array:

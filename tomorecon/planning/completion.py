@@ -6,7 +6,7 @@ import numpy as np
 
 from tomorecon.calibration.extent import extend_views
 from tomorecon.geometry.base import Geometry, beam_of
-from tomorecon.projection.coverage import detector_sides, mirrored_sides
+from tomorecon.projection.coverage import detector_sides, field_radius, mirrored_sides, missing_share
 from tomorecon.signals.arrays import Array
 
 _WIDEST_BRIDGE = 45  # degrees
@@ -15,13 +15,14 @@ _WIDEST_BRIDGE = 45  # degrees
 class Completion:
     """Continues the views of a `wide` object to the grid's edge, and interpolates across gaps in the turn.
 
-    A gap is bridged if views were `dropped`, or if the detector is offset, so that no opposite ray fills it.
+    A gap is bridged if no opposite ray fills it, and either views were `dropped` or the detector is offset.
     """
 
     def __init__(self, geometry: Geometry, wide: bool, dropped: bool) -> None:
         self._center, self._sides, self.wide = geometry.center, (0, 0), wide
         angles, offset = geometry.angles_deg, bool(mirrored_sides(geometry).any())
-        self._bridges = _bridges(angles, offset) if (dropped or offset) and _can_bridge(geometry) else []
+        lacking = offset or (dropped and missing_share(geometry, field_radius(geometry)) > 0)
+        self._bridges = _bridges(angles, offset) if lacking and _can_bridge(geometry) else []
         if self._bridges:
             added = [angles[one] + share * ((angles[other] - angles[one]) % 360) for one, other, share in self._bridges]
             geometry = geometry.replace(angles_deg=np.r_[angles, added])

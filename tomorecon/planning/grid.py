@@ -35,6 +35,7 @@ STEEP_HELIX = Finding(
 _STEEPEST_HELIX = 1.6
 _LAMINOGRAPHY = 10  # degrees of slant, from which a flat sample is taken to lie across the axis
 _LEAST_MISSING = 0.01  # of the lines. The streaks from fewer are as faint as those between two views
+_BRIDGED = 0.04  # of the lines. If dropped views leave a smaller gap, their neighbours stand in well enough
 _TILT_SERIES = 40  # degrees to either side of zero
 
 
@@ -69,7 +70,7 @@ def choose_grid(survey: Survey) -> Grid:
 
 
 def check_coverage(survey: Survey, sample: Block) -> None:
-    """Say by how much the selected views fail to cover the field. Views that were dropped have their own line."""
+    """Say by how much the selected views fail to cover the field."""
     beam = beam_of(survey.whole_geometry)
     if beam.slant() >= _LAMINOGRAPHY:
         text = f"laminography never measures a cone of ±{beam.slant():.0f}° about the axis, so flat layers are blurred"
@@ -82,6 +83,9 @@ def check_coverage(survey: Survey, sample: Block) -> None:
     columns = extent.shadow_columns(some_views(sample.values[0]))
     radius = min(np.abs(columns - detector.center).max() + 0.5, field_radius(detector))
     missing, angles = missing_share(detector, radius), detector.angles_deg
+    if len(kept := survey.sample.views[survey.selected(survey.sample.views)]) > 1:
+        lost = missing_share(beam.plane().select_views(kept), radius)
+        missing = lost if lost - missing > _BRIDGED else missing
     if missing < _LEAST_MISSING or detector.n_angles == 1:
         return
     span = np.ptp(angles) * len(angles) / (len(angles) - 1)

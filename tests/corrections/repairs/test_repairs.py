@@ -237,3 +237,19 @@ def test_views_that_were_sorted_as_text(lab, rebuild):
     with warnings.catch_warnings(action="ignore"):
         findings = rebuild(scan).record["findings"]
     assert "view-order" in [each["kind"] for each in findings] and not any(each["remedy"] for each in findings)
+
+
+def test_zingers_are_named_and_their_remedy_works(sound, rebuild):
+    scan, clean = sound(seed=1)
+    hit = np.random.default_rng(0).random(scan["data"].shape) < 0.002
+    scan["data"][hit] = 2 * scan["data"].max()
+    with pytest.warns(tr.TomoreconWarning, match="zingers.*Try --remove-zingers"):
+        spoilt = rebuild(scan, "u4")
+    assert gap(rebuild(scan, "u4", remove_zingers=True), clean) < gap(spoilt, clean) / 2
+
+
+def test_a_wide_gap_of_dropped_views_is_said_unless_opposite_views_fill_it(sound, rebuild):
+    with pytest.warns(tr.TomoreconWarning, match="do not cover the field"):
+        rebuild(sound(seed=1)[0], "u4", skip_views="40:55")
+    scan, clean = sound(name="bar", span=360)
+    assert gap(rebuild(scan, "u4", skip_views="40:53"), clean) < 0.06

@@ -44,7 +44,7 @@ def check_saturation(survey: Survey, sentinels: list[float]) -> None:
     for name, values in parts.items():
         values = values[:, :: -(-values.shape[1] // 128)].astype(float)
         values[~np.isfinite(values) | np.isin(values, sentinels)] = 0
-        top = values.max()
+        top = np.quantile(values, 1 - _SATURATED_SHARE / 2, method="lower")  # hot pixels may read still more
         # Noise spreads a plateau, so its highest count is rarer than the next, unless the detector cuts it off.
         clipped, next_below = (np.count_nonzero(values == each) for each in (top, values[values < top].max(initial=0)))
         piled = clipped > max(_SATURATED_SHARE * values.size, SIGNIFICANT * (int(next_below) + 1))
