@@ -210,7 +210,7 @@ def setup() -> None:
 def memory() -> None:
     methods = {
         "sirt": partial(tr.sirt, iterations=3),
-        "default": partial(tr.sirt, momentum=True, stop="auto", iterations=8),
+        "with momentum and its stop": partial(tr.sirt, momentum=True, stop="auto", iterations=8),
         "cav": partial(tr.sirt, weighting="cav", iterations=3),
         "cgls": partial(tr.cgls, iterations=3),
         "tv": partial(tr.tv, iterations=3),
@@ -277,7 +277,7 @@ def costs(path: Path) -> None:
     unseen = np.arange(scan.geometry.n_angles) % 8 > 0
     predictor, measured = tr.Projector(scan.geometry.select_views(unseen)), scan.sinograms[0][unseen]
     row = table("tooth, 640²", "a slice of 181 views", "iterations", "held-out error from 23 views")
-    methods = [{"method": "fbp", "filter": "hann"}, {}, {"nonneg": True}, {"method": "cgls"}, {"method": "mlem"}]
+    methods = [{"method": "fbp", "filter": "hann"}, {}, {"method": "cgls"}, {"method": "mlem"}]
     methods += [{"method": name, "nonneg": True} for name in ("os-sart", "siht", "iwgp", "tv")]
     for options in methods:
         few = tr.reconstruct(path, views="::8", **settings, **options).x
