@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 LOWEST ?= out/venv-lowest
 PYTEST_FLAGS ?= -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-extras test-routes route-native route-avx2 route-portable test-arm test-lowest screen lint pytest bench samples docs clean
+.PHONY: demo test test-long test-extras test-routes route-native route-avx2 route-portable test-arm test-lowest screen lint pytest bench samples docs clean
 
 # pip would byte-compile every module of every dependency. Python does it instead, once, for the few that are imported.
 INSTALL := $(BIN)/pip install --quiet --no-compile --editable
@@ -21,9 +21,15 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-pytest: $(VENV)/.installed-dev
-	$(BIN)/pytest -q $(PYTEST_FLAGS)
+# These start a Dask cluster or a Jupyter kernel, or run many whole scans from end to end.
+LONG := tests/running/test_cluster.py tests/test_notebook.py tests/test_manual.py tests/workflows/test_preview.py \
+	tests/workflows/test_poses.py
 
+pytest: $(VENV)/.installed-dev
+	$(BIN)/pytest -q $(PYTEST_FLAGS) $(addprefix --ignore ,$(LONG))
+
+test-long: $(VENV)/.installed-dev
+	$(BIN)/pytest -q $(PYTEST_FLAGS) $(LONG)
 # The tests of the extras `torch` and `napari`. The widget's window opens on a virtual screen, if there is one.
 test-extras: $(VENV)/.installed-test-extras screen
 	$$(command -v xvfb-run >/dev/null && echo xvfb-run --auto-servernum) \

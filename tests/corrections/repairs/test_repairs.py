@@ -77,6 +77,7 @@ def sound(lab, tmp_path_factory):
     return copied
 
 
+@pytest.mark.filterwarnings("ignore:The views do not cover")  # once a long run of dark views is dropped
 @pytest.mark.parametrize("name", FAULTS)
 def test_one_fault(sound, rebuild, name):
     (scan, clean), (what, spoil) = sound(seed=1), FAULTS[name]
