@@ -12,6 +12,7 @@ from tomorecon.geometry.base import Geometry, beam_of
 from tomorecon.planning.choices.base import Choice, Sample, settled
 from tomorecon.planning.choices.objects import FROM_THE_DATA, check_metal
 from tomorecon.planning.completion import Completion
+from tomorecon.planning.grid import UNCOVERED
 from tomorecon.planning.plan import Plan
 from tomorecon.planning.solver import Solver, is_auto
 from tomorecon.projection.fourier import FOURIER, suits_fourier
@@ -20,7 +21,7 @@ from tomorecon.settings.values import flag
 from tomorecon.solvers.result import Result, overall_reason
 
 _FOURIER_FROM = 600, 512  # views and pixels across, from which that model is at least twice as fast
-_MOVED = (JITTER.kind, JUMP.kind, ORDER.kind)
+_OTHER_STREAKS = (JITTER.kind, JUMP.kind, ORDER.kind, UNCOVERED.kind)
 
 
 class PlanSolver(Solver):
@@ -45,8 +46,8 @@ class PlanSolver(Solver):
         work = slices * math.prod(self.geometry.shape) * self.geometry.n_angles
         sample = Sample(*plan.prepare_sample()[:2], work, len(plan.slices) / slices)
         own = [PlanSolver._choose_start, PlanSolver._choose_strength, PlanSolver._choose_stop]
-        # Views that contradict each other cast streaks from dense parts too, and replacing rays does not help.
-        consistent = not any("residual" in each.figures or each.kind in _MOVED for each in plan.findings)
+        # Views that are missing or contradict each other cast streaks too, and replacing rays does not help.
+        consistent = not any("residual" in each.figures or each.kind in _OTHER_STREAKS for each in plan.findings)
         checks = [check_metal] * (consistent and not is_simulated(plan.scan) and self.has_fbp)
         shared, guesses, findings = settled(
             lambda shared: PlanSolver(replace(plan, shared=shared), self.options, self.threads),

@@ -50,7 +50,7 @@ for name, kernel in kernels.items():
     # An unrolled loop has a store for each pass, or two in the cone beam's back-projection.
     stores = [max(sum(map(bool, map(STORE.match, loop))), 1) for loop in loops]
     lengths = ", ".join(
-        f"{size} with {count} stores" for size, count in sorted({*zip(map(len, loops), stores, strict=True)})
+        f"{size} (stores: {count})" for size, count in sorted({*zip(map(len, loops), stores, strict=True)})
     )
     print(f"{name}, {resampling.WIDTH} values in a vector. Instructions: {lengths}")
 assert simd.PERMUTE_WIDTH
