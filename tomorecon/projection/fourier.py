@@ -9,7 +9,16 @@ from scipy import fft
 from tomorecon.errors import InputError
 from tomorecon.geometry.base import Geometry, beam_of
 from tomorecon.machine.threads import spread
-from tomorecon.projection.kernels.gridding import BEFORE, OVERSAMPLING, TAPS, gridding_kernel, shading, tap_weights
+from tomorecon.projection.kernels.gridding import (
+    BEFORE,
+    BLOCK,
+    OVERSAMPLING,
+    SIGNS,
+    TAPS,
+    gridding_kernel,
+    shading,
+    weight_tables,
+)
 from tomorecon.projection.kernels.simd import aligned_empty
 from tomorecon.signals.arrays import Array
 
@@ -143,10 +152,10 @@ class Gridder:
 
         def task(start: int, stop: int) -> None:
             # A strip takes every sample that touches it, so that no two threads add to one column.
-            strip = self._empty(stop - start + 2 * (TAPS - 1), period + TAPS - 1, half.shape[2])
+            strip = self._empty(stop - start + 2 * (TAPS - 1), (period // BLOCK + 2) * BLOCK, half.shape[2])
             strip.fill(0)
             self._run(True, strip, start - 2 * BEFORE, stop, spectra)
-            own = strip[TAPS - 1 : 1 - TAPS]
+            own = strip[TAPS - 1 : 1 - TAPS, : period + TAPS - 1]
             own[:, period : period + BEFORE] += own[:, :BEFORE]
             own[:, BEFORE : 2 * BEFORE] += own[:, period + BEFORE :]
             columns = fft.ifft(own[:, BEFORE:-BEFORE], axis=1, norm="forward", overwrite_x=True)
@@ -173,8 +182,8 @@ class Gridder:
 
     def _run(self, adjoint: bool, strip: Array, low: int, high: int, spectra: Array) -> None:
         lanes, sizes = strip.shape[2], (self._grid[1], self._grid[0], self._period, self._count)
-        signs = np.r_[np.tile([1, -1], lanes), np.ones(2 * lanes)].astype(self._dtype)
-        tables = self._order, self._lines, self._gains, sizes, tap_weights().astype(self._dtype), signs
+        signs = np.r_[np.tile([1, -1], SIGNS // 2), np.ones(SIGNS)].astype(self._dtype)
+        tables = self._order, self._lines, self._gains, sizes, *weight_tables(self._dtype), signs
         gridding_kernel(lanes, adjoint)(strip.view(self._dtype), low, high, spectra.view(self._dtype), *tables)
 
 

@@ -19,6 +19,7 @@ from tomorecon.signals.arrays import Array
 MARGIN = 32  # values before and after a column, which the lanes of a vector may reach
 _LONGEST_STEP = 1.7  # with it, the inputs of one vector still lie within two. Longer steps go one value at a time
 _WINDOWS = 2 if simd.PERMUTE_WIDTH else 0
+_TWO = 0x40000000  # the exponent bits that turn a fraction f into 2 + 2f
 _LIKE = np.zeros(1, np.int32)
 
 
@@ -64,14 +65,14 @@ def _inside(start: float, step: float, low: float, high: float, count: int) -> t
 @inlined
 def gather(
     target: Array, to: int, count: int, source: Array, one: int, other: int, length: int,
-    weights: tuple[float, float], start: float, step: float, power: int, continued: bool,
+    weights: tuple[float, float], start: float, step: float, power: int,
 ) -> None:  # fmt: skip
     """Blend the source's columns `one` and `other`, and add their value at ``start + i * step`` to ``target[to + i]``.
 
-    Beyond their `length` they are zero, unless they are `continued`: then their margins must repeat their ends.
+    Beyond their `length` they are zero.
     """
     near, far = np.float32(weights[0]), np.float32(weights[1])
-    first, end = (0, count) if continued else _inside(start, 1 / step, -1.0, length, count)
+    first, end = _inside(start, 1 / step, -1.0, length, count)
     if step > _LONGEST_STEP:
         for i in range(first, end):
             place = min(max(start + i * step, -1.0), length)
@@ -85,7 +86,7 @@ def gather(
     position, advance = int((start + first * step) * 2.0**32), int(step * (WIDTH * 2.0**32))
     offsets = _lane_offsets(step)
     for i in range(to + first, to + (end if end > first else 0), WIDTH):
-        at = min(max(position >> 32, -MARGIN), length) if continued else position >> 32
+        at = position >> 32
         index, one_plus = _place(offsets, position)
         if _WINDOWS:
             low = load(source, one + at, WIDTH) * near + load(source, other + at, WIDTH) * far
@@ -98,6 +99,43 @@ def gather(
         total = load(target, i, WIDTH) + upper * _raised(2.0 - one_plus, power)
         store(target, i, total + lower * _raised(one_plus - 1.0, power))
         position += advance
+
+
+@inlined
+def gather_split(
+    target: Array, to: int, count: int, source: Array, one: int, half: int, length: int,
+    weights: tuple[float, float], start: float, step: float,
+) -> None:  # fmt: skip
+    """Like `gather`, from the column `one` and the next, which hold their odd rows `half` after their even ones.
+
+    Of the two rows about any place, one is even and one is odd, and each kind needs only one vector of inputs. That
+    halves the permutes. Each half has `length` values, and its margins must repeat the column's ends.
+    """
+    near, far, other = np.float32(weights[0]), np.float32(weights[1]), one + 2 * half
+    if step > _LONGEST_STEP:
+        for i in range(count):
+            place = min(max((start + i * step) / 2, -1.0), length)
+            at, above = math.floor(place + 0.5), math.floor(place)
+            even = near * simd.item(source, one + at) + far * simd.item(source, other + at)
+            odd = near * simd.item(source, one + half + above) + far * simd.item(source, other + half + above)
+            target[np.uint64(to + i)] += odd + np.float32(abs(2 * (place - above) - 1)) * (even - odd)
+        return
+    position, advance, offsets = int(start * 2.0**31), int(step * (WIDTH * 2.0**31)), _lane_offsets(step / 2)
+    for i in range(to, to + count, WIDTH):
+        at = min(max(position >> 32, -MARGIN), length)
+        fixed = offsets + ((position >> (32 - BITS)) & FRACTION)
+        evens = _blended(source, one + at, other + at, near, far, (fixed + 2 ** (BITS - 1)) >> BITS)
+        odds = _blended(source, one + half + at, other + half + at, near, far, fixed >> BITS)
+        share = simd.absolute(bits_as_float((fixed & FRACTION) | _TWO) - 3.0)
+        store(target, i, load(target, i, WIDTH) + odds + share * (evens - odds))
+        position += advance
+
+
+@inlined
+def _blended(source: Array, one: int, other: int, near: float, far: float, index: Lanes) -> Lanes:
+    if _WINDOWS:
+        return simd.permute(load(source, one, WIDTH) * near + load(source, other, WIDTH) * far, index)
+    return simd.lookup(source, one, index, 0) * near + simd.lookup(source, other, index, 0) * far
 
 
 @inlined

@@ -9,7 +9,7 @@ import numpy as np
 from tomorecon.geometry.coupled import Coupled
 from tomorecon.machine.compiled import kernel
 from tomorecon.machine.threads import spread
-from tomorecon.projection.cone.columns import MARGIN, blank_columns, gather, tile_side
+from tomorecon.projection.cone.columns import MARGIN, blank_columns, gather_split, tile_side
 from tomorecon.projection.cone.upright import NO_HELIX, UNSEEN, Helix, Upright, opposite_degree
 from tomorecon.projection.kernels.layout import transpose
 from tomorecon.projection.ramp import FFT_COST
@@ -18,6 +18,7 @@ from tomorecon.signals.warp import warp
 
 BATCH_VALUES = 2**26  # of the filtered views that are added in one pass over the volume
 _FFT_ROWS = 64
+_SPARE = 6 * MARGIN  # values in a column beside its rows, at most
 
 
 def fdk(cone: Coupled, chunks: Iterable[Array], window: Callable[[Array], Array], volume: Array, threads: int) -> None:
@@ -40,30 +41,30 @@ def fdk(cone: Coupled, chunks: Iterable[Array], window: Callable[[Array], Array]
 def batch_values(cone: Coupled) -> int:
     """Return about how many values `fdk` holds beside its volume and its chunk."""
     rows, views, rays = cone.geometry.sinogram_shape
-    each = (rows + 3 * MARGIN) * 2 * max(rays, *cone.geometry.shape[1:]) * (1 if cone.plain else 2)
+    each = (rows + _SPARE) * 2 * max(rays, *cone.geometry.shape[1:]) * (1 if cone.plain else 2)
     return min(views * each, max(BATCH_VALUES, 8 * each)) + 6 * views * cone.geometry.shape[0] * bool(cone.climb)
 
 
 class _Batch:
-    """Filtered views, as columns."""
+    """Filtered views, as columns. Each is split into its even and its odd rows."""
 
     def __init__(self, beam: Coupled, window: Callable[[Array], Array], threads: int) -> None:
         self._upright = upright = Upright(beam, window, np.dtype(np.float32))
         self._threads, n_views, ramp = threads, beam.geometry.n_angles, upright.ramp
         self._cosines = upright.elevation_cosines(0).astype(np.float32) if np.ptp(upright.views[:, 4]) < 1e-3 else None
-        most = max(BATCH_VALUES // (ramp.length * (upright.n_rows + 3 * MARGIN)), 8)
+        most = max(BATCH_VALUES // (ramp.length * (upright.n_rows + _SPARE)), 8)
         self.room, self.count = math.ceil(n_views / math.ceil(n_views / most)), 0
-        self._columns, self._pitch = blank_columns(self.room * ramp.length, upright.n_rows, margins=2)
+        self._columns, self._half = blank_columns(2 * self.room * ramp.length, (upright.n_rows + 1) // 2, margins=2)
 
     def add(self, views: Array, first: int) -> None:
         """Filter `views`, whose numbers begin with `first`."""
-        upright, pitch, count = self._upright, self._pitch, views.shape[1]
+        upright, half, count = self._upright, self._half, views.shape[1]
         ramp, n_rows, n_rays = upright.ramp, upright.n_rows, upright.n_rays
 
         def task(start: int, stop: int) -> None:
             padded = np.zeros((_FFT_ROWS, ramp.size), np.float32)
             for index, number in enumerate(range(first + start, first + stop), start):
-                view, at = views[:, index], MARGIN + (self.count + index) * ramp.length * pitch
+                view, at = views[:, index], MARGIN + (self.count + index) * ramp.length * 2 * half
                 if upright.maps is not None:
                     view = warp(view[:, None], None, 0, upright.maps[[number]], range(n_rows), 1, n_rays)[0][:, 0]
                 cosines = upright.elevation_cosines(number) if self._cosines is None else self._cosines
@@ -71,9 +72,11 @@ class _Batch:
                 for top in range(0, n_rows, _FFT_ROWS):
                     part, height = slice(top, top + _FFT_ROWS), min(_FFT_ROWS, n_rows - top)
                     np.multiply(view[part], weights[part], out=padded[:height, ramp.before :][:, :n_rays])
-                    lines, shape = ramp.convolve(padded[:height]).reshape(-1), (1, ramp.length, height)
-                    transpose(self._columns, (at + top, 0, pitch), lines, (0, 0, ramp.size), shape, False)
-                _continue_ends(self._columns, at, ramp.length, pitch, n_rows)
+                    lines = ramp.convolve(padded[:height]).reshape(-1)
+                    for odd in (0, 1):
+                        there, here = (at + odd * half + top // 2, 0, 2 * half), (odd * ramp.size, 0, 2 * ramp.size)
+                        transpose(self._columns, there, lines, here, (1, ramp.length, (height + 1 - odd) // 2), False)
+                _continue_ends(self._columns, at, ramp.length, half, n_rows)
 
         spread(task, count, self._threads, count * n_rows * ramp.length * FFT_COST)
         self.count += count
@@ -83,7 +86,7 @@ class _Batch:
         upright, (slices, rows, columns), own = self._upright, volume.shape, slice(first, first + self.count)
         side, flat, (_, axis_row, axis_column) = tile_side(slices), volume.reshape(-1), upright.axis_place
         tiles = [(top, left) for top in range(0, rows, side) for left in range(0, columns, side)]
-        detector = (upright.ramp.length, upright.n_rows, self._pitch)
+        detector = (upright.ramp.length, (upright.n_rows + 1) // 2, self._half)
         scales = (upright.radius, 1 / upright.pitch, upright.center + upright.ramp.before, 1 / upright.drop)
         helix = upright.helix or NO_HELIX
         helix, add = helix._replace(own=helix.own[own], spans=helix.spans[own]), _backprojection(bool(upright.helix))
@@ -103,14 +106,15 @@ class _Batch:
 
 
 @kernel
-def _continue_ends(columns: Array, at: int, count: int, pitch: int, length: int) -> None:
-    for start in range(at, at + count * pitch, pitch):
-        above, below = columns[start - MARGIN : start], columns[start + length : start + pitch - MARGIN]
-        top, bottom = columns[start], columns[start + length - 1]
-        for i in range(len(above)):
-            above[i] = top
-        for i in range(len(below)):
-            below[i] = bottom
+def _continue_ends(columns: Array, at: int, count: int, half: int, n_rows: int) -> None:
+    for even in range(at, at + 2 * count * half, 2 * half):
+        top, bottom = columns[even], columns[even + (n_rows - 1) % 2 * half + (n_rows - 1) // 2]
+        for start, length in ((even, (n_rows + 1) // 2), (even + half, n_rows // 2)):
+            above, below = columns[start - MARGIN : start], columns[start + length : start + half - MARGIN]
+            for i in range(len(above)):
+                above[i] = top
+            for i in range(len(below)):
+                below[i] = bottom
 
 
 @cache
@@ -121,15 +125,11 @@ def _backprojection(helical: bool) -> Callable[..., None]:
         detector: tuple[int, int, int], poses: Array, scales: tuple[float, float, float, float], helix: Helix,
     ) -> None:  # fmt: skip
         """Add `views` to a tile of voxel columns. The `poses` are `Upright.views`."""
-        (slices, high, wide), (n_rays, n_rows, pitch), (usual_radius, rays, center, rows) = shape, detector, scales
+        (slices, high, wide), (n_rays, length, half), (usual_radius, rays, center, rows) = shape, detector, scales
+        scratch = MARGIN + high * wide * stride
         for view in range(len(poses)):
-            cos, sin, radius, level, level_row = (
-                poses[view, 0],
-                poses[view, 1],
-                poses[view, 2],
-                poses[view, 3],
-                poses[view, 4],
-            )
+            cos, sin, radius = poses[view, 0], poses[view, 1], poses[view, 2]
+            level, level_row = poses[view, 3], poses[view, 4]
             first, end = (helix.spans[view, 0], helix.spans[view, 1]) if helical else (0, slices)
             for row in range(high if end > first else 0):
                 for column in range(wide):
@@ -140,26 +140,10 @@ def _backprojection(helical: bool) -> Callable[..., None]:
                     if not 0 <= position < n_rays - 1:
                         continue
                     before, weight, step = int(position), radius * usual_radius * nearness**2, nearness * rows
-                    one, to = MARGIN + (view * n_rays + before) * pitch, MARGIN + (row * wide + column) * stride
-                    weights, scratch = (
-                        ((before + 1 - position) * weight, (position - before) * weight),
-                        MARGIN + high * wide * stride,
-                    )
-                    start = level_row + (first - level) * step
-                    gather(
-                        sums,
-                        scratch if helical else to,
-                        end - first,
-                        views,
-                        one,
-                        one + pitch,
-                        n_rows,
-                        weights,
-                        start,
-                        step,
-                        1,
-                        True,
-                    )
+                    one, to = MARGIN + (view * n_rays + before) * 2 * half, MARGIN + (row * wide + column) * stride
+                    weights = (before + 1 - position) * weight, (position - before) * weight
+                    start, into = level_row + (first - level) * step, scratch if helical else to
+                    gather_split(sums, into, end - first, views, one, half, length, weights, start, step)
                     if helical:
                         opposite = opposite_degree(poses[view, 5], tangent)
                         seen, other = helix.seen[round(poses[view, 5]) % 360, first:], helix.seen[opposite, first:]

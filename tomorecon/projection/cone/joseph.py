@@ -249,7 +249,7 @@ def _sweep_kernel(adjoint: bool, power: int) -> Callable[..., None]:
                         else:
                             gather(
                                 views, at, orbit.virtual_rows, voxels, one, one + beside, slices, weights, level, step,
-                                power, False,
+                                power
                             )  # fmt: skip
 
     return sweep

@@ -14,7 +14,7 @@ from tomorecon.machine.threads import spread
 from tomorecon.projection.kernels.layout import COPY_COST, deinterleave, interleave, transpose
 from tomorecon.projection.kernels.rays import Rays
 from tomorecon.projection.kernels.simd import aligned_empty
-from tomorecon.projection.kernels.sweep import BAND, GROUP, sweep
+from tomorecon.projection.kernels.sweep import BAND, GROUP, cell_size, sweep
 from tomorecon.signals.arrays import Array
 
 
@@ -78,7 +78,7 @@ class BandedProjector:
             add = True
 
     def _project_frame(self, frame: _Frame, images: Array, packed: Array, lanes: int, power: int) -> None:
-        size = frame.band_size(lanes)
+        size = frame.band_size(cell_size(self._rays, lanes, power))
         bands = aligned_empty(frame.bands * size, images.dtype)
 
         def pack(start: int, stop: int) -> None:
@@ -99,7 +99,7 @@ class BandedProjector:
         def task(start: int, stop: int) -> None:
             # One band of a stack fills the cache. Those of one slice are small, and cheaper in a single call.
             together = 1 if lanes > 1 else stop - start
-            sums = aligned_empty(together * frame.band_size(lanes), images.dtype)
+            sums = aligned_empty(together * frame.band_size(cell_size(self._rays, lanes, power)), images.dtype)
             for first in range(start, stop, together):
                 sums.fill(0)
                 self._sweep(frame, frame.runs, sums, first, packed, lanes, power, adjoint=True)
@@ -138,7 +138,13 @@ def _move_band(frame: _Frame, band: int, images: Array, packed: Array, lanes: in
     else:
         blocks, stretch = frame.width, lines
         inside, outside = (margin, BAND * lanes, lanes), (corner, columns, plane)
+    pairs = packed.reshape(-1, 2) if len(packed) > frame.band_size(lanes) else None
+    if pairs is not None:  # each cell also holds the next position's pixel
+        packed = pairs[:, 0].copy()
+        packed[BAND:] += pairs[:-BAND, 1]
     if add is None:
         transpose(packed, inside, images.reshape(-1), outside, (blocks, stretch, count), False)
+        if pairs is not None:
+            pairs[:, 0], pairs[:-BAND, 1] = packed, packed[BAND:]
     else:
         transpose(images.reshape(-1), outside, packed, inside, (blocks, count, stretch), add)

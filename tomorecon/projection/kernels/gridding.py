@@ -13,13 +13,15 @@ from functools import cache
 
 import numpy as np
 
-from tomorecon.machine.compiled import kernel
-from tomorecon.projection.kernels.simd import item, load, store, swap_pairs, zeros
+from tomorecon.machine.compiled import inlined, kernel
+from tomorecon.projection.kernels.simd import Lanes, item, lane, load, store, swap_pairs, zeros
 from tomorecon.signals.arrays import Array
 
 TAPS = 5
 OVERSAMPLING = 1.25
 BEFORE = TAPS // 2  # taps before the grid point nearest to a sample
+BLOCK = 4  # points along v. Those that one sample touches lie within two such blocks
+SIGNS = 4 * BLOCK  # the most real numbers in a vector
 _STEPS = 2048  # places between two grid points, for which the weights are tabulated
 
 
@@ -37,9 +39,44 @@ def _distances() -> Array:
 
 def shading(count: int, period: int) -> Array:
     """Return the factor by which those weights dim each of `count` pixels, on a grid of `period` points."""
-    places, some = (np.arange(count) - count // 2) / period, np.s_[8::16]
-    waves = np.cos(2 * np.pi * np.outer(places, _distances()[some]))
-    return waves @ tap_weights()[some].ravel() / len(tap_weights()[some])
+    distances, weights = _distances()[8::16], tap_weights()[8::16]
+
+    def exactly(places: Array) -> Array:
+        return np.cos(2 * np.pi * np.outer(places, distances)) @ weights.ravel() / len(weights)
+
+    # The factor is so smooth that a polynomial gives it to rounding, in a hundredth of the time.
+    return np.polynomial.Chebyshev.interpolate(exactly, 32, (-0.5, 0.5))((np.arange(count) - count // 2) / period)
+
+
+@cache
+def weight_tables(dtype: np.dtype) -> tuple[Array, Array]:
+    """Return the `tap_weights`, and the same for one slice: each twice, for a complex number, and between zeros."""
+    weights = tap_weights().astype(dtype)
+    return weights, np.pad(weights, ((0, 0), (BLOCK - 1, BLOCK - 1))).repeat(2, axis=1)
+
+
+@inlined
+def _spread_one(
+    strip: Array,
+    at: int,
+    column: int,
+    value: Lanes,
+    weights: Array,
+    across: int,
+    spaced: Array,
+    down: int,
+    signs: Array,
+) -> None:
+    """Add a sample of a single slice, whose taps along v fill the lanes.
+
+    They are added as whole blocks, because a CPU is slow to read what it has just written at another alignment.
+    """
+    inside, odd = at & (2 * BLOCK - 1), load(signs, 0, SIGNS) < 0
+    along = load(spaced, down * spaced.shape[1] + 2 * (BLOCK - 1) - inside, SIGNS)
+    values = (1 - odd) * lane(value, 0) + odd * lane(value, 1)
+    for tap in range(TAPS):
+        to = at - inside + tap * column
+        store(strip, to, load(strip, to, SIGNS) + values * item(weights, across + tap) * along)
 
 
 @cache
@@ -58,7 +95,8 @@ def gridding_kernel(lanes: int, adjoint: bool) -> Callable[..., None]:
         gains: Array,
         sizes: tuple[int, int, int, int],  # periods of u, of v and of a view; samples
         weights: Array,
-        signs: Array,  # 1, -1, 1, -1, ... and then as many ones
+        spaced: Array,
+        signs: Array,  # 1, -1, 1, -1, ... and then as many ones, `SIGNS` of each
     ) -> None:
         period_u, period_v, period, count = sizes
         column, half, real = strip.shape[1] * width, period_u / 2, strip.dtype.type
@@ -76,7 +114,7 @@ def gridding_kernel(lanes: int, adjoint: bool) -> Callable[..., None]:
                 first = int(min(max(max(min(one, other), branch * half) * per_u - 1, 0), count))
                 last = int(min(max(min(max(one, other), (branch + 1) * half) * per_u + 2, 0), count))
                 flipped = (step_u < 0) != (way < 0)
-                along, flip = -step_v if flipped else step_v, load(signs, 0 if flipped else width, width)
+                along, flip = -step_v if flipped else step_v, load(signs, 0 if flipped else SIGNS, width)
                 cos, sin = math.cos(math.tau * turns * first), math.sin(math.tau * turns * first)
                 for k in range(first, last):
                     gain = item(gains, int(k * rate + 0.5))
@@ -98,8 +136,11 @@ def gridding_kernel(lanes: int, adjoint: bool) -> Callable[..., None]:
                         value = load(
                             spectra, (view * spectra.shape[1] + (period - place if mirrored else place)) * width, width
                         )
-                        value = value * load(signs, 0 if mirrored else width, width)
+                        value = value * load(signs, 0 if mirrored else SIGNS, width)
                         value = (value * re - swap_pairs(value) * load(signs, 0, width) * im) * flip
+                        if lanes == 1:
+                            _spread_one(strip, at, column, value, weights, across, spaced, v & (_STEPS - 1), signs)
+                            continue
                         for tap in range(TAPS):
                             share, to = value * item(weights, across + tap), at + tap * column
                             store(strip, to, load(strip, to, width) + share * w0)

@@ -2,7 +2,7 @@
 
 A `Vector` is a fixed number of lanes that behaves like a number: ``a * b + 1.0`` works lane by lane. LLVM
 splits it into whatever registers the CPU has, so the same kernel runs on AVX-512, AVX2, SSE and NEON.
-Only `lookup` and `pick` name the instructions of a CPU, and the first has a portable route.
+Only `lookup`, `pick` and `permute` name the instructions of a CPU, and the first has a portable route.
 
 Arrays are addressed as flat memory, without negative indices. ``NUMBA_BOUNDSCHECK=1`` checks every access.
 """
@@ -248,6 +248,36 @@ def swap_pairs(_: Any, vector: Any) -> Any:
 
 
 @intrinsic
+def zipped(_: Any, even: Any, odd: Any) -> Any:
+    """Return the lanes of two vectors in turn, as one of twice the width."""
+    order = [side * even.width + index for index in range(even.width) for side in (0, 1)]
+    result = Vector(even.dtype, 2 * even.width)
+    return result(even, odd), lambda context, builder, _, values: _shuffle(builder, values[0], values[1], order)
+
+
+@intrinsic(prefer_literal=True)
+def load_pairs(_: Any, array: Any, places: Any, first: Any, width: Any) -> Any:
+    """Return ``array[at]`` and ``array[at + 1]`` as two vectors, for ``at = places[first : first + width]``."""
+    count, half = width.literal_value, Vector(array.dtype, width.literal_value)
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        parts = []
+        # In this order, x86 sorts the pairs without crossing between the halves of a register.
+        order = [index & ~6 | index >> 1 & 2 | index << 1 & 4 for index in range(count)]
+        for index in order:
+            at = _load(context, builder, places, values[1], builder.add(values[2], values[2].type(index)), 1)
+            at = builder.sext(builder.extract_element(at, _I32(0)), values[2].type)
+            parts.append(_load(context, builder, array, values[0], at, 2))
+        while len(parts) > 1:
+            both = list(range(2 * parts[0].type.count))
+            parts = [_shuffle(builder, parts[at], parts[at + 1], both) for at in range(0, len(parts), 2)]
+        sides = [_shuffle(builder, parts[0], parts[0], [2 * index + side for index in order]) for side in (0, 1)]
+        return context.make_tuple(builder, signature.return_type, sides)
+
+    return types.UniTuple(half, 2)(array, places, types.intp, width), emit
+
+
+@intrinsic
 def bits_as_float(_: Any, vector: Any) -> Any:
     """Read int32 lanes as the float32 numbers with the same bits."""
     result = Vector(types.float32, vector.width)
@@ -290,6 +320,19 @@ def lookup(_: Any, array: Any, base: Any, index: Any, windows: Any) -> Any:
 def pick(_: Any, low: Any, high: Any, index: Any) -> Any:
     """Like `lookup`, in two vectors of `PERMUTE_WIDTH` lanes that stand side by side."""
     return low(low, high, index), lambda context, builder, _, values: _permute(builder, values[:2], values[2])
+
+
+@intrinsic
+def permute(_: Any, vector: Any, index: Any) -> Any:
+    """Like `pick`, in one vector."""
+    return vector(vector, index), lambda context, builder, _, values: _permute(builder, values[:1], values[1])
+
+
+@intrinsic
+def absolute(_: Any, vector: Any) -> Any:
+    """Return the magnitude of each lane."""
+    name = f"llvm.fabs.v{vector.width}f{vector.dtype.bitwidth}"
+    return vector(vector), lambda context, builder, signature, values: _call(builder, name, values[0])
 
 
 def _permute(builder: Any, windows: Any, lanes: Any) -> Any:

@@ -6,6 +6,9 @@ very same ones, so the adjoint is exact. The weights of a whole band are tabulat
 them is a long chain of dependent steps, and only a loop of its own lets the CPU overlap those chains.
 
 The tables are [line, ray] for places and shares, and [line, tap, ray] for weights.
+
+A single slice has its lanes to spare. There each cell holds a pixel and its neighbour, so that one load or store
+serves both.
 """
 
 from collections.abc import Callable
@@ -23,19 +26,28 @@ from tomorecon.projection.kernels.simd import (
     item,
     lane,
     load,
+    load_pairs,
     maximum,
     minimum,
     prefetch,
     store,
     zeros,
+    zipped,
 )
 from tomorecon.signals.arrays import Array
 
 BAND = 16  # lines of the image that a ray passes before its sum goes back to memory
+_MIDDLE = (BAND - 1) / 2
+_LENGTHS = 2 * BAND * BUNDLE  # where the rays' lengths follow their shares in the table
 GROUP = 8  # views that visit a block of pixels while it is in the first-level cache
 _LOOKAHEAD = 64  # positions by which prefetching runs ahead of the rays
 
 Tables = tuple[Array, Array]  # weights or shares, and places
+
+
+def cell_size(rays: Rays, lanes: int, power: int) -> int:
+    """Return how many numbers the bands hold for each pixel."""
+    return 2 if lanes == 1 and power == 1 and rays.model != STRIP else lanes
 
 
 def sweep(
@@ -53,8 +65,8 @@ def sweep(
 
     `frame` says whether the rays are steep, the grid's width across them, and their reach beyond it.
     """
-    weights, places = aligned_empty(BAND * rays.taps * BUNDLE, bands.dtype), aligned_empty(BAND * BUNDLE, np.int32)
-    strip = rays.model == STRIP
+    weights = aligned_empty((BAND * rays.taps + 1) * BUNDLE, bands.dtype)
+    places, strip = aligned_empty(BAND * BUNDLE, np.int32), rays.model == STRIP
     run = _sweep_kernel(lanes, strip, power == 1 and not strip, adjoint)
     run(rays, frame, runs, bands, first_band, sinogram, power, (weights, places), np.empty((GROUP, 3), np.int64))
 
@@ -112,6 +124,7 @@ def _tabulate(
     rays: Rays,
     strip: bool,
     paired: bool,
+    adjoint: bool,
     course: tuple[Lanes, ...],
     power: int,
     lanes: int,
@@ -121,19 +134,49 @@ def _tabulate(
     """Fill the tables for a bundle of rays, given their position at the band's middle, slope and secant."""
     weights, places = tables
     crossing, slope, secant = course
+    cell = 2 if paired and lanes == 1 else lanes
     footprint = footprints(rays, strip, slope, secant)
-    sharpness = convert(footprint[3], weights)
-    for line in range(BAND):
-        position = crossing + slope * (line - (BAND - 1) / 2)
-        if paired:
-            pixel = floor(position)
-            store(weights, line * BUNDLE, second_share(convert(position - 0.5 - pixel, weights), sharpness))
-        else:
+    if not paired:
+        for line in range(BAND):
             at = line * (rays.taps if strip else 2) * BUNDLE
-            pixel = store_weights(rays, strip, position, footprint, power, weights, at)
-        store(places, line * BUNDLE, convert(pixel, places) * (BAND * lanes) + (origin + line * lanes))
-    if paired:  # the rays' lengths follow the shares
-        store(weights, BAND * BUNDLE, convert(footprint[0], weights))
+            pixel = store_weights(rays, strip, crossing + slope * (line - _MIDDLE), footprint, power, weights, at)
+            store(places, line * BUNDLE, convert(pixel, places) * (BAND * cell) + (origin + line * cell))
+        return
+    # Counted from the nearest edge, a position is small wherever the line model magnifies its error. So float32 serves.
+    whole, rise = floor(crossing), minimum(maximum(convert(slope, weights), -1.0), 1.0)
+    start, corner = convert(crossing - whole - 0.5, weights), convert(whole * (BAND * cell) + origin, weights)
+    sharpness, along = convert(footprint[3], weights), weights.dtype.type(-_MIDDLE)
+    for line in range(BAND):
+        beyond = start + rise * along
+        pixel = floor(beyond + 0.5)
+        share = second_share(beyond - pixel, sharpness)
+        if lanes == 1 and adjoint:
+            store(weights, 2 * line * BUNDLE, zipped(1.0 - share, share))
+        else:
+            store(weights, line * BUNDLE, share)
+        store(places, line * BUNDLE, convert(pixel * (BAND * cell) + corner, places))
+        along, corner = along + weights.dtype.type(1), corner + cell
+    store(weights, _LENGTHS, convert(footprint[0], weights))
+
+
+@inlined
+def _project_pairs(pixels: Array, tables: Tables) -> None:
+    """Project a single slice along all rays of the tabulated bundle. Their sums take the place of their lengths."""
+    weights, places = tables
+    total = zeros(pixels, BUNDLE)
+    for line in range(BAND):
+        near, far = load_pairs(pixels, places, line * BUNDLE, BUNDLE)
+        total = total + (near + load(weights, line * BUNDLE, BUNDLE) * (far - near))
+    store(weights, _LENGTHS, total * load(weights, _LENGTHS, BUNDLE))
+
+
+@inlined
+def _backproject_pairs(pixels: Array, ray: int, value: float, tables: Tables) -> None:
+    """Add the `value` of one ray to a single slice."""
+    weights, places = tables
+    for line in range(BAND):
+        place, shares = item(places, ray + line * BUNDLE), load(weights, 2 * (ray + line * BUNDLE), 2)
+        store(pixels, place, load(pixels, place, 2) + shares * value)
 
 
 @inlined
@@ -152,8 +195,12 @@ def _trace(
     weights, places = tables
     step, value = BAND * lanes, load(sinogram, at, lanes)
     if paired:
-        length = item(weights, BAND * BUNDLE + ray)
-        if adjoint:
+        length = item(weights, _LENGTHS + ray)
+        if lanes == 1 and adjoint:
+            _backproject_pairs(pixels, ray, lane(value, 0) * length, tables)
+        elif lanes == 1:
+            store(sinogram, at, value + length)  # which `_project_pairs` has turned into the sum
+        elif adjoint:
             _distribute(pixels, step, places, weights, ray, value * length, lanes)
         else:
             store(sinogram, at, value + interpolate(pixels, step, places, weights, ray, lanes) * length)
@@ -169,7 +216,7 @@ def _sweep_kernel(lanes: int, strip: bool, paired: bool, adjoint: bool) -> Calla
 
     `paired` weights are two shares of one length, which lets `interpolate` stand in for `gather`.
     """
-    step = BAND * lanes  # from one position to the next within a band
+    step = BAND * (2 if paired and lanes == 1 else lanes)  # from one position to the next within a band
     block = 128 // lanes if lanes > 1 else 256  # positions by which the views of a group advance together
 
     @kernel
@@ -189,7 +236,7 @@ def _sweep_kernel(lanes: int, strip: bool, paired: bool, adjoint: bool) -> Calla
         n_bands = len(bands) // size
         for visit in range((len(runs) + GROUP - 1) // GROUP * n_bands):
             group, band = runs[visit // n_bands * GROUP :][:GROUP], visit % n_bands
-            pixels, middle = bands[band * size : (band + 1) * size], (first_band + band) * BAND + (BAND - 1) / 2
+            pixels, middle = bands[band * size : (band + 1) * size], (first_band + band) * BAND + _MIDDLE
             # Each run of rays has a cursor that walks it from left to right: the bundles done, the position
             # reached, and whether that is the order of its rays. Only speed depends on this order.
             for member in range(len(group)):
@@ -215,9 +262,10 @@ def _sweep_kernel(lanes: int, strip: bool, paired: bool, adjoint: bool) -> Calla
                         cursors[member, 0], cursors[member, 1] = cursors[member, 0] + 1, max(one, other)
                         if max(one, other) <= -reach or min(one, other) >= end:
                             continue
-                        _tabulate(
-                            rays, strip, paired, (crossing, slope, secant), power, lanes, 2 * reach * step, tables
-                        )
+                        course = crossing, slope, secant
+                        _tabulate(rays, strip, paired, adjoint, course, power, lanes, 2 * reach * step, tables)
+                        if paired and lanes == 1 and not adjoint:
+                            _project_pairs(pixels, tables)
                         for ray in range(count):
                             at = (view * rays.n_rays + first + ray) * lanes
                             # The CPU cannot foresee this walk, and would wait on memory for a third of the time.
