@@ -54,7 +54,7 @@ class Yardstick:
 
         # A wrong centre row moves the volume up or down, and so do slices cropped from one end.
         cropped = max(self.slices - len(volume), 0) / 2
-        lifts = {0.0, -self.scan.row_offset, *np.arange(-cropped, cropped + 0.5)}
+        lifts = {0.0, self.scan.row_offset, *np.arange(-cropped, cropped + 0.5)}
         starts = product([np.array([lift, 0, 0, 0, 0]) for lift in sorted(lifts)], [1, -1][: 1 + ("mirror" in frees)])
         start, mirror = min(starts, key=lambda guess: np.linalg.norm(residual(*guess)))
         poses = [start]
