@@ -2,6 +2,7 @@
 
 import math
 import statistics
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -36,27 +37,39 @@ def choose_method(solver: Solver, sample: Sample) -> Choice | None:
         return None
     metal, given = solver.find_metal(sample.values, with_prior=False), solver.options.changed()
     values = metal.sinograms if metal else sample.values
-    expected = forecast(solver.geometry, values)
-    error = max(expected.error, expected.missing * (expected.missing > WEDGE))
+    expected, residual = forecast(solver.geometry, values), cache(partial(_residual, solver, values[0]))
+    error, flaw = max(expected.error, expected.missing * (expected.missing > WEDGE)), _flaw(expected)
     # FBP cannot do without the lines that pass beside the detector, if the object's corners leave the view.
-    cornered = not solver.completion.wide and _leaves_the_view(solver.geometry, values)
-    error = max(error, lost := _residual(solver, values[0], "ramp") if cornered else 0)
-    flaw = _CORNERS if cornered and lost == error else _flaw(expected)
-    accepted = min(_UNSEEN_ERROR * max(sample.work / _AT_ONCE, 1) ** 0.5, _USELESS) if sample.work < _HOURS else np.inf
-    if solver.candidates[0] == "fbp" and (error <= accepted or "tv" not in solver.candidates):
-        name, reason = given.get("filter", expected.filter), "the views are many and bright"
-        if error > _WORTH_SAYING:
-            time = _duration(_SECONDS * sample.work * sample.selected)
-            reason = f"iterating takes far longer. {flaw}, which --method tv would lessen in about {time}"
-        text = f"fbp with the filter {name}, since {'--filter is given' if 'filter' in given else reason}"
-        shared = {"method": "fbp", "filter": name, "residual": _residual(solver, values[0], name)}
-        return Choice(shared, [Guess("method", text, "--method")])
-    asked = ", ".join(flag(name) for name in given if not METHODS["fbp"].takes(name)) or "this --model"
-    unable = f"It is chosen because of {asked}" if solver.has_fbp else "The poses are too far from a circle for FBP"
-    reason = flaw if "fbp" in solver.candidates else unable
+    if not solver.completion.wide and _leaves_the_view(solver.geometry, values) and residual("ramp") >= error:
+        error, flaw = residual("ramp"), _CORNERS
+    if solver.candidates[0] == "fbp" and (error <= _accepted_error(sample.work) or "tv" not in solver.candidates):
+        name = given.get("filter", expected.filter)
+        reason = "--filter is given" if "filter" in given else _why_fbp(error, flaw, sample)
+        shared = {"method": "fbp", "filter": name, "residual": residual(name)}
+        return Choice(shared, [Guess("method", f"fbp with the filter {name}, since {reason}", "--method")])
     shared = {"method": "tv"} | ({} if "materials" in given else _strengths(solver, sample, values, expected))
-    text = "tv" + " in Huber's form" * bool(shared.get("huber")) + f". {reason}"
+    text = "tv" + " in Huber's form" * bool(shared.get("huber")) + f". {_why_tv(solver, flaw)}"
     return Choice(shared, [Guess("method", text, "--method")])
+
+
+def _accepted_error(work: float) -> float:
+    return min(_UNSEEN_ERROR * max(work / _AT_ONCE, 1) ** 0.5, _USELESS) if work < _HOURS else np.inf
+
+
+def _why_fbp(error: float, flaw: str, sample: Sample) -> str:
+    if error <= _WORTH_SAYING:
+        return "the views are many and bright"
+    time = _duration(_SECONDS * sample.work * sample.selected)
+    return f"iterating takes far longer. {flaw}, which --method tv would lessen in about {time}"
+
+
+def _why_tv(solver: Solver, flaw: str) -> str:
+    if "fbp" in solver.candidates:
+        return flaw
+    if not solver.has_fbp:
+        return "The poses are too far from a circle for FBP"
+    asked = ", ".join(flag(name) for name in solver.options.changed() if not METHODS["fbp"].takes(name))
+    return f"It is chosen because of {asked or 'this --model'}"
 
 
 def _leaves_the_view(geometry: Geometry, sinograms: Array) -> bool:
