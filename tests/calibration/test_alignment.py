@@ -8,6 +8,7 @@ import tomorecon as tr
 from tomorecon.calibration.motion import alignment
 from tomorecon.calibration.motion.alignment import find_shifts
 from tomorecon.calibration.motion.jitter import find_jitter
+from tomorecon.calibration.motion.jumps import find_jumps
 from tomorecon.corrections.survey import Survey
 from tomorecon.planning.layout import scan_detector
 from tomorecon.planning.plan import CORRECTIONS, open_scan
@@ -146,7 +147,7 @@ def unsteadiness(lab, tmp_path):
         survey = Survey(scan, settings, scan_detector(scan, settings.geometry), 1)
         for kind in CORRECTIONS:
             survey.adopt(kind.estimate(survey))
-        return find_jitter(survey)
+        return max(find_jitter(survey), find_jumps(survey).shift)
 
     return judge
 

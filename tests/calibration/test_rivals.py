@@ -81,3 +81,35 @@ def test_counts_within_a_dark_border_are_counts(lab):
     scanner = lab.Scanner(name="beads", rows=1, flats=1)
     scanner.beam[...] = np.pad(np.full(80, 2e4), 8)
     assert tr.load(scanner.expose(scanner.exact).astype("u2")[:, 0]).input_kind == "counts"
+
+
+@pytest.mark.parametrize("span", [180, 360])
+def test_missing_views_are_a_jump_without_a_remedy(lab, findings, span):
+    scanner = lab.Scanner(span=span, views=160)
+    scan, kept = scanner.record(), np.r_[:90, 104:160]
+    scan |= {"data": scan["data"][kept], "theta": np.arange(len(kept)) * span / len(kept)}
+    found, _ = findings(scan)
+    assert list(found) == ["jump"] and found["jump"]["figures"]["views"] == "90" and not found["jump"]["remedy"]
+    assert "jump" not in findings(scan, views=":80")[0] and not findings(scan | {"theta": scanner.angles[kept]})[0].get(
+        "jump"
+    )
+
+
+def test_a_sample_that_slips_once_is_told_to_align(lab, findings):
+    scanner = lab.Scanner()
+    found, _ = findings(scan := scanner.record(scanner.line_integrals(0, np.outer(np.arange(120) >= 70, [3, 0]))))
+    assert [finding["remedy"] for finding in found.values()] == [{"align": True}]
+    assert not findings(scan, align=True)[0]
+
+
+def test_a_wrong_centre_is_found_in_a_tilt_series(lab, findings):
+    scanner = lab.Scanner(span=140, views=70)
+    found, _ = findings(scanner.record(), center=scanner.center + 3)
+    assert found["center"]["remedy"] == {"center": pytest.approx(scanner.center, abs=0.5)}
+    assert "center" not in findings(scanner.record(), center=scanner.center)[0]
+
+
+@pytest.mark.parametrize("source", [0.9, 2.5, 4])
+def test_fans_of_any_width_are_found(lab, findings, source):
+    found, _ = findings(lab.Scanner(rows=1, span=360, source=source, name="beads").record())
+    assert found["missing-distances"]["remedy"]["source_distance"] == pytest.approx(96 * source, rel=0.15)

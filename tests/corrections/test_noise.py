@@ -174,14 +174,29 @@ def test_the_phase_filter_uses_the_rows_spacing():
     np.testing.assert_allclose(np.exp(-found[30, 0]), 0.5 + 0.1 / gain, atol=1e-4)
 
 
-def test_a_jump_names_no_untried_remedy_and_only_selected_views(lab, rebuild):
-    scanner = lab.Scanner()
+@pytest.mark.parametrize("leak", [0.04, 0.1])
+def test_light_in_the_darks_is_reported(lab, rebuild, leak):
+    scanner = lab.Scanner(peak=2)
+    scanner.beam *= scanner.rng.normal(1, 0.03, scanner.beam.shape)
     scan = scanner.record()
-    scan["data"][70:] = np.roll(scanner.record()["data"][70:], 7, axis=2)
+    lit = scan | {"data_dark": scanner.expose(np.zeros(scan["data_dark"].shape), leak)}
     with warnings.catch_warnings(action="ignore"):
-        whole, part = (rebuild(scan, center=scanner.center, views=views) for views in (":", ":60"))
-    jump = whole.record["findings"][kinds(whole).index("jump")]
-    assert not jump["remedy"] and "--" not in jump["message"] and "jump" not in kinds(part)
+        sound, spoilt = rebuild(scan), rebuild(lit)
+    finding = spoilt.record["findings"][kinds(spoilt).index("darks-hold-light")]
+    assert finding["figures"]["share"] == pytest.approx(leak, rel=0.3) and not kinds(sound)
+
+
+def test_a_beam_that_wanders_is_reported(lab, rebuild):
+    scanner = lab.Scanner()
+    slope = 0.12 * np.sin(np.linspace(0, 3 * np.pi, 120))[:, None, None] * np.linspace(-1, 1, 96)
+    with warnings.catch_warnings(action="ignore"):
+        assert kinds(rebuild(scanner.record(scanner.exact - slope))) == ["uneven-light"]
+
+
+def test_whole_numbers_that_come_with_darks_are_counts(lab, tmp_path):
+    scan = lab.Scanner(radius=1.6).record()
+    del scan["data_white"]
+    assert tr.load(lab.write(tmp_path / "scan.h5", scan)).input_kind == "counts"
 
 
 def test_the_tooth_is_warned_of_its_rings(scans):

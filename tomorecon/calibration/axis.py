@@ -8,12 +8,14 @@ from typing import Any, Self
 import numpy as np
 
 from tomorecon.calibration.center import CenterEstimate, locate_center
+from tomorecon.calibration.circle import judge_of
 from tomorecon.calibration.judgement import Judge
 from tomorecon.calibration.motion.alignment import find_shifts
 from tomorecon.calibration.reduced import Reduced
 from tomorecon.calibration.rivals import DIRECTION, EITHER_OR, SIGN, winner
 from tomorecon.calibration.tilt import estimate_tilt
 from tomorecon.corrections.base import Correction
+from tomorecon.corrections.repairs.views import ORDER
 from tomorecon.corrections.steps import Block, Warp
 from tomorecon.corrections.survey import SUSPECT_INPUT, Survey
 from tomorecon.errors import InputError
@@ -64,7 +66,7 @@ class Axis(Correction):
     @classmethod
     def estimate(cls, survey: Survey) -> "Axis":
         if beam_of(survey.geometry).given:
-            survey.findings += Judge(survey, Reduced(survey)).findings(lambda: survey, centred=True)
+            survey.findings += Judge(survey, Reduced(survey)).residual()
             return cls(survey.geometry.center)
         axis, readings = _as_stated(survey), stated_mounting(survey.scan).center_rows
         reduced = Reduced(survey.after(axis))
@@ -72,7 +74,7 @@ class Axis(Correction):
             draft = copy.copy(survey)  # what is said in a geometry that is then overturned must be forgotten
             draft.guesses, draft.findings = [], []
             located = _located(draft, axis, reduced)
-            judge = Judge(survey.after(located), reduced)
+            judge = judge_of(survey.after(located), reduced)
             if len(readings) > 1 and axis.center_row is not None and survey.settings.geometry.center_row is None:
                 row, readings = _choose_reading(survey, judge, readings), ()
                 if row != axis.center_row:
@@ -89,11 +91,12 @@ class Axis(Correction):
             located = _aligned(draft, located)
         if survey.settings.axis.align or not survey.selected(survey.sample.views).all():
             steady = survey.after(located)
-            judge = Judge(steady, Reduced(steady) if located.shifts else reduced, selected=True)
+            judge = judge_of(steady, Reduced(steady) if located.shifts else reduced, selected=True)
         survey.guesses += draft.guesses
         survey.findings += draft.findings
         centred = not any(finding.kind in (UNSURE_CENTER.kind, OPEN_CENTER.kind) for finding in draft.findings)
-        survey.findings += judge.findings(lambda: survey.after(_aligned(draft, located)), centred)
+        if not survey.has_found(ORDER, TILT_IGNORED):  # or any geometry is wrong, and its rivals win by chance
+            survey.findings += judge.findings(lambda: survey.after(_aligned(draft, located)), centred)
         return located
 
     @property
@@ -138,17 +141,17 @@ def _lies_down(tilt_deg: float) -> bool:
 def _as_stated(survey: Survey) -> Axis:
     """Return the axis with what the options and the file say, and with no tilt yet."""
     scan, mounting, row = survey.scan, stated_mounting(survey.scan), survey.settings.geometry.center_row
-    (n_rows, _, n_rays), given = scan.shape, _given_center(survey)
-    if survey.settings.axis.tilt not in ("auto", 0) and n_rows == 1:
+    (n_rows, _, n_rays), given, tilt = scan.shape, _given_center(survey), survey.settings.axis.tilt
+    if tilt not in ("auto", 0) and n_rows == 1:
         raise InputError("--tilt needs several detector rows, but this scan has one.")
     if given is not None and survey.settings.geometry.center is None and not stated_sides(scan):
         survey.assume("centre", f"{given + cropped_corner(scan)[1]:g}, from the file", "--center")
     axis = Axis((n_rays - 1) / 2 if given is None else given)
-    if beam_of(survey.geometry).coupled:
+    if (beam := beam_of(survey.geometry)).coupled:
         if (
             isinstance(tilt := survey.settings.axis.tilt, float)
             and abs(tilt) > _STEEP
-            and beam_of(survey.geometry).source_distance < np.inf
+            and beam.source_distance < np.inf
         ):
             raise InputError(f"--tilt must lie within ±45 in a cone beam, not {tilt:g}. Use --axes or --vectors.")
         middle, top = default_center_row(scan), cropped_corner(scan)[0]

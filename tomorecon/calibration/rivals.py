@@ -38,6 +38,9 @@ DRIFT = Finding("drift", _LEAD + "without a slow drift of the views by about {sh
 # By what factor a rival must lower the residual's energy. Half of it must be explained to overturn a guess, and two
 # thirds to overturn a statement. A choice between two readings adds no freedom, so there far less is evidence.
 GUESSED, STATED, EITHER_OR = 2.0, 3.0, 1.3
+_CONFIRMS = 1.15  # that gain is enough for a value which was not fitted, but measured in another way
+_NEAR = 0.1  # of the detector. A centre that is further off leaves a gross residual, so it needs the usual proof
+_ROW_GUESSED = 1.6  # no other fault mimics a wrong centre row, and its residual is small beside the floor
 _WORTH_A_SEARCH = 1.1  # a search that has gained less than this from its first steps goes no further
 _SEARCH_STEPS = 6
 _VISIBLE = 0.01  # the relative residual below which no fault of a sinogram's geometry shows in the image
@@ -88,14 +91,14 @@ class Contest:
         self.rough = fit.expected_noise(rough_variance(views - views.mean(axis=1, keepdims=True)))
         self._center_is_given = isinstance(survey.settings.geometry.center, float) or survey.scan.center is not None
 
-    @property
-    def is_open(self) -> bool:
-        """Whether the residual is so far above the noise that a rival could win."""
-        return self.residual.score > GUESSED * self.residual.floor
-
     def score(self, trial: Geometry) -> float:
         """Return the score of another geometry."""
         return self._fit.residual(trial).score
+
+    def _at_equal_freedom(self, trial: Geometry) -> float:
+        """Return the score of a `trial`, which gets no credit for asking less of the data."""
+        score = self.score(trial)
+        return score / min(self._fit.strictness(trial) or 1, 1) if score < self.residual.score else score
 
     def rivals(self) -> list[Rival]:
         """Try all that a sinogram can show."""
@@ -137,21 +140,22 @@ class Contest:
             # In a round object a wrong centre leaves only a steady residual, so here that counts too.
             left = self._fit.residual(found)
             score = self.residual.score * (left.score + left.steady) / (self.residual.score + self.residual.steady)
+            score /= min(self._fit.strictness(found) or 1, 1)
             remedy = {"center": round(found.center + cropped_corner(self._survey.scan)[1], 1)}
-            matters = self._center_is_given and self.residual.score + self.residual.steady > _VISIBLE**2
-            yield self._rival(CENTER, score, GUESSED if matters else math.inf, remedy, trial=found)
+            needed = _CONFIRMS if abs(found.center - own) < _NEAR * found.n_rays else GUESSED
+            yield self._rival(CENTER, score, needed if self._center_is_given else math.inf, remedy)
 
     def center_row(self) -> Iterator[Rival]:
         """Yield the best row for the central ray. It needs a fit of all rows."""
         survey, row, n_rows = self._survey, beam_of(self._geometry).tilt()[0][0], self._survey.scan.shape[0]
-        if self.is_open:
+        if self.residual.score > _ROW_GUESSED * self.residual.floor:
             best, score = self._search(
                 lambda row: self.score(at_row(self._geometry, row)), row, n_rows / 4, 0.75 * n_rows
             )
             stated = survey.settings.geometry.center_row is not None or stated_mounting(survey.scan).center_rows
             remedy = {"center_row": round(best + cropped_corner(survey.scan)[0], 1)}
             correction = None if stated else {"center_row": round(best, 1)}
-            yield self._rival(CENTER_ROW, score, STATED if stated else GUESSED, remedy, correction)
+            yield self._rival(CENTER_ROW, score, STATED if stated else _ROW_GUESSED, remedy, correction)
 
     def _span(self) -> Iterator[Rival]:
         """Yield the best stretch of the angles. The usual mistake is half a turn for a whole one, or the reverse."""
@@ -201,7 +205,7 @@ class Contest:
             return self._recentred(fan)
 
         tangent, left = self._search(
-            lambda tangent: self.score(trial(tangent)), own, max(0.3 * own, 0.08), 0.7 + own, 0.7
+            lambda tangent: self._at_equal_freedom(trial(tangent)), own, max(0.3 * own, 0.08), 0.7 + own, 0.7
         )
         if abs(abs(tangent) - own) > max(_LEAST_FAN, 0.1 * own) and abs(tangent) > _LEAST_FAN:
             distance, asked = float(f"{half / abs(tangent):.3g}"), self._survey.settings
@@ -214,9 +218,7 @@ class Contest:
                 remedy["reverse"] = not asked.turning.reverse
             needed = STATED if own or asked.geometry.beam or is_simulated(self._survey.scan) else GUESSED
             opening = 2 * math.degrees(math.atan(abs(tangent)))
-            yield self._rival(
-                DISTANCE if own else MISSING_FAN, left, needed, remedy, None, trial(tangent), opening=opening
-            )
+            yield self._rival(DISTANCE if own else MISSING_FAN, left, needed, remedy, opening=opening)
 
     def drift(self) -> Iterator[Rival]:
         """Yield the slow shift of the views that explains most. A fit of all rows sees one along the axis too."""
@@ -237,12 +239,14 @@ class Contest:
             views = zip(fit.values.swapaxes(0, 1), shifts, strict=True)
             moved = [ndimage.shift(view, -np.r_[0, shift][-2:], mode="nearest") for view, shift in views]
             score = fit.with_values(np.stack(moved, axis=1)).residual(self._geometry).score
-            yield self._rival(DRIFT, score, STATED, {"align": True}, trial=self._geometry, shift=size)
+            # Shifts can mimic the aliasing of sharp edges, and get no credit for that.
+            gain = (self.residual.score + self.rough) / (score + self.rough)
+            yield self._rival(DRIFT, score, STATED, {"align": True}, shift=size)._replace(gain=gain)
 
     @property
     def is_visible(self) -> bool:
-        """Whether the residual is also so large that its cause would show in the image."""
-        return self.is_open and self.residual.score > _VISIBLE**2
+        """Whether the residual is so far above the noise that a rival could win, and would show in the image."""
+        return self.residual.score > max(GUESSED * self.residual.floor, _VISIBLE**2)
 
     @property
     def _tangent(self) -> float:
@@ -265,11 +269,12 @@ class Contest:
     def _search(
         self, score: Callable[[float], float], start: float, step: float, farthest: float, largest: float = math.inf
     ) -> tuple[float, float]:
-        """Return the place and the value of the minimum of `score`, by parabolas through the best three trials."""
+        """Return the place and the value of the minimum of `score`, by parabolas about the best trial."""
         tried = {start: self.residual.score} | {place: score(place) for place in (start - step, start + step)}
         for _ in range(_SEARCH_STEPS):
             best = min(tried, key=lambda place: tried[place])
-            near = sorted(tried, key=lambda place: abs(place - best))[:3]
+            places = sorted(tried)
+            near = places[min(max(places.index(best) - 1, 0), len(places) - 3) :][:3]
             parabola = np.polyfit(np.subtract(near, best), [tried[place] for place in near], 2)
             longest = 1.5 * np.ptp(near)
             move = -parabola[1] / (2 * parabola[0]) if parabola[0] > 0 else -math.copysign(longest, parabola[1])
@@ -286,15 +291,10 @@ class Contest:
 
     def _rival(
         self, kind: Finding, score: float, needed: float, remedy: Mapping[str, Any],
-        correction: Mapping[str, Any] | None = None, trial: Geometry | None = None, **figures: Any,
+        correction: Mapping[str, Any] | None = None, **figures: Any,
     ) -> Rival:  # fmt: skip
-        """Return a rival with that `score`. A fitted `trial` gets no credit for noise, or for asking less."""
         finding = kind.given(remedy, residual=math.sqrt(self.residual.score), left=math.sqrt(score), **figures)
-        gain = self.residual.score / score
-        if trial is not None and gain > EITHER_OR:
-            gain = (self.residual.score + self.rough) / (score + self.rough)
-            gain *= 1 if trial is self._geometry else min(self._fit.strictness(trial), 1)
-        return Rival(finding, gain, needed, correction)
+        return Rival(finding, self.residual.score / score, needed, correction)
 
 
 def at_row(geometry: Geometry, row: float) -> Geometry:

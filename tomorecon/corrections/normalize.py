@@ -9,7 +9,7 @@ import numpy as np
 from tomorecon.corrections.air import air_count
 from tomorecon.corrections.base import Correction
 from tomorecon.corrections.doses import choose_doses
-from tomorecon.corrections.repairs.limits import check_saturation, choose_sentinels
+from tomorecon.corrections.repairs.limits import check_darks, check_saturation, choose_sentinels
 from tomorecon.corrections.repairs.references import FlatGroup, choose_frames
 from tomorecon.corrections.steps import Block, as_slice
 from tomorecon.corrections.survey import Survey
@@ -52,9 +52,11 @@ class Normalization(Correction):
             survey.flats_used = min(len(group["frames"]) for group in groups) if groups else flats.shape[1]
         if scan.input_kind == "counts":
             check_saturation(survey, sentinels)
+            check_darks(survey, darks)
             if exposures(scan).flats is None and level is None:
                 counts = np.where(_marked(sample.values, sentinels), np.nan, sample.values)
                 dark = mean_frame(exposures(scan).darks, as_slice(sample.rows), darks)
+                dark = None if dark is None else np.where(_marked(dark, sentinels), np.nan, dark)
                 if doses[0]:
                     counts = _rescaled(counts, dark, 1 / np.array(doses[0], np.float32)[sample.views, None])
                 level = air_level(counts, dark)

@@ -7,6 +7,7 @@ import numpy as np
 
 from tomorecon.corrections.base import Correction
 from tomorecon.corrections.noise import SIGNIFICANT
+from tomorecon.corrections.repairs.limits import SATURATION
 from tomorecon.corrections.rings import FEWEST_COLUMNS, column_offsets, grain, mirrored, scatter, symmetric, wideness
 from tomorecon.corrections.steps import Block, with_views
 from tomorecon.corrections.survey import NO_EFFECT, Survey
@@ -46,12 +47,13 @@ class Stripes(Correction):
                 survey.warn(NO_EFFECT.given(option="--remove-stripes", reason="it needs 4 views and 16 rays"))
             return removal
         # Zingers disturb the columns' means too, but removing stripes does not help against them.
-        if survey.settings.preparing.remove_zingers or any(each.kind == ZINGERS.kind for each in survey.findings):
+        if survey.settings.preparing.remove_zingers or survey.has_found(ZINGERS):
             sample = Zingers(True).apply(sample.copy(), sample.rows)
         known = sample.angles_deg, center, survey.flats_used
         if (before := ring_strength(sample.values, sample.bad, *known)) > 1:
             tried = removal.apply(sample.copy(), sample.rows)
             helped = ring_strength(tried.values, tried.bad, *known) < max(before / 2, 1)
+            helped &= not survey.has_found(SATURATION)  # a clipped flat leaves stripes, but they are the least of it
             survey.warn(RINGS.given({"remove_stripes": True}) if helped else LASTING_RINGS.given())
         return cls(0, center)
 

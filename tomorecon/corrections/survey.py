@@ -2,6 +2,7 @@
 
 import copy
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -57,6 +58,7 @@ class Survey:
         self.sample = self._surveyed(self.raw.sample)
         self.noise = estimate_noise(self.sample)
         self.flats_used = np.inf  # how many frames a flat is the mean of, once they are chosen
+        self._plane: list[Any] = [None, None]  # what `sinograms` last read, and in which state. Copies share it
         self._blind = np.zeros(self.raw.miniature.shape[::2], bool)
 
     @property
@@ -84,6 +86,10 @@ class Survey:
     def warn(self, finding: Finding) -> None:
         """Note something that is wrong with the scan, and that was not corrected."""
         self.findings.append(finding)
+
+    def has_found(self, *findings: Finding) -> bool:
+        """Say whether a finding of the same kind as one of these has been noted."""
+        return any(each.kind == other.kind for each in self.findings for other in findings)
 
     def adopt(self, step: Step) -> None:
         """Add `step` to the plan, and let later estimates see what it does."""
@@ -159,7 +165,11 @@ class Survey:
         rows = beam_of(self.geometry).plane_rows()
         if rows is None:
             return self.sample
-        plane = self.read(rows, upright=True) if rows else None
+        # Several estimates ask for them, and a few rows of every view may mean opening every file.
+        state = rows, [step for step in self._previewed if step.active], beam_of(self.geometry).upright_map().tolist()
+        if self._plane[0] != state:
+            self._plane[:] = state, self.read(rows, upright=True) if rows else None
+        plane = self._plane[1]
         return plane if plane and contrasts(plane.values).max() > _FAINT * contrasts(self.sample.values).max() else None
 
     def telling_slices(self) -> Block:

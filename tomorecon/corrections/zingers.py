@@ -22,6 +22,7 @@ ZINGERS = Finding(
     "image. Try {remedy}.",
 )
 _VISIBLE = 0.02  # of the object's attenuation: the RMS of the lines that the zingers leave in an image
+_TALLEST = 7  # spikes. By chance, that many of the tallest are all bright in less than one scan of a hundred
 _SMALLEST = (3, 5)  # the views and rays that a spike and its neighbours take up
 _TRACK = 0.4  # of a spike. A small object keeps that much of its height when it falls between two bins
 _AROUND = np.array([(view, ray) for view in (-1, 0, 1) for ray in (-1, 0, 1) if view or ray]).T
@@ -99,7 +100,11 @@ def _visible_share(sample: Block) -> float:
     spikes = (cleaned.values - sample.values)[cleaned.bad & ~sample.bad].astype(float)
     # A stray hit adds light. Noise and the object's finest detail give dark spikes at least as often as bright ones.
     hits, dark = spikes[spikes > 0], np.count_nonzero(spikes < 0)
-    if len(hits) - dark <= SIGNIFICANT * np.sqrt(len(spikes)) or np.less(sample.values.shape[1:], FEWEST_RAYS).any():
+    many, tall = (
+        len(hits) - dark > SIGNIFICANT * np.sqrt(len(spikes)),
+        np.sum(hits > -spikes.min(initial=0)) >= _TALLEST,
+    )
+    if not (many or tall) or np.less(sample.values.shape[1:], FEWEST_RAYS).any():
         return 0.0
     views, (_, n_views, n_rays) = some_views(cleaned.values), sample.values.shape
     scatter = np.sqrt(np.sum(hits**2) / sample.values.size)

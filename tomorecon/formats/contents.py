@@ -74,6 +74,11 @@ class Contents:
         self.guesses += [note for note in self.data.notes if note not in self.guesses]
 
 
+def is_radians(unit: str | None) -> bool:
+    """Say whether a file's name for a unit of angle means radians."""
+    return (unit or "").strip().lower().startswith("rad")
+
+
 def length_unit(unit: str | None) -> str:
     """Return a unit as `METRES` spells it, if it is one of those."""
     name = (unit or "").strip().lower().removesuffix("s")

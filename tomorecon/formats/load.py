@@ -121,7 +121,7 @@ def load(
             views, flats = with_one_flat(views, flats, darks)
             text = "a blank scan, since the views share its changes, so each view is divided by its own flat"
             contents.guesses.append(Guess("flats", text, "--flat"))
-        input_kind = input_kind or _input_kind(contents, views, flats, format_name in _FROM_CAMERAS)
+        input_kind = input_kind or _input_kind(contents, views, flats, darks, format_name in _FROM_CAMERAS)
     if width := contents.pixel_widths.get(views.axes.index("ray") - len(views.axes)):
         geometry = {"ray_spacing": width.value, "unit": width.unit} | geometry
         text = f"{width.value:g} {width.unit}, from the file, so the result is attenuation per {width.unit}"
@@ -221,13 +221,20 @@ def _reference(
     return frames, places
 
 
-def _input_kind(contents: Contents, views: Frames, flats: Frames | None, from_camera: bool) -> str:
+def _input_kind(
+    contents: Contents, views: Frames, flats: Frames | None, darks: Frames | None, from_camera: bool
+) -> str:
     if flats is not None:
         return "counts"
     if contents.input_kind is not None:
         return contents.input_kind
     if contents.record is not None:
         return contents.record["input_kind"]
+    if darks is not None and views.dtype.kind in "iu" and sample_frames(darks, 2).any():
+        contents.guesses.append(
+            Guess("input kind", "counts, because they are whole and come with darks", "--input-kind")
+        )
+        return "counts"
     frame_bytes = views.decoded_slices * views.shape[2] * views.dtype.itemsize
     sample = sample_frames(views, min(max(_SAMPLE_BYTES // frame_bytes, 8), 128))
     kind, reason, without_air = guess_input_kind(sample)

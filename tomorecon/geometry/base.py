@@ -157,6 +157,7 @@ class Beam(ABC):
     orbits = True  # whether it goes round the axis at least nearly so. FBP needs that, and neighbouring views are alike
     given = False  # whether every view's pose is given, so that nothing of it is to be estimated
     origin = (0.0, 0.0, 0.0)  # of the volume's middle
+    period = 360  # degrees after which a view comes again, itself or as its mirror image
     magnification = 1.0
     source_distance = math.inf
 
@@ -199,6 +200,10 @@ class Beam(ABC):
 
     def slant(self) -> float:
         """Return by how many degrees the middle rays usually point up or down, unless the scan is `plain`."""
+        return 0.0
+
+    def pitch_factor(self) -> float:
+        """Return how far a helix moves on in one turn, in heights of a view at the axis. Any other path has 0."""
         return 0.0
 
     def rows_in_bin(self, factor: int) -> int:

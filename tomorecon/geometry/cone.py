@@ -153,6 +153,10 @@ class Cone(Coupled):
         row = round(self.geometry.center_row)
         return overlap(range(row - 1, row + 2), self.geometry.n_rows)
 
+    def seen_slices(self, size: int, factor: int) -> int:
+        geometry = self.geometry
+        return int(geometry.n_rows / factor * geometry.ray_spacing / self.magnification / geometry.pixel_size + 1e-6)
+
     def heights(self) -> Array:
         """Return v for each row."""
         return (self.geometry.center_row - np.arange(self.geometry.n_rows)) * self.geometry.row_spacing

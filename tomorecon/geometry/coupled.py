@@ -169,11 +169,8 @@ class Coupled(Beam):
     @cached_property
     def axis_place(self) -> Array:
         """The place (slice, row, column) of the point x = y = z = 0."""
-        return (np.array(self.geometry.shape) - 1) / 2 - np.array(self.origin)[::-1] * (
-            -1,
-            -1,
-            1,
-        ) / self.geometry.pixel_size
+        offset = np.array(self.origin)[::-1] * (-1, -1, 1) / self.geometry.pixel_size
+        return (np.array(self.geometry.shape) - 1) / 2 - offset
 
     @cached_property
     def poses(self) -> Poses:
@@ -213,6 +210,16 @@ class Coupled(Beam):
         slope, start = np.polyfit(angles - angles.mean(), middles, 1)
         travel, strays = abs(slope) * np.ptp(angles), np.std(middles - start - slope * (angles - angles.mean()))
         return float(360 * slope) if travel > max(_CLIMBS * height, 10 * strays) else 0.0
+
+    def pitch_factor(self) -> float:
+        return abs(self.climb) / self.covered[1]
+
+    def seen_slices(self, size: int, factor: int) -> int:
+        """Return how many slices the views see of a volume that is `size` wide, once it is binned by `factor`."""
+        middles, height = self.covered
+        # A slice at the end of a helix must be seen for half a turn.
+        travel = np.ptp(middles) - min(abs(self.climb), height) if self.climb else 0
+        return round((min(height, 2 * size * factor) + travel) / factor)
 
     @cached_property
     def orbits(self) -> bool:  # type: ignore[override]

@@ -52,7 +52,7 @@ class ParallelBeam(Geometry):
 
 
 class _Parallel(Beam):
-    parallel = True
+    parallel, period = True, 180
 
     def view(self) -> Lines:
         position = self.positions()

@@ -11,7 +11,7 @@ from tomorecon.corrections.steps import Block
 from tomorecon.corrections.survey import Survey
 from tomorecon.formats.scan import is_simulated, stated_mounting
 from tomorecon.geometry.base import Geometry, beam_of
-from tomorecon.geometry.coupled import Coupled, Solid, cone_of
+from tomorecon.geometry.coupled import Solid, cone_of
 from tomorecon.projection.coverage import detector_sides, field_radius, mirrored_sides, missing_share
 from tomorecon.projection.projector import Projector
 from tomorecon.settings.findings import Finding
@@ -75,10 +75,10 @@ def check_coverage(survey: Survey, sample: Block) -> None:
     if beam.slant() >= _LAMINOGRAPHY:
         text = f"laminography never measures a cone of ±{beam.slant():.0f}° about the axis, so flat layers are blurred"
         survey.assume("coverage", text, "--slant")
-    if isinstance(beam, Coupled) and beam.orbits and abs(beam.climb) > _STEEPEST_HELIX * beam.covered[1]:
-        survey.warn(STEEP_HELIX.given(factor=abs(beam.climb) / beam.covered[1]))
     if not beam.orbits:
         return
+    if beam.pitch_factor() > _STEEPEST_HELIX:
+        survey.warn(STEEP_HELIX.given(factor=beam.pitch_factor()))
     detector = beam.plane().select_views(survey.settings.preparing.views)
     columns = extent.shadow_columns(some_views(sample.values[0]))
     radius = min(np.abs(columns - detector.center).max() + 0.5, field_radius(detector))
@@ -93,11 +93,7 @@ def check_coverage(survey: Survey, sample: Block) -> None:
     if is_simulated(survey.scan) or (min(-angles.min(), angles.max()) > _TILT_SERIES and span < 180):
         survey.assume("coverage", f"a missing wedge leaves {missing:.0%} of the lines unmeasured", "--angles")
     else:
-        fan = 2 * np.rad2deg(
-            np.arctan(
-                radius * detector.ray_spacing / beam_of(detector).source_distance / beam_of(detector).magnification
-            )
-        )
+        fan = 2 * np.rad2deg(np.arctan(radius * detector.ray_spacing / (beam.source_distance * beam.magnification)))
         needed = 360 if radius > detector_sides(detector).min() else 180 + fan
         survey.warn(UNCOVERED.given(missing=missing, span=min(span, 360), needed=needed))
 
@@ -126,18 +122,12 @@ def _choose_slices(survey: Survey, size: int) -> tuple[int, list[float]]:
     if not beam.orbits:
         return size, list(beam.origin)
     (middles, height), rows = beam.covered, geometry.sinogram_shape[0] / factor
-    if beam.plain:
-        depth = int(rows * _pixels_per_bin(geometry, 1) + 1e-6)
-    else:  # a slice at the end of a helix must be seen for half a turn
-        depth = round(
-            min(height, 2 * size * factor) / factor
-            + (np.ptp(middles) - min(abs(beam.climb), height)) / factor * bool(beam.climb)
-        )
+    depth = beam.seen_slices(size, factor)
     z = (beam.source_slice - (middles.min() + middles.max()) / 2) / factor
     z = round(z) * pixel if abs(z) > max(rows / 50, 2) else 0.0
     if z or beam.climb:
         survey.assume("slices", f"{depth} about z = {z:.4g}, which is where the views see the axis", "--slices")
-    elif beam.plain and (lost := (height / factor - depth) / 2) > max(rows / 50, 2):
+    elif (lost := (height / factor - depth) / 2) > max(rows / 50, 2):
         text = f"{depth} about the source's plane. The view reaches {lost:.0f} beyond them"
         survey.assume("slices", text, "a larger --pixel-size")
     return max(depth, 1), [0.0, 0.0, z]

@@ -11,6 +11,7 @@ import numpy as np
 
 from tomorecon.errors import InputError
 from tomorecon.errors.checks import choose
+from tomorecon.formats.contents import is_radians
 from tomorecon.formats.inference.angles import angle_values, given_to_degrees, parse_range
 from tomorecon.formats.readers.pictures import is_text_file, read_picture
 from tomorecon.formats.readers.sources import open_angles
@@ -177,7 +178,7 @@ def _planned_angles(options: AngleOptions, count: int | None, turn: float) -> Ar
         raise InputError("--endpoint applies to a range, but --angles is a list. Leave it out.")
     else:
         values = angle_values(listed := open_angles(options.angles))
-        radians = radians or str(listed.unit).lower().startswith("rad")
+        radians = radians or is_radians(listed.unit)
         if count not in (None, len(values)):
             raise InputError(f"--views is {count}, but --angles lists {len(values)}. Leave out --views.")
     degrees = given_to_degrees(values, radians)

@@ -5,14 +5,14 @@ import statistics
 from dataclasses import replace
 from typing import Any
 
-from tomorecon.calibration.judgement import JITTER
-from tomorecon.corrections.repairs.views import JUMP, ORDER
+from tomorecon.corrections.stripes import RINGS
+from tomorecon.corrections.survey import SUSPECT_INPUT
+from tomorecon.corrections.zingers import ZINGERS
 from tomorecon.formats.scan import Guess, is_simulated
 from tomorecon.geometry.base import Geometry, beam_of
 from tomorecon.planning.choices.base import Choice, Sample, settled
 from tomorecon.planning.choices.objects import FROM_THE_DATA, check_metal
 from tomorecon.planning.completion import Completion
-from tomorecon.planning.grid import UNCOVERED
 from tomorecon.planning.plan import Plan
 from tomorecon.planning.solver import Solver, is_auto
 from tomorecon.projection.fourier import FOURIER, suits_fourier
@@ -21,7 +21,6 @@ from tomorecon.settings.values import flag
 from tomorecon.solvers.result import Result, overall_reason
 
 _FOURIER_FROM = 600, 512  # views and pixels across, from which that model is at least twice as fast
-_OTHER_STREAKS = (JITTER.kind, JUMP.kind, ORDER.kind, UNCOVERED.kind)
 
 
 class PlanSolver(Solver):
@@ -46,8 +45,8 @@ class PlanSolver(Solver):
         work = slices * math.prod(self.geometry.shape) * self.geometry.n_angles
         sample = Sample(*plan.prepare_sample()[:2], work, len(plan.slices) / slices)
         own = [PlanSolver._choose_start, PlanSolver._choose_strength, PlanSolver._choose_stop]
-        # Views that are missing or contradict each other cast streaks too, and replacing rays does not help.
-        consistent = not any("residual" in each.figures or each.kind in _OTHER_STREAKS for each in plan.findings)
+        # Most other faults cast streaks too, or raise a bright rim, and replacing rays does not help against those.
+        consistent = all(each.kind in (RINGS.kind, ZINGERS.kind, SUSPECT_INPUT.kind) for each in plan.findings)
         checks = [check_metal] * (consistent and not is_simulated(plan.scan) and self.has_fbp)
         shared, guesses, findings = settled(
             lambda shared: PlanSolver(replace(plan, shared=shared), self.options, self.threads),

@@ -19,8 +19,7 @@ from tomorecon.signals.profiles import is_grainy, robust_std
 
 _PLACES = 256  # across a profile, at most
 _FEWEST_VIEWS, _FEWEST_ROWS = 2 * FEWEST_VIEWS, 10
-_MUCH, _NEARLY_ALL = 0.4, 0.82  # of a change, which a shift must explain if it recurs, and if it happens once
-_STANDS_OUT = 10  # times the usual shift
+_MUCH, _NEARLY_ALL = 0.4, 0.82  # of a change, which a shift must explain if it recurs, and if it is a slow drift
 _VISIBLE = 0.6  # pixels RMS
 _SLIGHT_TILT = 0.1  # radians. Up to it, a tilt moves matter between rows in proportion to its size
 
@@ -58,15 +57,9 @@ def _judge(profiles: Array, pitch: int, stencils: Array, drift: float) -> float:
     for sigma in (sigma for sigma in (1, 2.5, 6, 15) if sigma <= count / _FEWEST_ROWS):
         values, slopes = (sliding_window_view(each, 5, axis=0) for each in _smoothed(profiles, sigma))
         shifts, share = _slide(np.einsum("vpk,vk->vp", values, stencils), slopes.mean(axis=-1))
-        usual = float(robust_std(shifts))
         by_chance = 2 * sigma / count  # what one shift explains of any change, in so few independent places
         if np.median(share) > _MUCH + by_chance:
-            found.append(usual)
-        # A lone jump shows as 0.36 of its height, and with opposite signs on its two sides.
-        clean = (share > _NEARLY_ALL) & (np.abs(shifts) > max(_STANDS_OUT * usual, _VISIBLE / pitch))
-        for at in np.flatnonzero(clean[1:] & clean[:-1] & (shifts[1:] * shifts[:-1] < 0)):
-            before = (at + 3) / len(profiles)
-            found.append(abs(shifts[at]) / 0.36 * math.sqrt(before * (1 - before)))
+            found.append(float(robust_std(shifts)))
     return pitch * float(max(found)) * (pitch * float(max(found)) > _VISIBLE)
 
 

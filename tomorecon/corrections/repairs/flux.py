@@ -1,6 +1,6 @@
 """A beam that fades, dips or jumps, or differs from that of the flats. It adds one number to each view."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
@@ -10,12 +10,13 @@ from tomorecon.corrections.base import Correction
 from tomorecon.corrections.noise import SIGNIFICANT
 from tomorecon.corrections.repairs.references import check_flats
 from tomorecon.corrections.repairs.views import WIDEST_STEP
-from tomorecon.corrections.steps import Block, by_angle
+from tomorecon.corrections.steps import Block, by_angle, with_views
 from tomorecon.corrections.survey import FEWEST_RAYS, FEWEST_VIEWS, Survey
 from tomorecon.formats.scan import exposures
 from tomorecon.geometry.base import beam_of
 from tomorecon.settings.findings import Finding
 from tomorecon.signals.arrays import Array
+from tomorecon.signals.binning import binned
 from tomorecon.signals.profiles import blur, robust_std, running_median
 
 FADE = Finding(
@@ -23,6 +24,13 @@ FADE = Finding(
     "The flux changes {amount} during the scan, but no air is in view to show its course, so it is not "
     "corrected. Divide each view by the beam monitor's reading, or take flats before and after.",
 )
+WANDERS = Finding(
+    "uneven-light",
+    "Around view {view}, one side of the detector is {excess:.0%} brighter than air, although the flux is allowed "
+    "for. So the beam has moved or changed its shape, which shades the image. Take flats during the scan.",
+)
+_SHADES = 0.025  # of the object's height in the views. A slope of the light by less does not show in the image
+_BLOCKS = 24  # of neighbouring views
 _DIMMEST = 1.2  # a line integral. Air under 30% of the flats is more likely a container than another exposure
 _FLICKERS = 0.25  # of the steps between views. If more are steps of the flux, each view has a flux of its own
 _STEADY = 0.1  # of a fade. Sums that turn back by more on their way hold some of the object
@@ -47,6 +55,7 @@ class Flux(Correction):
         offsets, how = _from_air(survey, air, tiles.values.mean(axis=(0, 2), dtype=float)), "the air beside the object"
         if offsets is None:
             offsets, how = _from_neighbours(survey, tiles, air.height), "the steps between views"
+        _check_shape(survey, replace(tiles, values=tiles.values - offsets[:, None]), air.height)
         used = offsets[survey.selected(tiles.views)]
         if not used.size or not _matters(used, air.height):
             return cls()
@@ -66,6 +75,22 @@ class Flux(Correction):
     def apply(self, block: Block, rows: range) -> Block:
         block.values[...] -= np.array(self.flux_offsets, np.float32)[block.views, None]
         return block
+
+
+def _check_shape(survey: Survey, tiles: Block, height: float) -> None:
+    """Warn if, with the flux corrected, one side of some views is still brighter than air can be."""
+    tiles = with_views(tiles, survey.selected(tiles.views))
+    if survey.scan.input_kind == "line-integrals" or len(tiles.views) < FEWEST_VIEWS:
+        return
+    count, wide = max(len(tiles.views) // _BLOCKS, 1), max(tiles.values.shape[2] // 16, 4)
+    # Only the two ends count, since phase contrast lays bright fringes about the object. Medians pass over stripes.
+    blocks = np.median(binned(tiles.values, count, axis=1), axis=0)
+    ends = np.median([blocks[:, :wide], blocks[:, -wide:]], axis=2)
+    # What is as bright in every view is a fault of the flats themselves.
+    lowest = ends.min(axis=0)
+    depth = min(np.ptp(ends[ends.min(axis=1).argmin()]), -lowest.min())
+    if depth > _SHADES * height + SIGNIFICANT * np.sqrt(survey.noise.variance(0) / (survey.raw.width * count)):
+        survey.warn(WANDERS.given(view=tiles.views[lowest.argmin() * count], excess=np.expm1(-lowest.min())))
 
 
 def _matters(offsets: Array, height: float, error: float = 0.0) -> bool:
@@ -120,7 +145,7 @@ def _fade(survey: Survey, values: Array, angles: Array, height: float) -> Array:
     """Return a steady fade, which shows where the scan closes: there the object repeats itself, or its mirror image."""
     step, none, count = np.median(np.diff(angles)), np.zeros(len(angles)), values.shape[2]
     span = np.ptp(angles) + 2 * step
-    turns = [turn for turn in (360, 180)[: 1 + beam_of(survey.detector).parallel] if span >= turn]
+    turns = [turn for turn in (360, beam_of(survey.detector).period) if span >= turn]
     if not turns:
         return none
     end, mirrored = int(np.abs(angles - angles[0] - turns[0]).argmin()), turns[0] % 360 > 0

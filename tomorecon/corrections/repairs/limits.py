@@ -1,11 +1,11 @@
-"""Stored values at the detector's limits: marks for "no reading", and saturation."""
+"""Stored values at the detector's limits: marks for "no reading", saturation, and a dark that is not dark."""
 
 import numpy as np
 
 from tomorecon.corrections.noise import DIM, SIGNIFICANT, scatter
 from tomorecon.corrections.steps import as_slice
 from tomorecon.corrections.survey import Survey
-from tomorecon.formats.scan import exposures
+from tomorecon.formats.scan import exposures, mean_frame
 from tomorecon.settings.findings import Finding
 from tomorecon.signals.arrays import Array
 from tomorecon.signals.sentinels import find_sentinels
@@ -15,6 +15,14 @@ SATURATION = Finding(
     "The detector is saturated: {share:.0%} of the sampled {frames} are clipped at {level:.10g}, so "
     "thin parts and edges come out wrong. Expose for less time, or give another --flat.",
 )
+LIT_DARKS = Finding(
+    "darks-hold-light",
+    "The darks show the pattern of the flats, at about {share:.0%} of its strength. So light reached the detector "
+    "while they were taken, and thick parts come out far too dense. Give darks taken without the beam with --dark.",
+)
+_FAINT_LIGHT = 0.015  # of the beam. Less light in the darks hardly shows, and a camera may have as much of its own
+_NEARBY = 4  # pixels, beyond the blur of a scintillator
+_LIKELY = 3  # standard deviations
 _SATURATED_SHARE = 0.01  # of the rays. Fewer do not show in the image
 _WHITE = 2 / 3  # measures of white noise agree to this ratio. Those of an object's detail do not
 _QUIETEST = 1e-3  # of the top count. No camera has less noise, but exact data that were rounded do
@@ -57,6 +65,28 @@ def check_saturation(survey: Survey, sentinels: list[float]) -> None:
 def _is_noisy(counts: Array, top: float) -> bool:
     """Say whether the counts below `top` have noise. Exact data have a plateau of air too, which is no fault."""
     counts = np.where(counts[:, :512] < top, counts[:, :512], np.nan)
-    levels = [scatter(np.diff(counts, *how)) / np.sqrt(gain) for *how, gain in ((4, 2, 70), (4, 1, 70), (2, 2, 6))]
+    levels = [scatter(np.diff(counts, *how)) / np.sqrt(gain) for *how, gain in ((4, 2, 70), (4, 1, 70), (6, 2, 924))]
     # A camera's full scale is evidence in itself, so there the noise may be blurred.
     return min(levels) > (1 if top in _FULL_SCALES else max(_QUIETEST * top, _WHITE * max(levels)))
+
+
+def check_darks(survey: Survey, used: list[int] | None) -> None:
+    """Warn if the `used` darks hold light. It brings the pixels' differing sensitivities, and its own photon noise."""
+    rows, (_, flats, darks) = as_slice(survey.raw.rows), exposures(survey.scan)
+    if flats is None or darks is None:
+        return
+    with np.errstate(invalid="ignore"):
+        dark = np.asarray(mean_frame(darks, rows, used), float)
+        signal = mean_frame(flats, rows) - dark
+        lit = (signal > DIM * survey.noise.beam) & (signal < survey.noise.beam / DIM)
+        # Steps between nearby pixels are independent, which the slow changes of a dark and a flat are not.
+        both = lit[:, _NEARBY:] & lit[:, :-_NEARBY]
+        pattern, trace = ((each[:, _NEARBY:] - each[:, :-_NEARBY])[both] for each in (signal, dark))
+    agree, several = np.sign(pattern) * np.sign(trace), darks.shape[1] > 1  # signs give hot pixels no say
+    # The noise of several darks is a second witness, so then less is needed of this one.
+    if agree.sum() <= (_LIKELY if several else SIGNIFICANT) * np.sqrt(agree.size):
+        return
+    clear = np.abs(pattern) >= np.median(np.abs(pattern[pattern != 0]))
+    share, noise = float(np.median(trace[clear] / pattern[clear])), survey.noise
+    if share > _FAINT_LIGHT and (not several or 2 * noise.read_noise**2 > noise.gain * share * noise.beam):
+        survey.warn(LIT_DARKS.given(share=share / (1 + share)))

@@ -15,7 +15,6 @@ from tomorecon.settings.values import runs
 from tomorecon.signals.arrays import Array
 from tomorecon.signals.profiles import is_grainy, running_median, windows
 
-JUMP = Finding("jump", "The picture jumps at view {views} and does not come back, so the views do not show one object.")
 ORDER = Finding(
     "view-order",
     "In {count} places a view does not follow from its neighbours, but would fit elsewhere in the scan. The views may "
@@ -48,7 +47,7 @@ class SkippedViews(Correction):
         if not kept[options.views].any():
             raise InputError("--skip-views leaves no view to use.")
         if survey.repairing and survey.has_neighbours and kept.sum() >= FEWEST_VIEWS:
-            bad, jumps, misplaced = _judge(by_angle(with_views(tiles := survey.tiles(), kept[tiles.views])))
+            bad, misplaced = _judge(by_angle(with_views(tiles := survey.tiles(), kept[tiles.views])))
             selected = range(count)[options.views]
             if np.setdiff1d(selected, [*bad, *np.flatnonzero(~kept)]).size:
                 kept[bad] = False
@@ -57,8 +56,6 @@ class SkippedViews(Correction):
                     survey.repaired("views", text)
             if (count_misplaced := np.count_nonzero(survey.selected(misplaced))) >= _SEVERAL:
                 survey.warn(ORDER.given(count=count_misplaced))
-            elif len(jumps := jumps[(jumps > selected[0]) & (jumps <= selected[-1])]):
-                survey.warn(JUMP.given(views=runs(jumps)))
         return cls(np.flatnonzero(~kept).tolist())
 
     @property
@@ -72,18 +69,18 @@ class SkippedViews(Correction):
         return with_views(block, ~np.isin(block.views, self.skipped_views))
 
 
-def _judge(tiles: Block) -> tuple[Array, Array, Array]:
-    """Return the numbers of the bad views, of those at which the picture jumps for good, and of misplaced ones."""
+def _judge(tiles: Block) -> tuple[Array, Array]:
+    """Return the numbers of the bad views, and of those at which a run of misplaced ones begins."""
     values, lost = tiles.values.swapaxes(0, 1), tiles.bad.swapaxes(0, 1)
     blank = lost.reshape(len(lost), -1).mean(axis=1) > _BLANK
     blank |= _repeated(values, tiles.angles_deg)
     if values.shape[-1] < FEWEST_RAYS or np.count_nonzero(~blank) < FEWEST_VIEWS:
-        return np.sort(tiles.views[blank]), tiles.views[:0], tiles.views[:0]
+        return np.sort(tiles.views[blank]), tiles.views[:0]
     if logarithmic := tiles.scan.input_kind != "line-integrals":  # counts at or below the dark are as dark as can be
         values = np.where(lost, np.maximum(values, np.percentile(values[~blank], 99.9) + 1), values)
-    good, jumps, misplaced = _Chain(values[~blank], tiles.angles_deg[~blank], logarithmic).follow()
+    good, misplaced = _Chain(values[~blank], tiles.angles_deg[~blank], logarithmic).follow()
     numbers = tiles.views[~blank]
-    return np.setdiff1d(tiles.views, numbers[good]), np.sort(numbers[jumps]), numbers[misplaced]
+    return np.setdiff1d(tiles.views, numbers[good]), numbers[misplaced]
 
 
 def _repeated(values: Array, angles: Array) -> Array:
@@ -139,8 +136,8 @@ class _Chain:
         distance = np.sqrt(np.mean(self._change(one, other) ** 2))
         return distance <= allowed and abs(self._level[other] - self._level[one]) < _DARK
 
-    def follow(self) -> tuple[Array, list[int], list[int]]:
-        """Return which views are good, where good ones do not join up, and where a run of misplaced ones begins."""
+    def follow(self) -> tuple[Array, list[int]]:
+        """Return which views are good, and where a run of misplaced ones begins."""
         count, beside = len(self._values), np.pad(self._links, 1, "reflect")
         # A fault sets in at once. Where the object lines up with the beam, the change builds up over several views.
         onward = np.pad(np.mean(self._changes[1:] * self._changes[:-1], axis=1), 1)
@@ -161,23 +158,19 @@ class _Chain:
         holding = self._lit & ((self._contrast >= _HARMLESS * self._scale) | filled)
         sound = [2 * np.count_nonzero(holding[part]) >= len(part) for part in parts]
         anchor = max(range(len(parts)), key=lambda index: (sound[index], len(parts[index])))
-        good, jumps, brief = np.isin(np.arange(count), parts[anchor]), [], max(3, count // 20)
+        good, brief = np.isin(np.arange(count), parts[anchor]), max(3, count // 20)
         mass = np.median(self._mass[good])  # which an object keeps when it moves
         for way in (1, -1):
             last = parts[anchor][::way][-1]
             for index in range(anchor + way, len(parts) if way > 0 else -1, way):
                 part = parts[index][::way]
-                lasting = (wide and part[-1] in (0, count - 1)) or abs(
-                    np.median(self._mass[part]) - mass
-                ) <= _HARMLESS * mass
-                if sound[index] and ((smooth := self._continuous(last, part[0])) or (lasting and len(part) > brief)):
-                    jumps += [] if smooth or wide else [part[0] + (way < 0)]
+                same_mass = abs(np.median(self._mass[part]) - mass) <= _HARMLESS * mass
+                lasting = len(part) > brief and (same_mass or (wide and part[-1] in (0, count - 1)))
+                if sound[index] and (lasting or self._continuous(last, part[0])):
                     good[part], last = True, part[-1]
         misplaced = [int(part[0]) for part in parts if not good[part[0]] and self._fits_elsewhere(part[0], good)]
         # If most views seem bad, it is not the views that are at fault.
-        if good.sum() < (~good).sum():
-            return np.ones(count, bool), breaks[:3], misplaced
-        return good, jumps, misplaced
+        return good | (good.sum() < (~good).sum()), misplaced
 
     def _fits_elsewhere(self, view: int, good: Array) -> bool:
         """Say whether a view is as like some good one as neighbours are. One that is spoilt or bumped is like none."""

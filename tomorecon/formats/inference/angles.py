@@ -7,7 +7,7 @@ import numpy as np
 
 from tomorecon.errors import InputError
 from tomorecon.errors.warning import warn
-from tomorecon.formats.contents import Angles
+from tomorecon.formats.contents import Angles, is_radians
 from tomorecon.formats.inference.names import listing, roles, words
 from tomorecon.formats.inference.spacing import counts_rows, even_step, fills_a_turn
 from tomorecon.formats.scan import Guess
@@ -162,7 +162,7 @@ def found_to_degrees(values: Array, angles: Angles, radians: bool) -> tuple[Arra
         return np.rad2deg(values), []
     unit = (angles.unit or "").strip().lower()
     stated = unit.startswith(("rad", "deg", "°"))
-    radians = unit.startswith("rad")
+    radians = is_radians(unit)
     overruled = wrong_angle_unit(values, radians) is not None
     radians ^= overruled
     guesses = []

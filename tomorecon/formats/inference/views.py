@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from tomorecon.errors import InputError
-from tomorecon.formats.contents import Angles, Contents
+from tomorecon.formats.contents import Angles, Contents, is_radians
 from tomorecon.formats.frames import Axes, Oriented, parse_axes, with_angle_at
 from tomorecon.formats.inference.angles import (
     angle_values,
@@ -78,7 +78,7 @@ def find_views(
     if listed.guessed and contents.record is None:
         contents.guesses.append(Guess("angles", f"from {listed.source}", "--angles"))
     values = _one_per_view(path, contents, views, values, listed.source)
-    if angles is not None and (radians or not (listed.unit or "").strip().lower().startswith("rad")):
+    if angles is not None and (radians or not is_radians(listed.unit)):
         values = given_to_degrees(values, radians)
     elif angles is not None or contents.record is None or radians:  # a given list may state that it holds radians
         values, guesses = found_to_degrees(values, listed, radians)

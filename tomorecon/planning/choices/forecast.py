@@ -47,10 +47,11 @@ def forecast(geometry: Geometry, sinograms: Array) -> Forecast:
     radius = min(np.abs(columns - geometry.center).max() + 0.5, field_radius(geometry))
     missing, width = missing_share(geometry, radius), 2 * field_radius(geometry)
     # Opposite views measure the same lines. They lower the noise, but only in a fan do they fill the gaps.
-    distinct = len(np.unique(np.round(geometry.angles_deg % (180 if beam_of(geometry).parallel else 360), 2)))
-    turns = max(np.ptp(geometry.angles_deg) / 180, 1) if not beam_of(geometry).parallel else 1
+    period = beam_of(geometry).period
+    distinct = len(np.unique(np.round(geometry.angles_deg % period, 2)))
+    turns = np.clip(np.ptp(geometry.angles_deg), 180, period) / 180
     spread = np.pi * frequencies * (1 - missing)
-    streaks = signal * np.maximum(spread * 2 * radius * min(turns, 2) ** 0.5 / distinct - 1, 0)
+    streaks = signal * np.maximum(spread * 2 * radius * turns**0.5 / distinct - 1, 0)
     noise = blank * spread * np.pi / 4 * width**2 / (geometry.n_angles * detector_sides(geometry).sum())
     # Linear interpolation blurs what it passes, and turns a part of it into a finer ripple.
     passed, rippled = np.sinc(frequencies) ** 2, (2 + np.cos(2 * np.pi * frequencies)) / 3

@@ -5,6 +5,7 @@ import re
 import h5py
 import numpy as np
 
+from tomorecon.formats.contents import is_radians
 from tomorecon.formats.lenses import Flipped
 from tomorecon.formats.readers.hdf5.datasets import find, read_numbers, texts
 from tomorecon.formats.scan import Guess, Suspect
@@ -64,7 +65,7 @@ def _half_turns(data: Stored, entry: h5py.Group) -> set[str]:
         if name == "gravity":
             up = int(vector.argmax())
         elif texts(group[name].attrs.get("transformation_type")) in (["rotation"], []) and np.isfinite(log.values[0]):
-            angle = np.rad2deg(log.values[0]) if (log.unit or "").lower().startswith("rad") else log.values[0]
+            angle = np.rad2deg(log.values[0]) if is_radians(log.unit) else log.values[0]
             off = abs((angle + 180) % 360 - 180)
             if off > 180 - _SLIGHT_DEG and vector.max() > 0.999 * np.linalg.norm(vector):
                 turns.append(int(vector.argmax()))

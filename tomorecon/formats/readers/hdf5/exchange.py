@@ -6,7 +6,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from tomorecon.formats.contents import Angles, Contents, Length, Reference, pixel_width
+from tomorecon.formats.contents import Angles, Contents, Length, Reference, is_radians, pixel_width
 from tomorecon.formats.frames import BY_PROJECTION, Axes, Oriented
 from tomorecon.formats.inference.names import roles
 from tomorecon.formats.readers.facts.exposure import exchange_doses
@@ -125,7 +125,7 @@ def _angles(path: Path, name: str, n_views: int, guesses: list[Guess]) -> Angles
 
 
 def _degrees(value: float, unit: str | None) -> float:
-    return np.rad2deg(value) if (unit or "").lower().startswith("rad") else value
+    return np.rad2deg(value) if is_radians(unit) else value
 
 
 def _darks(path: Path, name: str) -> Reference | None:
