@@ -4,6 +4,8 @@ An update is one pixel at one angle in one direction. Times are the best of seve
 """
 
 import argparse
+import subprocess
+import sys
 import tempfile
 import time
 from collections.abc import Callable
@@ -237,6 +239,22 @@ def process() -> None:
         )
 
 
+def compiling() -> None:
+    """Print what a first run takes beyond a warm one, in imports of the libraries that any run needs."""
+    imports = [sys.executable, "-c", "import numba, scipy.fft, scipy.ndimage, matplotlib.pyplot"]
+    unit, row = best_time(partial(subprocess.run, imports, check=True)), table("compiling", "time", "imports")
+    with tempfile.TemporaryDirectory() as folder:
+        cone = ["--beam", "cone", "--source-distance", 200, "--detector-distance", 400]
+        command(["simulate", "-o", f"{folder}/cone.npz", "--size", 48, "--views", 40, *cone])
+        jobs = {
+            "`compare`": ["compare", "-o", f"{folder}/comparison"],
+            "TV in a cone beam": ["reconstruct", f"{folder}/cone.npz", "-o", f"{folder}/cone.npy", "--method", "tv"],
+        }
+        for name, job in jobs.items():
+            first, warm = (command([*job, "--overwrite"], NUMBA_CACHE_DIR=f"{folder}/{job[0]}")[0] for _ in range(2))
+            row(name, f"{first - warm:.1f} s", f"{(first - warm) / unit:.1f}")
+
+
 def tooth(path: Path) -> None:
     """Time the way to the held-out error of ASTRA's 200 iterations, on every eighth view of slice 0."""
     scan = tr.prepare(path, center=296, size=593, slices=0)
@@ -289,6 +307,7 @@ def costs(path: Path) -> None:
 
 def main() -> None:
     parts = {part.__name__: part for part in (sirt, sizes, fbp, real_size, default, matrix, setup, memory, process)}
+    parts["compiling"] = compiling
     parts["tv"] = lambda: total_variation(arguments.scans)
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="*", choices=parts, default=parts, help="run just these parts")

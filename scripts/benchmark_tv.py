@@ -17,6 +17,7 @@ import tomorecon as tr
 
 TOOTH = "tooth/tooth.h5"
 MEASURED: dict[str, tuple[str, dict]] = {
+    "tooth": (TOOTH, {"slices": 0}),
     "tooth, binned by 2": (TOOTH, {"slices": 0, "bin": 2}),
     "tooth, every 8th view": (TOOTH, {"slices": 0, "views": "::8"}),
     "neutrons, binned by 2": (
@@ -32,14 +33,18 @@ MEASURED: dict[str, tuple[str, dict]] = {
 
 def total_variation(scans: Path | None) -> None:
     """Print the tables. The minimiser is the 400th iterate, and times are on one thread, with the set-up."""
-    print("| scan | views | grid | free: distance | pairs | non-negative: distance | pairs |\n|" + "---|" * 7)
+    columns = "distance | pairs | pairs to 2%"
+    print(f"| scan | views | grid | free: {columns} | non-negative: {columns} |\n|" + "---|" * 9)
     for name, geometry, sinogram in _problems(scans):
         projector, cells = tr.Projector(geometry, threads=1), []
         for constraint in (None, tr.NonNegative()):
             best = tr.tv(projector, sinogram, constraint=constraint, stop="none", iterations=400).x
             pair = _seconds(partial(projector.project, best), 7) + _seconds(partial(projector.backproject, sinogram), 7)
             solve = partial(_afresh, geometry, sinogram, constraint)
-            cells += [f"{_distance(solve(), best):.1%}", f"{_seconds(solve, 2) / pair:.0f}"]
+            errors = solve(reference=best).history.error
+            near = 2 + np.flatnonzero(errors > 0.02).max(initial=0)  # the iteration from which it stays so near
+            times = (_seconds(run, 2) / pair for run in (solve, partial(solve, iterations=int(near))))
+            cells += [f"{errors[-1]:.1%}", f"{next(times):.0f}", f"{next(times):.0f}" if errors[-1] <= 0.02 else ""]
         print(f"| {name} | {geometry.n_angles} | {geometry.shape[0]}² | {' | '.join(cells)} |", flush=True)
     print("\n| 24 slices, 45 views, 500 photons | error of `tv` | of `tv3d` | ratio |\n|---|---|---|---|")
     for name in ("rock", "foam", "jar"):
@@ -75,8 +80,8 @@ def _noisy(scanner: Scanner) -> np.ndarray:
     return -np.log(counts / scanner.photons).transpose(1, 0, 2).astype(np.float32)
 
 
-def _afresh(geometry: tr.ParallelBeam, sinogram: np.ndarray, constraint: tr.NonNegative | None) -> np.ndarray:
-    return tr.tv(tr.Projector(geometry, threads=1), sinogram, constraint=constraint).x
+def _afresh(geometry: tr.ParallelBeam, sinogram: np.ndarray, constraint: tr.NonNegative | None, **options) -> tr.Result:
+    return tr.tv(tr.Projector(geometry, threads=1), sinogram, constraint=constraint, **options)
 
 
 def _distance(found: np.ndarray, true: np.ndarray) -> float:

@@ -1,4 +1,4 @@
-"""Faults that run only with ``--held-out``. They test whether the checks generalise, so fit no check to them."""
+"""Faults that run only with ``--held-out``. A new kind here tests whether the checks generalise."""
 
 from functools import partial
 

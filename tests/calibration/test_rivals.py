@@ -113,3 +113,9 @@ def test_a_wrong_centre_is_found_in_a_tilt_series(lab, findings):
 def test_fans_of_any_width_are_found(lab, findings, source):
     found, _ = findings(lab.Scanner(rows=1, span=360, source=source, name="beads").record())
     assert found["missing-distances"]["remedy"]["source_distance"] == pytest.approx(96 * source, rel=0.15)
+
+
+def test_a_faint_full_turn_that_is_stated_as_a_half(lab, findings):
+    scanner = lab.Scanner(name="jar", rows=1, span=360, views=180, photons=2000, peak=0.6, radius=0.5)
+    found, _ = findings((scan := scanner.record()) | {"theta": scanner.angles / 2})
+    assert found["angle-span"]["figures"]["span"] == 360 and not findings(scan)[0]

@@ -135,7 +135,9 @@ def test_the_level_is_unknown_without_a_flat_and_without_air(lab, rebuild, name,
     scanner = lab.Scanner(name=name, radius=radius, rows=2)
     scan, options = shaded(scanner, flats=False), {"input_kind": "counts", "center": scanner.center}
     with warnings.catch_warnings(action="ignore"):
-        assert ("level-unknown" in kinds(rebuild(scan, **options))) != known
+        found = rebuild(scan, **options).record["findings"]
+        assert ("level-unknown" in [finding["kind"] for finding in found]) != known
+        assert not any(finding["remedy"] or "has moved" in finding["message"] for finding in found)
         assert "level-unknown" not in kinds(rebuild(scan, flat=20100.0, **options))
 
 
@@ -202,3 +204,16 @@ def test_whole_numbers_that_come_with_darks_are_counts(lab, tmp_path):
 def test_the_tooth_is_warned_of_its_rings(scans):
     with pytest.warns(tr.TomoreconWarning, match="--remove-stripes"):
         tr.prepare(scans / "tooth" / "tooth.h5", center=296)
+
+
+@pytest.mark.parametrize(("radius", "repaired"), [(0.8, {"flux"}), (0.97, set())])
+def test_only_wide_air_overrules_the_flats(lab, rebuild, radius, repaired):
+    scanner = lab.Scanner(name="rod", rows=2, radius=radius, off_center=0)
+    assert repairs(rebuild(scanner.record(scanner.exact + 0.3), center=scanner.center)) == repaired
+
+
+def test_saturation_is_seen_with_a_single_dark(lab, rebuild):
+    scan = lab.Scanner(name="beads", rows=1).record()
+    scan = {name: values if name == "theta" else values.clip(None, 13_000) for name, values in scan.items()}
+    with warnings.catch_warnings(action="ignore"):
+        assert "saturation" in kinds(rebuild(scan | {"data_dark": scan["data_dark"][:1]}))

@@ -148,11 +148,7 @@ def _as_stated(survey: Survey) -> Axis:
         survey.assume("centre", f"{given + cropped_corner(scan)[1]:g}, from the file", "--center")
     axis = Axis((n_rays - 1) / 2 if given is None else given)
     if (beam := beam_of(survey.geometry)).coupled:
-        if (
-            isinstance(tilt := survey.settings.axis.tilt, float)
-            and abs(tilt) > _STEEP
-            and beam.source_distance < np.inf
-        ):
+        if isinstance(tilt, float) and abs(tilt) > _STEEP and beam.source_distance < np.inf:
             raise InputError(f"--tilt must lie within ±45 in a cone beam, not {tilt:g}. Use --axes or --vectors.")
         middle, top = default_center_row(scan), cropped_corner(scan)[0]
         if row is not None and abs(row - top - middle) >= 2 * (middle + top) + 1:

@@ -55,6 +55,7 @@ FANS = Finding(
 )
 CONE = Finding("missing-cone", "The rows are taken for separate fans, but the data show a cone beam. Try {remedy}.")
 
+_SLIPS = 0.5  # pixels RMS. A jump by less may as well be a round object that has missed some views
 _LONGEST_CLIMB = 1  # slices that a ray may rise or fall, if its row is to pass for a fan
 
 
@@ -121,7 +122,7 @@ class CircleJudge(Judge):
 
     def _jump(self, jumps: Jumps, aligned: Callable[[], Survey]) -> Finding:
         """Return the finding of `jumps`, which names --align if that removes them."""
-        if jumps.shift and not self._survey.settings.axis.align and not find_jumps(aligned()).views:
+        if jumps.shift > _SLIPS and not self._survey.settings.axis.align and not find_jumps(aligned()).views:
             return JITTER.given({"align": True}, shift=max(jumps.shift, find_jitter(self._survey)))
         return JUMP.given(views=runs(jumps.views))
 

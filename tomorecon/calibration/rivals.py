@@ -58,6 +58,7 @@ class Rival(NamedTuple):
     needed: float  # the gain that proves it
     correction: Mapping[str, Any] | None = None  # the fields of `Axis` that adopt it, if it overturns only a guess
     is_stricter: bool = False  # it leaves the image less freedom, so its gain cannot be owed to another fault
+    is_laxer: bool = False  # it leaves so much more freedom that it hides any other fault
 
     @property
     def is_proved(self) -> bool:
@@ -69,7 +70,8 @@ def winner(rivals: Iterable[Rival]) -> Rival | None:
     # The centre row acts along the axis and mimics no other fault. Unless it is proved, it stands in no one's way.
     rivals = [each for each in rivals if each.is_proved or each.finding.kind != CENTER_ROW.kind]
     # A drift has several numbers to fit with, and can mimic a simpler fault. So it must beat that one by far.
-    simple = max((each.gain for each in rivals if each.is_proved and each.finding.kind != DRIFT.kind), default=0)
+    proved = [each for each in rivals if each.is_proved and not each.is_laxer]
+    simple = max((each.gain for each in proved if each.finding.kind != DRIFT.kind), default=0)
     rivals = [each for each in rivals if each.finding.kind != DRIFT.kind or each.gain > GUESSED * simple]
     ranked = sorted(rivals, key=lambda rival: (rival.is_stricter and rival.is_proved, rival.gain))
     if not ranked or not (best := ranked.pop()).is_proved:
@@ -192,7 +194,8 @@ class Contest:
         even = np.allclose(np.diff(scan.angles_deg, 2), 0, atol=0.5 * arc / count)  # or no range can replace them
         correction = {"angle_scale": float(now * scale)} if guessed else None
         gain, stricter = min(rival.gain, own / trials[scale]), scale in usual and scale > math.sqrt(2)
-        yield Rival(rival.finding, gain, rival.needed if even else math.inf, correction, stricter)
+        needed = math.inf if not even else EITHER_OR if stricter else rival.needed
+        yield Rival(rival.finding, gain, needed, correction, stricter, scale < math.sqrt(0.5))
 
     def _fan(self) -> Iterator[Rival]:
         """Yield the best opening of a fan. A negative one stands for the other direction of turn."""

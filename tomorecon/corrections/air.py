@@ -35,6 +35,7 @@ class Air(NamedTuple):
     uneven: float  # how much the bands differ, or slope over half the detector, beyond the noise
     steepest: float  # the most that they may slope over half the detector, given the noise
     rise: float  # of the mean view above them
+    share: float  # of all rays, which they make up
 
     @property
     def level(self) -> float:
@@ -75,7 +76,7 @@ def find_air(values: Array, bad: Array | None = None) -> Air:
     slope, slope_error = abs(places @ profile) / lever**2, grain / lever
     rise = mean.max() - profile.mean() - SIGNIFICANT * grain if places.any() else 0.0
     uneven = max(slope - 2 * slope_error, np.ptp(np.percentile(profile, [2, 98])) - SIGNIFICANT * grain)
-    return Air(levels, noise / np.sqrt(count), height, texture, uneven, slope + slope_error, rise)
+    return Air(levels, noise / np.sqrt(count), height, texture, uneven, slope + slope_error, rise, count / seen.sum())
 
 
 def air_offset(sinograms: Array, bad: Array | None = None) -> float:

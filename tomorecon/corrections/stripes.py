@@ -5,6 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from tomorecon.corrections.air import NO_AIR
 from tomorecon.corrections.base import Correction
 from tomorecon.corrections.noise import SIGNIFICANT
 from tomorecon.corrections.repairs.limits import SATURATION
@@ -53,7 +54,8 @@ class Stripes(Correction):
         if (before := ring_strength(sample.values, sample.bad, *known)) > 1:
             tried = removal.apply(sample.copy(), sample.rows)
             helped = ring_strength(tried.values, tried.bad, *known) < max(before / 2, 1)
-            helped &= not survey.has_found(SATURATION)  # a clipped flat leaves stripes, but they are the least of it
+            # A flat that is clipped or missing leaves stripes, but they are the least of it.
+            helped &= not survey.has_found(SATURATION, NO_AIR)
             survey.warn(RINGS.given({"remove_stripes": True}) if helped else LASTING_RINGS.given())
         return cls(0, center)
 

@@ -32,6 +32,7 @@ WANDERS = Finding(
 _SHADES = 0.025  # of the object's height in the views. A slope of the light by less does not show in the image
 _BLOCKS = 24  # of neighbouring views
 _DIMMEST = 1.2  # a line integral. Air under 30% of the flats is more likely a container than another exposure
+_ROOM = 0.08  # of the rays, to overrule flats. Over fewer, a container's wall can cancel the slope of what it holds
 _FLICKERS = 0.25  # of the steps between views. If more are steps of the flux, each view has a flux of its own
 _STEADY = 0.1  # of a fade. Sums that turn back by more on their way hold some of the object
 _MATTERS = 0.007  # of the object's height in the views. Offsets of a smaller RMS do not show in the image
@@ -80,7 +81,7 @@ class Flux(Correction):
 def _check_shape(survey: Survey, tiles: Block, height: float) -> None:
     """Warn if, with the flux corrected, one side of some views is still brighter than air can be."""
     tiles = with_views(tiles, survey.selected(tiles.views))
-    if survey.scan.input_kind == "line-integrals" or len(tiles.views) < FEWEST_VIEWS:
+    if exposures(survey.scan).flats is None or len(tiles.views) < FEWEST_VIEWS:  # only flats say how bright air is
         return
     count, wide = max(len(tiles.views) // _BLOCKS, 1), max(tiles.values.shape[2] // 16, 4)
     # Only the two ends count, since phase contrast lays bright fringes about the object. Medians pass over stripes.
@@ -114,6 +115,8 @@ def _from_air(survey: Survey, air: Air, sums: Array) -> Array | None:
     if abs(constant) <= _MATTERS * air.height + SIGNIFICANT * air.error + survey.noise.variance(air.level):
         return levels if np.ptp(levels) else 0 * levels
     if constant > 0 and not (air.proved(constant) and (constant < _DIMMEST or scan.input_kind == "line-integrals")):
+        return None
+    if constant > 0 and air.share < _ROOM and exposures(scan).flats is not None:
         return None
     # Without flats, the constant part is the air level or the air offset, which are estimated or given elsewhere.
     given = survey.settings.preparing.air_offset is not None or isinstance(survey.settings.reading.flat, float)

@@ -44,8 +44,8 @@ def choose_sentinels(survey: Survey) -> list[float]:
 def check_saturation(survey: Survey, sentinels: list[float]) -> None:
     """Warn if many counts of the views or the flats are cut off at one value."""
     sample, (_, flats, darks) = survey.raw.sample, exposures(survey.scan)
-    # Dark frames that differ from each other prove a camera, however much detail hides the noise of its views.
-    is_camera = darks is not None and bool(np.ptp(darks.read(as_slice(sample.rows), slice(4)), axis=1).any())
+    # A dark that is not one constant proves a camera, however much detail hides the noise of its views.
+    is_camera = darks is not None and bool(np.ptp(darks.read(as_slice(sample.rows), slice(4))))
     parts = {"views": sample.values[:, survey.settings.preparing.views]}
     if flats is not None:
         parts["flats"] = flats.read(as_slice(sample.rows), slice(None, None, -(-flats.shape[1] // 4)))
