@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage, optimize
+from scipy import ndimage
 
 from tomorecon.signals.arrays import Array
 from tomorecon.signals.profiles import robust_std
@@ -54,7 +54,9 @@ def _highest_curve(values: Array, lengths: Array, degree: int, touch: float) -> 
     """Return the polynomial of `values` that gives `lengths` where no hole is met, and how often that is so."""
     # Holes only ever lower a ray. So take the highest curve that lies under the chords, and refit where it touches.
     powers = values[:, None] ** np.arange(1, degree + 1)
-    found = optimize.linprog(-powers.sum(axis=0), powers, lengths, bounds=(None, None))
+    from scipy.optimize import linprog  # late, since it would cost every run 12 MB and a third of a second
+
+    found = linprog(-powers.sum(axis=0), powers, lengths, bounds=(None, None))
     if not found.success:
         return np.zeros(degree), 0.0
     terms = found.x

@@ -42,7 +42,8 @@ def find_jumps(survey: Survey) -> Jumps:
         return Jumps([])
     # A median of three views keeps a jump, and removes zingers.
     width = math.ceil(n_rays / _PLACES)
-    values = ndimage.median_filter(tile_means(sample.values, width).swapaxes(0, 1), (3, 1, 1), mode="nearest")
+    padded = np.pad(tile_means(sample.values, width).swapaxes(0, 1), ((1, 1), (0, 0), (0, 0)), "edge")
+    values = np.clip(padded[1:-1], np.minimum(padded[:-2], padded[2:]), np.maximum(padded[:-2], padded[2:]))
     gaps, before = np.diff(sample.angles_deg, prepend=np.inf), np.arange(count) / count
     usual = ndimage.median_filter(gaps, 2 * _AROUND + 1)
     # If a share s of the views is off by one amount, their RMS about the mean is the root of s (1 - s) times it.
