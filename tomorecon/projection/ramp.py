@@ -34,7 +34,8 @@ class RampFilter:
     ) -> None:
         beam, n_rays = beam_of(geometry), geometry.n_rays
         spacing = geometry.ray_spacing / beam.magnification  # work on a detector moved to the axis
-        weights = ray_coverage(geometry) * beam.view().cos
+        weights = ray_coverage(geometry) * ((1 if beam.parallel else beam.view().cos) / spacing)
+        self.weights = np.broadcast_to(weights.astype(dtype), geometry.sinogram_shape[-2:])
         shadow = beam.shadow(
             min(extent or math.hypot(*geometry.shape) * geometry.pixel_size / 2, 0.999 * beam.source_distance)
         )
@@ -48,7 +49,7 @@ class RampFilter:
         distance = np.abs(fft.fftfreq(self.size, 1 / self.size)).round()
         impulse = np.where(distance % 2, -1 / (np.pi * np.maximum(distance, 1)) ** 2, (distance == 0) / 4)
         response = fft.rfft(impulse).real * window(fft.rfftfreq(self.size))
-        self.response, self.weights = response.astype(dtype), (weights / spacing).astype(dtype)
+        self.response = response.astype(dtype)
 
     def convolve(self, padded: Array) -> Array:
         """Filter weighted lines of `size` samples, in which the detector begins at `before`."""

@@ -113,6 +113,8 @@ def gridding_kernel(lanes: int, adjoint: bool) -> Callable[..., None]:
                 one, other = origin + way * (low - 0.5), origin + way * (high - 0.5)
                 first = int(min(max(max(min(one, other), branch * half) * per_u - 1, 0), count))
                 last = int(min(max(min(max(one, other), (branch + 1) * half) * per_u + 2, 0), count))
+                if first >= last:
+                    continue
                 flipped = (step_u < 0) != (way < 0)
                 along, flip = -step_v if flipped else step_v, load(signs, 0 if flipped else SIGNS, width)
                 cos, sin = math.cos(math.tau * turns * first), math.sin(math.tau * turns * first)
