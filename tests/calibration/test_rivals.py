@@ -119,3 +119,8 @@ def test_a_faint_full_turn_that_is_stated_as_a_half(lab, findings):
     scanner = lab.Scanner(name="jar", rows=1, span=360, views=180, photons=2000, peak=0.6, radius=0.5)
     found, _ = findings((scan := scanner.record()) | {"theta": scanner.angles / 2})
     assert found["angle-span"]["figures"]["span"] == 360 and not findings(scan)[0]
+
+
+def test_an_interior_scan_is_not_told_to_shorten_its_angles(lab, findings):
+    scanner = lab.varied(70_411)  # a foam of 2.5 times the view's width, over 200°
+    assert "angle-span" not in findings(scanner.record())[0]

@@ -56,6 +56,8 @@ class Fit:
         Their places in a trial geometry, which describes the unbinned detector.
     step : int
         The detector's rays in each coarse one.
+    is_truncated : bool
+        Whether the object is wider than the view.
     """
 
     def __init__(
@@ -64,7 +66,7 @@ class Fit:
         self._scale = float(np.abs(values).max()) or 1.0
         self.values, self.views, self.step = values / np.float32(self._scale), views, bins[0]
         self._bins, self._rows, self._threads = bins, rows, threads
-        self._field = _WIDE if is_wider_than_field(self.values, self.coarse(geometry)) else _NARROW
+        self.is_truncated = is_wider_than_field(self.values, self.coarse(geometry))
         # Columns that only repeat their neighbour are stand-ins, and the blur is one-sided in the next one.
         differ = np.flatnonzero(np.diff(values).any(axis=(0, 1))) if values[..., [0, -1]].any() else np.empty(0, int)
         first, last = (differ[0] + 1, differ[-1]) if len(differ) > _FEWEST_USED else (1, values.shape[2] - 2)
@@ -152,7 +154,7 @@ class Fit:
     def _unexplained(self, geometry: Geometry, values: Array) -> Array:
         """Return the filtered residual [row, view, frequency]."""
         coarse = self.coarse(geometry)
-        size, pixel = widest_grid(coarse, self._field)
+        size, pixel = widest_grid(coarse, _WIDE if self.is_truncated else _NARROW)
         projector = Projector(beam_of(coarse).on_grid((size, size), pixel), threads=self._threads)
         # In a full turn, a steady pattern is the scan of an object or else odd about the axis. It needs no solving.
         mean = values.mean(axis=1, keepdims=True) * (beam_of(coarse).plain and is_full_turn(coarse))

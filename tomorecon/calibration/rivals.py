@@ -47,6 +47,7 @@ _VISIBLE = 0.01  # the relative residual below which no fault of a sinogram's ge
 _VISIBLE_SHIFT = 0.5  # pixels. Less does not blur the image more than interpolation does
 _LEAST_SCALING = 0.015  # of the angles. Less moves the rim of a coarse image by less than a pixel
 _LEAST_FAN = 0.02  # the tangent of half its opening. In less, no ray strays by a pixel of a coarse image
+_TILT_SERIES, _HALF_TURN = 170, 180  # degrees. A tilt series covers less than the first
 _DRIFT_TERMS = 4
 
 
@@ -194,8 +195,10 @@ class Contest:
         even = np.allclose(np.diff(scan.angles_deg, 2), 0, atol=0.5 * arc / count)  # or no range can replace them
         correction = {"angle_scale": float(now * scale)} if guessed else None
         gain, stricter = min(rival.gain, own / trials[scale]), scale in usual and scale > math.sqrt(2)
-        needed = math.inf if not even else EITHER_OR if stricter else rival.needed
-        yield Rival(rival.finding, gain, needed, correction, stricter, scale < math.sqrt(0.5))
+        needed = EITHER_OR if stricter and usual[scale] > _HALF_TURN else rival.needed
+        # Matter far outside the fit's grid leaves a residual too, and fewer degrees can hide it.
+        needed *= STATED if scale < 1 and self._fit.is_truncated else 1
+        yield Rival(rival.finding, gain, needed if even else math.inf, correction, stricter, scale < math.sqrt(0.5))
 
     def _fan(self) -> Iterator[Rival]:
         """Yield the best opening of a fan. A negative one stands for the other direction of turn."""
@@ -219,7 +222,9 @@ class Contest:
                 remedy["beam"] = "fan"
             if tangent < 0 and (asked.turning.reverse or not self._survey.repairing):
                 remedy["reverse"] = not asked.turning.reverse
-            needed = STATED if own or asked.geometry.beam or is_simulated(self._survey.scan) else GUESSED
+            stated = own or asked.geometry.beam or is_simulated(self._survey.scan)
+            # Without opposite rays, a fan can mimic much else.
+            needed = STATED if stated or np.ptp(geometry.angles_deg) < _TILT_SERIES else GUESSED
             opening = 2 * math.degrees(math.atan(abs(tangent)))
             yield self._rival(DISTANCE if own else MISSING_FAN, left, needed, remedy, opening=opening)
 

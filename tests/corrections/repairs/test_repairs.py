@@ -218,7 +218,7 @@ def test_missing_files_are_named_unless_each_has_its_angle(lab, tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore:The views do not cover the field. .* They span 1[04]0°")  # which is true
-@pytest.mark.parametrize("seed", [*range(20_000, 20_020), 20_044, 20_087, 20_145])
+@pytest.mark.parametrize("seed", [*range(20_000, 20_020), 20_044, 20_087, 20_145, 70_127, 70_276])
 def test_sound_scans_are_left_alone(lab, tmp_path, seed):
     scanner = lab.varied(seed)
     path, options = lab.write(tmp_path / "scan.h5", scanner.record()), {"center": scanner.center, **scanner.options}

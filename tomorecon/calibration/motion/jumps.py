@@ -22,6 +22,7 @@ _BLURS = 1, 2.5  # in places. The second serves where noise or the object's own 
 _AROUND = 3  # changes on each side, with which a jump is compared
 _STANDS_OUT = 2.8  # times their roughness. Noise gives 1, and an object that lines up with the beam in a view 2 or more
 _MOST = 2 / 3  # of all the change over five steps. An edge that snaps from bin to bin as it moves makes up less
+_ALONE = 0.6  # of a change. A shift alters two places at least, but a thin wire may flash up in one
 _FEW = 3  # more jumps than this are jitter, or views in the wrong order
 _VISIBLE = 0.02  # the relative error that a jump leaves in the image, if it is to matter
 _UNEVEN = 0.5  # of the usual step in angle. Where the step differs by more, the picture is meant to jump
@@ -48,6 +49,8 @@ def find_jumps(survey: Survey) -> Jumps:
     usual = ndimage.median_filter(gaps, 2 * _AROUND + 1)
     # If a share s of the views is off by one amount, their RMS about the mean is the root of s (1 - s) times it.
     shares = np.sqrt(before * (1 - before)) * (np.abs(gaps - usual) < _UNEVEN * usual)
+    energies = np.square(np.diff(values, axis=0, prepend=values[:1]), dtype=float).sum(axis=1)
+    shares *= energies.max(axis=1) < _ALONE * energies.sum(axis=1)
     for blur in _BLURS:
         frequencies = np.arange(values.shape[2]) / values.shape[2]
         weights = (ramp_root(len(frequencies)) * np.exp(-0.5 * (np.pi * blur * frequencies) ** 2))[:, 1:].astype("f4")
