@@ -195,7 +195,8 @@ class Contest:
         even = np.allclose(np.diff(scan.angles_deg, 2), 0, atol=0.5 * arc / count)  # or no range can replace them
         correction = {"angle_scale": float(now * scale)} if guessed else None
         gain, stricter = min(rival.gain, own / trials[scale]), scale in usual and scale > math.sqrt(2)
-        needed = EITHER_OR if stricter and usual[scale] > _HALF_TURN else rival.needed
+        in_order = self.residual.noise < GUESSED * self.rough  # or what seems noise is views that belong elsewhere
+        needed = EITHER_OR if stricter and usual[scale] > _HALF_TURN and in_order else rival.needed
         # Matter far outside the fit's grid leaves a residual too, and fewer degrees can hide it.
         needed *= STATED if scale < 1 and self._fit.is_truncated else 1
         yield Rival(rival.finding, gain, needed if even else math.inf, correction, stricter, scale < math.sqrt(0.5))
@@ -222,11 +223,11 @@ class Contest:
                 remedy["beam"] = "fan"
             if tangent < 0 and (asked.turning.reverse or not self._survey.repairing):
                 remedy["reverse"] = not asked.turning.reverse
-            stated = own or asked.geometry.beam or is_simulated(self._survey.scan)
-            # Without opposite rays, a fan can mimic much else.
-            needed = STATED if stated or np.ptp(geometry.angles_deg) < _TILT_SERIES else GUESSED
+            needed = STATED if own or asked.geometry.beam or is_simulated(self._survey.scan) else GUESSED
             opening = 2 * math.degrees(math.atan(abs(tangent)))
-            yield self._rival(DISTANCE if own else MISSING_FAN, left, needed, remedy, opening=opening)
+            rival = self._rival(DISTANCE if own else MISSING_FAN, left, needed, remedy, opening=opening)
+            # Without opposite rays, a fan can mimic much else.
+            yield rival._replace(gain=rival.gain / (EITHER_OR if np.ptp(geometry.angles_deg) < _TILT_SERIES else 1))
 
     def drift(self) -> Iterator[Rival]:
         """Yield the slow shift of the views that explains most. A fit of all rows sees one along the axis too."""
