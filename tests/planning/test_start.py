@@ -87,3 +87,12 @@ def test_the_automatic_stop_on_the_papers_problem(weighting, relaxation):
         errors = tr.sirt(projector, stack, **options).history.error
         stops = np.array(tr.sirt(projector, stack, stop="auto", **options).slice_iterations)
         assert (errors[stops - 1, range(3)] < 1.15 * errors.min(axis=0)).all()
+
+
+def test_the_defaults_slices_all_get_the_same_iterations(lab, tmp_path):
+    scanner = lab.Scanner(rays=64, rows=12, views=40, photons=2000, name="beads")
+    path = lab.write(tmp_path / "scan.h5", scanner.record())
+    result = tr.reconstruct(path)
+    assert result.record["settings"]["method"] == "tv" and len(set(result.record["slice_iterations"])) == 1
+    best = tr.reconstruct(path, **result.record["settings"] | {"stop": "none", "iterations": 200}).x
+    assert np.linalg.norm(result.x - best) < 0.02 * np.linalg.norm(best)

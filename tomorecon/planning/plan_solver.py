@@ -13,6 +13,7 @@ from tomorecon.geometry.base import Geometry, beam_of
 from tomorecon.planning.choices.base import Choice, Sample, settled
 from tomorecon.planning.choices.objects import FROM_THE_DATA, check_metal
 from tomorecon.planning.completion import Completion
+from tomorecon.planning.methods import AUTO
 from tomorecon.planning.plan import Plan
 from tomorecon.planning.solver import Solver, is_auto
 from tomorecon.projection.fourier import FOURIER, suits_fourier
@@ -96,21 +97,25 @@ class PlanSolver(Solver):
         # A prior ends by its own test, and progress needs to know about when.
         if self._plan.slicing.coupled and self.method.strength and not self.known.levels:
             return Choice({"expected_iterations": self.solve(sample.values[0], sample.bad[0]).iterations})
+        # The default's slices all get the same count, so that no step in noise or sharpness lies between them.
+        by_default = self.options.changed().get("method", AUTO) == AUTO and self.method.strength
+        by_default = by_default and not self.known.levels and "metal" not in self.settings
         # A sample that is no true scan of a slice says nothing of when to stop.
         if (
             self._is_whole
             or not beam_of(self._plan.geometry).plain
-            or not self.method.cap
-            or not is_auto(self.settings["stop"])
+            or not (self.method.cap or by_default)
+            or not is_auto(self.settings.get("stop", "auto"))
         ):
             return None
         trials = self._trials(sample)
         if overall_reason(tuple(trial.stop_reason for trial in trials)) == "diverged":
             return None  # the first slab will say so
-        count = round(statistics.geometric_mean(max(trial.iterations, 1) for trial in trials))
+        counts = [max(trial.iterations, 1) for trial in trials]
+        count = max(counts) if by_default else round(statistics.geometric_mean(counts))  # a prior cannot overshoot
         text = f"after {count} iterations in all slices, from a sample of {len(trials)}"
-        counted = {"iterations": count} if count < self.settings["iterations"] else {}
-        return Choice({"stop": None} | counted, [Guess("stop", text, "--stop")])
+        counted = {"iterations": count} if by_default or count < self.settings["iterations"] else {}
+        return Choice({"stop": "none" if by_default else None} | counted, [Guess("stop", text, "--stop")])
 
     @property
     def _is_whole(self) -> bool:
