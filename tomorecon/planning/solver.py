@@ -112,7 +112,9 @@ class Solver:
 
     def describe(self) -> dict[str, Any]:
         """Return every setting in force, for a record."""
-        return {name: plain(value) for name, value in self.settings.items()}
+        # A prior that is named runs until each slice converges, so the count that the default chose must be stated.
+        counted = {name: self.shared[name] for name in ("stop", "iterations") if name in self.shared}
+        return {name: plain(value) for name, value in (self.settings | ({} if self.method.cap else counted)).items()}
 
     def notes(self) -> list[Guess]:
         """Return what the method assumes or does to the data."""
