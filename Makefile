@@ -65,16 +65,16 @@ test-arm: $(ARM)/python
 
 $(ARM)/python: | $(VENV)/.installed
 	command -v qemu-aarch64 >/dev/null || { $(APT) update && $(APT) install --no-install-recommends qemu-user; }
-	scripts/arm_python.sh $(ARM) $(BIN)/pip
+	scripts/maintenance/arm_python.sh $(ARM) $(BIN)/pip
 
 # The tests, with the lowest declared version of each dependency and of the extras `cluster` and `fits`.
 # Use Python 3.11, because some of those versions have no wheels for a later one.
 test-lowest: $(LOWEST)/.installed
 	$(LOWEST)/bin/pytest -q $(PYTEST_FLAGS)
 
-$(LOWEST)/.installed: pyproject.toml scripts/lowest_versions.py
+$(LOWEST)/.installed: pyproject.toml scripts/maintenance/lowest_versions.py
 	$(PYTHON) -m venv $(LOWEST)
-	$(LOWEST)/bin/python scripts/lowest_versions.py > $(LOWEST)/constraints.txt
+	$(LOWEST)/bin/python scripts/maintenance/lowest_versions.py > $(LOWEST)/constraints.txt
 	$(LOWEST)/bin/pip install --quiet --no-compile --constraint $(LOWEST)/constraints.txt --editable ".[dev]"
 	touch $@
 
@@ -88,14 +88,14 @@ screen:
 		{ $(APT) update && $(APT) install --no-install-recommends $(SCREEN); }
 
 bench: $(VENV)/.installed-bench
-	$(BIN)/python scripts/benchmark.py
-	$(BIN)/python scripts/benchmark_cone.py
+	$(BIN)/python scripts/benchmarks/benchmark.py
+	$(BIN)/python scripts/benchmarks/benchmark_cone.py
 
 samples: $(VENV)/.installed
 	$(BIN)/tomorecon samples -o out/samples --overwrite
 	cp out/samples/head.h5 out/samples/discs.npz out/samples/fan.tif data/
-	$(BIN)/python scripts/pictures.py
-	$(BIN)/python scripts/artefacts.py
+	$(BIN)/python scripts/manual/pictures.py
+	$(BIN)/python scripts/manual/artefacts.py
 
 docs: $(VENV)/.installed-docs
 	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --doctree-dir out/doctrees docs out/site

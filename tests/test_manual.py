@@ -103,5 +103,5 @@ def test_flags_exist(page):
 def test_example_studies(name, tmp_path, monkeypatch):
     matplotlib.use("Agg")
     monkeypatch.setattr(sys, "argv", ["study", str(tmp_path)])
-    runpy.run_path(str(ROOT / "scripts" / f"study_{name}.py"))
+    runpy.run_path(str(ROOT / "scripts" / "examples" / f"study_{name}.py"))
     assert (tmp_path / "plot.png").stat().st_size > 10_000

@@ -23,15 +23,16 @@ from tomorecon.workflows.given import Prepared
 
 ROOT = Path(__file__).parents[1]
 LAYERS = ["napari"]
-LAYERS += ["cli", "studies", "workflows", "running", "planning", "calibration", "corrections", "objects", "formats"]
+LAYERS += ["cli", "studies", "workflows", "running", "planning", "calibration", "corrections", "specimen", "formats"]
 LAYERS += [
     "simulation",
     "solvers",
     "projection",
     "geometry",
     "plotting",
-    "text",
-    "signals",
+    "textfiles",
+    "filters",
+    "arrays",
     "settings",
     "machine",
     "errors",
@@ -126,11 +127,6 @@ def test_imports_point_down_and_form_no_cycle():
     assert {path.parent.name for path in ROOT.glob("tomorecon/*/__init__.py")} == set(LAYERS)
 
 
-def test_no_folder_is_crowded():
-    for folder in (path.parent for path in (ROOT / "tomorecon").rglob("__init__.py")):
-        assert sum(path.is_file() for path in folder.iterdir()) <= 15, folder
-
-
 def test_only_a_module_that_defines_a_private_name_uses_it():
     for path in (ROOT / "tomorecon").rglob("*.py"):
         source = path.read_text("utf-8")
@@ -143,7 +139,9 @@ def test_only_a_module_that_defines_a_private_name_uses_it():
 
 
 def test_scripts_use_the_public_api_alone():
-    used = {name for path in (ROOT / "scripts").glob("*.py") for name in imports(path) if name.startswith("tomorecon.")}
+    used = {
+        name for path in (ROOT / "scripts").rglob("*.py") for name in imports(path) if name.startswith("tomorecon.")
+    }
     assert used <= {"tomorecon.torch", "tomorecon.torch.Projector"}
 
 

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from tomorecon.arrays import Array
 from tomorecon.errors import InputError
 from tomorecon.geometry.base import Geometry
 from tomorecon.machine.threads import thread_count
 from tomorecon.projection import projector
 from tomorecon.projection.fbp_chain import FbpChain
-from tomorecon.signals.arrays import Array
 
 try:
     import torch

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import tomorecon as tr
-from tomorecon.signals.warp import upright_maps, warp
+from tomorecon.filters.warp import upright_maps, warp
 
 
 @pytest.mark.parametrize(

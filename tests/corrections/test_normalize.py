@@ -8,8 +8,8 @@ import tomorecon as tr
 from tomorecon.corrections.air import air_offset
 from tomorecon.corrections.normalize import air_level, to_line_integrals
 from tomorecon.errors import InputError
-from tomorecon.signals.binning import bin_detector
-from tomorecon.signals.filling import fill_bad
+from tomorecon.filters.binning import bin_detector
+from tomorecon.filters.filling import fill_bad
 
 masks = arrays(bool, array_shapes(min_dims=3, max_dims=3, max_side=7), fill=st.nothing())
 

@@ -153,7 +153,7 @@ def test_it_takes_no_more_threads_than_pytorch(monkeypatch):
 
 
 def test_the_example_learns():
-    example = runpy.run_path(str(ROOT / "scripts" / "unrolled.py"))
+    example = runpy.run_path(str(ROOT / "scripts" / "examples" / "unrolled.py"))
     errors = example["compare"](size=32, phantoms=32, steps=60)["discs"]
     assert errors["network"] < 0.8 * errors["FBP"]
 

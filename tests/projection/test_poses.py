@@ -168,7 +168,7 @@ def test_a_faulty_table_names_the_view():
 @pytest.mark.filterwarnings("ignore:builtin type .* has no __module__")
 def test_projections_agree_with_rtk_for_general_poses(monkeypatch):
     pytest.importorskip("itk", reason="needs the bench extra")
-    monkeypatch.syspath_prepend(Path(__file__).parents[2] / "scripts")
+    monkeypatch.syspath_prepend(Path(__file__).parents[2] / "scripts" / "benchmarks")
     from rtk_peer import Rtk
 
     view = np.array([[2, -150, 1], [-5, 120, 3], [1.8, 0, 0], [0, 0, -1.6]])

@@ -14,7 +14,7 @@ import tifffile
 
 import tomorecon as tr
 from tomorecon.formats.frames import Oriented
-from tomorecon.formats.writers.layout import Layout
+from tomorecon.formats.writers.layout import VolumeLayout
 from tomorecon.formats.writers.volumes import BLOCK_FORMATS
 from tomorecon.running import budget
 from tomorecon.running.stage import Stage
@@ -78,7 +78,7 @@ def test_a_tiff_carries_imagejs_scale_and_the_record(scan):
 @pytest.mark.skipif(sys.platform != "linux", reason="needs sparse files")
 def test_a_tiff_past_four_gibibytes(tmp_path):
     path, shape = tmp_path / "big.tif", (300, 2048, 2048)
-    offset = BLOCK_FORMATS[".tif"].create(path, Layout(shape))
+    offset = BLOCK_FORMATS[".tif"].create(path, VolumeLayout(shape))
     np.memmap(path, "<f4", "r+", offset, shape)[-1, -1, -1] = 7
     BLOCK_FORMATS[".tif"].embed(path, "{}")
     with tifffile.TiffFile(path) as file:

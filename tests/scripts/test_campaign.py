@@ -6,7 +6,7 @@ import pytest
 from scipy import ndimage
 
 with pytest.MonkeyPatch.context() as patch:
-    patch.syspath_prepend(Path(__file__).parents[2] / "scripts")
+    patch.syspath_prepend(Path(__file__).parents[2] / "scripts" / "reliability")
     campaign, scanner, verdicts = map(importlib.import_module, ["campaign", "campaign_scanner", "campaign_verdicts"])
 
 SOUND = 0.05

@@ -7,7 +7,7 @@ import pytest
 
 import tomorecon as tr
 
-base = SimpleNamespace(**runpy.run_path(str(Path(__file__).parents[2] / "scripts" / "sparse_baselines.py")))
+base = SimpleNamespace(**runpy.run_path(str(Path(__file__).parents[2] / "scripts" / "papers" / "sparse_baselines.py")))
 
 
 def problem(rows, columns, count, seed=0):

@@ -182,7 +182,7 @@ def test_a_constraint_far_from_the_data_is_no_divergence():
 
 
 def test_the_papers_tables():
-    script = runpy.run_path(Path(__file__).parents[2] / "scripts" / "sirt_paper.py")
+    script = runpy.run_path(Path(__file__).parents[2] / "scripts" / "papers" / "sirt_paper.py")
     ours = script["compute"]()
     # From an independent NumPy implementation: clean free, clean >= 0, noisy free, noisy >= 0.
     independent = [

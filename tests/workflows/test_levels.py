@@ -88,8 +88,8 @@ def test_every_option_shows_with_its_help():
 
 
 def test_the_options_that_type_checkers_see_are_up_to_date():
-    script = runpy.run_path(str(Path(__file__).parents[2] / "scripts" / "write_keywords.py"))
-    assert script["TARGET"].read_text("utf-8") == script["source"](), "run scripts/write_keywords.py"
+    script = runpy.run_path(str(Path(__file__).parents[2] / "scripts" / "maintenance" / "write_keywords.py"))
+    assert script["TARGET"].read_text("utf-8") == script["source"](), "run scripts/maintenance/write_keywords.py"
 
 
 def test_everything_draws_itself_and_prints_briefly(tmp_path):

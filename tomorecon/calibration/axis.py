@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from tomorecon.calibration.center import CenterEstimate, locate_center
-from tomorecon.calibration.circle import judge_of
+from tomorecon.calibration.circular_orbit import judge_of
 from tomorecon.calibration.judgement import Judge
 from tomorecon.calibration.motion.alignment import find_shifts
 from tomorecon.calibration.reduced import Reduced
@@ -19,10 +19,10 @@ from tomorecon.corrections.repairs.views import ORDER
 from tomorecon.corrections.steps import Block, Warp
 from tomorecon.corrections.survey import SUSPECT_INPUT, Survey
 from tomorecon.errors import InputError
+from tomorecon.filters.warp import upright_maps
 from tomorecon.formats.scan import Scan, cropped_corner, default_center_row, stated_mounting, stated_sides
 from tomorecon.geometry.base import Geometry, beam_of
 from tomorecon.settings.findings import Finding
-from tomorecon.signals.warp import upright_maps
 
 UNSURE_CENTER = Finding(
     "center-unsure",

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tomorecon.arrays import Array
 from tomorecon.calibration.centroid import fit_centroids
 from tomorecon.calibration.extent import is_truncated
 from tomorecon.calibration.mirror import Match, match_mirror
@@ -11,12 +12,11 @@ from tomorecon.corrections.stripes import remove_stripes
 from tomorecon.corrections.survey import Survey
 from tomorecon.corrections.zingers import find_zingers
 from tomorecon.errors import InputError
+from tomorecon.filters.filling import fill_bad
+from tomorecon.filters.profiles import contrasts, object_slices
 from tomorecon.geometry import ParallelBeam
 from tomorecon.geometry.base import Geometry, beam_of
 from tomorecon.projection.coverage import is_full_turn, ray_coverage
-from tomorecon.signals.arrays import Array
-from tomorecon.signals.filling import fill_bad
-from tomorecon.signals.profiles import contrasts, telling_slices
 
 _MOST_SLICES = 5
 _MANY_PAIRS, _MOST_PAIRS = 12, 96  # in many, even the narrow overlap of an offset detector is no match by chance
@@ -112,7 +112,7 @@ def find_center(sinograms: Array, geometry: Geometry, clean: bool = True) -> Cen
             f"and {geometry.n_rays} rays. Pass a stack with the axes (slice, angle, ray)."
         )
     n_rays, middle = geometry.n_rays, (geometry.n_rays - 1) / 2
-    views = sinograms[telling_slices(sinograms)[:_MOST_SLICES]].astype(np.float32, copy=False)
+    views = sinograms[object_slices(sinograms)[:_MOST_SLICES]].astype(np.float32, copy=False)
     if n_rays < _FEWEST_RAYS or len(views) == 0:
         return CenterEstimate(middle, "detector middle")
     angles, order = _around_circle(geometry.angles_deg)

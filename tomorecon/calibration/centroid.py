@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from tomorecon.arrays import Array
 from tomorecon.calibration.extent import shadow_columns
 from tomorecon.calibration.motion.drift import orbit
-from tomorecon.signals.arrays import Array
 
 
 def fit_centroids(views: Array, angles_deg: Array, positions: Array) -> tuple[float, float]:

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from tomorecon.arrays import Array
+from tomorecon.filters.profiles import blur, noise_level, some_views
 from tomorecon.geometry.base import Geometry, beam_of
 from tomorecon.projection.coverage import detector_sides, mirrored_sides
-from tomorecon.signals.arrays import Array
-from tomorecon.signals.profiles import blur, noise_level, some_views
 
 _FEWEST_RAYS = 4
 _FAINT = 0.05  # of the thickest ray. An edge of the detector with less leaves no rim that shows

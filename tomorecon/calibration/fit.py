@@ -12,13 +12,13 @@ import numpy as np
 from scipy import ndimage
 from scipy.sparse.linalg import LinearOperator
 
+from tomorecon.arrays import Array
 from tomorecon.calibration.extent import is_wider_than_field, widest_grid
 from tomorecon.calibration.reduced import Reduced, spread_views
+from tomorecon.filters.binning import binned
 from tomorecon.geometry.base import Geometry, beam_of
 from tomorecon.projection.coverage import is_full_turn
 from tomorecon.projection.projector import Projector
-from tomorecon.signals.arrays import Array
-from tomorecon.signals.binning import binned
 from tomorecon.solvers.cgls import cgls
 
 FEWEST_RAYS, _FEWEST_USED = 24, 12

@@ -19,10 +19,10 @@ from tomorecon.calibration.rivals import (
     winner,
 )
 from tomorecon.corrections.survey import Survey
+from tomorecon.filters.profiles import object_slices
 from tomorecon.geometry.base import Geometry, beam_of
 from tomorecon.settings.findings import Finding
 from tomorecon.settings.values import runs
-from tomorecon.signals.profiles import telling_slices
 
 JUMP = Finding(
     "jump",
@@ -114,4 +114,4 @@ class Judge:
         if not tall or n_rays < FEWEST_RAYS or len(self._reduced.views) < FEWEST_JUDGED:
             return None
         fit = Fit.of_volume(self._reduced, geometry, self._survey.threads)
-        return fit if len(telling_slices(fit.values)) else None
+        return fit if len(object_slices(fit.values)) else None

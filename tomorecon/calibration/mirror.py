@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tomorecon.signals.arrays import Array
-from tomorecon.signals.profiles import blur
+from tomorecon.arrays import Array
+from tomorecon.filters.profiles import blur
 
 
 class Match(NamedTuple):

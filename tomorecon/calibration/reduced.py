@@ -5,10 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
+from tomorecon.arrays import Array
 from tomorecon.corrections.survey import Survey
+from tomorecon.filters.binning import binned
 from tomorecon.geometry.base import beam_of
-from tomorecon.signals.arrays import Array
-from tomorecon.signals.binning import binned
 
 _VIEWS, _ROWS, _RAYS = 144, 48, 768  # the most that are kept
 _BLOCK_VALUES = 2**22

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tomorecon.arrays import Array
 from tomorecon.corrections.steps import Block
-from tomorecon.signals.arrays import Array
-from tomorecon.signals.binning import binned
-from tomorecon.signals.profiles import robust_std
-from tomorecon.signals.warp import upright_maps, warp
+from tomorecon.filters.binning import binned
+from tomorecon.filters.profiles import robust_std
+from tomorecon.filters.warp import upright_maps, warp
 
 _NOTICEABLE = 0.2, 1.0  # pixels by which a tilt moves the outer rows sideways, and the outer columns up or down
 _PROOF = {True: 5, False: 3.5}  # standard errors. Resampling blurs the views, so it needs more than a geometry does

@@ -11,11 +11,11 @@ from tomorecon.calibration.center import find_center
 from tomorecon.calibration.fit import Fit
 from tomorecon.calibration.motion.drift import slow_terms, without_orbit
 from tomorecon.corrections.survey import Survey
+from tomorecon.filters.profiles import rough_variance, some_views
 from tomorecon.formats.scan import angles_are_assumed, cropped_corner, is_simulated, stated_mounting
 from tomorecon.geometry import FanBeam
 from tomorecon.geometry.base import POSE, Geometry, beam_of
 from tomorecon.settings.findings import Finding
-from tomorecon.signals.profiles import rough_variance, some_views
 
 _LEAD = "The data leave a residual of {residual:.1%} in this geometry, and would leave {left:.1%} "
 SPAN = Finding("angle-span", _LEAD + "if the angles covered {span:.0f}°. Check the angles, or try {remedy}.")

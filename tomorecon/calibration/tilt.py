@@ -4,14 +4,14 @@ import math
 
 import numpy as np
 
+from tomorecon.arrays import Array
 from tomorecon.calibration.center import find_center
 from tomorecon.calibration.reduced import Reduced
 from tomorecon.calibration.registration import Pairing, Tilt, find_tilt
 from tomorecon.corrections.survey import Survey
+from tomorecon.filters.warp import upright_maps, warp
 from tomorecon.geometry.base import Geometry, beam_of
 from tomorecon.projection.coverage import is_full_turn
-from tomorecon.signals.arrays import Array
-from tomorecon.signals.warp import upright_maps, warp
 
 _MOST_VALUES = 2**25  # read for the estimate
 _FEWEST_ROWS, _FEWEST_RAYS, _FEWEST_VIEWS = 6, 16, 8

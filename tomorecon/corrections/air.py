@@ -5,15 +5,15 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from tomorecon.arrays import Array
 from tomorecon.corrections.base import Correction
 from tomorecon.corrections.noise import SIGNIFICANT
 from tomorecon.corrections.steps import Block, by_angle
 from tomorecon.corrections.survey import FEWEST_RAYS, FEWEST_VIEWS, Survey
+from tomorecon.filters.binning import binned
+from tomorecon.filters.profiles import noise_level, robust_std, running_median, some_views
 from tomorecon.formats.scan import exposures, is_simulated
 from tomorecon.settings.findings import Finding
-from tomorecon.signals.arrays import Array
-from tomorecon.signals.binning import binned
-from tomorecon.signals.profiles import noise_level, robust_std, running_median, some_views
 
 NO_AIR = Finding(
     "level-unknown",

@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from tomorecon.arrays import Array
 from tomorecon.corrections.air import FAINT
 from tomorecon.corrections.noise import DIM, SIGNIFICANT
 from tomorecon.corrections.survey import FEWEST_VIEWS, Survey
+from tomorecon.filters.profiles import robust_std, running_median
 from tomorecon.formats.scan import Doses, exposures, stated_doses
-from tomorecon.signals.arrays import Array
-from tomorecon.signals.profiles import robust_std, running_median
 
 _NEGLIGIBLE = 1e-4  # of the dose. Files round their readings to about that
 _BEAM_LOST = 0.02  # of the usual dose. Scaling such a view up would hide it from the repairs

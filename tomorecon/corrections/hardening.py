@@ -7,18 +7,18 @@ from typing import Self
 import numpy as np
 from numpy.polynomial import Polynomial
 
+from tomorecon.arrays import Array
 from tomorecon.corrections.base import Correction
 from tomorecon.corrections.noise import SIGNIFICANT
 from tomorecon.corrections.steps import Block
 from tomorecon.corrections.survey import FEWEST_VIEWS, NO_EFFECT, Survey
 from tomorecon.errors import InputError
+from tomorecon.filters.binning import binned
+from tomorecon.filters.profiles import linearised, noise_level, some_views
 from tomorecon.geometry.base import Geometry, beam_of
-from tomorecon.objects.materials import fit_envelope
-from tomorecon.objects.outline import fit_circle
 from tomorecon.settings.findings import Finding
-from tomorecon.signals.arrays import Array
-from tomorecon.signals.binning import binned
-from tomorecon.signals.profiles import linearised, noise_level, some_views
+from tomorecon.specimen.materials import fit_envelope
+from tomorecon.specimen.outline import fit_circle
 
 UNSETTLED = Finding(
     "hardening-unsettled",

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from tomorecon.arrays import Array
 from tomorecon.corrections.steps import Block, as_slice
 from tomorecon.formats.scan import Frames, exposures
-from tomorecon.signals.arrays import Array
 
 SIGNIFICANT = 5  # standard deviations. Chance exceeds them less than once in a million tries
 DIM = 0.2  # of the brightest part of the beam. What gets less is not typical of the detector

@@ -6,6 +6,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from tomorecon.arrays import Array
 from tomorecon.corrections.air import air_count
 from tomorecon.corrections.base import Correction
 from tomorecon.corrections.doses import choose_doses
@@ -15,11 +16,10 @@ from tomorecon.corrections.steps import Block, as_slice
 from tomorecon.corrections.survey import Survey
 from tomorecon.errors import InputError
 from tomorecon.errors.checks import unknown
+from tomorecon.filters.filling import fill_bad
+from tomorecon.filters.profiles import some_views
 from tomorecon.formats.scan import KINDS, Scan, exposures, mean_frame
 from tomorecon.machine.threads import spread
-from tomorecon.signals.arrays import Array
-from tomorecon.signals.filling import fill_bad
-from tomorecon.signals.profiles import some_views
 
 _ALL_FLATS: list[FlatGroup] = [{"place": 0, "frames": None}]
 # Views come a few at a time, and each batch would read all flats and darks again.

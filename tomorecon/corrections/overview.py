@@ -7,13 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tomorecon.arrays import Array
 from tomorecon.corrections.steps import Block, as_slice
+from tomorecon.filters.binning import binned
 from tomorecon.formats.frames import BY_SLICE, Oriented
 from tomorecon.formats.scan import Frames, Scan, exposures, with_exposures
 from tomorecon.formats.storage import InMemory
 from tomorecon.machine.memory import require_memory
-from tomorecon.signals.arrays import Array
-from tomorecon.signals.binning import binned
 
 _SAMPLE_VALUES = 2**23
 _BLOCK_VALUES = 2**22

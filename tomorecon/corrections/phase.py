@@ -8,6 +8,7 @@ from typing import Self
 import numpy as np
 from scipy import fft
 
+from tomorecon.arrays import Array
 from tomorecon.corrections.base import Correction
 from tomorecon.corrections.noise import DARKEST
 from tomorecon.corrections.steps import Block
@@ -18,7 +19,6 @@ from tomorecon.formats.scan import stated_mounting, stated_physics
 from tomorecon.geometry.base import beam_of
 from tomorecon.machine.threads import spread
 from tomorecon.settings.values import flag
-from tomorecon.signals.arrays import Array
 
 _KEV_METRES = 1.239841984e-9  # a photon's energy times its wavelength
 _TAIL = 7  # widths after which the filter's kernel, which falls exponentially, is cut off

@@ -5,9 +5,9 @@
 
 import numpy as np
 
-from tomorecon.signals.arrays import Array
-from tomorecon.signals.binning import binned
-from tomorecon.signals.profiles import robust_std
+from tomorecon.arrays import Array
+from tomorecon.filters.binning import binned
+from tomorecon.filters.profiles import robust_std
 
 FEWEST_COLUMNS = 48  # fewer cannot tell faint stripes from the object's own detail
 _FEWEST_FOR_WIDE = 384  # columns, for the same of stripes that are several columns wide

@@ -7,11 +7,11 @@ from typing import ClassVar, Self, TypeVar
 
 import numpy as np
 
+from tomorecon.arrays import Array
+from tomorecon.filters.warp import warp, with_divisor
 from tomorecon.formats.scan import Scan, exposures
 from tomorecon.geometry.base import Geometry, beam_of
 from tomorecon.projection.slabs import with_halo
-from tomorecon.signals.arrays import Array
-from tomorecon.signals.warp import warp, with_divisor
 
 _WIDE_STEP = 15  # degrees
 _BLOCK_VALUES = 2**22  # the least that is read at a time where a slab needs rows around it

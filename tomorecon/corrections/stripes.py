@@ -5,6 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from tomorecon.arrays import Array
 from tomorecon.corrections.air import NO_AIR
 from tomorecon.corrections.base import Correction
 from tomorecon.corrections.noise import SIGNIFICANT
@@ -13,10 +14,9 @@ from tomorecon.corrections.rings import FEWEST_COLUMNS, column_offsets, grain, m
 from tomorecon.corrections.steps import Block, with_views
 from tomorecon.corrections.survey import NO_EFFECT, Survey
 from tomorecon.corrections.zingers import ZINGERS, Zingers
+from tomorecon.filters.filling import fill_bad
+from tomorecon.filters.profiles import blur, robust_std, running_median, windows
 from tomorecon.settings.findings import Finding
-from tomorecon.signals.arrays import Array
-from tomorecon.signals.filling import fill_bad
-from tomorecon.signals.profiles import blur, robust_std, running_median, windows
 
 _SEEN = "Some detector columns read too high or too low in many views, and these stripes leave ring artefacts"
 RINGS = Finding("ring-artefacts", _SEEN + " in the image. On a sample of the slices, {remedy} weakened them.")

@@ -6,18 +6,18 @@ from typing import Any
 
 import numpy as np
 
+from tomorecon.arrays import Array
 from tomorecon.corrections.noise import estimate_noise
 from tomorecon.corrections.overview import at_hand, look_at, tile_means
 from tomorecon.corrections.steps import Block, Step, Warp, apply_all, corrected, in_order, rows_needed, with_views
 from tomorecon.errors import InputError
+from tomorecon.filters.filling import fill_bad
+from tomorecon.filters.profiles import contrasts, object_slices
 from tomorecon.formats.scan import Guess, Scan, Suspect
 from tomorecon.geometry.base import Geometry, beam_of
 from tomorecon.settings.findings import Finding
 from tomorecon.settings.options import ScanSettings
 from tomorecon.settings.values import flag
-from tomorecon.signals.arrays import Array
-from tomorecon.signals.filling import fill_bad
-from tomorecon.signals.profiles import contrasts, telling_slices
 
 REPAIR_FLAG = "--no-repair"
 SUSPECT_INPUT = Finding("suspect-input", "The {what} are taken as {value}. If that is wrong, give the true {option}.")
@@ -172,10 +172,10 @@ class Survey:
         plane = self._plane[1]
         return plane if plane and contrasts(plane.values).max() > _FAINT * contrasts(self.sample.values).max() else None
 
-    def telling_slices(self) -> Block:
+    def object_slices(self) -> Block:
         """Return up to three sinograms that hold the object and stand for the volume, the plainest first."""
         sample = self.sinograms() or self.sample
-        telling = telling_slices(sample.values)
+        telling = object_slices(sample.values)
         if not len(telling):
             return self.busiest_row()
         picked = telling[np.unique(np.linspace(0, len(telling) - 1, 3).round().astype(int))]

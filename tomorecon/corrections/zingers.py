@@ -6,15 +6,15 @@ from typing import Self
 
 import numpy as np
 
+from tomorecon.arrays import Array
 from tomorecon.corrections.base import Correction
 from tomorecon.corrections.noise import SIGNIFICANT
 from tomorecon.corrections.steps import Block, with_views
 from tomorecon.corrections.survey import FEWEST_RAYS, NO_EFFECT, Survey
+from tomorecon.filters.filling import fill_bad
+from tomorecon.filters.profiles import noise_level, robust_std, some_views
 from tomorecon.formats.scan import is_simulated
 from tomorecon.settings.findings import Finding
-from tomorecon.signals.arrays import Array
-from tomorecon.signals.filling import fill_bad
-from tomorecon.signals.profiles import noise_level, robust_std, some_views
 
 ZINGERS = Finding(
     "zingers",

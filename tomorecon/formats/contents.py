@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from tomorecon.arrays import Array
 from tomorecon.formats.frames import BY_PROJECTION, Axes
 from tomorecon.formats.scan import Doses, Guess, Mounting
 from tomorecon.formats.storage import Stored
-from tomorecon.signals.arrays import Array
 
 METRES = {"m": 1.0, "cm": 1e-2, "mm": 1e-3, "um": 1e-6, "nm": 1e-9, "angstrom": 1e-10}
 _SPELLINGS = {"micron": "um", "µm": "um", "μm": "um", "\\u00b5m": "um", "å": "angstrom"}

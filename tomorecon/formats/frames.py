@@ -8,10 +8,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from tomorecon.arrays import Array
 from tomorecon.errors import InputError
 from tomorecon.formats.storage import InMemory, Stored
 from tomorecon.machine.memory import require_memory
-from tomorecon.signals.arrays import Array
 
 Axes = tuple[str, ...]
 BY_SLICE: Axes = ("slice", "angle", "ray")

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
+from tomorecon.arrays import Array
 from tomorecon.errors import InputError
 from tomorecon.errors.checks import check_integer, check_number, unknown
 from tomorecon.formats.contents import Contents
@@ -18,16 +19,15 @@ from tomorecon.formats.inference.kind import guess_input_kind
 from tomorecon.formats.inference.sampling import sample_frames
 from tomorecon.formats.inference.views import find_views
 from tomorecon.formats.readers.binary.raw import parse_layout
-from tomorecon.formats.readers.facts.tiff import INVERTED, NOT_INVERTED
-from tomorecon.formats.readers.facts.trajectory import with_pitch
+from tomorecon.formats.readers.metadata.tiff import INVERTED, NOT_INVERTED
+from tomorecon.formats.readers.metadata.trajectory import with_pitch
 from tomorecon.formats.readers.opening import Opener
-from tomorecon.formats.readers.sources import Source, open_reference, open_scan
+from tomorecon.formats.readers.sources import Source, open_reference, read_source
 from tomorecon.formats.scan import KINDS, Frames, Guess, Mounting, Scan, Suspect
 from tomorecon.formats.storage import reading
 from tomorecon.geometry.base import POSE
 from tomorecon.geometry.coupled import check_origin
 from tomorecon.geometry.vector import check_table
-from tomorecon.signals.arrays import Array
 
 _LENGTHS = ("ray_spacing", "pixel_size", "source_distance", "detector_distance")
 _IMAGE_KEYS = {"flat": 1, "dark": 2}
@@ -105,7 +105,7 @@ def load(
             raise InputError(f"Flats and darks apply to counts, not to {input_kind}. Leave out one or the other.")
         input_kind = "counts"
     opener = Opener(dataset, parse_layout(raw_shape, raw_type))
-    place, format_name, contents = open_scan(path, opener)
+    place, format_name, contents = read_source(path, opener)
     with reading(place):
         geometry = contents.geometry | _recorded_geometry(place, contents)
         views, angles_deg, angle_files = find_views(place, contents, axes, angles, endpoint, radians)

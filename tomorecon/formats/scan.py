@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
 
+from tomorecon.arrays import Array
 from tomorecon.errors import InputError
 from tomorecon.geometry.base import POSE, Geometry, beam_of
 from tomorecon.geometry.coupled import Solid
 from tomorecon.plotting import drawing
-from tomorecon.signals.arrays import Array
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

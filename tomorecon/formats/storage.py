@@ -12,10 +12,10 @@ from typing import IO, Self, cast
 import numpy as np
 from numpy.typing import DTypeLike
 
+from tomorecon.arrays import Array
 from tomorecon.errors import InputError, TooLargeError
 from tomorecon.formats.scan import Guess
 from tomorecon.machine.memory import format_bytes, require_memory
-from tomorecon.signals.arrays import Array
 
 Index = tuple[slice, ...]
 GZIP_SIGNATURE = b"\x1f\x8b\x08"

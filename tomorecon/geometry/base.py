@@ -10,13 +10,13 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from tomorecon.arrays import Array, finite_array
 from tomorecon.errors import InputError
 from tomorecon.errors.checks import check_integer, check_number
 from tomorecon.errors.warning import warn
+from tomorecon.filters.warp import upright_maps
 from tomorecon.geometry.orbit import orbit_vectors
 from tomorecon.plotting.poses import pose_figure
-from tomorecon.signals.arrays import Array, finite_array
-from tomorecon.signals.warp import upright_maps
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

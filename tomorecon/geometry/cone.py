@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from tomorecon.arrays import Array
 from tomorecon.errors import InputError
 from tomorecon.errors.checks import check_integer, check_number
 from tomorecon.geometry.base import Beam
 from tomorecon.geometry.coupled import RIM, Coupled, Solid, check_origin, overlap, span
 from tomorecon.geometry.fan import Divergent
-from tomorecon.signals.arrays import Array
 
 
 class ConeBeam(Solid, Divergent):

@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from tomorecon.arrays import Array, finite_array
 from tomorecon.errors import InputError
 from tomorecon.errors.checks import check_integer
 from tomorecon.geometry.base import Beam, Geometry, Lines, beam_of
 from tomorecon.geometry.fan import FanBeam
 from tomorecon.geometry.parallel import ParallelBeam
-from tomorecon.signals.arrays import Array, finite_array
 
 RIM = 3  # rows that interpolation may need on each side
 FADE_DEG = 30  # over which the views at the ends of a helix gain their weight

@@ -8,11 +8,11 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from tomorecon.arrays import Array, real_array
 from tomorecon.errors import InputError
 from tomorecon.errors.checks import check_integer, check_number, choose
 from tomorecon.geometry.base import Beam, Geometry
 from tomorecon.geometry.coupled import Coupled, Solid, check_origin
-from tomorecon.signals.arrays import Array, real_array
 
 _FLAT = 1e-6  # the sine of an angle that counts as none
 

@@ -10,16 +10,16 @@ from typing import Any
 import dask.array
 import numpy as np
 
+from tomorecon.arrays import Array
 from tomorecon.errors import InputError
 from tomorecon.formats.load import load
 from tomorecon.formats.readers.npy import sidecar
 from tomorecon.formats.readers.registry import read_file
 from tomorecon.formats.record import RECORD_KEY, parse_record
 from tomorecon.formats.scan import Scan, angles_are_assumed, exposures, stated_mounting
-from tomorecon.formats.writers.layout import Layout
+from tomorecon.formats.writers.layout import VolumeLayout
 from tomorecon.napari.layers import SCAN_KEY, grey_range, placed, placement
 from tomorecon.running.output import Output
-from tomorecon.signals.arrays import Array
 
 Layer = tuple[Any, dict[str, Any], str]  # the data, napari's keywords for them, and the kind of layer
 
@@ -43,7 +43,7 @@ def volume_layer(path: Path) -> Layer | None:
     if record.get("kind") != "result" or "checksum" not in record:
         return None
     format = Output(path).format
-    place = path, Layout(tuple(record["shape"]), dtype=record.get("dtype", "float32")), record["data_offset"]
+    place = path, VolumeLayout(tuple(record["shape"]), dtype=record.get("dtype", "float32")), record["data_offset"]
     if format.checksum(*place) != record["checksum"]:  # another program has rewritten it, so the record is void
         return None
     stored = format.open(*place)

@@ -4,10 +4,10 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
+from tomorecon.arrays import Array
 from tomorecon.calibration.extent import extend_views
 from tomorecon.geometry.base import Geometry, beam_of
 from tomorecon.projection.coverage import detector_sides, field_radius, mirrored_sides, missing_share
-from tomorecon.signals.arrays import Array
 
 _WIDEST_BRIDGE = 45  # degrees
 

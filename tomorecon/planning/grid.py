@@ -6,18 +6,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tomorecon.arrays import Array
 from tomorecon.calibration import extent
 from tomorecon.corrections.steps import Block
 from tomorecon.corrections.survey import Survey
+from tomorecon.filters.binning import binned
+from tomorecon.filters.profiles import blur, some_views
 from tomorecon.formats.scan import is_simulated, stated_mounting
 from tomorecon.geometry.base import Geometry, beam_of
 from tomorecon.geometry.coupled import Solid, cone_of
 from tomorecon.projection.coverage import detector_sides, field_radius, mirrored_sides, missing_share
 from tomorecon.projection.projector import Projector
 from tomorecon.settings.findings import Finding
-from tomorecon.signals.arrays import Array
-from tomorecon.signals.binning import binned
-from tomorecon.signals.profiles import blur, some_views
 from tomorecon.solvers.sirt import sirt
 
 UNCOVERED = Finding(

@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from tomorecon.arrays import Array, finite_array
 from tomorecon.errors import InputError
 from tomorecon.errors.checks import unknown
 from tomorecon.formats.readers.pictures import read_picture
 from tomorecon.geometry.base import beam_of
-from tomorecon.objects.outline import fit_circle, hull
 from tomorecon.projection.projector import Projector
-from tomorecon.signals.arrays import Array, finite_array
 from tomorecon.solvers.rules.constraints import Support
+from tomorecon.specimen.outline import fit_circle, hull
 
 _MOST_MATERIALS = 6
 _FROM_SHADOWS = ("circle", "auto")

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from tomorecon.arrays import Array, real_array
 from tomorecon.errors import InputError
 from tomorecon.errors.checks import choose
 from tomorecon.formats.contents import is_radians
@@ -20,10 +21,9 @@ from tomorecon.geometry import GEOMETRIES
 from tomorecon.geometry.base import Geometry, beam_of
 from tomorecon.geometry.vector import VectorBeam, aimed_at, check_table
 from tomorecon.machine.memory import require_memory
-from tomorecon.settings.options import AngleOptions, GeometryOptions, LayoutSettings
+from tomorecon.settings.options import AcquisitionSettings, AngleOptions, GeometryOptions
 from tomorecon.settings.values import flag
-from tomorecon.signals.arrays import Array, real_array
-from tomorecon.text.tables import read_numbers
+from tomorecon.textfiles.tables import read_numbers
 
 _POSE = {"slant": "slant_deg", "yaw": "yaw_deg", "pitch": "pitch"}  # options, and their names in a geometry
 _WIDEST_RATIO = 64  # of pixel to ray; beyond it the two were surely given in different units
@@ -131,7 +131,7 @@ def scan_detector(scan: Scan, asked: GeometryOptions) -> Geometry:
 
 
 def planned_geometry(
-    layout: LayoutSettings, width: float | None = None, corners: bool = False, slices: int | None = None
+    layout: AcquisitionSettings, width: float | None = None, corners: bool = False, slices: int | None = None
 ) -> Geometry:
     """Return the geometry of a scan that is yet to be simulated.
 

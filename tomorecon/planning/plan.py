@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from tomorecon.arrays import Array
 from tomorecon.calibration.axis import Axis
 from tomorecon.corrections.air import AirOffset
 from tomorecon.corrections.base import Correction
@@ -31,6 +32,7 @@ from tomorecon.corrections.stripes import Stripes
 from tomorecon.corrections.survey import Survey
 from tomorecon.corrections.zingers import Spikes, Zingers
 from tomorecon.errors import InputError
+from tomorecon.filters.binning import bin_detector
 from tomorecon.formats.load import load
 from tomorecon.formats.scan import Guess, Scan, cropped, stated_mounting, stated_sides, with_vectors
 from tomorecon.geometry.base import Geometry, beam_of
@@ -41,9 +43,7 @@ from tomorecon.projection.fbp import Window, window_middle
 from tomorecon.projection.slabs import Slab, Slicing, slicing_of
 from tomorecon.settings.findings import Finding
 from tomorecon.settings.options import ScanSettings
-from tomorecon.settings.values import plain
-from tomorecon.signals.arrays import Array
-from tomorecon.signals.binning import bin_detector
+from tomorecon.settings.values import json_safe
 
 # In the order in which they are estimated.
 CORRECTIONS: tuple[type[Correction], ...] = (
@@ -254,7 +254,7 @@ def make_plan(scan: Scan, settings: ScanSettings, threads: int | None = None, be
     for kind in CORRECTIONS[CORRECTIONS.index(Axis) :]:
         corrections.append(kind.estimate(survey))
         survey.adopt(corrections[-1])
-    grid, sample = choose_grid(survey), survey.telling_slices()
+    grid, sample = choose_grid(survey), survey.object_slices()
     _check_selected("slices", grid.depth or scan.shape[0], settings)
     check_coverage(survey, sample)
     notes = tuple(survey.guesses), tuple(survey.findings)
@@ -285,7 +285,7 @@ def restore_plan(scan: Scan, settings: ScanSettings, digest: str, decided: Mappi
 
 def _check_selected(name: str, count: int, settings: ScanSettings) -> None:
     if not range(count)[selection := getattr(settings.preparing, name)]:
-        chosen = plain(selection).removesuffix(":")
+        chosen = json_safe(selection).removesuffix(":")
         raise InputError(f"--{name} {chosen} selects none of the scan's {count} {name}, counted from 0.")
 
 

@@ -6,9 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
+from tomorecon.arrays import Array
 from tomorecon.planning.plan import Plan, Rays
 from tomorecon.projection.slabs import Slab
-from tomorecon.signals.arrays import Array
 
 CHUNK_VALUES = 2**22  # that are corrected at a time
 

@@ -18,7 +18,7 @@ from tomorecon.planning.plan import CORRECTIONS, Plan, describe_decisions
 from tomorecon.planning.solver import Solver
 from tomorecon.settings.findings import Finding
 from tomorecon.settings.options import ScanSettings, SolverSettings
-from tomorecon.settings.values import flag, plain
+from tomorecon.settings.values import flag, json_safe
 
 
 def stamp(kind: str) -> dict[str, Any]:
@@ -30,14 +30,14 @@ def describe_geometry(geometry: Geometry) -> dict[str, Any]:
     """Return a geometry as JSON can hold it, with its angles in brief."""
     angles = geometry.angles_deg
     brief = {"n_angles": len(angles), "first_angle_deg": float(angles[0]), "last_angle_deg": float(angles[-1])}
-    rest = {name: plain(value) for name, value in vars(geometry).items() if name != "angles_deg" and name[0] != "_"}
+    rest = {name: json_safe(value) for name, value in vars(geometry).items() if name != "angles_deg" and name[0] != "_"}
     return {"type": type(geometry).__name__, **brief, **rest}
 
 
 def describe_plan(plan: Plan, solver: Solver, options: SolverSettings) -> dict[str, Any]:
     """Return all that is known of a reconstruction before it runs."""
     scan, geometry = plan.scan, plan.geometry
-    settings = {name: plain(value) for name, value in (options.values() | plan.settings.values()).items()}
+    settings = {name: json_safe(value) for name, value in (options.values() | plan.settings.values()).items()}
     if isinstance(angles := plan.settings.turning.angles, np.ndarray):  # without them, no record repeats its run
         settings["angles"] = angles.tolist()
     if isinstance(vectors := plan.settings.geometry.vectors, np.ndarray):
@@ -77,7 +77,7 @@ def identity(scan: Scan, settings: ScanSettings, options: SolverSettings, digest
     """
     changed = options.changed() | settings.changed()
     # Files of flats, darks and angles may be named by another path; the fingerprint covers their content.
-    shaping = {name: plain(value) for name, value in changed.items() if not _names_a_file(name, value)}
+    shaping = {name: json_safe(value) for name, value in changed.items() if not _names_a_file(name, value)}
     shaping["input_kind"] = scan.input_kind
     if (mask := SupportOption(options.chosen.support).mask) is not None:
         shaping["support"] = f"a mask with the digest {hashlib.sha256(mask.tobytes()).hexdigest()[:16]}"

@@ -8,14 +8,15 @@ from typing import Any
 
 import numpy as np
 
+from tomorecon.arrays import Array
 from tomorecon.corrections.steps import as_slice
 from tomorecon.errors import InputError
 from tomorecon.errors.checks import choose
 from tomorecon.errors.warning import muted
+from tomorecon.filters.profiles import linearised
 from tomorecon.formats.scan import Guess
 from tomorecon.geometry.base import Geometry, beam_of
 from tomorecon.machine.threads import thread_count
-from tomorecon.objects.metal import Metal, remove_metal
 from tomorecon.planning.completion import Completion
 from tomorecon.planning.known import Known, SupportOption, check_materials
 from tomorecon.planning.methods import AUTO, CANDIDATES, METHODS, SIRT_OPTIONS
@@ -25,9 +26,7 @@ from tomorecon.projection.cone.upright import NO_ORBIT
 from tomorecon.projection.fbp import FBP_MODELS, Window, fbp, has_fbp, streamed_fbp, window_fbp
 from tomorecon.projection.projector import PROJECTOR_MODELS, Projector
 from tomorecon.settings.options import SolverSettings
-from tomorecon.settings.values import flag, plain
-from tomorecon.signals.arrays import Array
-from tomorecon.signals.profiles import linearised
+from tomorecon.settings.values import flag, json_safe
 from tomorecon.solvers.engine.driver import Callback, Ticker
 from tomorecon.solvers.result import History, Result, overall_reason
 from tomorecon.solvers.rules.constraints import Box, NonNegative
@@ -35,6 +34,7 @@ from tomorecon.solvers.rules.grazing import USUAL_SHARE, long_rays
 from tomorecon.solvers.rules.relaxation import make_rule
 from tomorecon.solvers.rules.stopping import parse_stop
 from tomorecon.solvers.variation.wells import usual_iterations, wells
+from tomorecon.specimen.metal import Metal, remove_metal
 
 # The options that may have been chosen for the user.
 _SHARED_OPTIONS = ("method", "filter", "model", "momentum", "huber", "weight")
@@ -114,7 +114,9 @@ class Solver:
         """Return every setting in force, for a record."""
         # A prior that is named runs until each slice converges, so the count that the default chose must be stated.
         counted = {name: self.shared[name] for name in ("stop", "iterations") if name in self.shared}
-        return {name: plain(value) for name, value in (self.settings | ({} if self.method.cap else counted)).items()}
+        return {
+            name: json_safe(value) for name, value in (self.settings | ({} if self.method.cap else counted)).items()
+        }
 
     def notes(self) -> list[Guess]:
         """Return what the method assumes or does to the data."""

@@ -3,10 +3,10 @@
 import numpy as np
 from scipy import fft
 
+from tomorecon.arrays import Array
+from tomorecon.filters.profiles import noise_level, some_views
 from tomorecon.geometry.base import Geometry, beam_of
 from tomorecon.projection.fbp import fbp
-from tomorecon.signals.arrays import Array
-from tomorecon.signals.profiles import noise_level, some_views
 
 _RINGS = 128
 _HANN = 0.25  # the cutoff of that window

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from tomorecon.signals.arrays import Array
+from tomorecon.arrays import Array
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

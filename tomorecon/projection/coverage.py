@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from tomorecon.arrays import Array
 from tomorecon.geometry.base import Geometry, beam_of
-from tomorecon.signals.arrays import Array
 
 _OFFSET = 0.6  # a detector is offset if its short side is less than this share of its long one
 _MOSTLY_TWICE = 270  # degrees, beyond which most parallel views have an opposite

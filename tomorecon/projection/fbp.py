@@ -10,7 +10,9 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
+from tomorecon.arrays import Array, finite_array, unmasked
 from tomorecon.errors.checks import choose
+from tomorecon.filters.filling import fill_bad
 from tomorecon.geometry.base import Geometry, beam_of, check_geometry
 from tomorecon.geometry.coupled import cone_of
 from tomorecon.machine.memory import require_memory
@@ -23,8 +25,6 @@ from tomorecon.projection.kernels.interpolation import Interpolator
 from tomorecon.projection.kernels.layout import batches
 from tomorecon.projection.projector import Projector, check_precision, check_stack
 from tomorecon.projection.ramp import FILTERS, RampFilter
-from tomorecon.signals.arrays import Array, finite_array, unmasked
-from tomorecon.signals.filling import fill_bad
 
 Window: TypeAlias = tuple[range, range]  # some rows and columns of a grid
 

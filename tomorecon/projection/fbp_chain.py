@@ -9,7 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
+from tomorecon.arrays import Array
 from tomorecon.errors.checks import choose
+from tomorecon.filters.warp import cubic_weights
 from tomorecon.geometry.base import Geometry, beam_of
 from tomorecon.geometry.coupled import cone_of
 from tomorecon.machine.compiled import kernel
@@ -17,11 +19,9 @@ from tomorecon.machine.threads import spread
 from tomorecon.projection.cone.upright import NO_HELIX, UNSEEN, Helix, Upright, opposite_degree
 from tomorecon.projection.fbp import fbp
 from tomorecon.projection.ramp import FFT_COST, FILTERS, RampFilter
-from tomorecon.signals.arrays import Array
-from tomorecon.signals.warp import cubic_weights
 
 
-class Step(NamedTuple):
+class LinearMap(NamedTuple):
     """A linear map of data [row, view, ray]. Neither direction changes its argument."""
 
     apply: Callable[[Array], Array]
@@ -59,7 +59,7 @@ class FbpChain:
         return np.ascontiguousarray(stack)
 
 
-def _before_the_filter(upright: Upright, shape: tuple[int, ...], dtype: np.dtype) -> list[Step]:
+def _before_the_filter(upright: Upright, shape: tuple[int, ...], dtype: np.dtype) -> list[LinearMap]:
     """Return the steps that FDK adds: the views are turned upright, and each ray is weighted by its elevation."""
     views = range(shape[1] if np.ptp(upright.views[:, 4]) else 1)
     steps = [_weighting(np.stack([upright.elevation_cosines(view).astype(dtype) for view in views], axis=1))]
@@ -67,17 +67,17 @@ def _before_the_filter(upright: Upright, shape: tuple[int, ...], dtype: np.dtype
         return steps
     pixels = np.stack([np.ones((upright.n_rows, upright.n_rays)), *np.indices((upright.n_rows, upright.n_rays))])
 
-    def resampling(view: int) -> Step:
+    def resampling(view: int) -> LinearMap:
         places = np.tensordot(maps[view], pixels, 1)
         return _resampling(np.clip(places[:2] / np.maximum(places[2], 1e-12), -1e9, 1e9), shape[::2], dtype)
 
     def by_view(direction: int) -> Callable[[Array], Array]:
         return lambda data: np.hstack([resampling(view)[direction](data[:, [view]]) for view in range(shape[1])])
 
-    return [resampling(0) if np.allclose(maps, maps[0], 0, 1e-12) else Step(by_view(0), by_view(1)), *steps]
+    return [resampling(0) if np.allclose(maps, maps[0], 0, 1e-12) else LinearMap(by_view(0), by_view(1)), *steps]
 
 
-def _resampling(places: Array, shape: tuple[int, ...], dtype: np.dtype) -> Step:
+def _resampling(places: Array, shape: tuple[int, ...], dtype: np.dtype) -> LinearMap:
     """Interpolate each view, of `shape`, as `warp` does. `places` [2, row, ray] hold each new pixel's row and ray."""
     below, count = np.floor(places.reshape(2, -1)), places[0].size
     down, across = np.stack(cubic_weights.py_func(places.reshape(2, -1) - below), axis=-1)  # type: ignore[attr-defined]
@@ -92,14 +92,14 @@ def _resampling(places: Array, shape: tuple[int, ...], dtype: np.dtype) -> Step:
             (matrix @ data.swapaxes(1, 2).reshape(matrix.shape[1], -1)).reshape(*result, -1).swapaxes(1, 2)
         )
 
-    return Step(by(matrix, places.shape[1:]), by(matrix.T, shape))
+    return LinearMap(by(matrix, places.shape[1:]), by(matrix.T, shape))
 
 
-def _weighting(weights: Array) -> Step:
-    return Step(lambda data: data * weights, lambda data: data * weights)
+def _weighting(weights: Array) -> LinearMap:
+    return LinearMap(lambda data: data * weights, lambda data: data * weights)
 
 
-def _filtering(ramp: RampFilter, n_rays: int, zero_ends: bool, threads: int) -> Step:
+def _filtering(ramp: RampFilter, n_rays: int, zero_ends: bool, threads: int) -> LinearMap:
     """Convolve each line with the ramp, which is symmetric. The result reaches past the detector."""
     detector, reached = slice(ramp.before, ramp.before + n_rays), slice(int(zero_ends), ramp.length - zero_ends)
 
@@ -115,7 +115,7 @@ def _filtering(ramp: RampFilter, n_rays: int, zero_ends: bool, threads: int) -> 
         spread(task, len(data), threads, result.size * FFT_COST)
         return result
 
-    return Step(
+    return LinearMap(
         lambda data: np.pad(convolve(data, detector, reached), [(0, 0), (0, 0), (reached.start,) * 2]),
         lambda data: convolve(data[..., reached], reached, detector),
     )
@@ -143,7 +143,7 @@ def _matrices(geometry: Geometry, upright: Upright | None, before: int) -> Array
     return np.stack([ray, rows, depth], axis=1) / np.sqrt(radius * upright.radius)[..., None]
 
 
-def _backprojection(geometry: Geometry, upright: Upright | None, ramp: RampFilter, threads: int) -> Step:
+def _backprojection(geometry: Geometry, upright: Upright | None, ramp: RampFilter, threads: int) -> LinearMap:
     """Give each voxel the sum of the views at its shadow, over the square of its depth. The detector is upright."""
     matrices, shape, coupled = _matrices(geometry, upright, ramp.before), geometry.shape, bool(upright)
     n_views, rows, helix = len(matrices), shape[-2], (upright and upright.helix) or NO_HELIX
@@ -170,7 +170,7 @@ def _backprojection(geometry: Geometry, upright: Upright | None, ramp: RampFilte
         run(np.moveaxis(volume, 0, 2).copy(), views, True)
         return np.moveaxis(views, 2, 0)
 
-    return Step(apply, transpose)
+    return LinearMap(apply, transpose)
 
 
 @kernel

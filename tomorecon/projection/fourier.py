@@ -6,6 +6,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import fft
 
+from tomorecon.arrays import Array
 from tomorecon.errors import InputError
 from tomorecon.geometry.base import Geometry, beam_of
 from tomorecon.machine.threads import spread
@@ -20,7 +21,6 @@ from tomorecon.projection.kernels.gridding import (
     weight_tables,
 )
 from tomorecon.projection.kernels.simd import aligned_empty
-from tomorecon.signals.arrays import Array
 
 FOURIER = "fourier"
 # Cycles a sample. Linear interpolation, which this imitates, lets through this much beyond the Nyquist limit.

@@ -9,6 +9,7 @@ from functools import cache, partial
 import numpy as np
 from scipy.sparse import csr_array
 
+from tomorecon.arrays import Array
 from tomorecon.errors.checks import choose
 from tomorecon.geometry.base import Geometry, beam_of, check_geometry
 from tomorecon.geometry.coupled import cone_of
@@ -31,7 +32,6 @@ from tomorecon.projection.kernels.rays import (
     store_weights,
 )
 from tomorecon.projection.kernels.simd import convert, item, lane, ramp, store
-from tomorecon.signals.arrays import Array
 
 _ENTRY_COST = 50  # in pixel updates
 

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike, DTypeLike
 from scipy.sparse import csr_array
 from scipy.sparse.linalg import LinearOperator
 
+from tomorecon.arrays import Array, real_array, unmasked
 from tomorecon.errors import InputError
 from tomorecon.errors.checks import choose
 from tomorecon.geometry.base import Geometry, beam_of, check_geometry
@@ -25,7 +26,6 @@ from tomorecon.projection.kernels.quarters import QuarterProjector
 from tomorecon.projection.kernels.rays import MODELS, Rays, describe
 from tomorecon.projection.kernels.resampling import ResamplingProjector
 from tomorecon.projection.matrix import matrix_rows
-from tomorecon.signals.arrays import Array, real_array, unmasked
 
 PROJECTOR_MODELS = {**MODELS, FOURIER: None}
 

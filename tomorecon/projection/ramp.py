@@ -6,10 +6,10 @@ from collections.abc import Callable
 import numpy as np
 from scipy import fft
 
+from tomorecon.arrays import Array
 from tomorecon.geometry.base import Geometry, beam_of
 from tomorecon.machine.threads import spread
 from tomorecon.projection.coverage import ray_coverage
-from tomorecon.signals.arrays import Array
 
 # Windows on the ramp, as functions of the frequency in cycles per bin (0 to 1/2).
 FILTERS: dict[str, Callable[[Array], Array]] = {

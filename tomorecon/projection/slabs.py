@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tomorecon.arrays import Array
 from tomorecon.geometry.base import Geometry, beam_of
 from tomorecon.geometry.coupled import cone_of, overlap
 from tomorecon.projection.cone.fdk import batch_values
 from tomorecon.projection.kernels.layout import LANES
-from tomorecon.signals.arrays import Array
 
 _OVERLAP = 4  # coupled slices that are solved on each side of a slab, beyond a method's own halo
 _STREAMED_SLICES = 256  # more would be no faster, and a crash loses them

@@ -2,25 +2,25 @@
 
 from typing import Any
 
-from tomorecon.formats.writers.layout import Layout, Rows
+from tomorecon.arrays import Array
+from tomorecon.formats.writers.layout import Rows, VolumeLayout
 from tomorecon.formats.writers.window import Quantizer, choose_window
 from tomorecon.planning.plan import Plan
 from tomorecon.running.progress import Progress
 from tomorecon.settings.findings import Finding
 from tomorecon.settings.options import PixelOptions
-from tomorecon.signals.arrays import Array
 
 
-def layout_of(plan: Plan, options: PixelOptions) -> Layout:
+def layout_of(plan: Plan, options: PixelOptions) -> VolumeLayout:
     """Return the shape, the scale and the number type of a plan's result."""
     scale = plan.geometry.pixel_size, plan.slice_spacing, plan.unit
-    return Layout(plan.shape, *scale, options.dtype, options.window, plan.origin)
+    return VolumeLayout(plan.shape, *scale, options.dtype, options.window, plan.origin)
 
 
 class Encoding:
     """Gives the rows of a whole volume in the type of `layout`. Without a window, it first reads them to choose one."""
 
-    def __init__(self, layout: Layout, source: Rows, progress: Progress) -> None:
+    def __init__(self, layout: VolumeLayout, source: Rows, progress: Progress) -> None:
         self.layout, self._source, self._progress = layout, source, progress
         self._quantizer, self._done = None, 0
         if layout.dtype != "float32":

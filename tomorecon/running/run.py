@@ -12,13 +12,14 @@ from typing import Any
 
 import numpy as np
 
+from tomorecon.arrays import Array
 from tomorecon.corrections.overview import sample_digest
 from tomorecon.errors import InputError
 from tomorecon.errors.warning import warn
 from tomorecon.formats.readers.npy import sidecar
 from tomorecon.formats.record import parse_record
 from tomorecon.formats.scan import Guess, Scan
-from tomorecon.formats.writers.layout import Layout
+from tomorecon.formats.writers.layout import VolumeLayout
 from tomorecon.formats.writers.slices import SliceFolder
 from tomorecon.formats.writers.volumes import PIXEL
 from tomorecon.machine.memory import require_memory
@@ -35,8 +36,7 @@ from tomorecon.running.spool import needs_spool, spool
 from tomorecon.running.stage import Stage
 from tomorecon.running.verdict import judge_outcomes
 from tomorecon.settings.options import ReconstructSettings
-from tomorecon.settings.values import plain
-from tomorecon.signals.arrays import Array
+from tomorecon.settings.values import json_safe
 from tomorecon.solvers.result import Result
 
 
@@ -113,7 +113,7 @@ class Run:
             self._adopt()
         digest = sample_digest(scan) if stage.outcomes or finished else self._plan.digest
         identity = records.identity(scan, settings.scan, settings.solver, digest)
-        identity["options"] |= {name: plain(value) for name, value in settings.storing.changed().items()}
+        identity["options"] |= {name: json_safe(value) for name, value in settings.storing.changed().items()}
         if isinstance(output.format, SliceFolder):  # the only format that the name alone does not tell
             identity["options"]["output"] = "a folder"
         if stage.outcomes:
@@ -149,7 +149,7 @@ class Run:
 
     def _record(self, encoding: Encoding) -> dict[str, Any]:
         described = records.describe_plan(self._plan, self._solver, self._settings.solver) | encoding.describe()
-        described["settings"] |= {name: plain(value) for name, value in self._settings.storing.values().items()}
+        described["settings"] |= {name: json_safe(value) for name, value in self._settings.storing.values().items()}
         return records.stamp("result") | described | {"seconds": round(time.perf_counter() - self._began, 3)}
 
     def _compute(
@@ -204,7 +204,11 @@ def _stored_record(output: Path, resume: bool, overwrite: bool) -> dict[str, Any
 
 
 def _finished(output: Output, record: dict[str, Any]) -> Result:
-    place = (output.path, Layout(tuple(record["shape"]), dtype=record.get("dtype", "float32")), record["data_offset"])
+    place = (
+        output.path,
+        VolumeLayout(tuple(record["shape"]), dtype=record.get("dtype", "float32")),
+        record["data_offset"],
+    )
     if output.format.checksum(*place) != record["checksum"]:
         raise InputError(f"{output.path} has changed since it was written. Give --overwrite, without --resume.")
     outcome = {

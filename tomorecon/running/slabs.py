@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from tomorecon.arrays import Array
 from tomorecon.errors import InputError
 from tomorecon.planning.methods import Method
 from tomorecon.planning.plan import Plan
@@ -17,7 +18,6 @@ from tomorecon.planning.solver import Solver, direct_result
 from tomorecon.projection.slabs import Slab
 from tomorecon.running.verdict import inspect_slab
 from tomorecon.settings.options import SolverSettings
-from tomorecon.signals.arrays import Array
 from tomorecon.solvers.engine.driver import Callback, Ticker
 from tomorecon.solvers.result import History, Result, overall_reason
 

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from tomorecon.arrays import Array
 from tomorecon.corrections.steps import as_slice
 from tomorecon.formats.frames import BY_SLICE, Oriented
 from tomorecon.formats.scan import Frames, exposures, with_exposures
@@ -16,7 +17,6 @@ from tomorecon.planning.plan import Plan
 from tomorecon.planning.reading import chunk_shape
 from tomorecon.running.files import move, require_space, sync
 from tomorecon.running.progress import Progress
-from tomorecon.signals.arrays import Array
 
 NAMES = ("views", "flats", "darks")
 

@@ -19,11 +19,12 @@ from typing import Any
 
 import numpy as np
 
+from tomorecon.arrays import Array
 from tomorecon.errors import InputError
 from tomorecon.formats.readers.npy import sidecar
 from tomorecon.formats.record import parse_record
 from tomorecon.formats.writers.folders import LITTER
-from tomorecon.formats.writers.layout import Layout
+from tomorecon.formats.writers.layout import VolumeLayout
 from tomorecon.formats.writers.preview import SHIFTS_TAG, preview_path, write_preview
 from tomorecon.formats.writers.volumes import NPY, PIXEL, BlockFormat
 from tomorecon.running import files, spool
@@ -31,7 +32,6 @@ from tomorecon.running.encoding import Encoding
 from tomorecon.running.files import Journal, PathLike, move, remove, require_space, sync, sync_tree, write_json
 from tomorecon.running.output import Output
 from tomorecon.running.slabs import Outcome
-from tomorecon.signals.arrays import Array
 
 # In the order of their removal: without run.json, the rest is never taken for work.
 _WORK = ["run.json", "run.json.draft", "ready", "volume.part", "header.bin", "slabs.jsonl"]
@@ -88,21 +88,21 @@ class Stage:
                     if spent:
                         self.folder.rmdir()
 
-    def converts(self, layout: Layout) -> bool:
+    def converts(self, layout: VolumeLayout) -> bool:
         """Say whether the output is made from the staged volume, instead of being it."""
         return layout.dtype != "float32" or not isinstance(self.output.format, BlockFormat)
 
-    def room_needed(self, layout: Layout) -> int:
+    def room_needed(self, layout: VolumeLayout) -> int:
         """Return the bytes of disk that the run has yet to fill. The staged file takes its room as slabs arrive."""
-        staged = NPY.size(Layout(layout.shape))
+        staged = NPY.size(VolumeLayout(layout.shape))
         done = sum(outcome["span"][1] - outcome["span"][0] for outcome in self.outcomes)
         return staged - staged // layout.slices * done + self.converts(layout) * self.output.format.size(layout)
 
-    def begin(self, run: dict[str, Any], layout: Layout) -> None:
+    def begin(self, run: dict[str, Any], layout: VolumeLayout) -> None:
         """Start afresh."""
         self._clear()
         self.outcomes = []
-        format, staged, what = self.output.format, Layout(layout.shape), f"A volume of shape {layout.shape}"
+        format, staged, what = self.output.format, VolumeLayout(layout.shape), f"A volume of shape {layout.shape}"
         what += ", with the float32 copy from which it is made," * self.converts(layout)
         require_space(self.folder, self.room_needed(layout), what, largest=NPY.size(staged))
         if isinstance(format, BlockFormat) and not self.converts(layout):
@@ -156,7 +156,7 @@ class Stage:
         path, product, text = self.output.path, self._product(), json.dumps(record)
         require_space(self.folder, 2 * len(text), "Finishing the volume, which --resume can do later,")
         self.output.format.embed(product, text)
-        write_preview(self.folder / "preview.part", self.rows, Layout(self.run["shape"]).slices, path)
+        write_preview(self.folder / "preview.part", self.rows, VolumeLayout(self.run["shape"]).slices, path)
         pictures = {"preview.part": ""}
         if record["shifts"]:
             from tomorecon.formats.writers.figures import write_shifts  # Matplotlib is slow to import

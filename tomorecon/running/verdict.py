@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from tomorecon.objects.materials import stray_share
+from tomorecon.arrays import Array
+from tomorecon.filters.profiles import noise_level, smooth_energies, some_views
 from tomorecon.planning.choices.objects import MATERIALS
 from tomorecon.planning.solver import Solver
 from tomorecon.settings.findings import Finding
-from tomorecon.signals.arrays import Array
-from tomorecon.signals.profiles import noise_level, smooth_energies, some_views
 from tomorecon.solvers.result import Result
+from tomorecon.specimen.materials import stray_share
 
 RESIDUAL = Finding(
     "solver-residual",

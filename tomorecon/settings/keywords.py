@@ -1,4 +1,4 @@
-"""The workflows' options, for type checkers. scripts/write_keywords.py makes this from `options.py`."""
+"""The workflows' options, for type checkers. scripts/maintenance/write_keywords.py writes this file."""
 
 from collections.abc import Sequence
 from typing import Any, TypedDict

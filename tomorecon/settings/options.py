@@ -315,7 +315,7 @@ class SolverSettings(Options):
 
 
 @dataclass(frozen=True)
-class LayoutSettings(Options):
+class AcquisitionSettings(Options):
     """The geometry of a scan that is yet to be made"""
 
     detector: DetectorOptions
@@ -328,7 +328,7 @@ class ProblemSettings(Options):
     """A simulated problem"""
 
     content: PhantomOptions
-    layout: LayoutSettings
+    layout: AcquisitionSettings
 
 
 # What each command takes.
@@ -353,7 +353,7 @@ class SimulateSettings(Options):
 
 @dataclass(frozen=True)
 class MatrixSettings(Options):
-    layout: LayoutSettings
+    layout: AcquisitionSettings
     writing: OutputOptions
 
 

@@ -87,14 +87,14 @@ def flag(name: str) -> str:
     return "--" + name.replace("_", "-")
 
 
-def plain(value: Any) -> Any:
+def json_safe(value: Any) -> Any:
     """Return an option's value as JSON can hold it."""
     if isinstance(value, slice):
         return ":".join("" if end is None else str(end) for end in (value.start, value.stop, value.step))
     if isinstance(value, os.PathLike):
         return os.fspath(value)
     if isinstance(value, tuple | list):
-        return [plain(item) for item in value]
+        return [json_safe(item) for item in value]
     if isinstance(value, float) and abs(value) == float("inf"):
         return str(value)
     if value is None or isinstance(value, str | bool | int | float):

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from tomorecon.arrays import Array
 from tomorecon.errors import InputError
-from tomorecon.signals.arrays import Array
 
 
 def add_gaussian_noise(sinogram: Array, level: float, rng: np.random.Generator) -> Array:

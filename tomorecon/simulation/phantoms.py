@@ -7,16 +7,16 @@ from typing import Protocol
 
 import numpy as np
 
+from tomorecon.arrays import Array
 from tomorecon.errors import InputError
 from tomorecon.errors.checks import unknown
 from tomorecon.geometry.base import Geometry, beam_of
 from tomorecon.geometry.coupled import cone_of
 from tomorecon.machine.threads import spread, thread_count
 from tomorecon.projection.projector import Projector
-from tomorecon.signals.arrays import Array
 from tomorecon.simulation.shapes import KINDS, Shape
-from tomorecon.text.cells import Row, read_rows
-from tomorecon.text.numerals import parse_number
+from tomorecon.textfiles.cells import Row, read_rows
+from tomorecon.textfiles.numerals import parse_number
 
 # Each table's field of view, in its own unit of length.
 _TABLE_WIDTHS = {"head": 63 * 0.29, "shepp-logan": 2.0, "modified-shepp-logan": 2.0}

@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy.sparse import csr_array
 
+from tomorecon.arrays import Array
 from tomorecon.errors.checks import check_integer, check_number
 from tomorecon.geometry import ParallelBeam
 from tomorecon.geometry.base import Geometry
 from tomorecon.plotting import drawing
 from tomorecon.projection.matrix import system_matrix
-from tomorecon.signals.arrays import Array
 from tomorecon.simulation.noise import add_gaussian_noise
 from tomorecon.simulation.phantoms import named_phantom
 

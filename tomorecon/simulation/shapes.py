@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tomorecon.arrays import Array
 from tomorecon.geometry.base import Lines
 from tomorecon.geometry.coupled import Bundle
-from tomorecon.signals.arrays import Array
 
 
 class _Region(NamedTuple):

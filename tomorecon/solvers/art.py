@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from tomorecon.arrays import Array
 from tomorecon.errors import InputError
 from tomorecon.errors.checks import check_integer, choose
 from tomorecon.machine.compiled import kernel
 from tomorecon.machine.threads import spread
-from tomorecon.signals.arrays import Array
-from tomorecon.solvers.engine.driver import Callback, Step, iterate
+from tomorecon.solvers.engine.driver import Callback, Iterate, iterate
 from tomorecon.solvers.engine.system import System, ratio
 from tomorecon.solvers.result import Result
 from tomorecon.solvers.rules.constraints import Constraint
@@ -96,7 +96,7 @@ def art(
     return result if grazing else warn_of_grazing(system, result)
 
 
-def _steps(system: System, order: _Order, relaxation: float, rng: np.random.Generator) -> Iterator[Step]:
+def _steps(system: System, order: _Order, relaxation: float, rng: np.random.Generator) -> Iterator[Iterate]:
     n_rays, n_pixels = system.operator.shape
     weights = np.ones_like(system.b[:1]) if system.weights is None else system.weights
     steps = relaxation * ratio(weights, weights.max(axis=1, keepdims=True))
@@ -113,7 +113,7 @@ def _steps(system: System, order: _Order, relaxation: float, rng: np.random.Gene
             task = partial(_sweep, x, system.b, steps, lower, upper, rays, rows.indptr, rows.indices, rows.data)
             spread(task, system.count, system.threads, system.count * rows.nnz * 20)
         system.feasible.apply_functions(x)
-        yield Step(x, system.residual(x), {"relaxation": np.array(relaxation)})
+        yield Iterate(x, system.residual(x), {"relaxation": np.array(relaxation)})
 
 
 @kernel

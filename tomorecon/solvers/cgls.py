@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tomorecon.errors.checks import check_number
-from tomorecon.solvers.engine.driver import Callback, Step, iterate
+from tomorecon.solvers.engine.driver import Callback, Iterate, iterate
 from tomorecon.solvers.engine.system import System, ratio
 from tomorecon.solvers.engine.vectors import add_scaled
 from tomorecon.solvers.result import Result
@@ -63,7 +63,7 @@ def cgls(
     )
 
 
-def _steps(system: System, shift: float) -> Iterator[Step]:
+def _steps(system: System, shift: float) -> Iterator[Iterate]:
     operator, threads = system.operator, system.threads
     x, residual = system.start()
     direction = operator.adjoint(system.weighted(residual)) - shift * x
@@ -78,5 +78,5 @@ def _steps(system: System, shift: float) -> Iterator[Step]:
         if shift:
             gradient -= shift * x
         slope, previous = system.dots(gradient, gradient), slope
-        yield Step(x, residual, converged=slope <= floor)
+        yield Iterate(x, residual, converged=slope <= floor)
         direction = add_scaled(gradient, ratio(slope, previous) * (slope > floor), direction, threads)

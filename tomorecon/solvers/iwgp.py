@@ -12,12 +12,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from tomorecon.arrays import Array
 from tomorecon.errors import InputError
 from tomorecon.errors.checks import check_number, choose
 from tomorecon.errors.warning import warn
-from tomorecon.signals.arrays import Array
 from tomorecon.solvers.engine import vectors
-from tomorecon.solvers.engine.driver import Callback, Step, iterate
+from tomorecon.solvers.engine.driver import Callback, Iterate, iterate
 from tomorecon.solvers.engine.spectral import squared_norm
 from tomorecon.solvers.engine.system import System
 from tomorecon.solvers.result import Result
@@ -132,7 +132,7 @@ class _Options:
     coupled: bool  # the constraint is more than a bound on each coefficient
 
 
-def _steps(system: System, chosen: dict[str, Array], options: _Options, refitting: Array) -> Iterator[Step]:
+def _steps(system: System, chosen: dict[str, Array], options: _Options, refitting: Array) -> Iterator[Iterate]:
     operator = system.operator
     if "tau" not in chosen and options.transform.of_image:
         strength = 0.53 * operator.pixels**0.125  # more coefficients give noise more chances to pass
@@ -168,7 +168,7 @@ def _steps(system: System, chosen: dict[str, Array], options: _Options, refittin
         refitting[:] = [each.refitting for each in slices]
         optimality = np.array([each.optimality for each in slices])
         series = {"objective": np.array([each.objectives[-1] for each in slices]), "optimality": optimality}
-        yield Step(x, residual, series, converged=optimality <= options.tolerance)
+        yield Iterate(x, residual, series, converged=optimality <= options.tolerance)
 
 
 class _Slice:

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from tomorecon.arrays import Array
 from tomorecon.errors import InputError
-from tomorecon.signals.arrays import Array
-from tomorecon.solvers.engine.driver import Callback, Step, iterate
+from tomorecon.solvers.engine.driver import Callback, Iterate, iterate
 from tomorecon.solvers.engine.system import System, ratio, reciprocal
 from tomorecon.solvers.engine.vectors import column
 from tomorecon.solvers.result import Result
@@ -78,7 +78,7 @@ def mlem(
     return iterate(system, steps, iterations=iterations, stop=stop, reference=reference, callback=callback)
 
 
-def _steps(system: System, count: int) -> Iterator[Step]:
+def _steps(system: System, count: int) -> Iterator[Iterate]:
     parts = [
         (part, reciprocal(part.operator.adjoint(part.weighted(np.ones_like(part.b[:1])))))
         for part in system.subsets(count)
@@ -101,7 +101,7 @@ def _steps(system: System, count: int) -> Iterator[Step]:
             x = system.feasible.project(np.multiply(factor, x, out=factor))
             x[x < 1e-20 * x.max(axis=1, keepdims=True)] = 0  # subnormal numbers are very slow
         expected = system.operator.forward(x)
-        yield Step(x, system.b - expected, {"objective": _divergence(system, expected)})
+        yield Iterate(x, system.b - expected, {"objective": _divergence(system, expected)})
 
 
 def _divergence(system: System, expected: Array) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tomorecon.solvers.engine import vectors
-from tomorecon.solvers.engine.driver import Callback, Step, iterate
+from tomorecon.solvers.engine.driver import Callback, Iterate, iterate
 from tomorecon.solvers.engine.system import System
 from tomorecon.solvers.result import Result
 from tomorecon.solvers.rules.constraints import Constraint
@@ -72,7 +72,7 @@ def os_sart(
     return iterate(system, steps, iterations=iterations, stop=stop, reference=reference, callback=callback)
 
 
-def _steps(system: System, count: int, relaxation: float) -> Iterator[Step]:
+def _steps(system: System, count: int, relaxation: float) -> Iterator[Iterate]:
     parts = [(part, named_weights(part.operator, part.weights, "sart")) for part in system.subsets(count)]
     step, no_momentum = np.full(system.count, relaxation), np.zeros(system.count)
     x, feasible = system.start()[0], system.feasible
@@ -82,4 +82,4 @@ def _steps(system: System, count: int, relaxation: float) -> Iterator[Step]:
             start, bounds = (x, x, no_momentum), (feasible.lower, feasible.upper)
             x = vectors.advance(gradient, step, weights.pixels.diagonal, start, bounds, system.threads)
             feasible.apply_functions(x)
-        yield Step(x, system.residual(x), {"relaxation": step})
+        yield Iterate(x, system.residual(x), {"relaxation": step})

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from tomorecon.arrays import Array
 from tomorecon.plotting import drawing
-from tomorecon.signals.arrays import Array
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from tomorecon.arrays import Array
 from tomorecon.errors import InputError
 from tomorecon.errors.checks import check_integer, check_number
-from tomorecon.signals.arrays import Array
 from tomorecon.solvers.engine import vectors
-from tomorecon.solvers.engine.driver import Callback, Step, iterate
+from tomorecon.solvers.engine.driver import Callback, Iterate, iterate
 from tomorecon.solvers.engine.spectral import squared_norm
 from tomorecon.solvers.engine.system import System, ratio
 from tomorecon.solvers.result import Result
@@ -119,7 +119,7 @@ def _factors(k: Array, gamma: float) -> tuple[Array, Array]:
 
 def _steps(
     system: System, chosen: dict[str, Array], transform: Transform, gamma: float, tolerance: float, cold: bool = False
-) -> Iterator[Step]:
+) -> Iterator[Iterate]:
     norm = squared_norm(system)
     scale = 1 / np.where(norm > 0, norm, 1)
     if "sparsity" not in chosen:
@@ -139,7 +139,7 @@ def _steps(
         settled = system.data_norms(residual - residual_before) <= _SETTLED * tolerance * misfit
         del residual_before
         converged = (misfit <= tolerance * size) | (settled & was_settled)
-        yield Step(x, residual, {"objective": misfit**2 / 2}, converged)
+        yield Iterate(x, residual, {"objective": misfit**2 / 2}, converged)
         k, was_settled = k + 1, settled
         # With noise or a wrong support, unchecked momentum never settles, and in the end diverges.
         guarded |= (misfit > size) | (done >= _UNGUARDED_ITERATIONS)

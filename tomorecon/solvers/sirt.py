@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from tomorecon.arrays import Array
 from tomorecon.errors import InputError
 from tomorecon.errors.checks import check_number
-from tomorecon.signals.arrays import Array
 from tomorecon.solvers.engine import vectors
-from tomorecon.solvers.engine.driver import Callback, Step, iterate
+from tomorecon.solvers.engine.driver import Callback, Iterate, iterate
 from tomorecon.solvers.engine.system import System, ratio
 from tomorecon.solvers.result import Result
 from tomorecon.solvers.rules.constraints import Constraint
@@ -134,7 +134,7 @@ class Momentum:
 
 def _steps(
     system: System, weighting: Weighting, rule: Rule, fixed: bool, momentum: bool, known_radius: float | None
-) -> Iterator[Step]:
+) -> Iterator[Iterate]:
     weights = make_weights(system, weighting)
     rays, pixels, threads = weights.rays, weights.pixels, system.threads
 
@@ -163,7 +163,7 @@ def _steps(
             x_before, residual_before = x, residual
         misfit = np.sqrt(rays.squares(system, residual) / size)
         overstepping = fixed and step * radius() > (4 / 3 if momentum else 2)
-        yield Step(x, residual, {"relaxation": step}, misfit=misfit, overstepping=overstepping)
+        yield Iterate(x, residual, {"relaxation": step}, misfit=misfit, overstepping=overstepping)
         k += 1
         if momentum:
             beta = nesterov.next(misfit)

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from tomorecon.arrays import Array
 from tomorecon.errors import InputError
 from tomorecon.errors.checks import check_integer, check_number
-from tomorecon.signals.arrays import Array
-from tomorecon.solvers.engine.driver import Callback, Step, Ticker, iterate
+from tomorecon.solvers.engine.driver import Callback, Iterate, Ticker, iterate
 from tomorecon.solvers.engine.system import System
 from tomorecon.solvers.result import Result
 from tomorecon.solvers.rules.bases import image_shape
@@ -111,7 +111,7 @@ def tv(
     penalty = Penalty(system, image_shape(system, shape), dimensions == 3, check_number("huber", huber, minimum=0))
     watched = tolerance is not None or bool(parse_stop(stop)) or not isinstance(callback, Ticker | None)
 
-    def steps(system: System) -> Iterator[Step]:
+    def steps(system: System) -> Iterator[Iterate]:
         if "weight" not in chosen:
             chosen["weight"] = _automatic_weight(system, penalty)
         yield from _steps(system, penalty, chosen["weight"], tolerance, lambda k: watched or k == iterations)
@@ -136,7 +136,7 @@ def _automatic_weight(system: System, penalty: Penalty) -> Array:
 
 def _steps(
     system: System, penalty: Penalty, weight: Array, tolerance: float | None, exact: Callable[[int], bool]
-) -> Iterator[Step]:
+) -> Iterator[Iterate]:
     # Splitting needs a convex set and a unique minimiser, and it would throw away a good start.
     suits = system.operator.tomographic and min(penalty.shape) >= _NARROWEST and weight.any()
     if suits and not system.feasible.functions and not system.warm and (metric := Metric(system, penalty)).gain > 0:

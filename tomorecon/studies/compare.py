@@ -9,6 +9,7 @@ from typing import Any, Unpack
 
 import numpy as np
 
+from tomorecon.arrays import Array
 from tomorecon.errors import InputError
 from tomorecon.errors.checks import choose, unknown
 from tomorecon.planning.methods import AUTO, METHODS, Method
@@ -21,13 +22,12 @@ from tomorecon.running.progress import showing
 from tomorecon.settings import options as groups
 from tomorecon.settings.keywords import CompareKeywords
 from tomorecon.settings.signatures import takes
-from tomorecon.settings.values import check_names, flag, number_or_other, plain
-from tomorecon.signals.arrays import Array
+from tomorecon.settings.values import check_names, flag, json_safe, number_or_other
 from tomorecon.simulation.problems import Problem, head_geometry
 from tomorecon.solvers.rules.weighting import WEIGHTINGS
 from tomorecon.studies import report
 from tomorecon.studies.metrics import image_metrics
-from tomorecon.studies.subjects import Known, Measured, Subject, Task, held_out
+from tomorecon.studies.subjects import Measured, Simulated, Subject, Task, held_out
 from tomorecon.studies.trials import run_trial
 from tomorecon.workflows.given import open_given
 from tomorecon.workflows.simulate import Simulation
@@ -93,7 +93,7 @@ def compare(
         ranked = sorted(entries, key=lambda entry: (entry.trial.diverged, entry.trial.best_error))
         if output is not None:
             record = stamp("comparison") | {
-                "settings": {name: plain(value) for name, value in options.items() if value is not None},
+                "settings": {name: json_safe(value) for name, value in options.items() if value is not None},
                 "geometry": describe_geometry(subject.geometry),
                 "facts": facts,
                 **describe_findings(subject.findings),
@@ -210,7 +210,7 @@ def _open(
         subject = Measured(scan, settings, held, [method.halo for method in methods.values()])
         split = f"Solved with {subject.n_used} views, and judged on the other {subject.n_held}"
         return subject, [subject.source, split, *subject.facts], {"model": "linear", "iterations": _SCAN_ITERATIONS}
-    return Known(problem), facts, {"model": "line" if standard else "linear", "iterations": _PHANTOM_ITERATIONS}
+    return Simulated(problem), facts, {"model": "line" if standard else "linear", "iterations": _PHANTOM_ITERATIONS}
 
 
 def _simulate(settings: groups.ProblemSettings) -> tuple[Problem, list[str], bool]:

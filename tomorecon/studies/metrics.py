@@ -3,7 +3,7 @@
 import numpy as np
 from skimage.metrics import peak_signal_noise_ratio, structural_similarity
 
-from tomorecon.signals.arrays import Array
+from tomorecon.arrays import Array
 
 
 def relative_error(values: Array, truth: Array) -> float:

@@ -5,9 +5,9 @@ from collections.abc import Mapping, Sequence
 from html import escape
 from typing import Any
 
+from tomorecon.arrays import Array
 from tomorecon.formats.writers import figures
 from tomorecon.plotting.drawing import grey_window, sizes
-from tomorecon.signals.arrays import Array
 from tomorecon.studies.columns import tabulate
 from tomorecon.studies.verdict import Row, error_of, name_of, verdict
 

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from tomorecon.arrays import Array
 from tomorecon.formats.writers import figures
 from tomorecon.plotting.drawing import grey_window
 from tomorecon.running.files import remove
-from tomorecon.signals.arrays import Array
-from tomorecon.studies.study_file import Run, Study
+from tomorecon.studies.study_file import Study, StudyRun
 
 Measures = Mapping[str, Mapping[str, Any]]  # of each run, by its key
 
@@ -53,7 +53,7 @@ def picture_of(x: Array) -> Array:
     return np.stack([whole, image[top : top + whole.shape[0], left : left + whole.shape[1]]])
 
 
-def choose_shown(plan: Study, measures: Measures | None = None) -> list[Run]:
+def choose_shown(plan: Study, measures: Measures | None = None) -> list[StudyRun]:
     """Return the runs to draw: all methods on as many problems as fit, or else some methods, with the best."""
     seed = plan.runs[0].case.get("seed")
     runs = [run for run in plan.runs if run.case.get("seed") == seed]
@@ -66,7 +66,7 @@ def choose_shown(plan: Study, measures: Measures | None = None) -> list[Run]:
     return [runs[at] for at in sorted(places)]
 
 
-def draw(plan: Study, shown: Sequence[tuple[Run, Array]], rows: Measures, caveat: str) -> Figure:
+def draw(plan: Study, shown: Sequence[tuple[StudyRun, Array]], rows: Measures, caveat: str) -> Figure:
     """Draw the pictures in one grey window, each under what sets it apart and its error."""
     detailed = any(len(picture) > 1 for _, picture in shown)
     side = max(_SMALLEST_PANEL, *(max(picture.shape) for _, picture in shown))

@@ -9,11 +9,11 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from tomorecon.arrays import Array
 from tomorecon.formats.writers import figures
 from tomorecon.formats.writers.tables import write_csv
 from tomorecon.plotting.drawing import grey_window
 from tomorecon.running.files import write_json
-from tomorecon.signals.arrays import Array
 from tomorecon.studies.page import page
 from tomorecon.studies.trials import Trial
 from tomorecon.studies.verdict import setting_of

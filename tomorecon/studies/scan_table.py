@@ -8,13 +8,13 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from tomorecon.arrays import Array
 from tomorecon.corrections.overview import sample_digest
 from tomorecon.errors import InputError
 from tomorecon.formats.scan import Scan
 from tomorecon.planning.records import identity
 from tomorecon.settings import options as groups
-from tomorecon.settings.values import number_or_other, plain
-from tomorecon.signals.arrays import Array
+from tomorecon.settings.values import json_safe, number_or_other
 from tomorecon.studies.subjects import held_out
 from tomorecon.workflows.given import open_given
 
@@ -50,7 +50,7 @@ def preparations(cases: Sequence[Mapping[str, Any]], folder: Path) -> list[Prepa
             opened[way] = scan, implied, held_out(scan.shape[1], selections), data
         scan, implied, held, data = opened[way]
         settings = groups.ScanSettings.pick(implied | own)
-        options = {name: plain(value) for name, value in settings.changed().items() if name not in _OPENING}
+        options = {name: json_safe(value) for name, value in settings.changed().items() if name not in _OPENING}
         same = json.dumps([data, options], sort_keys=True).encode() + held.tobytes()
         found.append(Preparation(scan, settings, held, hashlib.sha256(same).hexdigest()))
     return found

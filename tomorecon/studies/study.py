@@ -25,10 +25,10 @@ from tomorecon.settings.signatures import takes
 from tomorecon.studies.metrics import image_metrics
 from tomorecon.studies.pictures import Pictures, choose_shown, draw, picture_of
 from tomorecon.studies.scan_table import Preparation
-from tomorecon.studies.study_file import Run, Study, read_study
+from tomorecon.studies.study_file import Study, StudyRun, read_study
 from tomorecon.studies.study_plot import plot
 from tomorecon.studies.study_tables import Row, caveat_of, gather, make_rows, summarize
-from tomorecon.studies.subjects import Known, Measured, Subject
+from tomorecon.studies.subjects import Measured, Simulated, Subject
 from tomorecon.studies.trials import run_trial
 from tomorecon.workflows.simulate import Simulation
 
@@ -173,7 +173,7 @@ class _Sweep:
         pictures.clear()
         journal.append(stamp("study"))
 
-    def _compute(self, runs: list[Run], drawn: Collection[str]) -> Iterator[Row]:
+    def _compute(self, runs: list[StudyRun], drawn: Collection[str]) -> Iterator[Row]:
         cluster = self._cluster
         if cluster and (problem := cluster.unseen(sorted({file for run in runs for file in run.files}))):
             raise InputError(problem)
@@ -181,7 +181,7 @@ class _Sweep:
         if not self._plan.measured:
             yield from spread(_Job(self._threads, self._sirt, drawn, {}), runs)
             return
-        waiting: dict[Any, list[Run]] = {}
+        waiting: dict[Any, list[StudyRun]] = {}
         for run in runs:
             waiting.setdefault(run.problem, []).append(run)
         halos = {METHODS[run.solver.chosen.method].halo for run in runs if run.solver.chosen.method in METHODS}
@@ -202,7 +202,7 @@ class _Job:
         self._threads, self._sirt, self._drawn, self._prepared = threads, sirt, drawn, prepared
         self._last: tuple[Any, Any] = (None, None)
 
-    def __call__(self, run: Run) -> Row:
+    def __call__(self, run: StudyRun) -> Row:
         subject, given = self._subject(run), run.solver.changed()
         options = run.solver.pick({"momentum": True} | given) if self._sirt and "method" not in given else run.solver
         task = subject.task(options, self._threads)
@@ -228,12 +228,12 @@ class _Job:
             entry["picture"] = picture_of(task.crop(np.full_like(result.x, np.nan) if trial.diverged else result.x))
         return entry
 
-    def _subject(self, run: Run) -> Subject:
+    def _subject(self, run: StudyRun) -> Subject:
         if isinstance(run.problem, Preparation):
             return self._prepared[run.problem.digest]
         settings, subject = self._last
         if settings is not run.problem:
-            subject = Known(Simulation(run.problem).problem())
+            subject = Simulated(Simulation(run.problem).problem())
             self._last = (run.problem, subject)
         return subject
 
@@ -242,7 +242,7 @@ def _notes(plan: Study, entries: Mapping[str, Row], rows: list[Row]) -> list[str
     return [*gather(plan, entries, "notes"), *filter(None, [caveat_of(plan, rows)])]
 
 
-def _check_runs(runs: list[Run]) -> None:
+def _check_runs(runs: list[StudyRun]) -> None:
     """Find a bad setting now, and not hours into the sweep."""
     first = runs[0].problem
     if isinstance(first, Preparation):

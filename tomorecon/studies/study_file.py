@@ -16,10 +16,10 @@ from tomorecon.errors import InputError
 from tomorecon.errors.checks import unknown
 from tomorecon.formats.record import FORMAT_VERSION, check_format_version
 from tomorecon.settings import options as groups
-from tomorecon.settings.values import Options, plain, text
+from tomorecon.settings.values import Options, json_safe, text
 from tomorecon.simulation.phantoms import PHANTOMS
 from tomorecon.studies.scan_table import Preparation, preparations
-from tomorecon.text.decoding import read_text
+from tomorecon.textfiles.decoding import read_text
 
 _TOP_KEYS = ("format_version", "name", "simulate", "scan", "reconstruct")
 _MOST_RUNS = 1_000_000
@@ -27,7 +27,7 @@ _LISTS = ("skip_views", "beam_hardening", "axes", "raw_shape", "angles")  # one 
 
 
 @dataclass(frozen=True)
-class Run:
+class StudyRun:
     """One method on one simulated problem, or on one preparation of a scan."""
 
     problem: groups.ProblemSettings | Preparation
@@ -46,7 +46,7 @@ class Run:
 @dataclass(frozen=True)
 class Study:
     name: str
-    runs: list[Run]
+    runs: list[StudyRun]
     swept: list[str]  # the problem's options that take several values, seeds aside
     measured: bool
 
@@ -97,16 +97,16 @@ def _expand(content: Mapping[str, Any], folder: Path, where: str) -> Study:
     runs, solvers = [], [groups.SolverSettings.pick(method) for _, method in methods]
     for subject, case, files, identity in (_scans if measured else _simulations)(problem, folder):
         for (words, method), solver in zip(methods, solvers, strict=True):
-            same = {name: plain(value) for name, value in (identity | method).items()}
+            same = {name: json_safe(value) for name, value in (identity | method).items()}
             key = hashlib.sha256(json.dumps(same, sort_keys=True).encode()).hexdigest()
-            runs.append(Run(subject, solver, case, method, words, files, key))
+            runs.append(StudyRun(subject, solver, case, method, words, files, key))
     swept = [name for name in problem if name != "seed" and len(_values(name, problem[name])) > 1]
     return Study(text("name", content.get("name", "Study")), runs, swept, measured)
 
 
 def cell(value: Any, between: str = ":") -> Any:
     """Return an option's value as a table holds it."""
-    value = plain(value)
+    value = json_safe(value)
     return between.join(map(str, value)) if isinstance(value, list) else value
 
 
@@ -151,7 +151,7 @@ def _methods(table: Mapping[str, Any]) -> list[tuple[dict[str, str], dict[str, A
         shown = swept if "label" in table else ["method", *(name for name in settings if name != "method")]
         words = {"label": text("label", table["label"])} if "label" in table else {}
         for name in shown:
-            value = plain(method.get(name, "default"))
+            value = json_safe(method.get(name, "default"))
             words[name] = value if name == "method" else name if value is True else f"{name}={value}"
         labelled.append((words, method))
     return labelled

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from tomorecon.studies.study_file import Run, Study, cell
+from tomorecon.studies.study_file import Study, StudyRun, cell
 
 Row = dict[str, Any]
 
@@ -60,12 +60,12 @@ def caveat_of(plan: Study, rows: list[Row]) -> str:
 
 def gather(plan: Study, entries: Mapping[str, Row], kind: str) -> list[str]:
     """Return each of the entries' "notes" or "doubts" once. One that holds for only some runs says for which."""
-    holders: dict[str, list[Run]] = {}
+    holders: dict[str, list[StudyRun]] = {}
     for run in plan.runs:
         for text in entries[run.key].get(kind, ()):
             holders.setdefault(text, []).append(run)
 
-    def values(runs: list[Run]) -> dict[str, list[str]]:
+    def values(runs: list[StudyRun]) -> dict[str, list[str]]:
         found = {f"{name}=": [str(run.case[name]) for run in runs] for name in plan.swept}
         return {name: list(dict.fromkeys(each)) for name, each in (found | {"": [run.label for run in runs]}).items()}
 

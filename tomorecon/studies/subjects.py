@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tomorecon.arrays import Array
 from tomorecon.errors import InputError
 from tomorecon.formats.scan import Guess, Scan
 from tomorecon.geometry.base import Geometry, beam_of
@@ -23,7 +24,6 @@ from tomorecon.projection.projector import Projector
 from tomorecon.projection.slabs import Slab
 from tomorecon.settings.findings import Finding
 from tomorecon.settings.options import ScanSettings, SolverSettings
-from tomorecon.signals.arrays import Array
 from tomorecon.simulation.problems import Problem
 from tomorecon.studies.metrics import relative_error
 
@@ -41,7 +41,7 @@ class Task(NamedTuple):
     guesses: list[Guess]
 
 
-class Known:
+class Simulated:
     """Simulated data. An image is judged by the truth."""
 
     def __init__(self, problem: Problem) -> None:
@@ -135,7 +135,7 @@ class Measured:
         return good, data.values[data.judging][:, self._held][good]
 
 
-Subject = Known | Measured
+Subject = Simulated | Measured
 
 
 def held_out(count: int, selections: Iterable[slice]) -> Array:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tomorecon.signals.arrays import Array
+from tomorecon.arrays import Array
 from tomorecon.solvers.result import Result
 from tomorecon.studies.subjects import Task
 

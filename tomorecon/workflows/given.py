@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from tomorecon.arrays import Array
 from tomorecon.errors import InputError
 from tomorecon.formats.scan import Guess, Scan, cropped, mounting_of, with_geometry
 from tomorecon.geometry.base import Geometry, check_geometry
@@ -13,7 +14,6 @@ from tomorecon.planning.plan import open_scan
 from tomorecon.plotting import drawing
 from tomorecon.projection.projector import Projector, check_stack
 from tomorecon.settings.options import ScanSettings
-from tomorecon.signals.arrays import Array
 from tomorecon.simulation.problems import Problem, unit_of
 
 if TYPE_CHECKING:

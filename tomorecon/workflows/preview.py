@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
+from tomorecon.arrays import Array
 from tomorecon.calibration.axis import Axis
 from tomorecon.corrections.steps import as_slice
 from tomorecon.corrections.survey import Survey
@@ -14,7 +15,6 @@ from tomorecon.planning.plan import Plan, begin_survey, make_plan, open_scan
 from tomorecon.running.progress import Progress
 from tomorecon.running.run import Run
 from tomorecon.settings.options import PhysicsOptions, ReconstructSettings, ScanSettings
-from tomorecon.signals.arrays import Array
 from tomorecon.solvers.result import Result
 
 # `begin_survey` reads none of these, so they may change without another survey.

@@ -8,6 +8,7 @@ from typing import Any, Unpack
 
 import numpy as np
 
+from tomorecon.arrays import Array, finite_array
 from tomorecon.errors import InputError
 from tomorecon.errors.checks import choose, unknown
 from tomorecon.errors.warning import warn
@@ -24,12 +25,11 @@ from tomorecon.running.progress import showing
 from tomorecon.settings import options as groups
 from tomorecon.settings.keywords import SimulateKeywords
 from tomorecon.settings.signatures import takes
-from tomorecon.settings.values import plain
-from tomorecon.signals.arrays import Array, finite_array
+from tomorecon.settings.values import json_safe
 from tomorecon.simulation import noise
 from tomorecon.simulation.phantoms import PHANTOMS, ImagePhantom, Phantom, is_shape_table, named_phantom, table_phantom
 from tomorecon.simulation.problems import Problem
-from tomorecon.text.tables import read_numbers
+from tomorecon.textfiles.tables import read_numbers
 
 _RAW_PHOTONS = 1e5
 _DARK_COUNT = 100
@@ -73,7 +73,9 @@ def simulate(
     simulation = Simulation(asked.problem, geometry, stored.raw, stored.slices)
     check_output(path, writing.overwrite, simulation.files)
     problem, geometry = simulation.problem(), simulation.geometry
-    settings = {name: plain(value) for name, value in asked.problem.content.values().items()} | {"note": problem.note}
+    settings = {name: json_safe(value) for name, value in asked.problem.content.values().items()} | {
+        "note": problem.note
+    }
 
     with showing(writing.quiet) as progress, staged(path.parent, path.name) as scratch:
         frames = geometry.n_angles + 2 * _REFERENCE_FRAMES * stored.raw

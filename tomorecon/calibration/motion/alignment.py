@@ -8,6 +8,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 
+from tomorecon.arrays import Array
 from tomorecon.calibration.extent import is_truncated
 from tomorecon.calibration.motion.drift import orbit, slow_terms
 from tomorecon.calibration.motion.heights import match_heights
@@ -16,7 +17,6 @@ from tomorecon.calibration.motion.views import Views, gather
 from tomorecon.corrections.steps import Block
 from tomorecon.geometry.base import Geometry
 from tomorecon.settings.findings import Finding
-from tomorecon.signals.arrays import Array
 
 TOO_LITTLE = Finding("alignment-impossible", "The views are too few, or show too little detail, to be aligned.")
 UNSETTLED = Finding(

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tomorecon.signals.arrays import Array
+from tomorecon.arrays import Array
 
 _TERMS = 12
 

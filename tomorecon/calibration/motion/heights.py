@@ -7,8 +7,8 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import linalg, ndimage
 
+from tomorecon.arrays import Array
 from tomorecon.calibration.motion.drift import slow_terms
-from tomorecon.signals.arrays import Array
 
 _SETTLED = 0.01  # pixels RMS
 _FEWEST_SAMPLES = 3  # independent ones, in the rows that two views share

@@ -5,6 +5,7 @@ import math
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from tomorecon.arrays import Array
 from tomorecon.calibration.extent import is_truncated
 from tomorecon.calibration.motion.alignment import FEWEST_RAYS, FEWEST_VIEWS
 from tomorecon.calibration.motion.drift import without_orbit
@@ -12,10 +13,9 @@ from tomorecon.calibration.motion.views import air_level
 from tomorecon.corrections.overview import tile_means
 from tomorecon.corrections.steps import angle_order
 from tomorecon.corrections.survey import Survey
+from tomorecon.filters.profiles import is_grainy, robust_std
 from tomorecon.formats.scan import stated_mounting
 from tomorecon.geometry.base import beam_of
-from tomorecon.signals.arrays import Array
-from tomorecon.signals.profiles import is_grainy, robust_std
 
 _PLACES = 256  # across a profile, at most
 _FEWEST_VIEWS, _FEWEST_ROWS = 2 * FEWEST_VIEWS, 10

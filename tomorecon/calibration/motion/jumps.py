@@ -10,11 +10,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
+from tomorecon.arrays import Array
 from tomorecon.calibration.fit import ramp_root
 from tomorecon.corrections.overview import tile_means
 from tomorecon.corrections.steps import by_angle, with_views
 from tomorecon.corrections.survey import FEWEST_RAYS, Survey
-from tomorecon.signals.arrays import Array
 
 _FEWEST_ROWS = 10
 _PLACES = 192  # across a view, at most

@@ -6,13 +6,13 @@ import math
 import numpy as np
 from scipy import linalg
 
+from tomorecon.arrays import Array
 from tomorecon.calibration.extent import widest_grid
 from tomorecon.calibration.fit import ramp_root
 from tomorecon.calibration.motion.drift import slow_terms
 from tomorecon.calibration.motion.views import Views
 from tomorecon.geometry.base import Geometry, beam_of
 from tomorecon.projection.projector import Projector
-from tomorecon.signals.arrays import Array
 
 _BANDS = 16  # of rows. Any weighted sum of rows is a sinogram too, and the projector is quickest on this many
 _FEWEST_ROWS = 5  # that can show a vertical shift

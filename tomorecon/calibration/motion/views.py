@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tomorecon.arrays import Array
 from tomorecon.corrections.steps import Block
 from tomorecon.geometry.base import Geometry
-from tomorecon.signals.arrays import Array
 
 _READ_VALUES = 2**22
 _EVEN = 0.1  # of the views' own variation

@@ -5,6 +5,7 @@ from typing import Self
 
 import numpy as np
 
+from tomorecon.arrays import Array
 from tomorecon.corrections.air import FAINT, Air, find_air
 from tomorecon.corrections.base import Correction
 from tomorecon.corrections.noise import SIGNIFICANT
@@ -12,12 +13,11 @@ from tomorecon.corrections.repairs.references import check_flats
 from tomorecon.corrections.repairs.views import WIDEST_STEP
 from tomorecon.corrections.steps import Block, by_angle, with_views
 from tomorecon.corrections.survey import FEWEST_RAYS, FEWEST_VIEWS, Survey
+from tomorecon.filters.binning import binned
+from tomorecon.filters.profiles import blur, robust_std, running_median
 from tomorecon.formats.scan import exposures
 from tomorecon.geometry.base import beam_of
 from tomorecon.settings.findings import Finding
-from tomorecon.signals.arrays import Array
-from tomorecon.signals.binning import binned
-from tomorecon.signals.profiles import blur, robust_std, running_median
 
 FADE = Finding(
     "flux-drift",

@@ -2,13 +2,13 @@
 
 import numpy as np
 
+from tomorecon.arrays import Array
 from tomorecon.corrections.noise import DIM, SIGNIFICANT, scatter
 from tomorecon.corrections.steps import as_slice
 from tomorecon.corrections.survey import Survey
+from tomorecon.filters.sentinels import find_sentinels
 from tomorecon.formats.scan import exposures, mean_frame
 from tomorecon.settings.findings import Finding
-from tomorecon.signals.arrays import Array
-from tomorecon.signals.sentinels import find_sentinels
 
 SATURATION = Finding(
     "saturation",

@@ -5,18 +5,18 @@ from typing import Self
 
 import numpy as np
 
+from tomorecon.arrays import Array
 from tomorecon.corrections.air import FAINT
 from tomorecon.corrections.base import Correction
 from tomorecon.corrections.noise import SIGNIFICANT
 from tomorecon.corrections.repairs.unlit import find_unlit
 from tomorecon.corrections.steps import Block
 from tomorecon.corrections.survey import FEWEST_RAYS, Survey
+from tomorecon.filters.filling import fill_bad
+from tomorecon.filters.profiles import robust_std, running_median
 from tomorecon.formats.scan import cropped_corner
 from tomorecon.geometry.base import beam_of
 from tomorecon.settings.values import runs
-from tomorecon.signals.arrays import Array
-from tomorecon.signals.filling import fill_bad
-from tomorecon.signals.profiles import robust_std, running_median
 
 _FEWEST_VIEWS = 5  # in fewer, a sound pixel may stay the same by chance
 _TALLEST_GAP = 64  # rows. The gaps between the modules of a detector are no taller

@@ -5,14 +5,14 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from tomorecon.arrays import Array
 from tomorecon.corrections.noise import DIM, SIGNIFICANT
 from tomorecon.corrections.steps import Block
 from tomorecon.corrections.survey import Survey
+from tomorecon.filters.profiles import running_median, some_views
 from tomorecon.formats.scan import exposures, flat_places
 from tomorecon.settings.findings import Finding
 from tomorecon.settings.values import runs
-from tomorecon.signals.arrays import Array
-from tomorecon.signals.profiles import running_median, some_views
 
 FlatGroup: TypeAlias = dict[str, Any]  # "frames", and the "place": how many views were taken before them
 

@@ -5,15 +5,15 @@ from typing import Self
 
 import numpy as np
 
+from tomorecon.arrays import Array
 from tomorecon.corrections.base import Correction
 from tomorecon.corrections.noise import SIGNIFICANT
 from tomorecon.corrections.steps import Block, by_angle, with_views
 from tomorecon.corrections.survey import FEWEST_RAYS, FEWEST_VIEWS, Survey
 from tomorecon.errors import InputError
+from tomorecon.filters.profiles import is_grainy, running_median, windows
 from tomorecon.settings.findings import Finding
 from tomorecon.settings.values import runs
-from tomorecon.signals.arrays import Array
-from tomorecon.signals.profiles import is_grainy, running_median, windows
 
 ORDER = Finding(
     "view-order",

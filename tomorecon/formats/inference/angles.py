@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from tomorecon.arrays import Array, finite_array
 from tomorecon.errors import InputError
 from tomorecon.errors.warning import warn
 from tomorecon.formats.contents import Angles, is_radians
@@ -13,11 +14,10 @@ from tomorecon.formats.inference.spacing import counts_rows, even_step, fills_a_
 from tomorecon.formats.scan import Guess
 from tomorecon.formats.storage import InMemory
 from tomorecon.geometry.base import wrong_angle_unit
-from tomorecon.signals.arrays import Array, finite_array
-from tomorecon.text.cells import Sheet, read_sheet
-from tomorecon.text.decoding import read_text
-from tomorecon.text.numerals import parse_number
-from tomorecon.text.tables import read_table
+from tomorecon.textfiles.cells import Sheet, read_sheet
+from tomorecon.textfiles.decoding import read_text
+from tomorecon.textfiles.numerals import parse_number
+from tomorecon.textfiles.tables import read_table
 
 TILT_SUFFIXES = (".tlt", ".rawtlt")
 _NO_ANGLES = {"index", "idx", "number", "no", "nr", "id", "step", "speed", "error", "temp", "temperature"}

@@ -5,13 +5,13 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
+from tomorecon.arrays import Array
 from tomorecon.errors import InputError
 from tomorecon.formats.contents import Angles, Contents, Reference
 from tomorecon.formats.inference.names import quoted
-from tomorecon.formats.lenses import Lens
+from tomorecon.formats.lazy_views import Lens
 from tomorecon.formats.scan import Suspect
 from tomorecon.formats.storage import Index, Stored
-from tomorecon.signals.arrays import Array
 
 Choice = tuple[int | None, ...]  # for each axis the one entry to take, or None to keep it
 

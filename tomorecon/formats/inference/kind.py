@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tomorecon.arrays import Array
 from tomorecon.errors import InputError
-from tomorecon.signals.arrays import Array
-from tomorecon.signals.binning import binned
-from tomorecon.signals.filling import fill_bad
-from tomorecon.signals.profiles import noise_level, some_views, windows
-from tomorecon.signals.sentinels import find_sentinels
+from tomorecon.filters.binning import binned
+from tomorecon.filters.filling import fill_bad
+from tomorecon.filters.profiles import noise_level, some_views, windows
+from tomorecon.filters.sentinels import find_sentinels
 
 _FEWEST_RAYS = 8
 

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tomorecon.signals.arrays import Array
+from tomorecon.arrays import Array
 
 _NUMBER = re.compile(r"([-+\u2212]*)(\d+)(?:\.(\d+))?")
 _GZIPPED = re.compile(r".\.(fits?|fts|edf)\.gz$", re.IGNORECASE)

@@ -4,9 +4,9 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from tomorecon.signals.arrays import Array
-from tomorecon.signals.filling import fill_bad
-from tomorecon.signals.profiles import robust_std
+from tomorecon.arrays import Array
+from tomorecon.filters.filling import fill_bad
+from tomorecon.filters.profiles import robust_std
 
 Order = tuple[int, ...]
 _FEWEST_VIEWS, _FEWEST_RAYS = 8, 16

@@ -4,11 +4,11 @@ import itertools
 import math
 from collections.abc import Collection
 
+from tomorecon.arrays import Array
 from tomorecon.formats.frames import BY_SLICE, Axes
 from tomorecon.formats.inference.orientation import better_order
 from tomorecon.formats.scan import Frames
 from tomorecon.formats.storage import Stored
-from tomorecon.signals.arrays import Array
 
 _DECODED_BYTES = 2**27
 

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from tomorecon.arrays import Array
 from tomorecon.errors import InputError
 from tomorecon.formats.contents import Angles, Contents, is_radians
 from tomorecon.formats.frames import Axes, Oriented, parse_axes, with_angle_at
@@ -22,7 +23,6 @@ from tomorecon.formats.readers.sources import Source, open_angles
 from tomorecon.formats.scan import Guess
 from tomorecon.formats.storage import InMemory
 from tomorecon.machine.memory import require_memory
-from tomorecon.signals.arrays import Array
 
 
 def find_views(

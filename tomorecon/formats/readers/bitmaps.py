@@ -4,10 +4,10 @@ from pathlib import Path
 
 import numpy as np
 
+from tomorecon.arrays import Array
 from tomorecon.formats.contents import Contents
 from tomorecon.formats.scan import Guess
 from tomorecon.formats.storage import Index, Stored, grey, reading
-from tomorecon.signals.arrays import Array
 
 SUFFIXES = (".bmp", ".jpg", ".jpeg")
 

@@ -4,15 +4,15 @@ from pathlib import Path
 
 import numpy as np
 
+from tomorecon.arrays import Array
 from tomorecon.formats.contents import Angles, Contents
 from tomorecon.formats.inference.angles import angle_columns, unit_in_name
 from tomorecon.formats.inference.names import listing, words
 from tomorecon.formats.inference.spacing import counts_rows, even_step, fills_a_turn
 from tomorecon.formats.scan import Guess
 from tomorecon.formats.storage import InMemory
-from tomorecon.signals.arrays import Array
-from tomorecon.text.decoding import decode
-from tomorecon.text.tables import read_table
+from tomorecon.textfiles.decoding import decode
+from tomorecon.textfiles.tables import read_table
 
 _ROW_LABELS = {"index", "row", "view"}
 _LOGGED = {"time", "timestamp", "exposure", "frame", "projection"}

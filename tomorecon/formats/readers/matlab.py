@@ -17,7 +17,7 @@ from tomorecon.errors.warning import quiet_library
 from tomorecon.formats.contents import Contents
 from tomorecon.formats.frames import BY_SLICE
 from tomorecon.formats.inference.variables import Variable, Variables, find_scan
-from tomorecon.formats.lenses import Permuted
+from tomorecon.formats.lazy_views import Permuted
 from tomorecon.formats.readers.hdf5.datasets import Dataset, open_file, texts, variables, walk
 from tomorecon.formats.scan import Guess
 from tomorecon.formats.storage import InMemory, Stored

@@ -7,17 +7,17 @@ from typing import Any
 
 import numpy as np
 
+from tomorecon.arrays import Array
 from tomorecon.errors import InputError
 from tomorecon.errors.warning import quiet_library
 from tomorecon.formats.contents import METRES, Angles, Contents, pixel_width
 from tomorecon.formats.frames import BY_PROJECTION, Axes
 from tomorecon.formats.inference.angles import TILT_SUFFIXES, read_angle_text
 from tomorecon.formats.inference.ownership import is_list_of
-from tomorecon.formats.lenses import Permuted
-from tomorecon.formats.readers.facts.mrc import counted_from_zero, mdoc_axis, mdoc_tilts, unsigned
+from tomorecon.formats.lazy_views import Permuted
+from tomorecon.formats.readers.metadata.mrc import counted_from_zero, mdoc_axis, mdoc_tilts, unsigned
 from tomorecon.formats.scan import Guess, Mounting
 from tomorecon.formats.storage import InMemory, RawBytes, Stored, truncated
-from tomorecon.signals.arrays import Array
 
 _TYPES = {0: "i1", 1: "i2", 2: "f4", 6: "u2", 12: "f2"}
 _HEADER_BYTES = 1024

@@ -13,11 +13,11 @@ from tomorecon.errors import InputError
 from tomorecon.formats.contents import Angles, Contents
 from tomorecon.formats.frames import BY_SLICE
 from tomorecon.formats.inference.variables import Variable, find_scan
-from tomorecon.formats.lenses import Permuted
+from tomorecon.formats.lazy_views import Permuted
 from tomorecon.formats.readers.binary.pixels import raw_array
 from tomorecon.formats.record import RECORD_KEY, parse_record
 from tomorecon.formats.storage import Stored
-from tomorecon.text.decoding import read_text
+from tomorecon.textfiles.decoding import read_text
 
 _MOST_HEADER = 2**16
 

@@ -17,7 +17,7 @@ class Opener(NamedTuple):
     """The options that apply to each file of a scan."""
 
     dataset: str | None = None
-    layout: raw.Layout | None = None
+    layout: raw.RawLayout | None = None
 
     def is_raw(self, path: Path) -> bool:
         """Tell whether the layout is meant for `path`. Raw pixels can start like anything, so that alone is no sign."""

@@ -5,12 +5,12 @@ from pathlib import Path
 
 from PIL import Image, UnidentifiedImageError
 
+from tomorecon.arrays import Array, real_array
 from tomorecon.errors import InputError
 from tomorecon.formats.readers.delimited import is_text
 from tomorecon.formats.readers.registry import read_file, read_head
 from tomorecon.formats.storage import reading
 from tomorecon.machine.memory import require_memory
-from tomorecon.signals.arrays import Array, real_array
 
 
 def is_text_file(path: Path) -> bool:

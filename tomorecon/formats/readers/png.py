@@ -5,11 +5,11 @@ from pathlib import Path
 
 import numpy as np
 
+from tomorecon.arrays import Array
 from tomorecon.errors import InputError
 from tomorecon.formats.contents import Contents
 from tomorecon.formats.storage import Index, Stored, grey, reading
 from tomorecon.machine.memory import require_memory
-from tomorecon.signals.arrays import Array
 
 SIGNATURE = b"\x89PNG\r\n\x1a\n"
 

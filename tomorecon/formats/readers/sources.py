@@ -8,6 +8,7 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
+from tomorecon.arrays import unmasked
 from tomorecon.errors import InputError
 from tomorecon.formats.contents import Angles, Contents, Reference
 from tomorecon.formats.frames import BY_SLICE, Oriented
@@ -21,12 +22,11 @@ from tomorecon.formats.readers.lab.headers import find_header
 from tomorecon.formats.readers.opening import Opener
 from tomorecon.formats.readers.registry import read_angle_file, read_file
 from tomorecon.formats.storage import InMemory, reading
-from tomorecon.signals.arrays import unmasked
 
 Source: TypeAlias = str | os.PathLike[str] | ArrayLike
 
 
-def open_scan(source: Source, opener: Opener) -> tuple[Path, str, Contents]:
+def read_source(source: Source, opener: Opener) -> tuple[Path, str, Contents]:
     """Return the absolute path, the format's name and the contents of a scan."""
     path = _path(source)
     if path is None:

@@ -11,11 +11,12 @@ from typing import Any
 
 import numpy as np
 
+from tomorecon.arrays import Array
 from tomorecon.errors import InputError
 from tomorecon.formats.contents import Contents
-from tomorecon.formats.lenses import Folded
-from tomorecon.formats.readers.facts.tiff import (
-    Layout,
+from tomorecon.formats.lazy_views import Folded
+from tomorecon.formats.readers.metadata.tiff import (
+    RawLayout,
     as_meant,
     axis_names,
     ome_images,
@@ -27,7 +28,6 @@ from tomorecon.formats.record import RECORD_KEY, check_format_version, parse_rec
 from tomorecon.formats.scan import Suspect
 from tomorecon.formats.storage import Index, RawBytes, Stack, Stored, grey, reading, truncated
 from tomorecon.machine.memory import require_memory
-from tomorecon.signals.arrays import Array
 
 SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 
@@ -69,7 +69,7 @@ def read(path: Path, dataset: str | None, *, as_stored: bool = False) -> Content
     return contents
 
 
-def _arranged(path: Path, data: Stored, layout: Layout) -> Contents:
+def _arranged(path: Path, data: Stored, layout: RawLayout) -> Contents:
     """Give the planes of `data` the axes that the file states, so that two time points never pass for one scan."""
     layout = [(axis, length) for axis, length in layout if length > 1]
     lengths, count = [length for _, length in layout], math.prod(data.shape[:-2])

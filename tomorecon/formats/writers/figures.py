@@ -11,9 +11,9 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.image import imsave
 
+from tomorecon.arrays import Array
 from tomorecon.formats.writers.preview import OWNER
 from tomorecon.plotting.drawing import grey_window
-from tomorecon.signals.arrays import Array
 
 DPI = 110
 LITERAL: dict[str, Any] = {"parse_math": False}  # users' text stays text, dollar signs included

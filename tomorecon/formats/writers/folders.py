@@ -5,7 +5,7 @@ import zlib
 from abc import abstractmethod
 from pathlib import Path
 
-from tomorecon.formats.writers.layout import Layout, VolumeFormat
+from tomorecon.formats.writers.layout import VolumeFormat, VolumeLayout
 
 # Finder and Explorer leave these in a folder that was only looked at.
 LITTER = frozenset({".DS_Store", "Thumbs.db"})
@@ -32,7 +32,7 @@ class FolderFormat(VolumeFormat):
     def strangers(self, path: Path) -> list[str]:
         """Return the files in the folder `path` that tomorecon did not write."""
 
-    def checksum(self, path: Path, layout: Layout, offset: int | None) -> int:
+    def checksum(self, path: Path, layout: VolumeLayout, offset: int | None) -> int:
         names = [name for name in files_in(path) if self.holds_pixels(name)]
         listing = ascii([(name, (path / name).stat().st_size) for name in names]).encode()
         return zlib.crc32(listing + ((path / names[-1]).read_bytes() if names else b""))

@@ -5,12 +5,12 @@ from typing import Any
 
 from tomorecon.errors.warning import quiet_library
 from tomorecon.formats.record import RECORD_KEY
-from tomorecon.formats.writers.layout import Layout
+from tomorecon.formats.writers.layout import VolumeLayout
 
 _STRAIGHT_LINE = 0  # ImageJ's number for the calibration c0 + c1 * n
 
 
-def tiff_options(layout: Layout, **entries: str) -> dict[str, Any]:
+def tiff_options(layout: VolumeLayout, **entries: str) -> dict[str, Any]:
     """Return the keywords for ``tifffile.imwrite``, with further `entries` in the description."""
     # TIFF stores pixels per unit as a fraction of 32-bit integers.
     factor, unit = (1e6, "um") if layout.unit == "m" else (1, layout.unit)
@@ -27,7 +27,7 @@ def tiff_options(layout: Layout, **entries: str) -> dict[str, Any]:
     return {"byteorder": "<", "imagej": True, "resolution": resolution, "metadata": metadata | entries}
 
 
-def create_tiff(path: Path, layout: Layout) -> int:
+def create_tiff(path: Path, layout: VolumeLayout) -> int:
     import tifffile
 
     # Past 4 GiB, tifffile warns that ImageJ's own convention applies: one directory entry, and the slices back to back.

@@ -8,13 +8,13 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
+from tomorecon.arrays import Array
 from tomorecon.formats.contents import METRES, length_unit
-from tomorecon.signals.arrays import Array
 
 Rows: TypeAlias = Callable[[int, slice], Array]  # (a slice's number, some of its rows) to their pixels
 
 
-class Layout(NamedTuple):
+class VolumeLayout(NamedTuple):
     shape: tuple[int, ...]  # a single slice has two axes
     pixel_size: float = 1.0
     slice_spacing: float = 1.0
@@ -57,11 +57,11 @@ class Layout(NamedTuple):
 
 class VolumeFormat(ABC):
     @abstractmethod
-    def size(self, layout: Layout) -> int:
+    def size(self, layout: VolumeLayout) -> int:
         """Return the bytes that the volume may take on a disk."""
 
     @abstractmethod
-    def write(self, path: Path, layout: Layout, rows: Rows) -> int | None:
+    def write(self, path: Path, layout: VolumeLayout, rows: Rows) -> int | None:
         """Write a volume, reading each pixel once. Return the byte at which the pixels start, if they are one block."""
 
     @abstractmethod
@@ -69,9 +69,9 @@ class VolumeFormat(ABC):
         """Complete the volume, with its record if there is room for one."""
 
     @abstractmethod
-    def checksum(self, path: Path, layout: Layout, offset: int | None) -> int:
+    def checksum(self, path: Path, layout: VolumeLayout, offset: int | None) -> int:
         """Return a number that is quick to find, and that changes if the volume is replaced or loses a part."""
 
     @abstractmethod
-    def open(self, path: Path, layout: Layout, offset: int | None) -> Any:
+    def open(self, path: Path, layout: VolumeLayout, offset: int | None) -> Any:
         """Return the stored pixels as a read-only array that reads only what is asked of it."""

@@ -6,14 +6,14 @@ from pathlib import Path
 import numpy as np
 
 from tomorecon.formats.contents import length_unit
-from tomorecon.formats.writers.layout import Layout
+from tomorecon.formats.writers.layout import VolumeLayout
 
 # MRC's own bytes are signed to some programs and unsigned to others, which would fold the grey scale over.
 BYTE = "uint16"
 _ANGSTROM = 1e-10
 
 
-def create_mrc(path: Path, layout: Layout) -> int:
+def create_mrc(path: Path, layout: VolumeLayout) -> int:
     import mrcfile
 
     labels = [f"tomorecon: attenuation per {length_unit(layout.unit) if layout.metres else 'unit of the voxel size'}"]

@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
+from tomorecon.arrays import Array
 from tomorecon.formats.record import RECORD_KEY
 from tomorecon.formats.writers.folders import FolderFormat, files_in
-from tomorecon.formats.writers.layout import Layout, Rows
-from tomorecon.signals.arrays import Array
+from tomorecon.formats.writers.layout import Rows, VolumeLayout
 
 _CHUNK = (32, 128, 128)  # the library gets one at a time, since its threads keep the memory that they have used
 _SMALLEST_SIDE = 128
@@ -58,7 +58,7 @@ def _coarser(fine: Any, block: tuple[slice, ...]) -> Array:
     return means
 
 
-def _multiscale(layout: Layout) -> dict[str, Any]:
+def _multiscale(layout: VolumeLayout) -> dict[str, Any]:
     voxel, unit = np.array(layout.voxel[-len(layout.shape) :], float), {}
     if layout.metres is not None:
         name = _UNITS.get(layout.metres)
@@ -77,12 +77,12 @@ def _multiscale(layout: Layout) -> dict[str, Any]:
 
 
 class OmeZarr(FolderFormat):
-    def size(self, layout: Layout) -> int:
+    def size(self, layout: VolumeLayout) -> int:
         shapes = _shapes(layout.shape)
         files = sum(1 for shape in shapes for _ in _blocks(shape, _CHUNK))
         return sum(map(math.prod, shapes)) * layout.pixel.itemsize + 2**14 * files  # as if nothing compressed
 
-    def write(self, path: Path, layout: Layout, rows: Rows) -> None:
+    def write(self, path: Path, layout: VolumeLayout, rows: Rows) -> None:
         import zarr
         from numcodecs import Blosc
 
@@ -120,7 +120,7 @@ class OmeZarr(FolderFormat):
 
         zarr.open_group(path, mode="r+", zarr_format=2).attrs[RECORD_KEY] = json.loads(record)
 
-    def open(self, path: Path, layout: Layout, offset: int | None) -> Any:
+    def open(self, path: Path, layout: VolumeLayout, offset: int | None) -> Any:
         import zarr
 
         return zarr.open_array(path.absolute() / "0", mode="r", zarr_format=2)

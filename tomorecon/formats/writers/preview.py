@@ -7,8 +7,8 @@ import numpy as np
 from PIL import Image
 from PIL.PngImagePlugin import PngInfo
 
+from tomorecon.arrays import Array
 from tomorecon.plotting.drawing import grey_window, three_planes
-from tomorecon.signals.arrays import Array
 
 SHIFTS_TAG = "-shifts"
 OWNER = "tomorecon preview of"

@@ -13,13 +13,13 @@ import h5py
 import numpy as np
 
 from tomorecon._version import __version__
+from tomorecon.arrays import Array
 from tomorecon.errors import InputError
 from tomorecon.errors.checks import check_integer, choose, unknown
 from tomorecon.formats.readers.npy import sidecar
 from tomorecon.formats.record import FORMAT_VERSION, RECORD_KEY
 from tomorecon.formats.scan import KINDS, mounting_of
 from tomorecon.geometry.base import Geometry
-from tomorecon.signals.arrays import Array
 
 
 class _Scan(NamedTuple):

@@ -8,23 +8,23 @@ from typing import Any
 
 import numpy as np
 
+from tomorecon.arrays import Array
 from tomorecon.formats.record import FORMAT_VERSION, RECORD_KEY
 from tomorecon.formats.writers.folders import FolderFormat, files_in
 from tomorecon.formats.writers.imagej import tiff_options
-from tomorecon.formats.writers.layout import Layout, Rows
-from tomorecon.signals.arrays import Array
+from tomorecon.formats.writers.layout import Rows, VolumeLayout
 
 _HEADER_BYTES = 4096
 
 
-def _name(index: int, layout: Layout) -> str:
+def _name(index: int, layout: VolumeLayout) -> str:
     return f"slice_{index:0{max(5, len(str(layout.slices - 1)))}d}.tif"  # of one length, so that they sort
 
 
 class SliceFiles:
     """The slices in a folder, indexed like an array. Only those that are asked for are read."""
 
-    def __init__(self, folder: Path, layout: Layout) -> None:
+    def __init__(self, folder: Path, layout: VolumeLayout) -> None:
         self._folder, self._layout = folder.absolute(), layout
         self.shape, self.dtype, self.ndim = layout.shape, layout.pixel, len(layout.shape)
 
@@ -63,10 +63,10 @@ class SliceFiles:
 
 
 class SliceFolder(FolderFormat):
-    def size(self, layout: Layout) -> int:
+    def size(self, layout: VolumeLayout) -> int:
         return math.prod(layout.shape) * layout.pixel.itemsize + 2 * _HEADER_BYTES * layout.slices
 
-    def write(self, path: Path, layout: Layout, rows: Rows) -> None:
+    def write(self, path: Path, layout: VolumeLayout, rows: Rows) -> None:
         import tifffile
 
         path.mkdir()
@@ -79,7 +79,7 @@ class SliceFolder(FolderFormat):
     def embed(self, path: Path, record: str) -> None:
         """Add nothing: viewers take every file in the folder for a slice."""
 
-    def open(self, path: Path, layout: Layout, offset: int | None) -> SliceFiles:
+    def open(self, path: Path, layout: VolumeLayout, offset: int | None) -> SliceFiles:
         return SliceFiles(path, layout)
 
     def holds_pixels(self, name: str) -> bool:

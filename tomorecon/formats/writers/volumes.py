@@ -12,11 +12,11 @@ from pathlib import Path
 import h5py
 import numpy as np
 
+from tomorecon.arrays import Array
 from tomorecon.formats.record import RECORD_KEY
 from tomorecon.formats.writers.imagej import create_tiff, embed_tiff
-from tomorecon.formats.writers.layout import Layout, Rows, VolumeFormat
+from tomorecon.formats.writers.layout import Rows, VolumeFormat, VolumeLayout
 from tomorecon.formats.writers.mrc import BYTE, complete_mrc, create_mrc
-from tomorecon.signals.arrays import Array
 
 PIXEL = np.dtype("<f4")
 DATASET = "reconstruction"
@@ -24,21 +24,21 @@ DATASET = "reconstruction"
 
 @dataclass(frozen=True)
 class BlockFormat(VolumeFormat):
-    creating: Callable[[Path, Layout], int]
+    creating: Callable[[Path, VolumeLayout], int]
     embedding: Callable[[Path, str], None]  # may change the bytes before the block, and add bytes at the end
     byte: str = "uint8"  # the type in which it keeps uint8
 
-    def _pixel(self, layout: Layout) -> np.dtype:
+    def _pixel(self, layout: VolumeLayout) -> np.dtype:
         return layout._replace(dtype=self.byte).pixel if layout.dtype == "uint8" else layout.pixel
 
-    def create(self, path: Path, layout: Layout) -> int:
+    def create(self, path: Path, layout: VolumeLayout) -> int:
         """Make a file with room for the pixels, and return the byte at which they start."""
         return self.creating(path, layout)
 
-    def size(self, layout: Layout) -> int:
+    def size(self, layout: VolumeLayout) -> int:
         return math.prod(layout.shape) * self._pixel(layout).itemsize
 
-    def write(self, path: Path, layout: Layout, rows: Rows) -> int:
+    def write(self, path: Path, layout: VolumeLayout, rows: Rows) -> int:
         offset = self.create(path, layout)
         with path.open("rb+") as file:
             file.seek(offset)
@@ -49,18 +49,18 @@ class BlockFormat(VolumeFormat):
     def embed(self, path: Path, record: str) -> None:
         self.embedding(path, record)
 
-    def checksum(self, path: Path, layout: Layout, offset: int | None) -> int:
+    def checksum(self, path: Path, layout: VolumeLayout, offset: int | None) -> int:
         """Return the CRC-32 of the last slice, which also shows a file that was cut short."""
         last = self.size(layout) // layout.slices
         with path.open("rb") as file:
             file.seek((offset or 0) + self.size(layout) - last)
             return zlib.crc32(file.read(last))
 
-    def open(self, path: Path, layout: Layout, offset: int | None) -> Array:
+    def open(self, path: Path, layout: VolumeLayout, offset: int | None) -> Array:
         return np.memmap(path, self._pixel(layout), "r", offset or 0, layout.shape)
 
 
-def _create_npy(path: Path, layout: Layout) -> int:
+def _create_npy(path: Path, layout: VolumeLayout) -> int:
     header = {"descr": layout.pixel.str, "fortran_order": False, "shape": layout.shape}
     with path.open("wb") as file:
         np.lib.format.write_array_header_1_0(file, header)
@@ -69,7 +69,7 @@ def _create_npy(path: Path, layout: Layout) -> int:
     return offset
 
 
-def _create_hdf5(path: Path, layout: Layout) -> int:
+def _create_hdf5(path: Path, layout: VolumeLayout) -> int:
     storage = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
     storage.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
     storage.set_fill_time(h5py.h5d.FILL_TIME_NEVER)

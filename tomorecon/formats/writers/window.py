@@ -5,8 +5,8 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from tomorecon.arrays import Array
 from tomorecon.settings.findings import Finding
-from tomorecon.signals.arrays import Array
 
 _TAIL = 1e-4  # the share at each end that cannot set the window alone
 _MARGIN = {"uint8": 0.25, "uint16": 8.0}  # how far beyond the bulk the window may go, in widths of the bulk

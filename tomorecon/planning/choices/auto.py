@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
+from tomorecon.arrays import Array
 from tomorecon.calibration.extent import is_truncated
 from tomorecon.formats.scan import Guess
 from tomorecon.geometry.base import Geometry
@@ -19,7 +20,6 @@ from tomorecon.projection.coverage import mirrored_sides
 from tomorecon.projection.projector import Projector
 from tomorecon.settings.options import SolverSettings
 from tomorecon.settings.values import flag
-from tomorecon.signals.arrays import Array
 
 # The error that is accepted from FBP is 2% for a job that TV finishes at once. It grows with the root of the work,
 # which is counted in voxels times views, up to an error at which the image is of little use.

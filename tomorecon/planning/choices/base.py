@@ -3,10 +3,10 @@
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
+from tomorecon.arrays import Array
 from tomorecon.formats.scan import Guess
 from tomorecon.planning.solver import Solver
 from tomorecon.settings.findings import Finding
-from tomorecon.signals.arrays import Array
 
 
 class Sample(NamedTuple):

@@ -11,12 +11,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
+from tomorecon.arrays import Array
 from tomorecon.calibration.extent import shadow_columns
+from tomorecon.filters.profiles import robust_std, some_views
 from tomorecon.geometry.base import Geometry, beam_of
 from tomorecon.projection.coverage import detector_sides, field_radius, missing_share
 from tomorecon.projection.ramp import FILTERS
-from tomorecon.signals.arrays import Array
-from tomorecon.signals.profiles import robust_std, some_views
 
 _RUN = 64  # neighbouring views, whose differences show the noise
 _BANDS = 24  # of frequencies

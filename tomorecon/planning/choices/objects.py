@@ -5,21 +5,21 @@ import math
 import numpy as np
 from scipy import ndimage
 
+from tomorecon.arrays import Array
 from tomorecon.corrections.hardening import spelt
 from tomorecon.errors import InputError
+from tomorecon.filters.binning import binned
 from tomorecon.formats.scan import Guess
 from tomorecon.geometry.base import beam_of
-from tomorecon.objects.materials import Envelope, find_levels, fit_envelope, stray_share
-from tomorecon.objects.metal import CONTRAST, find_metal, matter_level, remove_metal, streaks
-from tomorecon.objects.outline import fit_circle
 from tomorecon.planning.choices.auto import WEDGE, choose_method
 from tomorecon.planning.choices.base import Choice, Chooser, Sample
 from tomorecon.planning.solver import Solver, is_auto
 from tomorecon.projection.coverage import field_radius, missing_share
 from tomorecon.settings.findings import Finding
 from tomorecon.settings.options import SolverSettings
-from tomorecon.signals.arrays import Array
-from tomorecon.signals.binning import binned
+from tomorecon.specimen.materials import Envelope, find_levels, fit_envelope, stray_share
+from tomorecon.specimen.metal import CONTRAST, find_metal, matter_level, remove_metal, streaks
+from tomorecon.specimen.outline import fit_circle
 
 METAL = Finding(
     "metal",

@@ -9,12 +9,12 @@ import math
 
 import numpy as np
 
+from tomorecon.arrays import Array
 from tomorecon.machine.compiled import inlined
 from tomorecon.projection.kernels import simd
 from tomorecon.projection.kernels.layout import odd_lines
 from tomorecon.projection.kernels.resampling import BITS, FRACTION, ONE, WIDTH
 from tomorecon.projection.kernels.simd import Lanes, bits_as_float, load, maximum, minimum, pick, store
-from tomorecon.signals.arrays import Array
 
 MARGIN = 32  # values before and after a column, which the lanes of a vector may reach
 _LONGEST_STEP = 1.7  # with it, the inputs of one vector still lie within two. Longer steps go one value at a time

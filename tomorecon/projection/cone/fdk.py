@@ -6,6 +6,8 @@ from functools import cache
 
 import numpy as np
 
+from tomorecon.arrays import Array
+from tomorecon.filters.warp import warp
 from tomorecon.geometry.coupled import Coupled
 from tomorecon.machine.compiled import kernel
 from tomorecon.machine.threads import spread
@@ -13,8 +15,6 @@ from tomorecon.projection.cone.columns import MARGIN, blank_columns, gather_spli
 from tomorecon.projection.cone.upright import NO_HELIX, UNSEEN, Helix, Upright, opposite_degree
 from tomorecon.projection.kernels.layout import transpose
 from tomorecon.projection.ramp import FFT_COST
-from tomorecon.signals.arrays import Array
-from tomorecon.signals.warp import warp
 
 BATCH_VALUES = 2**26  # of the filtered views that are added in one pass over the volume
 _FFT_ROWS = 64

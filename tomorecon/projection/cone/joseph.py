@@ -11,6 +11,7 @@ from functools import cache
 
 import numpy as np
 
+from tomorecon.arrays import Array
 from tomorecon.machine.compiled import inlined, kernel
 from tomorecon.machine.threads import spread
 from tomorecon.projection.cone.columns import MARGIN, blank_columns, gather, scatter, tile_side
@@ -30,7 +31,6 @@ from tomorecon.projection.cone.orbit import (
 )
 from tomorecon.projection.kernels.layout import COPY_COST, transpose
 from tomorecon.projection.kernels.rays import NEGLIGIBLE
-from tomorecon.signals.arrays import Array
 
 _GROUP_VALUES = 2**22  # of the views that are projected in one pass over the volume
 

@@ -6,12 +6,12 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.sparse import csr_array, vstack
 
+from tomorecon.arrays import Array
 from tomorecon.errors import InputError
 from tomorecon.geometry.coupled import Coupled
 from tomorecon.projection.cone.joseph import JosephProjector
 from tomorecon.projection.cone.orbit import describe_orbits
 from tomorecon.projection.cone.tracing import Tracer
-from tomorecon.signals.arrays import Array
 
 
 def check_cone_model(model: str) -> None:

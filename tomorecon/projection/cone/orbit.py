@@ -11,10 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tomorecon.arrays import Array
 from tomorecon.geometry.cone import Cone
 from tomorecon.geometry.coupled import Coupled, Poses
 from tomorecon.machine.compiled import inlined
-from tomorecon.signals.arrays import Array
 
 # The columns of `Orbit.views`. The source is in voxels. A place on the virtual detector is the tangent of the angle
 # to its central ray: the first column, the step to the next, the first row, and the step down to the next.

@@ -5,11 +5,11 @@ import math
 import numpy as np
 from scipy.sparse import csr_array
 
+from tomorecon.arrays import Array
 from tomorecon.machine.compiled import inlined, kernel
 from tomorecon.machine.threads import spread
 from tomorecon.projection.cone.orbit import DROP, LEFT, PITCH, SLICE, TOP, Orbit, course, virtual_place
 from tomorecon.projection.kernels.rays import NEGLIGIBLE
-from tomorecon.signals.arrays import Array
 
 _ENTRY_COST = 60  # in pixel updates
 _THIN = 1e-7  # of a voxel: the width given to a ray along a face, so that each side gets half

@@ -6,7 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tomorecon.arrays import Array
 from tomorecon.errors import InputError
+from tomorecon.filters.warp import with_divisor
 from tomorecon.geometry.base import Geometry, beam_of
 from tomorecon.geometry.cone import Cone
 from tomorecon.geometry.coupled import FADE_DEG, RIM, Coupled
@@ -14,8 +16,6 @@ from tomorecon.machine.compiled import inlined
 from tomorecon.projection.cone.orbit import snapped, tangent_bounds, tangents_at, virtual_axes
 from tomorecon.projection.coverage import rise
 from tomorecon.projection.ramp import RampFilter
-from tomorecon.signals.arrays import Array
-from tomorecon.signals.warp import with_divisor
 
 NO_ORBIT = (
     "FBP needs a source that goes round the z axis on about a circle or a helix, outside the grid. These poses do not. "

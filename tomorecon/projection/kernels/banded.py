@@ -10,12 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tomorecon.arrays import Array
 from tomorecon.machine.threads import spread
 from tomorecon.projection.kernels.layout import COPY_COST, deinterleave, interleave, transpose
 from tomorecon.projection.kernels.rays import Rays
 from tomorecon.projection.kernels.simd import aligned_empty
 from tomorecon.projection.kernels.sweep import BAND, GROUP, cell_size, sweep
-from tomorecon.signals.arrays import Array
 
 
 class _Frame(NamedTuple):

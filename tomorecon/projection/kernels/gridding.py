@@ -13,9 +13,9 @@ from functools import cache
 
 import numpy as np
 
+from tomorecon.arrays import Array
 from tomorecon.machine.compiled import inlined, kernel
 from tomorecon.projection.kernels.simd import Lanes, item, lane, load, store, swap_pairs, zeros
-from tomorecon.signals.arrays import Array
 
 TAPS = 5
 OVERSAMPLING = 1.25

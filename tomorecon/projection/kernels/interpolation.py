@@ -5,6 +5,7 @@ from functools import cache
 
 import numpy as np
 
+from tomorecon.arrays import Array
 from tomorecon.geometry.base import Geometry, beam_of
 from tomorecon.machine.compiled import kernel
 from tomorecon.machine.threads import spread
@@ -13,7 +14,6 @@ from tomorecon.projection.kernels.rays import BUNDLE
 from tomorecon.projection.kernels.resampling import LARGEST_RATIO, Course, Resampler
 from tomorecon.projection.kernels.simd import aligned_empty, convert, floor, load, maximum, minimum, ramp, store
 from tomorecon.projection.kernels.sweep import BAND, gather, interpolate
-from tomorecon.signals.arrays import Array
 
 _TILE = BUNDLE  # pixels each way whose shadows in `BAND` views fit the first-level cache
 

@@ -4,10 +4,10 @@ from typing import TypeAlias
 
 import numpy as np
 
+from tomorecon.arrays import Array
 from tomorecon.machine.compiled import kernel
 from tomorecon.machine.threads import spread
 from tomorecon.projection.kernels.simd import TILE, aligned_empty, transpose_tile
-from tomorecon.signals.arrays import Array
 
 LANES = 16  # slices that travel through the stack kernels together: one cache line of float32
 COPY_COST = 8  # moving one value costs about as much as this many pixel updates

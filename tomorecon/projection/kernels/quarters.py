@@ -5,10 +5,10 @@ So they share their weights, and each sees the image turned by its own number of
 
 import numpy as np
 
+from tomorecon.arrays import Array
 from tomorecon.geometry.base import Geometry
 from tomorecon.projection.kernels.banded import BandedProjector
 from tomorecon.projection.kernels.rays import describe
-from tomorecon.signals.arrays import Array
 
 _LANES = 4
 

@@ -16,12 +16,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tomorecon.arrays import Array
 from tomorecon.errors import InputError
 from tomorecon.errors.checks import choose
 from tomorecon.geometry.base import Geometry, beam_of
 from tomorecon.machine.compiled import inlined
 from tomorecon.projection.kernels.simd import Lanes, convert, floor, load, maximum, minimum, store
-from tomorecon.signals.arrays import Array
 
 LINE, LINEAR, STRIP = range(3)
 MODELS = {"line": LINE, "linear": LINEAR, "strip": STRIP}

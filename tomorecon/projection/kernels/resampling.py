@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tomorecon.arrays import Array
 from tomorecon.machine.compiled import kernel
 from tomorecon.machine.threads import spread
 from tomorecon.projection.kernels import simd
@@ -20,7 +21,6 @@ from tomorecon.projection.kernels.banded import BandedProjector
 from tomorecon.projection.kernels.layout import COPY_COST, odd_lines, transpose
 from tomorecon.projection.kernels.rays import LINE, LINEAR, STRIP, Rays, trapezoid_share
 from tomorecon.projection.kernels.simd import aligned_empty, bits_as_float, load, lookup, maximum, minimum, store
-from tomorecon.signals.arrays import Array
 
 WIDTH = simd.PERMUTE_WIDTH or 4
 LARGEST_RATIO = 4  # of ray spacing to pixel size, or the reverse; beyond it footprints grow too wide

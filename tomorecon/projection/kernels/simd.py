@@ -17,8 +17,8 @@ from llvmlite import binding, ir
 from numba import types
 from numpy.typing import DTypeLike
 
+from tomorecon.arrays import Array
 from tomorecon.errors.checks import unsupported_release
-from tomorecon.signals.arrays import Array
 
 try:
     from numba.core import cgutils

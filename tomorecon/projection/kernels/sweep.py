@@ -16,6 +16,7 @@ from functools import cache
 
 import numpy as np
 
+from tomorecon.arrays import Array
 from tomorecon.machine.compiled import inlined, kernel
 from tomorecon.projection.kernels.rays import BUNDLE, STRIP, Rays, courses, footprints, second_share, store_weights
 from tomorecon.projection.kernels.simd import (
@@ -34,7 +35,6 @@ from tomorecon.projection.kernels.simd import (
     zeros,
     zipped,
 )
-from tomorecon.signals.arrays import Array
 
 BAND = 16  # lines of the image that a ray passes before its sum goes back to memory
 _MIDDLE = (BAND - 1) / 2

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tomorecon.signals.arrays import Array
+from tomorecon.arrays import Array
 from tomorecon.solvers.engine.system import System
 
 _EXPLODED = 1e3  # times the starting residual

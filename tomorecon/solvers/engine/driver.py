@@ -7,9 +7,9 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
+from tomorecon.arrays import Array, finite_array
 from tomorecon.errors.checks import check_integer
 from tomorecon.errors.warning import warn
-from tomorecon.signals.arrays import Array, finite_array
 from tomorecon.solvers.engine.divergence import Watch
 from tomorecon.solvers.engine.system import System, ratio
 from tomorecon.solvers.result import History, Result, overall_reason
@@ -33,7 +33,7 @@ class Ticker:
 
 
 @dataclass
-class Step:
+class Iterate:
     """One iteration's outcome, for every slice. The solver must leave these arrays alone from then on."""
 
     x: Array
@@ -46,7 +46,7 @@ class Step:
 
 def iterate(
     system: System,
-    steps: Callable[[System], Iterator[Step]],
+    steps: Callable[[System], Iterator[Iterate]],
     *,
     iterations: int,
     stop: Stop,
@@ -112,7 +112,7 @@ class _Run:
         self._latest: Array | None = None
         self._series: dict[str, list[Array]] = {"residual": []}
 
-    def advance(self, k: int, step: Step, series: dict[str, Array]) -> None:
+    def advance(self, k: int, step: Iterate, series: dict[str, Array]) -> None:
         for name, values in series.items():
             self._series.setdefault(name, []).append(np.broadcast_to(values, self.active.shape))
         # Its neighbours may rightly fill a slice whose own data are blank.

@@ -10,12 +10,12 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
+from tomorecon.arrays import Array, finite_array
 from tomorecon.errors import InputError
 from tomorecon.machine.memory import require_memory
 from tomorecon.projection.fbp import fbp, has_fbp
 from tomorecon.projection.fourier import FOURIER
 from tomorecon.projection.projector import Projector, as_projector, overhangs, projector_rows, ray_lengths, select_views
-from tomorecon.signals.arrays import Array, finite_array
 
 T = TypeVar("T")
 

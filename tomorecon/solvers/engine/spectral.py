@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from tomorecon.signals.arrays import Array
+from tomorecon.arrays import Array
 from tomorecon.solvers.engine.system import System, ratio
 from tomorecon.solvers.engine.vectors import dots
 

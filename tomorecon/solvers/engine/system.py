@@ -9,11 +9,11 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
+from tomorecon.arrays import Array, finite_array, real_array, unmasked
 from tomorecon.errors import InputError
 from tomorecon.errors.checks import check_integer
 from tomorecon.machine.memory import require_memory
 from tomorecon.machine.threads import spread
-from tomorecon.signals.arrays import Array, finite_array, real_array, unmasked
 from tomorecon.solvers.engine import vectors
 from tomorecon.solvers.engine.operators import as_operator
 from tomorecon.solvers.rules.constraints import Constraint, Feasible

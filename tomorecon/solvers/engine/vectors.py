@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from tomorecon.arrays import Array
 from tomorecon.machine.compiled import kernel, summing_kernel
 from tomorecon.machine.threads import spread
-from tomorecon.signals.arrays import Array
 
 _PIECE = 2**17  # elements; sums are taken piece by piece, so they do not depend on the number of threads
 _COST = 6  # per element, in pixel updates

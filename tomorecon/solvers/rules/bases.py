@@ -11,10 +11,10 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
+from tomorecon.arrays import Array, real_array
 from tomorecon.errors import InputError
 from tomorecon.errors.checks import check_integer
 from tomorecon.machine.threads import spread
-from tomorecon.signals.arrays import Array, real_array
 from tomorecon.solvers.engine.system import System
 
 DEFAULT_WAVELET = "sym4"

@@ -8,8 +8,8 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
+from tomorecon.arrays import Array, real_array
 from tomorecon.errors import InputError
-from tomorecon.signals.arrays import Array, real_array
 
 
 class Box:

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from tomorecon.arrays import Array
 from tomorecon.errors import InputError
 from tomorecon.errors.checks import check_number
 from tomorecon.errors.warning import warn
-from tomorecon.signals.arrays import Array
 from tomorecon.solvers.engine.system import System
 from tomorecon.solvers.result import Result
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tomorecon.signals.arrays import Array
+from tomorecon.arrays import Array
 from tomorecon.solvers.engine.system import System
 
 _STENCIL = (1, -4, 6, -4, 1)

@@ -5,10 +5,10 @@ from typing import ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
 
+from tomorecon.arrays import Array
 from tomorecon.errors import InputError
 from tomorecon.errors.checks import check_number, choose
 from tomorecon.machine.compiled import summing_kernel
-from tomorecon.signals.arrays import Array
 from tomorecon.solvers.engine.system import System, ratio
 from tomorecon.solvers.engine.vectors import piecewise
 

@@ -6,9 +6,9 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from tomorecon.arrays import Array, finite_array
 from tomorecon.errors import InputError
 from tomorecon.errors.checks import choose
-from tomorecon.signals.arrays import Array, finite_array
 from tomorecon.solvers.engine.operators import Operator, as_operator
 from tomorecon.solvers.engine.spectral import Map, largest_eigenvalue, start_vectors
 from tomorecon.solvers.engine.system import System, ratio, reciprocal

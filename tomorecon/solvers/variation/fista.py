@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from tomorecon.arrays import Array
 from tomorecon.machine.compiled import summing_kernel
-from tomorecon.signals.arrays import Array
 from tomorecon.solvers.engine import vectors
-from tomorecon.solvers.engine.driver import Step
+from tomorecon.solvers.engine.driver import Iterate
 from tomorecon.solvers.engine.spectral import squared_norm
 from tomorecon.solvers.engine.system import System, ratio
 from tomorecon.solvers.sirt import Momentum
@@ -19,7 +19,7 @@ _FEWEST_SWEEPS, _MOST_SWEEPS = 4, 32
 
 def fista(
     system: System, penalty: Penalty, weight: Array, tolerance: float, x: Array, residual: Array
-) -> Iterator[Step]:
+) -> Iterator[Iterate]:
     """Yield the steps of FISTA with restarts, from `x` and its `residual`."""
     threads, norm = system.threads, penalty.pooled(squared_norm(system), np.max)
     step = np.broadcast_to(1 / np.where(norm > 0, norm, 1), system.count)
@@ -37,7 +37,9 @@ def fista(
         variation = penalty.value(x, np.where(size > 0, np.sqrt(size), 1))
         objective = system.dots(residual, residual, system.weights) / 2 + weight * variation
         optimality = np.sqrt(ratio(moved, np.maximum(size, moved)))
-        yield Step(x, residual, {"objective": objective, "optimality": optimality}, converged=optimality <= tolerance)
+        yield Iterate(
+            x, residual, {"objective": objective, "optimality": optimality}, converged=optimality <= tolerance
+        )
         merit = penalty.pooled(objective)
         risen = nesterov.has_risen(merit)  # perhaps for want of accuracy in the proximal map
         sweeps[risen] = np.minimum(2 * sweeps[risen], _MOST_SWEEPS)

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import fft
 
+from tomorecon.arrays import Array
 from tomorecon.machine.compiled import summing_kernel
-from tomorecon.signals.arrays import Array
 from tomorecon.solvers.engine.system import System
 from tomorecon.solvers.variation.penalty import Penalty, in_bands
 

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from tomorecon.arrays import Array
 from tomorecon.errors import InputError
 from tomorecon.machine.compiled import inlined, kernel, summing_kernel
 from tomorecon.machine.threads import spread
-from tomorecon.signals.arrays import Array
 from tomorecon.solvers.engine.system import System
 
 _BAND = 2**17  # pixels; sums are taken band by band, so they do not depend on the number of threads

@@ -17,10 +17,10 @@ from itertools import count
 
 import numpy as np
 
+from tomorecon.arrays import Array
 from tomorecon.machine.compiled import inlined, kernel, summing_kernel
-from tomorecon.signals.arrays import Array
 from tomorecon.solvers.engine import vectors
-from tomorecon.solvers.engine.driver import Step
+from tomorecon.solvers.engine.driver import Iterate
 from tomorecon.solvers.engine.system import System, ratio
 from tomorecon.solvers.variation.metric import Metric
 from tomorecon.solvers.variation.penalty import Penalty
@@ -34,7 +34,7 @@ _FEWEST = 10  # iterations, before which the mean of the iterates says nothing
 
 def split(
     system: System, penalty: Penalty, metric: Metric, weight: Array, tolerance: float, exact: Callable[[int], bool]
-) -> Iterator[Step]:
+) -> Iterator[Iterate]:
     """Yield the steps, from a filtered back-projection.
 
     The residual without the clipping comes free, and the true one costs a projection. So the first stands
@@ -77,7 +77,9 @@ def split(
         ended |= converged
         objective = system.dots(misfit, misfit, system.weights) / 2 + weight * penalty.value(new, typical)
         # The residual need not fall from step to step, so only its explosion is a sign of trouble.
-        yield Step(new, misfit, {"objective": objective, "optimality": optimality}, converged, np.zeros(system.count))
+        yield Iterate(
+            new, misfit, {"objective": objective, "optimality": optimality}, converged, np.zeros(system.count)
+        )
 
 
 def usual_tolerance(system: System) -> float:

@@ -11,9 +11,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import fft
 
-from tomorecon.signals import profiles
-from tomorecon.signals.arrays import Array
-from tomorecon.solvers.engine.driver import Callback, Step, iterate
+from tomorecon.arrays import Array
+from tomorecon.filters import profiles
+from tomorecon.solvers.engine.driver import Callback, Iterate, iterate
 from tomorecon.solvers.engine.system import System
 from tomorecon.solvers.result import Result
 from tomorecon.solvers.rules.constraints import Constraint
@@ -61,7 +61,7 @@ def wells(
     coupled = (dimensions or len(system.operator.image_shape)) == 3
     variation = _Variation(system, max(huber, _CORNER * np.diff([0, *levels]).min()), arc, coupled)
 
-    def steps(system: System) -> Iterator[Step]:
+    def steps(system: System) -> Iterator[Iterate]:
         return _steps(system, np.r_[0, levels], variation, chosen["weight"], firmer * _DEPTH * gain, iterations)
 
     options: dict[str, Any] = {"stop": stop, "reference": None, "callback": callback, "coupled": coupled}
@@ -107,7 +107,7 @@ class _Variation:
 
 def _steps(
     system: System, levels: Array, variation: _Variation, weight: Array, depth: Array, total: int
-) -> Iterator[Step]:
+) -> Iterator[Iterate]:
     # A ramp up to the knee evens out the spectrum of AᵀA, and makes little of smooth errors such as scatter.
     n_rays, threads = system.operator.data_shape[-1], system.threads
     ramp = np.minimum((np.arange(n_rays) + 2) / (2 * n_rays * _KNEE), 1).astype(system.dtype)
@@ -127,7 +127,7 @@ def _steps(
             force += deepened * depth * _attraction(y, levels)
         x_before, x = x, system.feasible.project(np.clip(y + step * force, 0, float(levels[-1])))
         residual_before, residual = residual, system.residual(x)
-        yield Step(x, residual, misfit=np.zeros(system.count))  # the wells may rightly raise the residual
+        yield Iterate(x, residual, misfit=np.zeros(system.count))  # the wells may rightly raise the residual
 
 
 def _largest_eigenvalue(system: System, pull: Callable[[Array], Array]) -> Array:

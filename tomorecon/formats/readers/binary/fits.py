@@ -14,6 +14,7 @@ from typing import IO, Any, NamedTuple
 
 import numpy as np
 
+from tomorecon.arrays import Array
 from tomorecon.errors import InputError
 from tomorecon.errors.warning import quiet_library
 from tomorecon.formats.contents import Contents
@@ -24,7 +25,6 @@ from tomorecon.formats.readers.binary.pixels import raw_array, scaled
 from tomorecon.formats.scan import Guess, Suspect
 from tomorecon.formats.storage import Index, Stored, member_of, open_unpacked, reading, skip_to
 from tomorecon.machine.memory import require_memory
-from tomorecon.signals.arrays import Array
 
 SIGNATURE = b"SIMPLE  ="
 SUFFIXES = (".fits", ".fit", ".fts", ".fz")

@@ -8,9 +8,9 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import DTypeLike
 
-from tomorecon.formats.lenses import Converted, Folded
+from tomorecon.arrays import Array
+from tomorecon.formats.lazy_views import Converted, Folded
 from tomorecon.formats.storage import RawBytes, Stored
-from tomorecon.signals.arrays import Array
 
 
 def raw_array(path: Path, offset: int, shape: Sequence[int], dtype: DTypeLike, member: str | None = None) -> Stored:

@@ -10,18 +10,18 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike
 
+from tomorecon.arrays import Array
 from tomorecon.errors import InputError
 from tomorecon.formats.readers.binary.pixels import raw_array
 from tomorecon.formats.scan import Suspect
 from tomorecon.formats.storage import Stored
-from tomorecon.signals.arrays import Array
 
 SUFFIXES = (".raw", ".bin", ".img", ".vol")
 REMEDY = "give --raw-shape, such as 180,8,128 with the width last, and --raw-type, such as uint16"
 _SAMPLE = 2**16
 
 
-class Layout(NamedTuple):
+class RawLayout(NamedTuple):
     """What each raw file holds: `skip` bytes that are passed over, then an array in C order."""
 
     shape: tuple[int, ...]
@@ -29,7 +29,7 @@ class Layout(NamedTuple):
     skip: int = 0
 
 
-def parse_layout(shape: str | Sequence[int] | None, dtype: DTypeLike | None) -> Layout | None:
+def parse_layout(shape: str | Sequence[int] | None, dtype: DTypeLike | None) -> RawLayout | None:
     """Return what --raw-shape and --raw-type say, or None if neither is given."""
     if shape is None and dtype is None:
         return None
@@ -42,7 +42,7 @@ def parse_layout(shape: str | Sequence[int] | None, dtype: DTypeLike | None) -> 
             f"Cannot read --raw-shape {text!r}. Give two or three lengths with the width last, such as 180,8,128. "
             "To pass over a header of 512 bytes, give 512+180,8,128."
         )
-    return Layout(lengths, _parse_type(dtype), int(match[1] or 0))
+    return RawLayout(lengths, _parse_type(dtype), int(match[1] or 0))
 
 
 def _parse_type(given: DTypeLike) -> np.dtype:
@@ -57,7 +57,7 @@ def _parse_type(given: DTypeLike) -> np.dtype:
     )
 
 
-def read(path: Path, layout: Layout) -> Stored:
+def read(path: Path, layout: RawLayout) -> Stored:
     """Return the array, which must fill the file to the byte."""
     size, needed = path.stat().st_size, layout.skip + math.prod(layout.shape) * layout.dtype.itemsize
     if size == needed:
@@ -75,7 +75,7 @@ def read(path: Path, layout: Layout) -> Stored:
     )
 
 
-def read_frames(path: Path, layout: Layout, like: Sequence[int]) -> Stored:
+def read_frames(path: Path, layout: RawLayout, like: Sequence[int]) -> Stored:
     """Return flats or darks. Their shape is `like` that of the views, with -1 where the file's size counts them."""
     frame = [length for length in like if length > 0]
     count, rest = divmod(path.stat().st_size - layout.skip, math.prod(frame) * layout.dtype.itemsize)

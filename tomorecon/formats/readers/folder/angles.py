@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from tomorecon.arrays import Array
 from tomorecon.errors import InputError
 from tomorecon.formats.contents import Angles, Contents
 from tomorecon.formats.inference.angles import TILT_SUFFIXES, angle_values, without_end_repeats
@@ -15,7 +16,6 @@ from tomorecon.formats.readers.folder.files import entries, role_of, subfolders
 from tomorecon.formats.readers.registry import SCAN_SUFFIXES, read_angle_file
 from tomorecon.formats.scan import Guess, Suspect
 from tomorecon.formats.storage import InMemory
-from tomorecon.signals.arrays import Array
 
 _LIST_SUFFIXES = (".txt", ".csv", ".dat", ".npy", *TILT_SUFFIXES)
 

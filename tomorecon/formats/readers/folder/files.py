@@ -5,11 +5,11 @@ from pathlib import Path
 
 import numpy as np
 
+from tomorecon.arrays import Array
 from tomorecon.formats.inference.names import FILLER_WORDS, natural_order, roles, suffix_of, unzipped, words
 from tomorecon.formats.readers import bitmaps
 from tomorecon.formats.readers.binary import edf, fits, raw
 from tomorecon.formats.storage import Stack, Stored
-from tomorecon.signals.arrays import Array
 
 IMAGE_SUFFIXES = (".tif", ".tiff", ".png", *fits.SUFFIXES, *edf.SUFFIXES)
 OTHER_SUFFIXES = (".xrm", *bitmaps.SUFFIXES)  # often previews or single images, so used only where no others are

@@ -24,7 +24,7 @@ from tomorecon.formats.readers.folder.files import (
 )
 from tomorecon.formats.readers.opening import Opener
 from tomorecon.formats.storage import Stored
-from tomorecon.text.decoding import read_text
+from tomorecon.textfiles.decoding import read_text
 
 
 def reference_suffixes(opener: Opener) -> tuple[str, ...]:

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
+from tomorecon.arrays import Array
 from tomorecon.errors import InputError
 from tomorecon.formats.contents import Contents
 from tomorecon.formats.inference.names import listing, pattern_for, quoted, series_pattern, suffix_of, words
@@ -32,7 +33,6 @@ from tomorecon.formats.readers.folder.references import find_reference
 from tomorecon.formats.readers.lab import zeiss
 from tomorecon.formats.readers.opening import Opener
 from tomorecon.formats.scan import Guess
-from tomorecon.signals.arrays import Array
 
 
 @dataclass

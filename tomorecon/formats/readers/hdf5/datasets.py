@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import h5py
 import numpy as np
 
+from tomorecon.arrays import Array
 from tomorecon.errors import InputError
 from tomorecon.formats.contents import METRES, Length, length_unit, pixel_width
 from tomorecon.formats.inference.variables import Variable
@@ -23,7 +24,6 @@ from tomorecon.formats.readers.hdf5.backing import (
     raw_folder,
 )
 from tomorecon.formats.storage import Index, Stored, reading
-from tomorecon.signals.arrays import Array
 
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 

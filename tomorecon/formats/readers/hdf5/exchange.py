@@ -9,9 +9,6 @@ import numpy as np
 from tomorecon.formats.contents import Angles, Contents, Length, Reference, is_radians, pixel_width
 from tomorecon.formats.frames import BY_PROJECTION, Axes, Oriented
 from tomorecon.formats.inference.names import roles
-from tomorecon.formats.readers.facts.exposure import exchange_doses
-from tomorecon.formats.readers.facts.shifts import read_shifts
-from tomorecon.formats.readers.facts.trajectory import not_circular
 from tomorecon.formats.readers.hdf5.datasets import (
     Dataset,
     broken_link,
@@ -24,6 +21,9 @@ from tomorecon.formats.readers.hdf5.datasets import (
     unit_of,
 )
 from tomorecon.formats.readers.hdf5.generic import axes_from_names, axis_names
+from tomorecon.formats.readers.metadata.exposure import exchange_doses
+from tomorecon.formats.readers.metadata.shifts import read_shifts
+from tomorecon.formats.readers.metadata.trajectory import not_circular
 from tomorecon.formats.record import RECORD_KEY, parse_record
 from tomorecon.formats.scan import Guess, Mounting, Suspect
 from tomorecon.formats.storage import InMemory

@@ -11,9 +11,6 @@ from tomorecon.errors import InputError
 from tomorecon.formats.contents import Angles, Contents
 from tomorecon.formats.frames import BY_PROJECTION
 from tomorecon.formats.inference.names import listing
-from tomorecon.formats.readers.facts.exposure import nxtomo_doses
-from tomorecon.formats.readers.facts.flips import unmirrored
-from tomorecon.formats.readers.facts.trajectory import check_translations
 from tomorecon.formats.readers.hdf5.datasets import (
     Dataset,
     broken_link,
@@ -24,6 +21,9 @@ from tomorecon.formats.readers.hdf5.datasets import (
     texts,
     unit_of,
 )
+from tomorecon.formats.readers.metadata.exposure import nxtomo_doses
+from tomorecon.formats.readers.metadata.flips import unmirrored
+from tomorecon.formats.readers.metadata.trajectory import check_translations
 
 _FRAMES = ("instrument/detector/data", "data/data")
 _KEYS = ("instrument/detector/image_key_control", "instrument/detector/image_key", "data/image_key")

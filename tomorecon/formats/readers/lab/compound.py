@@ -8,10 +8,10 @@ from typing import IO, Any
 import numpy as np
 from numpy.typing import DTypeLike
 
+from tomorecon.arrays import Array
 from tomorecon.errors import InputError
 from tomorecon.errors.checks import unsupported_release
 from tomorecon.formats.storage import Index, InMemory, Stored, reading, truncated
-from tomorecon.signals.arrays import Array
 
 SIGNATURE = b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1"
 

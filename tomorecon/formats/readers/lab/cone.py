@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from tomorecon.arrays import Array
 from tomorecon.errors import InputError
 from tomorecon.formats.contents import Angles, Contents, Reference
 from tomorecon.formats.frames import BY_PROJECTION
@@ -12,7 +13,6 @@ from tomorecon.formats.readers.lab.ini import Section
 from tomorecon.formats.readers.lab.series import Views
 from tomorecon.formats.scan import Guess, Mounting
 from tomorecon.formats.storage import Index, InMemory, Stored
-from tomorecon.signals.arrays import Array
 
 # No vendor states which way its rows and columns run, and the open readers disagree.
 _HANDEDNESS = Guess(

@@ -3,9 +3,9 @@
 from pathlib import Path
 
 from tomorecon.errors import InputError
-from tomorecon.text.decoding import decode, read_text
-from tomorecon.text.numerals import parse_number
-from tomorecon.text.sections import parse_sections, plain_name
+from tomorecon.textfiles.decoding import decode, read_text
+from tomorecon.textfiles.numerals import parse_number
+from tomorecon.textfiles.sections import parse_sections, plain_name
 
 _EXTREME = 1e9  # beyond any scanner, yet products of such numbers stay finite
 

@@ -8,14 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tomorecon.arrays import Array
 from tomorecon.errors import InputError
 from tomorecon.formats.inference.names import beside
 from tomorecon.formats.readers import bitmaps, png, tiff
 from tomorecon.formats.scan import Guess, Suspect
 from tomorecon.formats.storage import Stack, Stored, reading
-from tomorecon.signals.arrays import Array
-from tomorecon.text.decoding import read_text
-from tomorecon.text.numerals import parse_number
+from tomorecon.textfiles.decoding import read_text
+from tomorecon.textfiles.numerals import parse_number
 
 VIEW_SUFFIXES = (".tif", ".tiff", ".png", *bitmaps.SUFFIXES)  # a view in two formats is taken in the earlier
 _MOST_MISSING = 0.02

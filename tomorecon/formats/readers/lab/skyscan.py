@@ -8,10 +8,10 @@ import numpy as np
 
 from tomorecon.errors import InputError
 from tomorecon.formats.contents import Angles, Contents
-from tomorecon.formats.readers.facts.trajectory import not_circular
 from tomorecon.formats.readers.lab.cone import either_way, mount, note_flats, scan_contents, state_air, view_angles
 from tomorecon.formats.readers.lab.ini import Section, holds
 from tomorecon.formats.readers.lab.series import Naming, Views, open_views
+from tomorecon.formats.readers.metadata.trajectory import not_circular
 from tomorecon.formats.scan import Guess, Suspect
 
 PART = re.compile(r"~([0-9]{2,3})$")  # ends the name of each part of a stacked scan

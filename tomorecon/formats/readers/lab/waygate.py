@@ -7,10 +7,10 @@ import numpy as np
 
 from tomorecon.formats.contents import Angles, Contents
 from tomorecon.formats.inference.names import beside
-from tomorecon.formats.readers.facts.trajectory import not_circular
 from tomorecon.formats.readers.lab.cone import either_way, mount, scan_contents, state_air, view_angles
 from tomorecon.formats.readers.lab.ini import Section, holds
 from tomorecon.formats.readers.lab.series import Naming, Views, logged_angles, open_views
+from tomorecon.formats.readers.metadata.trajectory import not_circular
 from tomorecon.formats.scan import Suspect
 
 

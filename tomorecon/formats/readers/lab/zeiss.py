@@ -7,16 +7,16 @@ from pathlib import Path
 
 import numpy as np
 
+from tomorecon.arrays import Array
 from tomorecon.errors import InputError
 from tomorecon.formats.contents import Angles, Contents, Reference
 from tomorecon.formats.frames import BY_PROJECTION
-from tomorecon.formats.readers.facts.trajectory import not_circular, steady_travel
 from tomorecon.formats.readers.lab.compound import Compound, open_compound
 from tomorecon.formats.readers.lab.cone import either_way, mount, scan_contents, view_angles
 from tomorecon.formats.readers.lab.series import Naming, Views, check_missing
+from tomorecon.formats.readers.metadata.trajectory import not_circular, steady_travel
 from tomorecon.formats.scan import Doses, Suspect
 from tomorecon.formats.storage import Stack, Stored
-from tomorecon.signals.arrays import Array
 
 _TYPES = {5: "<u2", 10: "<f4"}
 _CONE = 1

@@ -1,1 +1,0 @@
-"""Arrays, and small filters and measurements on sinograms. They know nothing of scans."""

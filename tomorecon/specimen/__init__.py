@@ -1,0 +1,1 @@
+"""Measurements of the specimen itself: its outline and the attenuations of its materials."""
