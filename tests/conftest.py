@@ -25,7 +25,7 @@ import tomorecon as tr
 from tomorecon.corrections.air import air_offset
 from tomorecon.corrections.normalize import air_level, to_line_integrals
 from tomorecon.geometry import FanBeam, ParallelBeam
-from tomorecon.geometry.base import beam_of
+from tomorecon.geometry.rays import ray_lines
 
 # Seeded and quick. There is no deadline, because a first example may compile a kernel.
 settings.register_profile(
@@ -98,7 +98,7 @@ def exact():
     """Closed-form line integrals of a named object, as a stack of one slice with a peak of 1."""
 
     def project(geometry, name, radius, noise=0.0):
-        cos, sin, offset = beam_of(geometry).lines()
+        cos, sin, offset = ray_lines(geometry)
         sinogram = sum(
             density * np.sqrt(np.maximum(size**2 - (offset / radius - x * cos - y * sin) ** 2, 0))
             for x, y, size, density in OBJECTS[name]

@@ -1,6 +1,7 @@
 """What PyTorch adds to our projections, and how soon the napari widget shows a new centre.
 
-Run it as `python scripts/benchmarks/benchmark_extras.py [torch] [napari]`. The second part needs a screen, or `xvfb-run`.
+Run it as `python scripts/benchmarks/benchmark_extras.py [torch] [napari]`.
+The second part needs a screen, or `xvfb-run`.
 """
 
 import statistics

@@ -6,7 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import tomorecon as tr
-from tomorecon.geometry.coupled import cone_of
+from tomorecon.geometry.grids import part_of
+from tomorecon.geometry.solid import as_solid
+from tomorecon.geometry.visibility import rows_through
 
 
 def gap(values, truth):
@@ -120,10 +122,10 @@ def test_threads_slabs_and_copies_change_nothing():
     np.testing.assert_array_equal(pickle.loads(pickle.dumps(many)).project(x), data)
     np.testing.assert_array_equal(many.backproject(data), one.backproject(data))
     np.testing.assert_array_equal(whole := tr.fbp(geometry, data, threads=5), tr.fbp(geometry, data, threads=1))
-    cone = cone_of(geometry)
-    rows = cone.rows_through(range(15, 22), 70 * geometry.pixel_size / 2**0.5)
+    cone = as_solid(geometry)
+    rows = rows_through(cone, range(15, 22), 70 * geometry.pixel_size / 2**0.5)
     assert len(rows) < 30
-    np.testing.assert_allclose(tr.fbp(cone.part(range(15, 22), rows), data[rows]), whole[15:22], atol=1e-4)
+    np.testing.assert_allclose(tr.fbp(part_of(cone, range(15, 22), rows), data[rows]), whole[15:22], atol=1e-4)
 
 
 def test_bad_input_is_named():

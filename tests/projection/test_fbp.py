@@ -3,14 +3,14 @@ import pytest
 from skimage.transform import iradon
 
 import tomorecon as tr
-from tomorecon.geometry.base import beam_of
-from tomorecon.projection.fbp import FILTERS
+from tomorecon.geometry.rays import ray_lines
+from tomorecon.projection.ramp import FILTERS
 
 FAN = {"n_rays": 80, "shape": 64, "source_distance": 90, "detector_distance": 180, "ray_spacing": 2}
 
 
 def disc(geometry, radius, x=0.0, y=0.0, density=0.5):
-    cos, sin, offset = beam_of(geometry).lines()
+    cos, sin, offset = ray_lines(geometry)
     return 2 * density * np.sqrt(np.maximum(radius**2 - (offset - x * cos - y * sin) ** 2, 0))
 
 

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from PIL import Image
 
 import tomorecon as tr
-from tomorecon.geometry.base import Lines
+from tomorecon.geometry.rays import Lines
 from tomorecon.simulation.phantoms import named_phantom, table_phantom
 from tomorecon.simulation.shapes import KINDS, Shape
 

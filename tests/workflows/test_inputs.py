@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import tomorecon as tr
-from tomorecon.geometry.base import beam_of
+from tomorecon.geometry.rays import ray_lines
 from tomorecon.planning.methods import METHODS
 
 EVERY_METHOD = [None, *(name for name in METHODS if name != "sirt")]
@@ -95,7 +95,7 @@ def test_axis_order():
 def test_scale(method, pixel, views, options):
     sinogram = pixel * disc(evenly(views), 64, 22)
     if "source_distance" in options:
-        offset = beam_of(tr.FanBeam(angles_deg=evenly(views, 360), n_rays=64, ray_spacing=2, **FAN)).lines().offset
+        offset = ray_lines(tr.FanBeam(angles_deg=evenly(views, 360), n_rays=64, ray_spacing=2, **FAN)).offset
         sinogram = np.sqrt(np.maximum(22**2 - offset**2, 0))
     image = run(sinogram, pixel_size=pixel, method=method, **options).x
     assert image.shape == (64 // options.get("bin", 1),) * 2

@@ -21,7 +21,10 @@ from tomorecon.corrections.survey import SUSPECT_INPUT, Survey
 from tomorecon.errors import InputError
 from tomorecon.filters.warp import upright_maps
 from tomorecon.formats.scan import Scan, cropped_corner, default_center_row, stated_mounting, stated_sides
-from tomorecon.geometry.base import Geometry, beam_of
+from tomorecon.geometry.base import Geometry, has_source
+from tomorecon.geometry.cone import is_circular
+from tomorecon.geometry.solid import is_coupled
+from tomorecon.geometry.vector import has_given_poses
 from tomorecon.settings.findings import Finding
 
 UNSURE_CENTER = Finding(
@@ -65,7 +68,7 @@ class Axis(Correction):
 
     @classmethod
     def estimate(cls, survey: Survey) -> "Axis":
-        if beam_of(survey.geometry).given:
+        if has_given_poses(survey.geometry):
             survey.findings += Judge(survey, Reduced(survey)).residual()
             return cls(survey.geometry.center)
         axis, readings = _as_stated(survey), stated_mounting(survey.scan).center_rows
@@ -147,8 +150,8 @@ def _as_stated(survey: Survey) -> Axis:
     if given is not None and survey.settings.geometry.center is None and not stated_sides(scan):
         survey.assume("centre", f"{given + cropped_corner(scan)[1]:g}, from the file", "--center")
     axis = Axis((n_rays - 1) / 2 if given is None else given)
-    if (beam := beam_of(survey.geometry)).coupled:
-        if isinstance(tilt, float) and abs(tilt) > _STEEP and beam.source_distance < np.inf:
+    if is_coupled(survey.geometry):
+        if isinstance(tilt, float) and abs(tilt) > _STEEP and has_source(survey.geometry):
             raise InputError(f"--tilt must lie within ±45 in a cone beam, not {tilt:g}. Use --axes or --vectors.")
         middle, top = default_center_row(scan), cropped_corner(scan)[0]
         if row is not None and abs(row - top - middle) >= 2 * (middle + top) + 1:
@@ -260,7 +263,7 @@ def _note_adoptions(survey: Survey, axis: Axis, judge: Judge) -> None:
     elif any(EITHER_OR * rival.gain > 1 for rival in turns):
         survey.assume("direction", "as the angles give it, since the data fit the other about as well", "--reverse")
     stated = survey.settings.geometry.center_row is not None or stated_mounting(survey.scan).center_rows
-    if axis.center_row is not None and not stated and beam_of(survey.geometry).source_distance < np.inf:
+    if axis.center_row is not None and not stated and has_source(survey.geometry):
         row, why = axis.center_row + cropped_corner(survey.scan)[0], "the middle, since the data prove no other"
         if axis.center_row != default_center_row(survey.scan):
             why = "which explains the data far better than the middle row"
@@ -270,7 +273,7 @@ def _note_adoptions(survey: Survey, axis: Axis, judge: Judge) -> None:
 def _note_pose(survey: Survey, judge: Judge) -> None:
     """Say which sign the data give to a header's slant or pitch. A helix that they do not bear out is refused."""
     mounting, given = stated_mounting(survey.scan), survey.settings.geometry.changed().keys() & {"slant", "pitch"}
-    if len(mounting.poses) <= 1 or given or not beam_of(survey.geometry).coupled:
+    if len(mounting.poses) <= 1 or given or not is_coupled(survey.geometry):
         return
     (name,) = mounting.poses[0]
     value, option = getattr(judge.geometry, name), "--" + name.removesuffix("_deg")
@@ -292,7 +295,7 @@ def _note_pose(survey: Survey, judge: Judge) -> None:
 def _aligned(survey: Survey, axis: Axis) -> Axis:
     """Return `axis` with the shifts of the views, and with the centre that goes with them unless one is given."""
     steady, given = survey.after(axis), _given_center(survey)
-    if not beam_of(survey.geometry).plain:
+    if not is_circular(survey.geometry):
         raise InputError("--align needs a level circular scan, without a slant, a yaw or a pitch.")
     found = find_shifts(lambda rows: steady.read(rows, True), survey.scan.shape[0], steady.detector, survey.threads)
     center = round(found.center, 3) if given is None else given

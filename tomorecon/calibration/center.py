@@ -15,7 +15,9 @@ from tomorecon.errors import InputError
 from tomorecon.filters.filling import fill_bad
 from tomorecon.filters.profiles import contrasts, object_slices
 from tomorecon.geometry import ParallelBeam
-from tomorecon.geometry.base import Geometry, beam_of
+from tomorecon.geometry.base import Geometry, magnification_of, source_distance_of
+from tomorecon.geometry.cone import is_circular
+from tomorecon.geometry.rays import fan_angles, is_parallel
 from tomorecon.projection.coverage import is_full_turn, ray_coverage
 
 _MOST_SLICES = 5
@@ -52,7 +54,7 @@ class _Candidate(NamedTuple):
 def locate_center(survey: Survey) -> CenterEstimate:
     """Find the centre in the rows that show it best, once any tilt in the geometry is undone."""
     exact, sample = survey.sinograms(), survey.sample
-    if not beam_of(survey.geometry).plain and is_full_turn(survey.detector):
+    if not is_circular(survey.geometry) and is_full_turn(survey.detector):
         return _by_mean_view(survey.read(sample.rows, upright=True).values, survey.detector)
     found = _despite_uneven_light(exact.values, survey.detector) if exact else CenterEstimate(0, "")
     others = [] if exact is sample else [lambda: survey.read(sample.rows, upright=True)]  # the plane may show little
@@ -121,7 +123,7 @@ def find_center(sinograms: Array, geometry: Geometry, clean: bool = True) -> Cen
         views = remove_stripes(views, angles)
         fill_bad(views, find_zingers(views, angles))
 
-    if beam_of(geometry).parallel:
+    if is_parallel(geometry):
         found = _parallel_center(views, angles, np.arange(n_rays) - middle, middle)
     else:
         found = _fan_center(views, angles, geometry)
@@ -165,14 +167,14 @@ def _interpolate(views: Array, angles: Array, wanted: Array) -> Array:
 
 def _fan_center(views: Array, angles: Array, geometry: Geometry) -> _Candidate:
     """Sort the rays into parallel views about a trial centre, and improve it in turn."""
-    beam, found = beam_of(geometry), _Candidate((geometry.n_rays - 1) / 2, np.inf)
+    found = _Candidate((geometry.n_rays - 1) / 2, np.inf)
     if len(angles) < _FEWEST_VIEWS - 1:
         return found
     # A wrong trial turns all the parallel views by nearly the same angle, so few rounds are needed.
     for _ in range(3):
         trial = found.center
-        fan = beam.fan_angles(trial)
-        positions = np.sin(fan) * beam.source_distance * beam.magnification / geometry.ray_spacing
+        fan = fan_angles(geometry, trial)
+        positions = np.sin(fan) * source_distance_of(geometry) * magnification_of(geometry) / geometry.ray_spacing
         fan = np.rad2deg(fan)
         if _closes(angles):
             count = 2 * min(len(angles), _MOST_PAIRS)

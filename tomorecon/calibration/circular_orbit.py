@@ -31,7 +31,10 @@ from tomorecon.corrections.survey import Survey
 from tomorecon.filters.profiles import object_slices, rough_variance
 from tomorecon.formats.scan import is_simulated, stated_sides
 from tomorecon.geometry import ConeBeam
-from tomorecon.geometry.base import beam_of
+from tomorecon.geometry.base import source_distance_of
+from tomorecon.geometry.cone import is_circular
+from tomorecon.geometry.grids import plane_of, plane_rows
+from tomorecon.geometry.rays import detector_distance_of, fan_angles
 from tomorecon.projection.coverage import is_full_turn
 from tomorecon.settings.findings import Finding
 from tomorecon.settings.values import runs
@@ -61,7 +64,7 @@ _LONGEST_CLIMB = 1  # slices that a ray may rise or fall, if its row is to pass 
 
 def judge_of(survey: Survey, reduced: Reduced, selected: bool = False) -> Judge:
     """Return the judge that suits the geometry of a `survey`."""
-    return (CircleJudge if beam_of(survey.geometry).plain else Judge)(survey, reduced, selected)
+    return (CircleJudge if is_circular(survey.geometry) else Judge)(survey, reduced, selected)
 
 
 class CircleJudge(Judge):
@@ -157,12 +160,12 @@ class CircleJudge(Judge):
 
     def _check_fans(self) -> list[Finding]:
         """Say so if rows that were taken for separate fans, only by default, may be those of a cone beam."""
-        survey, beam = self._survey, beam_of(self._survey.geometry)
-        climb = (survey.scan.shape[0] - 1) / 2 * np.abs(np.tan(beam.fan_angles())).max()
+        survey, geometry = self._survey, self._survey.geometry
+        climb = (survey.scan.shape[0] - 1) / 2 * np.abs(np.tan(fan_angles(geometry))).max()
         stated = survey.settings.geometry.beam or is_simulated(survey.scan) or stated_sides(survey.scan)
-        if climb <= _LONGEST_CLIMB or beam.plane_rows() is not None or stated:
+        if climb <= _LONGEST_CLIMB or plane_rows(geometry) is not None or stated:
             return []
-        cone = self._as_cone(beam.source_distance, beam.source_distance * beam.magnification)
+        cone = self._as_cone(source_distance_of(geometry), detector_distance_of(geometry))
         unsure = FANS.given(rows=survey.scan.shape[0], slices=2 * climb)
         return [unsure] if cone is None else [CONE.given({"beam": "cone"})] * cone
 
@@ -174,6 +177,6 @@ class CircleJudge(Judge):
         cones = [ConeBeam(angles_deg=sign * geometry.angles_deg, **facts) for sign in (1, -1)]
         if not (fit := self._volume_fit(cones[0])):
             return None
-        planes = [beam_of(each).plane() for each in cones]
+        planes = [plane_of(each) for each in cones]
         cone, fans = (min(fit.residual(each).score for each in trials) for trials in (cones, planes))
         return True if EITHER_OR * cone < fans else False if GUESSED * fans < cone else None

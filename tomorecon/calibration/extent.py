@@ -4,7 +4,7 @@ import numpy as np
 
 from tomorecon.arrays import Array
 from tomorecon.filters.profiles import blur, noise_level, some_views
-from tomorecon.geometry.base import Geometry, beam_of
+from tomorecon.geometry.base import Geometry, magnification_of, source_distance_of
 from tomorecon.projection.coverage import detector_sides, mirrored_sides
 
 _FEWEST_RAYS = 4
@@ -131,8 +131,7 @@ def widest_grid(detector: Geometry, widths: float) -> tuple[int, float]:
 
     The grid is smaller if its corners would come near the source.
     """
-    beam = beam_of(detector)
-    pixel = detector.ray_spacing / beam.magnification
+    pixel = detector.ray_spacing / magnification_of(detector)
     return max(
-        int(min(2 * detector_sides(detector).max() * widths, CLEAR_OF_SOURCE * beam.source_distance / pixel)), 1
+        int(min(2 * detector_sides(detector).max() * widths, CLEAR_OF_SOURCE * source_distance_of(detector) / pixel)), 1
     ), pixel

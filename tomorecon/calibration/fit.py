@@ -16,7 +16,10 @@ from tomorecon.arrays import Array
 from tomorecon.calibration.extent import is_wider_than_field, widest_grid
 from tomorecon.calibration.reduced import Reduced, spread_views
 from tomorecon.filters.binning import binned
-from tomorecon.geometry.base import Geometry, beam_of
+from tomorecon.geometry.base import Geometry
+from tomorecon.geometry.cone import is_circular
+from tomorecon.geometry.detector import binned_geometry, detector_tilt
+from tomorecon.geometry.grids import on_grid
 from tomorecon.projection.coverage import is_full_turn
 from tomorecon.projection.projector import Projector
 from tomorecon.solvers.cgls import cgls
@@ -90,7 +93,7 @@ class Fit:
     def of_volume(cls, scan: Reduced, geometry: Geometry, threads: int) -> Self:
         """Return the fit of all rows, which are binned into about square pixels."""
         views, across = _choose(geometry, scan.views, geometry.n_rays // scan.rays_in_bin, *_VOLUME)
-        wide, aspect = across * scan.rays_in_bin, beam_of(geometry).tilt()[2]
+        wide, aspect = across * scan.rays_in_bin, detector_tilt(geometry).aspect
         down = min(max(round(wide / scan.rows_in_bin / aspect), 1), len(scan.values))
         values = _shrunk(_shrunk(scan.values[:, np.searchsorted(scan.views, views)], across, axis=2), down, axis=0)
         blur = ndimage.gaussian_filter1d(np.eye(len(values), dtype=np.float32)[1:-1], _BLUR, axis=0, mode="nearest")
@@ -98,7 +101,7 @@ class Fit:
 
     def coarse(self, geometry: Geometry) -> Geometry:
         """Return the geometry of the coarse data, without a grid."""
-        return beam_of(geometry.select_views(self.views)).binned(*self._bins)
+        return binned_geometry(geometry.select_views(self.views), *self._bins)
 
     def part(self, places: slice) -> Self:
         """Return the fit of some of the views."""
@@ -155,9 +158,9 @@ class Fit:
         """Return the filtered residual [row, view, frequency]."""
         coarse = self.coarse(geometry)
         size, pixel = widest_grid(coarse, _WIDE if self.is_truncated else _NARROW)
-        projector = Projector(beam_of(coarse).on_grid((size, size), pixel), threads=self._threads)
+        projector = Projector(on_grid(coarse, (size, size), pixel), threads=self._threads)
         # In a full turn, a steady pattern is the scan of an object or else odd about the axis. It needs no solving.
-        mean = values.mean(axis=1, keepdims=True) * (beam_of(coarse).plain and is_full_turn(coarse))
+        mean = values.mean(axis=1, keepdims=True) * (is_circular(coarse) and is_full_turn(coarse))
         columns = np.arange(values.shape[2])
         mirrored = [np.interp(2 * coarse.center - columns, columns, row, np.nan, np.nan) for row in mean[:, 0]]
         odd = self._filtered(np.nan_to_num(mean - np.array(mirrored)[:, None]) / 2)

@@ -20,7 +20,9 @@ from tomorecon.calibration.rivals import (
 )
 from tomorecon.corrections.survey import Survey
 from tomorecon.filters.profiles import object_slices
-from tomorecon.geometry.base import Geometry, beam_of
+from tomorecon.geometry.base import Geometry
+from tomorecon.geometry.detector import detector_tilt
+from tomorecon.geometry.grids import plane_rows
 from tomorecon.settings.findings import Finding
 from tomorecon.settings.values import runs
 
@@ -56,7 +58,7 @@ class Judge:
     @cached_property
     def _volume(self) -> Contest | None:
         geometry = self._survey.geometry
-        fit = self._volume_fit(geometry) if beam_of(geometry).plane_rows() is not None else None
+        fit = self._volume_fit(geometry) if plane_rows(geometry) is not None else None
         return Contest(self._survey, fit, geometry) if fit else None
 
     @property
@@ -110,7 +112,7 @@ class Judge:
 
     def _volume_fit(self, geometry: Geometry) -> Fit | None:
         n_rows, _, n_rays = self._survey.scan.shape
-        tall = n_rows * beam_of(geometry).tilt()[2] >= _FEWEST_ROWS * math.ceil(n_rays / VOLUME_RAYS)
+        tall = n_rows * detector_tilt(geometry).aspect >= _FEWEST_ROWS * math.ceil(n_rays / VOLUME_RAYS)
         if not tall or n_rays < FEWEST_RAYS or len(self._reduced.views) < FEWEST_JUDGED:
             return None
         fit = Fit.of_volume(self._reduced, geometry, self._survey.threads)

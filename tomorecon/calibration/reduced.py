@@ -8,7 +8,7 @@ import numpy as np
 from tomorecon.arrays import Array
 from tomorecon.corrections.survey import Survey
 from tomorecon.filters.binning import binned
-from tomorecon.geometry.base import beam_of
+from tomorecon.geometry.trajectory import typical_views
 
 _VIEWS, _ROWS, _RAYS = 144, 48, 768  # the most that are kept
 _BLOCK_VALUES = 2**22
@@ -19,7 +19,7 @@ class Reduced:
 
     def __init__(self, survey: Survey) -> None:
         self._survey, (n_rows, _, n_rays) = survey, survey.scan.shape
-        typical = beam_of(survey.geometry).typical_views()
+        typical = typical_views(survey.geometry)
         self.views = typical[
             spread_views(survey.geometry.angles_deg[typical], _VIEWS)
         ]  # as places among the survey's views

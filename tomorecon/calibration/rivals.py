@@ -14,7 +14,11 @@ from tomorecon.corrections.survey import Survey
 from tomorecon.filters.profiles import rough_variance, some_views
 from tomorecon.formats.scan import angles_are_assumed, cropped_corner, is_simulated, stated_mounting
 from tomorecon.geometry import FanBeam
-from tomorecon.geometry.base import POSE, Geometry, beam_of
+from tomorecon.geometry.base import POSE, Geometry, source_distance_of
+from tomorecon.geometry.cone import is_circular
+from tomorecon.geometry.detector import detector_tilt
+from tomorecon.geometry.grids import plane_of
+from tomorecon.geometry.rays import detector_distance_of
 from tomorecon.settings.findings import Finding
 
 _LEAD = "The data leave a residual of {residual:.1%} in this geometry, and would leave {left:.1%} "
@@ -150,7 +154,7 @@ class Contest:
 
     def center_row(self) -> Iterator[Rival]:
         """Yield the best row for the central ray. It needs a fit of all rows."""
-        survey, row, n_rows = self._survey, beam_of(self._geometry).tilt()[0][0], self._survey.scan.shape[0]
+        survey, row, n_rows = self._survey, detector_tilt(self._geometry).pivot[0], self._survey.scan.shape[0]
         if self.residual.score > _ROW_GUESSED * self.residual.floor:
             best, score = self._search(
                 lambda row: self.score(at_row(self._geometry, row)), row, n_rows / 4, 0.75 * n_rows
@@ -217,7 +221,7 @@ class Contest:
         if abs(abs(tangent) - own) > max(_LEAST_FAN, 0.1 * own) and abs(tangent) > _LEAST_FAN:
             distance, asked = float(f"{half / abs(tangent):.3g}"), self._survey.settings
             remedy: dict[str, Any] = {"detector_distance": distance}
-            if beam_of(geometry).source_distance > distance:
+            if source_distance_of(geometry) > distance:
                 remedy = {"source_distance": distance} | remedy
             if not own and asked.geometry.beam:
                 remedy["beam"] = "fan"
@@ -260,8 +264,7 @@ class Contest:
     @property
     def _tangent(self) -> float:
         """The tangent of half the fan's opening. It is zero in a parallel beam."""
-        beam = beam_of(self._geometry)
-        return self._geometry.n_rays * self._geometry.ray_spacing / 2 / (beam.source_distance * beam.magnification)
+        return self._geometry.n_rays * self._geometry.ray_spacing / 2 / detector_distance_of(self._geometry)
 
     def _is_as_read(self) -> bool:
         """Say whether the geometry turns in the direction that the scan's angles give."""
@@ -270,9 +273,9 @@ class Contest:
 
     def _recentred(self, trial: Geometry, always: bool = False) -> Geometry:
         """Return `trial` with its own centre, unless the user gave one. An estimate bends to suit its geometry."""
-        if (self._center_is_given and not always) or not beam_of(trial).plain:
+        if (self._center_is_given and not always) or not is_circular(trial):
             return trial
-        found = find_center(self._fit.values, beam_of(self._fit.coarse(trial)).plane(), clean=False)
+        found = find_center(self._fit.values, plane_of(self._fit.coarse(trial)), clean=False)
         return trial if found.is_unsure else trial.replace(center=(found.center + 0.5) * self._fit.step - 0.5)
 
     def _search(
@@ -308,5 +311,5 @@ class Contest:
 
 def at_row(geometry: Geometry, row: float) -> Geometry:
     """Return a cone beam with another centre row, and with the centre where the axis's shadow crosses that row."""
-    (old, center), degrees, aspect = beam_of(geometry).tilt()
+    (old, center), degrees, aspect = detector_tilt(geometry)
     return geometry.replace(center_row=row, center=center + (old - row) * math.tan(math.radians(degrees)) * aspect)

@@ -10,7 +10,10 @@ from tomorecon.calibration.reduced import Reduced
 from tomorecon.calibration.registration import Pairing, Tilt, find_tilt
 from tomorecon.corrections.survey import Survey
 from tomorecon.filters.warp import upright_maps, warp
-from tomorecon.geometry.base import Geometry, beam_of
+from tomorecon.geometry.base import Geometry
+from tomorecon.geometry.cone import is_circular
+from tomorecon.geometry.detector import binned_geometry, detector_tilt
+from tomorecon.geometry.rays import fan_angles, is_parallel
 from tomorecon.projection.coverage import is_full_turn
 
 _MOST_VALUES = 2**25  # read for the estimate
@@ -31,10 +34,10 @@ def estimate_tilt(survey: Survey, reduced: Reduced) -> Tilt | None:
         return None
     if getattr(geometry, "yaw_deg", 0) or getattr(geometry, "pitch", 0):  # then no view is another's mirror image
         return None
-    pairing = _choose_pairs(geometry, n_rows) if abs(beam_of(geometry).tilt()[2] - 1) < _SQUARE else None
+    pairing = _choose_pairs(geometry, n_rows) if abs(detector_tilt(geometry).aspect - 1) < _SQUARE else None
     found = pairing and _by_opposite_views(survey, pairing)
     # A short scan of a fan or a cone has no opposite views, but opposite rays still give each band of rows a centre.
-    fan, tall = beam_of(geometry).plain and beam_of(geometry).fan_angles().any(), n_rows >= _FEWEST_ROWS + _BANDS
+    fan, tall = is_circular(geometry) and fan_angles(geometry).any(), n_rows >= _FEWEST_ROWS + _BANDS
     return (
         _by_bands(survey, reduced) if not found and fan and tall and np.ptp(geometry.angles_deg) > _HALF_TURN else found
     )
@@ -60,8 +63,8 @@ def _by_opposite_views(survey: Survey, pairing: Pairing) -> Tilt | None:
 def _by_bands(survey: Survey, reduced: Reduced) -> Tilt | None:
     """Fit a line to the centres of overlapping bands of rows, and again in views that it has turned upright."""
     values, wide, detector = reduced.values, reduced.rays_in_bin, survey.detector.select_views(reduced.views)
-    small, n_rows = beam_of(detector).binned(wide), len(values)
-    aspect = beam_of(survey.geometry).tilt()[2] * reduced.rows_in_bin / wide
+    small, n_rows = binned_geometry(detector, wide), len(values)
+    aspect = detector_tilt(survey.geometry).aspect * reduced.rows_in_bin / wide
     middle = (survey.scan.shape[0] / 2) / reduced.rows_in_bin - 0.5
     places = (np.arange(n_rows) + 0.5) / n_rows * (_BANDS + 1) - np.arange(1, _BANDS + 1)[:, None]
     windows = np.cos(np.pi / 2 * np.clip(places, -1, 1)) ** 2
@@ -101,7 +104,7 @@ def _choose_pairs(detector: Geometry, n_rows: int) -> Pairing | None:
         weights[order[near : near + 2]] = np.round([1 - share, share], 3)
         return weights
 
-    if not beam_of(detector).parallel:  # opposite rays lie in many views, but a turn's mean is its own mirror image
+    if not is_parallel(detector):  # opposite rays lie in many views, but a turn's mean is its own mirror image
         if not is_full_turn(detector):
             return None
         taken = np.unique(np.abs(angles[:, None] - np.arange(most) * 360 / most).argmin(axis=0))

@@ -15,7 +15,8 @@ from tomorecon.corrections.survey import FEWEST_VIEWS, NO_EFFECT, Survey
 from tomorecon.errors import InputError
 from tomorecon.filters.binning import binned
 from tomorecon.filters.profiles import linearised, noise_level, some_views
-from tomorecon.geometry.base import Geometry, beam_of
+from tomorecon.geometry.base import Geometry, magnification_of
+from tomorecon.geometry.rays import fan_angles, first_view
 from tomorecon.settings.findings import Finding
 from tomorecon.specimen.materials import fit_envelope
 from tomorecon.specimen.outline import fit_circle
@@ -126,10 +127,10 @@ def _from_sums(sinograms: Array, detector: Geometry, top: float) -> float | str:
 
 def _parallel_sums(sinograms: Array, detector: Geometry) -> Array:
     """Return the sums [slice, angle] of parallel views, for the angles at which all their rays were measured."""
-    beam, order = beam_of(detector), np.argsort(detector.angles_deg, kind="stable")
-    angles, fan = detector.angles_deg[order], np.rad2deg(beam.fan_angles())
+    order = np.argsort(detector.angles_deg, kind="stable")
+    angles, fan = detector.angles_deg[order], np.rad2deg(fan_angles(detector))
     wanted = angles[(angles + fan[0] >= angles[0]) & (angles + fan[-1] <= angles[-1])]
-    widths = np.gradient(beam.view().offset) / detector.ray_spacing * beam.magnification
+    widths = np.gradient(first_view(detector).offset) / detector.ray_spacing * magnification_of(detector)
     return np.array(
         [
             sum(

@@ -16,7 +16,7 @@ from tomorecon.corrections.survey import NO_EFFECT, Survey
 from tomorecon.errors import InputError
 from tomorecon.formats.contents import METRES
 from tomorecon.formats.scan import stated_mounting, stated_physics
-from tomorecon.geometry.base import beam_of
+from tomorecon.geometry.base import magnification_of
 from tomorecon.machine.threads import spread
 from tomorecon.settings.values import flag
 
@@ -50,7 +50,7 @@ class Phase(Correction):
         energy = options.energy or _stated(survey, "energy", "keV")
         distance = options.propagation * METRES[unit] if options.propagation else _stated(survey, "propagation", "m")
         # A diverging beam acts as a parallel one over a shorter distance, seen at the object's own scale.
-        zoom, wavelength = beam_of(survey.detector).magnification, _KEV_METRES / energy
+        zoom, wavelength = magnification_of(survey.detector), _KEV_METRES / energy
         pixel = survey.detector.ray_spacing / zoom * METRES[unit]
         width = math.sqrt(wavelength * distance / zoom * options.delta_beta / (4 * math.pi)) / pixel
         named = "metres" if unit == "m" else unit

@@ -10,7 +10,8 @@ import numpy as np
 from tomorecon.arrays import Array
 from tomorecon.filters.warp import warp, with_divisor
 from tomorecon.formats.scan import Scan, exposures
-from tomorecon.geometry.base import Geometry, beam_of
+from tomorecon.geometry.base import Geometry
+from tomorecon.geometry.detector import upright_map
 from tomorecon.projection.slabs import with_halo
 
 _WIDE_STEP = 15  # degrees
@@ -94,7 +95,7 @@ class Warp(Step):
     @classmethod
     def undoing_tilt(cls, geometry: Geometry, scan: Scan) -> Self:
         """Return the step that turns the views of `scan` upright, if `geometry` has a tilted detector."""
-        return cls(np.repeat(beam_of(geometry).upright_map()[None], scan.shape[1], axis=0), scan.shape[::2])
+        return cls(np.repeat(upright_map(geometry)[None], scan.shape[1], axis=0), scan.shape[::2])
 
     @property
     def active(self) -> bool:

@@ -14,7 +14,11 @@ from tomorecon.errors import InputError
 from tomorecon.filters.filling import fill_bad
 from tomorecon.filters.profiles import contrasts, object_slices
 from tomorecon.formats.scan import Guess, Scan, Suspect
-from tomorecon.geometry.base import Geometry, beam_of
+from tomorecon.geometry.base import Geometry
+from tomorecon.geometry.detector import upright_map
+from tomorecon.geometry.grids import plane_of, plane_rows
+from tomorecon.geometry.rays import fan_angles
+from tomorecon.geometry.trajectory import orbits_the_axis
 from tomorecon.settings.findings import Finding
 from tomorecon.settings.options import ScanSettings
 from tomorecon.settings.values import flag
@@ -45,7 +49,7 @@ class Survey:
     def __init__(self, scan: Scan, settings: ScanSettings, geometry: Geometry, threads: int) -> None:
         self.scan, self.settings, self.threads = scan, settings, threads
         self.repairing = not settings.preparing.no_repair
-        self.has_neighbours = beam_of(geometry).orbits  # whether each view resembles the next
+        self.has_neighbours = orbits_the_axis(geometry)  # whether each view resembles the next
         self.steps: list[Step] = []
         overridden = {flag(name) for name in settings.geometry.changed()}
         overridden |= {"--flat"} if isinstance(settings.reading.flat, float) else set()
@@ -69,7 +73,7 @@ class Survey:
     @property
     def detector(self) -> Geometry:
         """The geometry of one row. Where the rows differ, it is that of the source's plane."""
-        return beam_of(self.geometry).plane()
+        return plane_of(self.geometry)
 
     def selected(self, views: Array) -> Array:
         """Return which of the numbered `views` the user has selected. No others may be the ground of a finding."""
@@ -162,11 +166,11 @@ class Survey:
 
     def sinograms(self) -> Block | None:
         """Return rows that `detector` describes exactly, or None if no such row shows the object."""
-        rows = beam_of(self.geometry).plane_rows()
+        rows = plane_rows(self.geometry)
         if rows is None:
             return self.sample
         # Several estimates ask for them, and a few rows of every view may mean opening every file.
-        state = rows, [step for step in self._previewed if step.active], beam_of(self.geometry).upright_map().tolist()
+        state = rows, [step for step in self._previewed if step.active], upright_map(self.geometry).tolist()
         if self._plane[0] != state:
             self._plane[:] = state, self.read(rows, upright=True) if rows else None
         plane = self._plane[1]
@@ -197,6 +201,6 @@ def _surveyed_views(geometry: Geometry, selection: slice) -> slice:
     """
     selected = range(geometry.n_angles)[selection]
     angles = geometry.angles_deg[selected[0] : selected[-1] + 1]
-    arc, needed = np.ptp(angles) * (1 + 2 / len(angles)), 180 + np.rad2deg(np.ptp(beam_of(geometry).fan_angles()))
+    arc, needed = np.ptp(angles) * (1 + 2 / len(angles)), 180 + np.rad2deg(np.ptp(fan_angles(geometry)))
     stop = min(selected[-1] + selected.step, range(geometry.n_angles)[selection.start : selection.stop].stop)
     return slice(selected[0], stop) if arc >= needed else slice(None)

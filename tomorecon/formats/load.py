@@ -26,7 +26,7 @@ from tomorecon.formats.readers.sources import Source, open_reference, read_sourc
 from tomorecon.formats.scan import KINDS, Frames, Guess, Mounting, Scan, Suspect
 from tomorecon.formats.storage import reading
 from tomorecon.geometry.base import POSE
-from tomorecon.geometry.coupled import check_origin
+from tomorecon.geometry.solid import check_origin
 from tomorecon.geometry.vector import check_table
 
 _LENGTHS = ("ray_spacing", "pixel_size", "source_distance", "detector_distance")

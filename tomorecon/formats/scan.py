@@ -10,8 +10,11 @@ import numpy as np
 
 from tomorecon.arrays import Array
 from tomorecon.errors import InputError
-from tomorecon.geometry.base import POSE, Geometry, beam_of
-from tomorecon.geometry.coupled import Solid
+from tomorecon.geometry.base import POSE, Geometry, magnification_of, origin_of, source_distance_of
+from tomorecon.geometry.cone import is_circular
+from tomorecon.geometry.detector import detector_tilt
+from tomorecon.geometry.solid import Solid
+from tomorecon.geometry.vector import has_given_poses
 from tomorecon.plotting import drawing
 
 if TYPE_CHECKING:
@@ -251,19 +254,19 @@ def stated_sides(scan: Scan) -> tuple[int, ...] | None:
 
 def mounting_of(geometry: Geometry, whole: Geometry | None = None, slice_spacing: float | None = None) -> Mounting:
     """Return what a file would have to say of `geometry`, which may hold only some slices of the `whole`."""
-    beam, whole = beam_of(geometry), whole or geometry
+    beam, whole = geometry, whole or geometry
     if not isinstance(geometry, Solid):
-        return Mounting(row_spacing=slice_spacing and slice_spacing * beam.magnification)
+        return Mounting(row_spacing=slice_spacing and slice_spacing * magnification_of(beam))
     pose = {name: value for name in POSE[:3] if (value := getattr(geometry, name, 0))}
     return Mounting(
-        cone=beam.source_distance < np.inf,
+        cone=source_distance_of(beam) < np.inf,
         row_spacing=geometry.row_spacing,
         center_rows=(geometry.center_row,),
-        tilts_deg=(beam.tilt()[1],),
+        tilts_deg=(detector_tilt(beam)[1],),
         depth=whole.shape[0],
-        poses=(pose,) * (bool(pose) or not (beam.plain or beam.given)),
-        origin=beam_of(whole).origin,
-        vectors=beam.vectors() if beam.given else None,
+        poses=(pose,) * (bool(pose) or not (is_circular(beam) or has_given_poses(beam))),
+        origin=origin_of(whole),
+        vectors=beam.to_vectors() if has_given_poses(beam) else None,
     )
 
 

@@ -4,12 +4,11 @@ from __future__ import annotations
 
 import math
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from tomorecon.errors import InputError
 from tomorecon.errors.checks import check_number
-from tomorecon.geometry.base import Beam, Geometry, Lines
+from tomorecon.geometry.base import Geometry
 
 
 class Divergent(Geometry):
@@ -21,14 +20,17 @@ class Divergent(Geometry):
         """Set the two distances, and return the pixel size."""
         self.source_distance = check_number("source_distance", source_distance, above=0)
         self.detector_distance = check_number("detector_distance", detector_distance, above=0)
+        self._check_distances()
+        if pixel_size is None:
+            return check_number("ray_spacing", ray_spacing, above=0) / self.magnification
+        return pixel_size
+
+    def _check_distances(self) -> None:
         if self.detector_distance < self.source_distance:
             raise InputError(
                 f"detector_distance ({self.detector_distance:g}) is less than source_distance "
                 f"({self.source_distance:g}). Measure it from the source, not from the axis."
             )
-        if pixel_size is None:
-            return check_number("ray_spacing", ray_spacing, above=0) / self.magnification
-        return pixel_size
 
     def _check_source(self) -> None:
         corner = math.hypot(*self.shape[-2:]) * self.pixel_size / 2
@@ -42,6 +44,14 @@ class Divergent(Geometry):
     def magnification(self) -> float:
         """``detector_distance / source_distance``."""
         return self.detector_distance / self.source_distance
+
+    @property
+    def _radius(self) -> float:  # type: ignore[override]
+        return self.source_distance
+
+    @property
+    def _zoom(self) -> float:  # type: ignore[override]
+        return self.magnification
 
 
 class FanBeam(Divergent):
@@ -88,21 +98,15 @@ class FanBeam(Divergent):
         super().__init__(angles_deg, angles_rad, n_rays, shape, ray_spacing, pixel_size, center)
         self._check_source()
 
-    def _beam(self) -> Beam:
-        return Fan(self)
 
+class NearestFan(FanBeam):
+    """The fan that is most like the middle plane of a volume's scan. It serves the estimates that need one slice.
 
-class Fan(Beam):
-    """Answers for a `FanBeam`."""
+    Its distances only describe the volume's poses, which may be far from a circle. So they are not checked.
+    """
 
-    def __init__(self, geometry: Divergent) -> None:
-        super().__init__(geometry)
-        self.magnification, self.source_distance = geometry.magnification, geometry.source_distance
-        self._distance = geometry.detector_distance
+    def _check_distances(self) -> None:
+        pass
 
-    def view(self) -> Lines:
-        position = self.positions()
-        reach = np.hypot(position, self._distance)
-        # A ray at the fan angle γ is the parallel ray of angle -γ and offset source_distance * sin γ.
-        cos_fan, sin_fan = self._distance / reach, position / reach
-        return Lines(cos_fan, -sin_fan, self.source_distance * sin_fan)
+    def _check_source(self) -> None:
+        pass

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import numpy as np
 from numpy.typing import ArrayLike
 
-from tomorecon.geometry.base import Beam, Geometry, Lines
+from tomorecon.geometry.base import Geometry
 
 
 class ParallelBeam(Geometry):
@@ -46,14 +45,3 @@ class ParallelBeam(Geometry):
         center: float | None = None,
     ) -> None:
         super().__init__(angles_deg, angles_rad, n_rays, shape, ray_spacing, pixel_size, center)
-
-    def _beam(self) -> Beam:
-        return _Parallel(self)
-
-
-class _Parallel(Beam):
-    parallel, period = True, 180
-
-    def view(self) -> Lines:
-        position = self.positions()
-        return Lines(np.ones_like(position), np.zeros_like(position), position)

@@ -11,8 +11,9 @@ from numpy.typing import ArrayLike
 from tomorecon.arrays import Array, real_array
 from tomorecon.errors import InputError
 from tomorecon.errors.checks import check_integer, check_number, choose
-from tomorecon.geometry.base import Beam, Geometry
-from tomorecon.geometry.coupled import Coupled, Solid, check_origin
+from tomorecon.geometry.base import Geometry, derived
+from tomorecon.geometry.poses import poses_of
+from tomorecon.geometry.solid import Solid, check_origin
 
 _FLAT = 1e-6  # the sine of an angle that counts as none
 
@@ -76,10 +77,7 @@ class VectorBeam(Solid):
         self.center_row = (self.n_rows - 1) / 2
         usual = self.ray_spacing / self._zoom
         self.pixel_size = usual if pixel_size is None else check_number("pixel_size", pixel_size, above=0)
-        _Tabled(self).check_meets()
-
-    _radius: float  # of the source about the axis
-    _zoom: float
+        _check_rays_meet_volume(self)
 
     def replace(self, **changes: Any) -> Self:
         """Return a copy in which the given constructor arguments differ. Another `center` moves the detector."""
@@ -91,51 +89,35 @@ class VectorBeam(Solid):
 
     def select_views(self, views: slice | ArrayLike) -> Self:
         """Return the geometry of ``sinograms[:, views]``, for a slice, an index array or a mask."""
-        subset = super().select_views(views)
-        vars(subset)["_table"] = self._table[views if isinstance(views, slice) else np.asarray(views)].reshape(-1, 12)
-        return subset
+        table = self._table[views if isinstance(views, slice) else np.asarray(views)].reshape(-1, 12)
+        return derived(super().select_views(views), _table=table)
 
-    def _beam(self) -> Beam:
-        return _Tabled(self)
+    def to_vectors(self) -> Array:
+        """Return a copy of the table, shape (n_angles, 12)."""
+        return self._table.copy()
 
 
-class _Tabled(Coupled):
-    given = True
-    geometry: VectorBeam
+def has_given_poses(geometry: Geometry) -> bool:
+    """Say whether every view's pose is given, so that nothing of it is to be estimated."""
+    return isinstance(geometry, VectorBeam)
 
-    def __init__(self, geometry: VectorBeam) -> None:
-        super().__init__(geometry, geometry._radius, geometry._zoom)
 
-    def vectors(self) -> Array:
-        return self.geometry._table.copy()
-
-    def binned(self, rays: int, rows: int = 1) -> Geometry:
-        geometry, table = self.geometry, self._table.copy()
-        table[:, 1] -= geometry.n_rays % rays / 2 * table[:, 2] + geometry.n_rows % rows / 2 * table[:, 3]
-        table[:, 2:] *= np.array([[rays], [rows]])
-        return geometry.replace(table=table, n_rays=geometry.n_rays // rays, n_rows=geometry.n_rows // rows)
-
-    def _of_rows(self, rows: range) -> dict[str, Any]:
-        table = self.vectors()
-        table[:, 3:6] += (rows[0] + rows[-1] - self.geometry.n_rows + 1) / 2 * table[:, 9:]
-        return {"n_rows": len(rows), "center_row": (len(rows) - 1) / 2, "_table": table}
-
-    def check_meets(self) -> None:
-        """Refuse a volume whose shadow misses the detector in every view."""
-        geometry, poses = self.geometry, self.poses
-        corners = np.indices((2, 2, 2)).reshape(3, -1) * np.reshape(geometry.shape, (3, 1)) - 0.5
-        depth, *places = np.linalg.solve(poses.frames(), corners - poses.source[..., None]).swapaxes(0, 1)
-        # A corner lies beyond an edge of the detector if it is on the far side of the plane through edge and source.
-        sides = [depth <= 0]
-        for place, count in zip(places, geometry.sinogram_shape[::2], strict=True):
-            sides += [place < -depth, place > count * depth]
-        if np.array(sides).all(axis=2).any(axis=0).all():
-            row, ray = (place[0].mean() / depth[0].mean() for place in places)
-            where = f"falls on row {row:.0f} and ray {ray:.0f}" if depth[0].mean() > 0 else "lies behind the source"
-            raise InputError(
-                f"No ray of any view meets the volume. In view 0 its middle {where}, and the detector has "
-                f"{geometry.n_rows} rows of {geometry.n_rays} rays. Check the origin, the units and the columns."
-            )
+def _check_rays_meet_volume(geometry: VectorBeam) -> None:
+    """Refuse a volume whose shadow misses the detector in every view."""
+    poses = poses_of(geometry)
+    corners = np.indices((2, 2, 2)).reshape(3, -1) * np.reshape(geometry.shape, (3, 1)) - 0.5
+    depth, *places = np.linalg.solve(poses.frames(), corners - poses.source[..., None]).swapaxes(0, 1)
+    # A corner lies beyond an edge of the detector if it is on the far side of the plane through edge and source.
+    sides = [depth <= 0]
+    for place, count in zip(places, geometry.sinogram_shape[::2], strict=True):
+        sides += [place < -depth, place > count * depth]
+    if np.array(sides).all(axis=2).any(axis=0).all():
+        row, ray = (place[0].mean() / depth[0].mean() for place in places)
+        where = f"falls on row {row:.0f} and ray {ray:.0f}" if depth[0].mean() > 0 else "lies behind the source"
+        raise InputError(
+            f"No ray of any view meets the volume. In view 0 its middle {where}, and the detector has "
+            f"{geometry.n_rows} rows of {geometry.n_rays} rays. Check the origin, the units and the columns."
+        )
 
 
 def check_table(values: ArrayLike, from_a_source: bool) -> Array:

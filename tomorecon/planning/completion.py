@@ -6,7 +6,8 @@ import numpy as np
 
 from tomorecon.arrays import Array
 from tomorecon.calibration.extent import extend_views
-from tomorecon.geometry.base import Geometry, beam_of
+from tomorecon.geometry.base import Geometry, magnification_of
+from tomorecon.geometry.vector import has_given_poses
 from tomorecon.projection.coverage import detector_sides, field_radius, mirrored_sides, missing_share
 
 _WIDEST_BRIDGE = 45  # degrees
@@ -27,9 +28,7 @@ class Completion:
             added = [angles[one] + share * ((angles[other] - angles[one]) % 360) for one, other, share in self._bridges]
             geometry = geometry.replace(angles_deg=np.r_[angles, added])
         if wide:
-            extent = (
-                geometry.shape[-1] / 2 * geometry.pixel_size * beam_of(geometry).magnification / geometry.ray_spacing
-            )
+            extent = geometry.shape[-1] / 2 * geometry.pixel_size * magnification_of(geometry) / geometry.ray_spacing
             missing = np.ceil(np.maximum(extent - detector_sides(geometry), 0))
             before, after = self._sides = np.where(mirrored_sides(geometry), 0, missing).astype(int).tolist()
             geometry = geometry.replace(n_rays=geometry.n_rays + before + after, center=geometry.center + before)
@@ -66,7 +65,7 @@ class Completion:
 
 def _can_bridge(geometry: Geometry) -> bool:
     """Say whether a view can be added at any angle, and is then like the mean of its neighbours."""
-    return not beam_of(geometry).given and getattr(geometry, "pitch", 0) == 0
+    return not has_given_poses(geometry) and getattr(geometry, "pitch", 0) == 0
 
 
 def _bridges(angles: Array, closed: bool) -> list[tuple[int, int, float]]:

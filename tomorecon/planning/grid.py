@@ -13,8 +13,15 @@ from tomorecon.corrections.survey import Survey
 from tomorecon.filters.binning import binned
 from tomorecon.filters.profiles import blur, some_views
 from tomorecon.formats.scan import is_simulated, stated_mounting
-from tomorecon.geometry.base import Geometry, beam_of
-from tomorecon.geometry.coupled import Solid, cone_of
+from tomorecon.geometry.base import Geometry, magnification_of, origin_of, source_distance_of
+from tomorecon.geometry.cone import is_circular
+from tomorecon.geometry.detector import binned_geometry
+from tomorecon.geometry.grids import plane_of
+from tomorecon.geometry.poses import axis_coverage, source_slice
+from tomorecon.geometry.rays import ray_chords
+from tomorecon.geometry.solid import Solid, as_solid
+from tomorecon.geometry.trajectory import helix_climb, orbits_the_axis, pitch_factor, slant_of
+from tomorecon.geometry.visibility import seen_slices
 from tomorecon.projection.coverage import detector_sides, field_radius, mirrored_sides, missing_share
 from tomorecon.projection.projector import Projector
 from tomorecon.settings.findings import Finding
@@ -59,7 +66,7 @@ class Grid(NamedTuple):
 def choose_grid(survey: Survey) -> Grid:
     """Settle whatever the options leave open of the grid."""
     size, geometry, thickness = _choose_size(survey), survey.geometry, survey.settings.preparing.thickness
-    lies_flat = beam_of(geometry).slant() >= _LAMINOGRAPHY
+    lies_flat = slant_of(geometry) >= _LAMINOGRAPHY
     grid = Grid(size, _choose_margin(survey, size), None, [False, False], image_rows=None if lies_flat else thickness)
     if not isinstance(geometry, Solid):
         return grid
@@ -71,20 +78,22 @@ def choose_grid(survey: Survey) -> Grid:
 
 def check_coverage(survey: Survey, sample: Block) -> None:
     """Say by how much the selected views fail to cover the field."""
-    beam = beam_of(survey.whole_geometry)
-    if beam.slant() >= _LAMINOGRAPHY:
-        text = f"laminography never measures a cone of ±{beam.slant():.0f}° about the axis, so flat layers are blurred"
+    beam = survey.whole_geometry
+    if slant_of(beam) >= _LAMINOGRAPHY:
+        text = (
+            f"laminography never measures a cone of ±{slant_of(beam):.0f}° about the axis, so flat layers are blurred"
+        )
         survey.assume("coverage", text, "--slant")
-    if not beam.orbits:
+    if not orbits_the_axis(beam):
         return
-    if beam.pitch_factor() > _STEEPEST_HELIX:
-        survey.warn(STEEP_HELIX.given(factor=beam.pitch_factor()))
-    detector = beam.plane().select_views(survey.settings.preparing.views)
+    if pitch_factor(beam) > _STEEPEST_HELIX:
+        survey.warn(STEEP_HELIX.given(factor=pitch_factor(beam)))
+    detector = plane_of(beam).select_views(survey.settings.preparing.views)
     columns = extent.shadow_columns(some_views(sample.values[0]))
     radius = min(np.abs(columns - detector.center).max() + 0.5, field_radius(detector))
     missing, angles = missing_share(detector, radius), detector.angles_deg
     if len(kept := survey.sample.views[survey.selected(survey.sample.views)]) > 1:
-        lost = missing_share(beam.plane().select_views(kept), radius)
+        lost = missing_share(plane_of(beam).select_views(kept), radius)
         missing = lost if lost - missing > _BRIDGED else missing
     if missing < _LEAST_MISSING or detector.n_angles == 1:
         return
@@ -93,7 +102,9 @@ def check_coverage(survey: Survey, sample: Block) -> None:
     if is_simulated(survey.scan) or (min(-angles.min(), angles.max()) > _TILT_SERIES and span < 180):
         survey.assume("coverage", f"a missing wedge leaves {missing:.0%} of the lines unmeasured", "--angles")
     else:
-        fan = 2 * np.rad2deg(np.arctan(radius * detector.ray_spacing / (beam.source_distance * beam.magnification)))
+        fan = 2 * np.rad2deg(
+            np.arctan(radius * detector.ray_spacing / (source_distance_of(beam) * magnification_of(beam)))
+        )
         needed = 360 if radius > detector_sides(detector).min() else 180 + fan
         survey.warn(UNCOVERED.given(missing=missing, span=min(span, 360), needed=needed))
 
@@ -106,7 +117,7 @@ def _choose_size(survey: Survey) -> int:
         return asked.size
     if scan.size and asked.pixel_size is None:
         return math.ceil(scan.size / factor)
-    if not (beam_of(survey.geometry).orbits and mirrored_sides(detector).any()):
+    if not (orbits_the_axis(survey.geometry) and mirrored_sides(detector).any()):
         return detector.n_rays // factor
     size = math.ceil(2 * detector_sides(detector).max() * _pixels_per_bin(detector, factor) - 1e-6)
     survey.assume("size", f"{size}, since a full turn with the axis off centre sees a wider field", "--size")
@@ -118,14 +129,14 @@ def _choose_slices(survey: Survey, size: int) -> tuple[int, list[float]]:
     factor, mounting, geometry = survey.settings.preparing.bin, stated_mounting(survey.scan), survey.whole_geometry
     if mounting.depth and survey.settings.geometry.pixel_size is None:
         return math.ceil(mounting.depth / factor), list(mounting.origin or (0.0, 0.0, 0.0))
-    beam, pixel = cone_of(geometry.select_views(survey.settings.preparing.views)), geometry.pixel_size * factor
-    if not beam.orbits:
-        return size, list(beam.origin)
-    (middles, height), rows = beam.covered, geometry.sinogram_shape[0] / factor
-    depth = beam.seen_slices(size, factor)
-    z = (beam.source_slice - (middles.min() + middles.max()) / 2) / factor
+    beam, pixel = as_solid(geometry.select_views(survey.settings.preparing.views)), geometry.pixel_size * factor
+    if not orbits_the_axis(beam):
+        return size, list(origin_of(beam))
+    (middles, height), rows = axis_coverage(beam), geometry.sinogram_shape[0] / factor
+    depth = seen_slices(beam, size, factor)
+    z = (source_slice(beam) - (middles.min() + middles.max()) / 2) / factor
     z = round(z) * pixel if abs(z) > max(rows / 50, 2) else 0.0
-    if z or beam.climb:
+    if z or helix_climb(beam):
         survey.assume("slices", f"{depth} about z = {z:.4g}, which is where the views see the axis", "--slices")
     elif (lost := (height / factor - depth) / 2) > max(rows / 50, 2):
         text = f"{depth} about the source's plane. The view reaches {lost:.0f} beyond them"
@@ -135,7 +146,7 @@ def _choose_slices(survey: Survey, size: int) -> tuple[int, list[float]]:
 
 def _open_ends(survey: Survey) -> list[bool]:
     """Say whether the object runs out of the top and of the bottom of a view that can be continued there."""
-    if not beam_of(survey.geometry).plain:
+    if not is_circular(survey.geometry):
         return [False, False]
     profiles = blur(survey.frames().values.mean(axis=1), 2.0)
     return (np.abs(profiles[[0, -1]]).max(axis=1) > 0.05 * np.abs(profiles).max()).tolist()
@@ -147,7 +158,7 @@ def _choose_margin(survey: Survey, size: int) -> int:
     factor, pixel = options.bin, detector.pixel_size * options.bin
     if options.margin is not None:
         return options.margin
-    if not beam_of(survey.geometry).orbits:
+    if not orbits_the_axis(survey.geometry):
         return 0
     if is_simulated(scan) and size * factor >= (scan.size or 0) and not survey.settings.geometry.pixel_size:
         return 0  # a simulated object lies within its grid
@@ -155,9 +166,9 @@ def _choose_margin(survey: Survey, size: int) -> int:
     if truncated:
         radius = extent.object_radius(sample, detector.center)
     else:
-        outside = beam_of(detector.replace(shape=size, pixel_size=pixel)).chords() == 0
+        outside = ray_chords(detector.replace(shape=size, pixel_size=pixel)) == 0
         radius = extent.radius_beyond(sample, outside, detector.center)
-    largest = extent.CLEAR_OF_SOURCE * beam_of(detector).source_distance / pixel - 2
+    largest = extent.CLEAR_OF_SOURCE * source_distance_of(detector) / pixel - 2
     margin = max(0, math.ceil((min(2 * radius * _pixels_per_bin(detector, factor), largest) - size) / 2))
     if not margin or (truncated and _fits_within(sample, detector.replace(shape=size * factor), margin * factor)):
         return 0
@@ -168,7 +179,7 @@ def _choose_margin(survey: Survey, size: int) -> int:
 
 
 def _pixels_per_bin(detector: Geometry, factor: int) -> float:
-    return detector.ray_spacing / beam_of(detector).magnification / (detector.pixel_size * factor)
+    return detector.ray_spacing / magnification_of(detector) / (detector.pixel_size * factor)
 
 
 def _fits_within(sample: Array, geometry: Geometry, margin: int) -> bool:
@@ -182,7 +193,7 @@ def _fits_within(sample: Array, geometry: Geometry, margin: int) -> bool:
     residuals = []
     for size in (geometry.shape[0], geometry.shape[0] + 2 * margin):
         pixels = math.ceil(size / factor)
-        coarse = beam_of(geometry).binned(factor).select_views(views)
+        coarse = binned_geometry(geometry, factor).select_views(views)
         coarse = coarse.replace(shape=pixels, pixel_size=geometry.pixel_size * size / pixels)
         residuals.append(sirt(Projector(coarse), sinogram, momentum=True, iterations=20).history.residual[-1])
     return bool(residuals[0] < 0.7 * residuals[1])

@@ -11,7 +11,7 @@ from tomorecon.arrays import Array, finite_array
 from tomorecon.errors import InputError
 from tomorecon.errors.checks import unknown
 from tomorecon.formats.readers.pictures import read_picture
-from tomorecon.geometry.base import beam_of
+from tomorecon.geometry.grids import plane_of
 from tomorecon.projection.projector import Projector
 from tomorecon.solvers.rules.constraints import Support
 from tomorecon.specimen.outline import fit_circle, hull
@@ -67,7 +67,7 @@ class SupportOption:
             return Support(hull(projector(), sinograms, bad))
         if self.mask is None:
             # The widest shadow of any row belongs to the cylinder that holds the slices of one problem.
-            plane, shadows = beam_of(geometry).plane(), sinograms.reshape(-1, *_volume(geometry.sinogram_shape))
+            plane, shadows = plane_of(geometry), sinograms.reshape(-1, *_volume(geometry.sinogram_shape))
             circles = [fit_circle(plane, shadow.max(axis=0)) for shadow in shadows]
             masks = np.array([each.mask(plane) if each else np.ones(plane.shape, bool) for each in circles])
             return Support(np.repeat(masks, _volume(geometry.shape)[0], axis=0).reshape(shape))

@@ -18,7 +18,8 @@ from tomorecon.formats.readers.pictures import is_text_file, read_picture
 from tomorecon.formats.readers.sources import open_angles
 from tomorecon.formats.scan import Scan, stated_mounting
 from tomorecon.geometry import GEOMETRIES
-from tomorecon.geometry.base import Geometry, beam_of
+from tomorecon.geometry.base import Geometry, magnification_of
+from tomorecon.geometry.rays import shadow_radius
 from tomorecon.geometry.vector import VectorBeam, aimed_at, check_table
 from tomorecon.machine.memory import require_memory
 from tomorecon.settings.options import AcquisitionSettings, AngleOptions, GeometryOptions
@@ -155,8 +156,8 @@ def planned_geometry(
         low, high = np.sort(options.pitch * np.array([angles.min(), angles.max()]) / 360)
         depth = geometry.shape[0] + round((high - low) / geometry.pixel_size)
         geometry = geometry.replace(shape=(depth, size, size), origin=(0, 0, (low + high) / 2))
-    beam = beam_of(geometry)
-    shadow = beam.magnification * beam.shadow(size * pixel * (math.sqrt(0.5) if corners else 0.5))
+    beam = geometry
+    shadow = magnification_of(beam) * shadow_radius(beam, size * pixel * (math.sqrt(0.5) if corners else 0.5))
     n_rays = detector.n_rays or math.ceil(2 * shadow / spacing - 1e-9)
     require_memory(
         (24 * math.prod(geometry.sinogram_shape) + 76 * len(angles)) * n_rays + 16 * math.prod(geometry.shape),

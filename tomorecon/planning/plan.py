@@ -35,7 +35,10 @@ from tomorecon.errors import InputError
 from tomorecon.filters.binning import bin_detector
 from tomorecon.formats.load import load
 from tomorecon.formats.scan import Guess, Scan, cropped, stated_mounting, stated_sides, with_vectors
-from tomorecon.geometry.base import Geometry, beam_of
+from tomorecon.geometry.base import Geometry, origin_of
+from tomorecon.geometry.detector import binned_geometry, rows_per_bin
+from tomorecon.geometry.grids import on_grid
+from tomorecon.geometry.trajectory import typical_views
 from tomorecon.machine.threads import thread_count
 from tomorecon.planning.grid import Grid, check_coverage, choose_grid
 from tomorecon.planning.layout import read_vectors, scan_detector, vector_beam
@@ -92,14 +95,14 @@ class Plan:
         for correction in self.corrections:
             detector = correction.adjust(detector)
         sides = tuple(side + 2 * pad for side, pad in zip(self.sides, self.grid.pads, strict=True))
-        binned = beam_of(beam_of(detector).binned(factor, self._row_bin))
-        placed = binned.on_grid(sides, detector.pixel_size * factor, self.grid.depth, self.grid.origin)
+        binned = binned_geometry(detector, factor, self._row_bin)
+        placed = on_grid(binned, sides, detector.pixel_size * factor, self.grid.depth, self.grid.origin)
         return placed.select_views(self.used_views)
 
     @cached_property
     def typical_views(self) -> Array:
         """The places in the `geometry` of the views that see a typical slice. The sample holds only these."""
-        return beam_of(self.geometry).typical_views()
+        return typical_views(self.geometry)
 
     @cached_property
     def slicing(self) -> Slicing:
@@ -154,7 +157,7 @@ class Plan:
     @property
     def origin(self) -> tuple[float, float, float]:
         """The (x, y, z) of the result's middle."""
-        (x, y, z), slices, pixel = beam_of(self.geometry).origin, self.slices, self.geometry.pixel_size
+        (x, y, z), slices, pixel = origin_of(self.geometry), self.slices, self.geometry.pixel_size
         right, up = window_middle(self.geometry, self.window)
         down = (slices[0] + slices[-1] - self.slicing.n_slices + 1) / 2
         return x + right * pixel, y + up * pixel, z - down * self.slice_spacing / slices.step + 0.0
@@ -204,7 +207,7 @@ class Plan:
 
     @property
     def _row_bin(self) -> int:
-        return beam_of(self.detector).rows_in_bin(self.settings.preparing.bin)
+        return rows_per_bin(self.detector, self.settings.preparing.bin)
 
     def _unbinned(self, rows: range) -> range:
         return range(rows.start * self._row_bin, rows.stop * self._row_bin, rows.step)
@@ -293,7 +296,7 @@ def _check_selection(scan: Scan, settings: ScanSettings, detector: Geometry) -> 
     _check_selected("views", scan.shape[1], settings)
     factor = settings.preparing.bin
     for name, count, group in (
-        ("rows", scan.shape[0], beam_of(detector).rows_in_bin(factor)),
+        ("rows", scan.shape[0], rows_per_bin(detector, factor)),
         ("rays", scan.shape[2], factor),
     ):
         if group > count:

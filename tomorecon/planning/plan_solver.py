@@ -9,7 +9,9 @@ from tomorecon.corrections.stripes import RINGS
 from tomorecon.corrections.survey import SUSPECT_INPUT
 from tomorecon.corrections.zingers import ZINGERS
 from tomorecon.formats.scan import Guess, is_simulated
-from tomorecon.geometry.base import Geometry, beam_of
+from tomorecon.geometry.base import Geometry
+from tomorecon.geometry.cone import is_circular
+from tomorecon.geometry.grids import plane_of
 from tomorecon.planning.choices.base import Choice, Sample, settled
 from tomorecon.planning.choices.objects import FROM_THE_DATA, check_metal
 from tomorecon.planning.completion import Completion
@@ -33,7 +35,7 @@ class PlanSolver(Solver):
     def __init__(
         self, plan: Plan, options: SolverSettings, threads: int | None = None, geometry: Geometry | None = None
     ) -> None:
-        geometry, self._plan = geometry or beam_of(plan.geometry).plane().select_views(plan.typical_views), plan
+        geometry, self._plan = geometry or plane_of(plan.geometry).select_views(plan.typical_views), plan
         completion = Completion(geometry, bool(plan.grid.margin), len(plan.kept_views) < plan.scan.shape[1])
         super().__init__(options, geometry, threads, completion, plan.shared, plan.geometry)
         self.support.place(plan.sides, tuple((pad, pad) for pad in plan.grid.pads), plan.slices)
@@ -103,7 +105,7 @@ class PlanSolver(Solver):
         # A sample that is no true scan of a slice says nothing of when to stop.
         if (
             self._is_whole
-            or not beam_of(self._plan.geometry).plain
+            or not is_circular(self._plan.geometry)
             or not (self.method.cap or by_default)
             or not is_auto(self.settings.get("stop", "auto"))
         ):

@@ -15,7 +15,10 @@ from tomorecon.errors.checks import choose
 from tomorecon.errors.warning import muted
 from tomorecon.filters.profiles import linearised
 from tomorecon.formats.scan import Guess
-from tomorecon.geometry.base import Geometry, beam_of
+from tomorecon.geometry.base import Geometry
+from tomorecon.geometry.grids import plane_of
+from tomorecon.geometry.rays import ray_chords
+from tomorecon.geometry.solid import is_coupled
 from tomorecon.machine.threads import thread_count
 from tomorecon.planning.completion import Completion
 from tomorecon.planning.known import Known, SupportOption, check_materials
@@ -105,7 +108,7 @@ class Solver:
         """Refuse a method or a model that cannot serve `geometry`."""
         if not self.has_fbp and (not self.method.iterative or "metal" in self.settings):
             raise InputError(NO_ORBIT + " Leave out --metal, which needs FBP." * ("metal" in self.settings))
-        if beam_of(geometry).coupled:
+        if is_coupled(geometry):
             check_cone_model(self.settings["model"])
             if self.method.no_cone:
                 raise InputError(self.method.no_cone)
@@ -121,7 +124,7 @@ class Solver:
     def notes(self) -> list[Guess]:
         """Return what the method assumes or does to the data."""
         share = self.settings.get("grazing", 0)
-        chords = beam_of(beam_of(self.geometry).plane()).chords
+        chords = partial(ray_chords, plane_of(self.geometry))
         if not share or not (short := np.count_nonzero(~long_rays(chords(), share))):
             return self.guesses
         text = f"no weight for those that graze or miss the grid, {short} in each row"
@@ -220,7 +223,7 @@ class Solver:
     def choose_cutoff(self, sinogram: Array) -> float:
         """Return how far to smooth the default method's start, for one sinogram or a cone beam's middle row."""
         middle = sinogram[len(sinogram) // 2] if sinogram.ndim == 3 else sinogram
-        return choose_cutoff(beam_of(self.completion.geometry).plane(), self.completion.apply(middle), *self._fbp)
+        return choose_cutoff(plane_of(self.completion.geometry), self.completion.apply(middle), *self._fbp)
 
     @property
     def _inpaints(self) -> bool:

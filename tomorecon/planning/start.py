@@ -5,7 +5,7 @@ from scipy import fft
 
 from tomorecon.arrays import Array
 from tomorecon.filters.profiles import noise_level, some_views
-from tomorecon.geometry.base import Geometry, beam_of
+from tomorecon.geometry.base import Geometry, magnification_of
 from tomorecon.projection.fbp import fbp
 
 _RINGS = 128
@@ -25,7 +25,7 @@ def choose_cutoff(geometry: Geometry, sinogram: Array, model: str, threads: int)
     side = np.linspace(-1, 1, geometry.shape[0], dtype=np.float32)
     disc = np.clip(10 * (1 - np.hypot(side[:, None], side)), 0, 1) * np.float32(geometry.pixel_size)  # all views see it
     rings = (np.hypot(fft.fftfreq(len(side))[:, None], fft.rfftfreq(len(side))) * _RINGS).round().astype(int).ravel()
-    per_bin = geometry.ray_spacing / beam_of(geometry).magnification / geometry.pixel_size
+    per_bin = geometry.ray_spacing / magnification_of(geometry) / geometry.pixel_size
     passed = _window(np.arange(rings.max() + 1) / _RINGS * per_bin, _CUTOFFS[:, None])
 
     def spectrum(values: Array, views: Array) -> Array:

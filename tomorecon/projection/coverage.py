@@ -3,7 +3,8 @@
 import numpy as np
 
 from tomorecon.arrays import Array
-from tomorecon.geometry.base import Geometry, beam_of
+from tomorecon.geometry.base import Geometry
+from tomorecon.geometry.rays import detector_distance_of, fan_angles, is_parallel
 
 _OFFSET = 0.6  # a detector is offset if its short side is less than this share of its long one
 _MOSTLY_TWICE = 270  # degrees, beyond which most parallel views have an opposite
@@ -33,9 +34,9 @@ def field_radius(geometry: Geometry) -> float:
 
 def missing_share(geometry: Geometry, radius: float) -> float:
     """Return the share of the lines that no ray measured, among those within `radius` bins of the axis's shadow."""
-    beam, arcs = beam_of(geometry), _arc(geometry.angles_deg, 360)[1]
+    arcs = _arc(geometry.angles_deg, 360)[1]
     bins, angles = np.linspace(-radius, radius, 65)[1::2], np.arange(0.125, 360, 0.25)[:, None]
-    fan = np.rad2deg(np.arctan(bins * geometry.ray_spacing / (beam.source_distance * beam.magnification)))
+    fan = np.rad2deg(np.arctan(bins * geometry.ray_spacing / detector_distance_of(geometry)))
     left, right = detector_sides(geometry)
     own = (_depth(angles, arcs) > 0) & (-left <= bins) & (bins <= right)
     opposite = (_depth(angles + 180 - 2 * fan, arcs) > 0) & (-right <= bins) & (bins <= left)
@@ -50,17 +51,17 @@ def ray_coverage(geometry: Geometry) -> Array:
     views, since the ramp filter would turn a step into a ring or a streak. Parker weights for a short scan, an offset
     detector (half acquisition), repeated views and gaps in the turn are all cases of this.
     """
-    angles, beam = geometry.angles_deg, beam_of(geometry)
+    angles = geometry.angles_deg
     widths, arcs = _arc(angles, 360)
     own, opposite = _detector_windows(geometry)
     if (
         len(arcs)
-        and beam.parallel
+        and is_parallel(geometry)
         and widths.sum() < _MOSTLY_TWICE
         and field_radius(geometry) <= min(detector_sides(geometry))
     ):
         return np.deg2rad(_arc(angles, 180)[0])[:, None]  # opposite views are the same view, and may interleave
-    fan = np.rad2deg(beam.fan_angles())
+    fan = np.rad2deg(fan_angles(geometry))
     taper = min(arcs[:, 1].max(initial=0) / 2 or np.inf, max(np.ptp(fan), 20))
     turned = angles[:, None] + 180 - 2 * fan if len(arcs) else angles[:, None]
     own, opposite = own * rise(_depth(angles, arcs) / taper)[:, None], opposite * rise(_depth(turned, arcs) / taper)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import math
 from collections.abc import Callable, Iterable
 from typing import TypeAlias
@@ -13,8 +12,10 @@ from numpy.typing import ArrayLike, DTypeLike
 from tomorecon.arrays import Array, finite_array, unmasked
 from tomorecon.errors.checks import choose
 from tomorecon.filters.filling import fill_bad
-from tomorecon.geometry.base import Geometry, beam_of, check_geometry
-from tomorecon.geometry.coupled import cone_of
+from tomorecon.geometry.base import Geometry, check_geometry, derived, origin_of
+from tomorecon.geometry.cone import is_circular
+from tomorecon.geometry.solid import as_solid, is_coupled
+from tomorecon.geometry.trajectory import orbits_the_axis
 from tomorecon.machine.memory import require_memory
 from tomorecon.machine.threads import thread_count
 from tomorecon.projection.cone.fdk import fdk
@@ -103,11 +104,11 @@ def fbp(
     require_memory(math.prod(shape) * dtype.itemsize, f"A result of shape {shape}", "Use a smaller grid.")
 
     backproject = choose("model of FBP", model, FBP_MODELS)
-    if beam_of(geometry).coupled:
+    if is_coupled(geometry):
         check_cone_model(model)
         images = np.empty(shape, np.float32)
         for views, volume in zip(stack, images, strict=True):
-            fdk(cone_of(geometry), [views], window, volume, threads)
+            fdk(as_solid(geometry), [views], window, volume, threads)
     else:
         images = np.empty(shape, dtype)
         backproject(geometry, RampFilter(geometry, window, dtype, periodic=model == FOURIER), stack, images, threads)
@@ -116,16 +117,16 @@ def fbp(
 
 def has_fbp(geometry: Geometry) -> bool:
     """Say whether `fbp` serves a geometry."""
-    beam = beam_of(geometry)
-    return beam.plain or (beam.orbits and is_outside(cone_of(geometry)))
+    return is_circular(geometry) or (orbits_the_axis(geometry) and is_outside(as_solid(geometry)))
 
 
 def streamed_fbp(geometry: Geometry, chunks: Iterable[Array], filter: str, threads: int, window: Window) -> Array:
     """Return the float32 `window` of a `Slab` that is streamed. `chunks` give all its views in order."""
-    (right, up), (x, y, z) = np.multiply(window_middle(geometry, window), geometry.pixel_size), beam_of(geometry).origin
-    part, volume = copy.copy(geometry), np.empty((geometry.shape[0], *map(len, window)), np.float32)
-    vars(part).update(shape=volume.shape, origin=(x + right, y + up, z))
-    fdk(cone_of(part), chunks, choose("filter", filter, FILTERS), volume, threads)
+    right, up = np.multiply(window_middle(geometry, window), geometry.pixel_size)
+    x, y, z = origin_of(geometry)
+    volume = np.empty((geometry.shape[0], *map(len, window)), np.float32)
+    part = derived(geometry, shape=volume.shape, origin=(x + right, y + up, z))
+    fdk(as_solid(part), chunks, choose("filter", filter, FILTERS), volume, threads)
     return volume
 
 

@@ -12,8 +12,9 @@ from scipy.sparse import csr_array
 from tomorecon.arrays import Array
 from tomorecon.errors.checks import choose
 from tomorecon.filters.warp import cubic_weights
-from tomorecon.geometry.base import Geometry, beam_of
-from tomorecon.geometry.coupled import cone_of
+from tomorecon.geometry.base import Geometry, magnification_of, source_distance_of
+from tomorecon.geometry.rays import view_directions
+from tomorecon.geometry.solid import as_solid, is_coupled
 from tomorecon.machine.compiled import kernel
 from tomorecon.machine.threads import spread
 from tomorecon.projection.cone.upright import NO_HELIX, UNSEEN, Helix, Upright, opposite_degree
@@ -33,8 +34,8 @@ class FbpChain:
 
     def __init__(self, geometry: Geometry, filter: str, dtype: np.dtype, threads: int) -> None:
         self._geometry, self._filter, self._dtype, self._threads = geometry, filter, dtype, threads
-        window, self._coupled = choose("filter", filter, FILTERS), beam_of(geometry).coupled
-        upright = Upright(cone_of(geometry), window, dtype) if self._coupled else None
+        window, self._coupled = choose("filter", filter, FILTERS), is_coupled(geometry)
+        upright = Upright(as_solid(geometry), window, dtype) if self._coupled else None
         ramp = upright.ramp if upright else RampFilter(geometry, window, dtype, False)
         self._steps = [
             *(_before_the_filter(upright, geometry.sinogram_shape, dtype) if upright else []),
@@ -126,13 +127,13 @@ def _matrices(geometry: Geometry, upright: Upright | None, before: int) -> Array
 
     The depth is the distance from the source over that of the axis. Rays are counted on the filtered line.
     """
-    beam, pixel = beam_of(geometry), geometry.pixel_size
+    pixel = geometry.pixel_size
     row, column = upright.axis_place[1:] if upright else (np.array(geometry.shape) - 1) / 2
     x, y, z, one = np.array([[1, 0, 0, -column], [0, -1, 0, row], [0, 0, 1, 0], [0, 0, 0, 1]])
     if upright is None:
-        cos, sin = (part[:, None] for part in beam.directions())
-        depth = one + (y * cos - x * sin) * pixel / beam.source_distance
-        ray = (x * cos + y * sin) * pixel * beam.magnification / geometry.ray_spacing + (
+        cos, sin = (part[:, None] for part in view_directions(geometry))
+        depth = one + (y * cos - x * sin) * pixel / source_distance_of(geometry)
+        ray = (x * cos + y * sin) * pixel * magnification_of(geometry) / geometry.ray_spacing + (
             geometry.center + before
         ) * depth
         return np.stack([ray, 0 * depth, depth], axis=1)

@@ -8,7 +8,8 @@ from scipy import fft
 
 from tomorecon.arrays import Array
 from tomorecon.errors import InputError
-from tomorecon.geometry.base import Geometry, beam_of
+from tomorecon.geometry.base import Geometry
+from tomorecon.geometry.rays import is_parallel, ray_chords, view_directions
 from tomorecon.machine.threads import spread
 from tomorecon.projection.kernels.gridding import (
     BEFORE,
@@ -41,7 +42,7 @@ class Gridder:
     def __init__(
         self, geometry: Geometry, period: int, gains: Array, rates: Array, count: int, weights: Array, threads: int
     ) -> None:
-        if not beam_of(geometry).parallel:
+        if not is_parallel(geometry):
             raise InputError("The Fourier model needs a parallel beam. Use the model 'linear'.")
         self._shape, self._period, self._count, self._threads = geometry.shape, period, count, threads
         self._weights, self._dtype = np.broadcast_to(weights, geometry.sinogram_shape), weights.dtype
@@ -52,7 +53,7 @@ class Gridder:
         self._brighten = [
             (1 / shading(*each)).astype(self._dtype) for each in zip(self._shape, self._grid, strict=True)
         ]
-        (cos, sin), scale = beam_of(geometry).directions(), geometry.pixel_size / geometry.ray_spacing / period
+        (cos, sin), scale = view_directions(geometry), geometry.pixel_size / geometry.ray_spacing / period
         down, right = (side // 2 - (side - 1) / 2 for side in self._shape)  # from the grid's origin to the image's
         turns = geometry.center / period + scale * (right * cos - down * sin)
         self._lines = np.column_stack(
@@ -189,16 +190,16 @@ class Gridder:
 
 def fourier_projector(geometry: Geometry, dtype: np.dtype, threads: int) -> Gridder:
     """Return the operator that imitates the linear model: a pixel's shadow is a triangle."""
-    beam, scale = beam_of(geometry), geometry.pixel_size / geometry.ray_spacing
+    scale = geometry.pixel_size / geometry.ray_spacing
     # Copies of the image's shadow lie a period apart, and none may reach the detector.
     shadow = scale * (math.hypot(*geometry.shape) / 2 + 4)
     reach = shadow + min(max(geometry.center, geometry.n_rays - geometry.center), geometry.n_rays + shadow)
     period = 2 * fft.next_fast_len(math.ceil(max(reach, geometry.n_rays) / 2), real=True)
-    count, steepness = math.floor(BAND * period / scale) + 1, np.maximum(*np.abs(beam.directions()))
+    count, steepness = math.floor(BAND * period / scale) + 1, np.maximum(*np.abs(view_directions(geometry)))
     size = max(_GAINS, 2 * count)  # so that only the first sample takes the first gain
     gains = geometry.pixel_size * scale * np.sinc(BAND * np.arange(size + 2) / size) ** 2
     # A ray that barely meets the grid would get only the error of the others, which solvers would magnify.
-    chords = beam.chords()
+    chords = ray_chords(geometry)
     meets = (chords > 0.01 * chords.max()).astype(dtype)
     return Gridder(geometry, period, gains, steepness * scale / period * size / BAND, count, meets, threads)
 
@@ -226,4 +227,4 @@ def _folded(spectrum: Array, first: int, period: int) -> Array:
 
 def suits_fourier(geometry: Geometry) -> bool:
     """Say whether the Fourier slice theorem holds in `geometry`."""
-    return beam_of(geometry).parallel
+    return is_parallel(geometry)

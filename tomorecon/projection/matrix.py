@@ -11,8 +11,9 @@ from scipy.sparse import csr_array
 
 from tomorecon.arrays import Array
 from tomorecon.errors.checks import choose
-from tomorecon.geometry.base import Geometry, beam_of, check_geometry
-from tomorecon.geometry.coupled import cone_of
+from tomorecon.geometry.base import Geometry, check_geometry
+from tomorecon.geometry.rays import ray_chords, ray_lines
+from tomorecon.geometry.solid import as_solid, is_coupled
 from tomorecon.machine.compiled import inlined, kernel
 from tomorecon.machine.memory import require_memory
 from tomorecon.machine.threads import spread, thread_count
@@ -73,8 +74,8 @@ def system_matrix(geometry: Geometry, model: str = "line", *, threads: int | Non
     """
     threads, n_rows = thread_count(threads), math.prod(check_geometry(geometry).sinogram_shape)
     rows: Callable[[Array], csr_array]
-    if beam_of(geometry).coupled:
-        tracer = ConeKernels(cone_of(geometry), model, threads)
+    if is_coupled(geometry):
+        tracer = ConeKernels(as_solid(geometry), model, threads)
         choose("model", model, MODELS)
         rows, entries = tracer.rows, tracer.estimate_entries()
     else:
@@ -92,9 +93,9 @@ def system_matrix(geometry: Geometry, model: str = "line", *, threads: int | Non
 def estimate_entries(geometry: Geometry, rays: Rays) -> float:
     """Return the number of non-zeros to a few percent, from the chords of a sample of the rays."""
     sample = geometry.select_views(np.linspace(0, geometry.n_angles - 1, min(geometry.n_angles, 45)).astype(int))
-    cos, sin, _ = (abs(part) for part in beam_of(sample).lines())
+    cos, sin, _ = (abs(part) for part in ray_lines(sample))
     per_length = {LINE: cos + sin, LINEAR: 2 * np.maximum(cos, sin), STRIP: cos + sin + rays.bin_width}
-    return float(np.mean(beam_of(sample).chords() * per_length[rays.model])) * geometry.n_angles * geometry.n_rays
+    return float(np.mean(ray_chords(sample) * per_length[rays.model])) * geometry.n_angles * geometry.n_rays
 
 
 def matrix_rows(rays: Rays, wanted: Array, threads: int) -> csr_array:

@@ -14,8 +14,11 @@ from scipy.sparse.linalg import LinearOperator
 from tomorecon.arrays import Array, real_array, unmasked
 from tomorecon.errors import InputError
 from tomorecon.errors.checks import choose
-from tomorecon.geometry.base import Geometry, beam_of, check_geometry
-from tomorecon.geometry.coupled import cone_of
+from tomorecon.geometry.base import Geometry, check_geometry
+from tomorecon.geometry.cone import is_circular
+from tomorecon.geometry.rays import is_parallel, ray_chords
+from tomorecon.geometry.solid import as_solid, is_coupled
+from tomorecon.geometry.visibility import slices_under
 from tomorecon.machine.memory import require_memory
 from tomorecon.machine.threads import thread_count
 from tomorecon.projection.cone.models import ConeKernels
@@ -72,7 +75,7 @@ class Projector(LinearOperator):
         self.geometry, self.model, self.threads = check_geometry(geometry), model, thread_count(threads)
         super().__init__(check_precision(dtype), (math.prod(geometry.sinogram_shape), math.prod(geometry.shape)))
         choose("model", model, PROJECTOR_MODELS)
-        self._cone = ConeKernels(cone_of(geometry), model, self.threads) if beam_of(geometry).coupled else None
+        self._cone = ConeKernels(as_solid(geometry), model, self.threads) if is_coupled(geometry) else None
         self._fourier = fourier_projector(geometry, self.dtype, self.threads) if model == FOURIER else None
         if not (self._fourier or self._cone):
             _ = self._rays  # checks that the model suits the geometry
@@ -132,7 +135,7 @@ class Projector(LinearOperator):
     @cached_property
     def _single(self) -> ResamplingProjector | QuarterProjector | None:
         """A faster way for one slice, if there is one."""
-        if beam_of(self.geometry).parallel and self.dtype == np.float32 and ResamplingProjector.suits(self._rays):
+        if is_parallel(self.geometry) and self.dtype == np.float32 and ResamplingProjector.suits(self._rays):
             return ResamplingProjector(self._rays, self.threads)
         return QuarterProjector.make(self.geometry, self.model, self.threads)
 
@@ -193,16 +196,16 @@ def ray_lengths(projector: Projector) -> Array:
     """Return each ray's length within the grid, in any unit, as a sinogram."""
     if projector._cone:
         return projector.project(np.ones(projector.geometry.shape, projector.dtype))
-    return beam_of(projector.geometry).chords()
+    return ray_chords(projector.geometry)
 
 
 def overhangs(projector: Projector, stack: Array) -> bool:
     """Say whether an outer row of a cone beam's data shows matter, on rays that leave through the volume's end."""
     geometry = projector.geometry
-    if not (beam_of(geometry).coupled and beam_of(geometry).plain):
+    if not (is_coupled(geometry) and is_circular(geometry)):
         return False
     levels = stack[:, :, :: -(-geometry.n_angles // 16)].mean(axis=(0, 2, 3))
-    crossed = cone_of(geometry).slices_under(range(len(levels)), min(geometry.shape[1:]) * geometry.pixel_size / 2)
+    crossed = slices_under(as_solid(geometry), range(len(levels)), min(geometry.shape[1:]) * geometry.pixel_size / 2)
     beyond = np.array([crossed.start < -1, crossed.stop > geometry.shape[0] + 1])
     return bool(levels.max() > 0 and (beyond & (levels[[0, -1]] > 0.25 * levels.max())).any())
 

@@ -7,7 +7,8 @@ import numpy as np
 from scipy import fft
 
 from tomorecon.arrays import Array
-from tomorecon.geometry.base import Geometry, beam_of
+from tomorecon.geometry.base import Geometry, magnification_of, source_distance_of
+from tomorecon.geometry.rays import first_view, is_parallel, shadow_radius
 from tomorecon.machine.threads import spread
 from tomorecon.projection.coverage import ray_coverage
 
@@ -32,12 +33,13 @@ class RampFilter:
     def __init__(
         self, geometry: Geometry, window: Callable[[Array], Array], dtype: np.dtype, periodic: bool, extent: float = 0.0
     ) -> None:
-        beam, n_rays = beam_of(geometry), geometry.n_rays
-        spacing = geometry.ray_spacing / beam.magnification  # work on a detector moved to the axis
-        weights = ray_coverage(geometry) * ((1 if beam.parallel else beam.view().cos) / spacing)
+        n_rays = geometry.n_rays
+        spacing = geometry.ray_spacing / magnification_of(geometry)  # work on a detector moved to the axis
+        weights = ray_coverage(geometry) * ((1 if is_parallel(geometry) else first_view(geometry).cos) / spacing)
         self.weights = np.broadcast_to(weights.astype(dtype), geometry.sinogram_shape[-2:])
-        shadow = beam.shadow(
-            min(extent or math.hypot(*geometry.shape) * geometry.pixel_size / 2, 0.999 * beam.source_distance)
+        shadow = shadow_radius(
+            geometry,
+            min(extent or math.hypot(*geometry.shape) * geometry.pixel_size / 2, 0.999 * source_distance_of(geometry)),
         )
         beyond = shadow / spacing + np.array([-geometry.center, geometry.center - n_rays + 1])
         self.before, after = (

@@ -10,8 +10,20 @@ from typing import NamedTuple
 import numpy as np
 
 from tomorecon.arrays import Array
-from tomorecon.geometry.base import Geometry, beam_of
-from tomorecon.geometry.coupled import cone_of, overlap
+from tomorecon.geometry.base import Geometry, magnification_of
+from tomorecon.geometry.grids import part_of
+from tomorecon.geometry.level_circle import overlap
+from tomorecon.geometry.poses import axis_coverage
+from tomorecon.geometry.solid import Solid, as_solid
+from tomorecon.geometry.trajectory import helix_climb
+from tomorecon.geometry.visibility import (
+    continued_row,
+    rows_through,
+    slices_at_axis,
+    slices_under,
+    views_through,
+    whole_slices,
+)
 from tomorecon.projection.cone.fdk import batch_values
 from tomorecon.projection.kernels.layout import LANES
 
@@ -85,7 +97,7 @@ class Slicing:
 
     def slice_spacing(self, row_spacing: float) -> float:
         """Return the distance between slices, if detector rows are `row_spacing` apart."""
-        return row_spacing / beam_of(self.geometry).magnification
+        return row_spacing / magnification_of(self.geometry)
 
     def slab_sizes(self, slices: range, iterative: bool, halo: int, row_halo: int, workers: int) -> Iterable[int]:
         """Return the counts of `slices` that make sense for a slab, from the best to the thinnest."""
@@ -105,46 +117,53 @@ class Slicing:
 
 
 class _CoupledSlicing(Slicing):
-    """A volume whose rays cross from slice to slice. The beam says which rows and views see which slices."""
+    """A volume whose rays cross from slice to slice. The geometry says which rows and views see which slices."""
 
     coupled = True
 
-    def __init__(self, geometry: Geometry) -> None:
-        self._beam = cone_of(geometry)
-        self.geometry, self.n_rows, self.n_slices = geometry, geometry.sinogram_shape[0], geometry.shape[0]
+    geometry: Solid
+
+    def __init__(self, geometry: Solid) -> None:
+        super().__init__(geometry, geometry.n_rows)
+        self.n_slices = geometry.shape[0]
 
     def slab(self, wanted: range, iterative: bool, halo: int, width: float, open_ends: Sequence[bool] | None) -> Slab:
         # FBP needs the rows that see the wanted slices. An iterative method must also solve for all that the rays of
         # those rows cross, or it would put that matter into the outer slices. Where the object runs out of the view,
         # the rows are continued beyond the detector. Otherwise the slices that few views see would stay dark.
-        beam, more = self._beam, (_OVERLAP + halo) * iterative
+        more = _OVERLAP + halo if iterative else 0
         slices = range(wanted[0] - more, wanted[-1] + 1 + more)
         radius = width * (0.5 if iterative else 0.5**0.5)
-        views = beam.views_through(slices, radius)
-        beam = beam if len(views) == self.geometry.n_angles else cone_of(self.geometry.select_views(views))
-        needed = beam.rows_through(slices, radius)
-        seen, (top, bottom) = self.measured(needed), open_ends if iterative and open_ends else (False, False)
-        rows = range(
-            min(needed.start, seen.start) if top else seen.start, max(needed.stop, seen.stop) if bottom else seen.stop
-        )
-        if iterative:
-            crossed = beam.slices_under(rows, max(self.geometry.shape[1:]) * self.geometry.pixel_size / 2)
-            crossed = overlap(crossed, self.n_slices) if open_ends is None else crossed
-            first, end = min(slices.start, crossed.start), max(slices.stop, crossed.stop)
-            slices = range(first - first % 4, end + -end % 4)  # so that all slabs share a wavelet's grid
-        return Slab(wanted, slices, rows, views, beam.part(slices, rows), not iterative)
+        views = views_through(self.geometry, slices, radius)
+        geometry = self.geometry if len(views) == self.geometry.n_angles else self.geometry.select_views(views)
+        needed = rows_through(geometry, slices, radius)
+        rows = self.measured(needed)
+        if not iterative:
+            return Slab(wanted, slices, rows, views, part_of(geometry, slices, rows), streamed=True)
+        open_top, open_bottom = open_ends or (False, False)
+        if open_top:
+            rows = range(min(needed.start, rows.start), rows.stop)
+        if open_bottom:
+            rows = range(rows.start, max(needed.stop, rows.stop))
+        crossed = slices_under(geometry, rows, max(geometry.shape[1:]) * geometry.pixel_size / 2)
+        first = min(slices.start, crossed.start)
+        end = max(slices.stop, crossed.stop)
+        slices = range(first - first % 4, end + -end % 4)  # so that all slabs share a wavelet's grid
+        if open_ends is None:
+            slices = overlap(slices, self.n_slices)
+        return Slab(wanted, slices, rows, views, part_of(geometry, slices, rows))
 
     def home_slices(self, rows: range) -> Array:
-        return self._beam.slices_at_axis(rows).round().clip(0, self.n_slices - 1)
+        return slices_at_axis(self.geometry, rows).round().clip(0, self.n_slices - 1)
 
     def whole_slices(self, width: float) -> range:
-        return self._beam.whole_slices(width / 2)
+        return whole_slices(self.geometry, width / 2)
 
     def measured(self, rows: range) -> range:
         return overlap(range(min(rows.start, self.n_rows - 1), max(rows.stop, 1)), self.n_rows)
 
     def continued(self, sinogram: Array, edge: int, row: int) -> Array:
-        return self._beam.continued(sinogram, edge, row)
+        return continued_row(self.geometry, sinogram, edge, row)
 
     def slice_spacing(self, row_spacing: float) -> float:
         return self.geometry.pixel_size
@@ -156,15 +175,15 @@ class _CoupledSlicing(Slicing):
         else:
             share = max(-(-total // workers), _THINNEST_SHARE)
             least, most = 1, min(max(_STREAMED_SLICES // step, 1), share) if step <= LANES else 1
-        if self._beam.climb:  # a helix of any length then needs the same memory
-            most = min(most, max(round((6 if iterative else 3) * self._beam.covered[1] / step), 1))
+        if helix_climb(self.geometry):  # a helix of any length then needs the same memory
+            most = min(most, max(round((6 if iterative else 3) * axis_coverage(self.geometry)[1] / step), 1))
             least = min(least, max(most // 6, 1))
         equal_parts = {-(-total // parts) for parts in range(1, total + 1)}
         return [count for count in sorted(equal_parts | {least}, reverse=True) if least <= count <= most]
 
     def workspace(self, slab: Slab, scratch: int, threads: int) -> float:
         if slab.streamed:
-            return batch_values(cone_of(slab.geometry))
+            return batch_values(as_solid(slab.geometry))
         voxels, rays = math.prod(slab.geometry.shape), math.prod(slab.geometry.sinogram_shape)
         margins = 48 * (voxels / len(slab.slices) + rays / len(slab.rows))  # of the projector's columns
         return (1 + scratch / 2) * (voxels + rays) + margins
@@ -172,7 +191,7 @@ class _CoupledSlicing(Slicing):
 
 def slicing_of(geometry: Geometry, n_rows: int) -> Slicing:
     """Return the slicing of a scan with `n_rows` detector rows. A geometry of coupled slices has its own count."""
-    return _CoupledSlicing(geometry) if beam_of(geometry).coupled else Slicing(geometry, n_rows)
+    return _CoupledSlicing(geometry) if isinstance(geometry, Solid) else Slicing(geometry, n_rows)
 
 
 def with_halo(indices: range, halo: int, count: int) -> range:

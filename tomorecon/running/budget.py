@@ -4,7 +4,7 @@ import math
 
 from tomorecon.corrections.steps import total_halo, views_at_once
 from tomorecon.errors import InputError
-from tomorecon.geometry.base import beam_of
+from tomorecon.geometry.detector import rows_per_bin
 from tomorecon.machine.memory import available_memory, format_bytes, parse_bytes
 from tomorecon.planning.plan import Plan
 from tomorecon.planning.reading import chunk_shape
@@ -80,7 +80,7 @@ def _peak(plan: Plan, solver: Solver, slab: Slab) -> int:
 def _reading_bytes(plan: Plan, slab: Slab, threads: int) -> int:
     """Return the memory that the corrections need for one chunk."""
     (height, views), (n_rows, _, n_rays) = chunk_shape(plan, slab, threads), plan.scan.shape
-    own = height * beam_of(plan.detector).rows_in_bin(plan.settings.preparing.bin)
+    own = height * rows_per_bin(plan.detector, plan.settings.preparing.bin)
     needed = (own * (plan.scan.dtype.itemsize + 10) + 40) * views * n_rays
     if halo := total_halo(plan.corrections):  # some views at a time are read with the rows around them
         needed += 40 * min(own + 2 * halo, n_rows) * min(views_at_once(plan.scan, own, halo), views) * n_rays

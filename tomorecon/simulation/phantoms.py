@@ -10,8 +10,10 @@ import numpy as np
 from tomorecon.arrays import Array
 from tomorecon.errors import InputError
 from tomorecon.errors.checks import unknown
-from tomorecon.geometry.base import Geometry, beam_of
-from tomorecon.geometry.coupled import cone_of
+from tomorecon.geometry.base import Geometry, origin_of
+from tomorecon.geometry.poses import source_slice, view_rays
+from tomorecon.geometry.rays import ray_lines
+from tomorecon.geometry.solid import as_solid, is_coupled
 from tomorecon.machine.threads import spread, thread_count
 from tomorecon.projection.projector import Projector
 from tomorecon.simulation.shapes import KINDS, Shape
@@ -56,9 +58,9 @@ class ShapePhantom:
     note = "exact line integrals of the shapes"
 
     def image(self, geometry: Geometry) -> Array:
-        (rows, columns), size, solid = geometry.shape[-2:], geometry.pixel_size, beam_of(geometry).coupled
+        (rows, columns), size, solid = geometry.shape[-2:], geometry.pixel_size, is_coupled(geometry)
         x, y = (np.arange(columns) - (columns - 1) / 2) * size, ((rows - 1) / 2 - np.arange(rows)) * size
-        x, y = x + beam_of(geometry).origin[0], y + beam_of(geometry).origin[1]
+        x, y = x + origin_of(geometry)[0], y + origin_of(geometry)[1]
         samples = _VOXEL_SAMPLES if solid else _SAMPLES
         within = (np.arange(samples) - samples // 2) * size / samples
         image = np.zeros(geometry.shape)
@@ -75,23 +77,23 @@ class ShapePhantom:
         return image
 
     def sinogram(self, geometry: Geometry) -> Array:
-        if beam_of(geometry).coupled:
-            data, shapes, beam = np.empty(geometry.sinogram_shape), self._placed(geometry), cone_of(geometry)
+        if is_coupled(geometry):
+            data, shapes = np.empty(geometry.sinogram_shape), self._placed(geometry)
 
             def task(start: int, stop: int) -> None:
                 for view in range(start, stop):
-                    rays = beam.bundle(view)
+                    rays = view_rays(as_solid(geometry), view)
                     data[:, view] = sum(shape.density * shape.solid_chords(rays) for shape in shapes)
 
             spread(task, geometry.n_angles, thread_count(), 100 * data.size * len(shapes))
             return data
-        lines = beam_of(geometry).lines()
+        lines = ray_lines(geometry)
         return np.asarray(sum(shape.density * shape.chords(lines) for shape in self._placed(geometry)))
 
     def _placed(self, geometry: Geometry) -> list[Shape]:
         sides = min(geometry.shape[-2:]), geometry.shape[0]
         factors = [side * geometry.pixel_size / self.width if self.fills else 1.0 for side in sides]
-        x, y, z = beam_of(geometry).origin if self.fills else (0.0, 0.0, 0.0)
+        x, y, z = origin_of(geometry) if self.fills else (0.0, 0.0, 0.0)
         scaled = (shape.scaled(*factors) for shape in self.shapes)
         return [replace(shape, cx=shape.cx + x, cy=shape.cy + y, cz=shape.cz + z) for shape in scaled]
 
@@ -99,7 +101,7 @@ class ShapePhantom:
 def _shares_along_z(shape: Shape, points: tuple[Array, Array], geometry: Geometry) -> tuple[slice, Array]:
     """Return the slices that a solid reaches, and its share [slice, column] of the voxels sampled at `points`."""
     half = shape.half_heights(*points).reshape(len(points[0]), -1) / geometry.pixel_size
-    middle, most = cone_of(geometry).source_slice - shape.cz / geometry.pixel_size + 0.5, half.max(initial=0)
+    middle, most = source_slice(as_solid(geometry)) - shape.cz / geometry.pixel_size + 0.5, half.max(initial=0)
     first, end = np.clip([middle - most, middle + most + 1], 0, geometry.shape[0]).astype(int)
     below = np.clip(np.arange(first, end + 1)[:, None, None] - middle, -half, half).mean(axis=2)
     return slice(first, end), np.diff(below, axis=0)
@@ -127,7 +129,7 @@ class ImagePhantom:
     def _refined(self, geometry: Geometry) -> Array:
         from skimage.transform import resize
 
-        if beam_of(geometry).coupled:
+        if is_coupled(geometry):
             raise InputError("A cone beam needs a solid phantom, not an image. Name one, or give a table of shapes.")
         grid, own = _REFINEMENT * np.array(geometry.shape), np.array(self.pixels.shape)
         size = np.maximum(np.rint(own * (grid / own).min()).astype(int), 1)

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from tomorecon.arrays import Array
-from tomorecon.geometry.base import Lines
-from tomorecon.geometry.coupled import Bundle
+from tomorecon.geometry.poses import Bundle
+from tomorecon.geometry.rays import Lines
 
 
 class _Region(NamedTuple):

@@ -7,7 +7,8 @@ from scipy import ndimage
 
 from tomorecon.arrays import Array
 from tomorecon.filters.profiles import noise_level, robust_std, some_views
-from tomorecon.geometry.base import Geometry, beam_of
+from tomorecon.geometry.base import Geometry, magnification_of
+from tomorecon.geometry.rays import ray_lines
 from tomorecon.projection.projector import Projector
 
 _FAINTEST = 0.02  # of the thickest ray. What casts less of a shadow is taken for air
@@ -27,7 +28,7 @@ class Circle(NamedTuple):
 
     def chords(self, geometry: Geometry) -> Array:
         """Return each ray's length within it, shape (n_angles, n_rays)."""
-        cos, sin, offset = beam_of(geometry).lines()
+        cos, sin, offset = ray_lines(geometry)
         return 2 * np.sqrt(np.maximum(self.radius**2 - (offset - self.x * cos - self.y * sin) ** 2, 0))
 
     def mask(self, geometry: Geometry) -> Array:
@@ -38,7 +39,7 @@ class Circle(NamedTuple):
 
 def fit_circle(geometry: Geometry, sinogram: Array) -> Circle | None:
     """Return the circle that the outermost rays of each shadow touch, or None if too few edges are in view."""
-    views, lines = ndimage.gaussian_filter1d(sinogram, 0.5), beam_of(geometry).lines()
+    views, lines = ndimage.gaussian_filter1d(sinogram, 0.5), ray_lines(geometry)
     level = max(_RIM * np.percentile(views, 99), _NOISE * noise_level(some_views(sinogram)))
     rows, touching = [], []
     for side in (-1, 1):
@@ -49,7 +50,7 @@ def fit_circle(geometry: Geometry, sinogram: Array) -> Circle | None:
     table, offsets = np.concatenate(rows), np.concatenate(touching)
     if len(offsets) < _FEWEST_EDGES or np.linalg.matrix_rank(table) < 3:
         return None
-    weights, width = np.ones(len(offsets)), geometry.ray_spacing / beam_of(geometry).magnification
+    weights, width = np.ones(len(offsets)), geometry.ray_spacing / magnification_of(geometry)
     for _ in range(4):  # a hole or a grain at the rim moves a few edges
         circle = np.linalg.lstsq(table * weights[:, None], offsets * weights)[0]
         beyond = (offsets - table @ circle) * table[:, 2]

@@ -12,7 +12,8 @@ import numpy as np
 from tomorecon.arrays import Array
 from tomorecon.errors import InputError
 from tomorecon.formats.scan import Guess, Scan
-from tomorecon.geometry.base import Geometry, beam_of
+from tomorecon.geometry.base import Geometry
+from tomorecon.geometry.grids import plane_of, plane_rows
 from tomorecon.machine.threads import thread_count
 from tomorecon.planning.choices.base import Sample, settled
 from tomorecon.planning.choices.objects import FROM_THE_DATA
@@ -49,10 +50,10 @@ class Simulated:
         self.findings: list[Finding] = []
 
     def task(self, options: SolverSettings, threads: int | None = None) -> Task:
-        geometry, data, beam = self.geometry, self._sinogram, beam_of(self.geometry)
-        plane = data[None] if data.ndim == 2 else data[[(beam.plane_rows() or [len(data) // 2])[0]]]
+        geometry, data, beam = self.geometry, self._sinogram, self.geometry
+        plane = data[None] if data.ndim == 2 else data[[(plane_rows(beam) or [len(data) // 2])[0]]]
         sample = Sample(plane, np.zeros(plane.shape, bool), math.prod(geometry.shape) * geometry.n_angles)
-        chosen = settled(partial(Solver, options, beam.plane(), threads, None, whole=geometry), sample, FROM_THE_DATA)
+        chosen = settled(partial(Solver, options, plane_of(beam), threads, None, whole=geometry), sample, FROM_THE_DATA)
         solver = Solver(options, geometry, threads, shared=chosen.shared)
         guesses = [*chosen.guesses, *solver.notes()]
         return Task(solver, data, None, lambda x: relative_error(x, self.truth), np.asarray, guesses)

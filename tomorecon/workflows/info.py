@@ -9,7 +9,7 @@ import numpy as np
 from tomorecon.errors import InputError
 from tomorecon.formats.scan import exposures
 from tomorecon.formats.writers.volumes import PIXEL
-from tomorecon.geometry.base import beam_of
+from tomorecon.geometry.grids import plane_of
 from tomorecon.planning.plan import Plan, make_plan, open_scan
 from tomorecon.planning.plan_solver import PlanSolver
 from tomorecon.planning.records import describe_plan, stamp
@@ -60,7 +60,7 @@ def _rounded_up(n_bytes: int) -> int:
 def _draw_trial_centers(plan: Plan, solver: Solver, center: float, path: Path) -> None:
     from tomorecon.formats.writers.figures import image_grid
 
-    sinogram, plane = plan.prepare_sample().values[0], beam_of(plan.geometry).plane().select_views(plan.typical_views)
+    sinogram, plane = plan.prepare_sample().values[0], plane_of(plan.geometry).select_views(plan.typical_views)
     images = {}
     for offset in max(1, round(plan.detector.n_rays / 400)) * np.array([-8, -4, -2, -1, 0, 1, 2, 4, 8]):
         trial = plane.replace(center=plane.center + offset / plan.settings.preparing.bin)

@@ -15,7 +15,8 @@ from tomorecon.corrections.steps import angle_order
 from tomorecon.corrections.survey import Survey
 from tomorecon.filters.profiles import is_grainy, robust_std
 from tomorecon.formats.scan import stated_mounting
-from tomorecon.geometry.base import beam_of
+from tomorecon.geometry.grids import plane_rows
+from tomorecon.geometry.rays import fan_angles
 
 _PLACES = 256  # across a profile, at most
 _FEWEST_VIEWS, _FEWEST_ROWS = 2 * FEWEST_VIEWS, 10
@@ -31,16 +32,16 @@ def find_jitter(survey: Survey) -> float:
     if detector.n_angles < _FEWEST_VIEWS or detector.n_rays < FEWEST_RAYS:
         return 0.0
     order, width = angle_order(detector.angles_deg), math.ceil(detector.n_rays / _PLACES)
-    angles, beam, order = detector.angles_deg[order], beam_of(detector), np.flatnonzero(chosen)[order]
+    angles, order = detector.angles_deg[order], np.flatnonzero(chosen)[order]
     rows = tile_means(survey.sample.values, width)[:, order]
     if is_grainy(rows.mean(axis=0)):
         return 0.0
     rows -= air_level(rows.swapaxes(0, 1))
-    whole, stencils, fan = not any(is_truncated(rows)), _stencils(angles), float(np.ptp(beam.fan_angles()))
+    whole, stencils, fan = not any(is_truncated(rows)), _stencils(angles), float(np.ptp(fan_angles(detector)))
     drift = float(np.percentile([_centroid_drift(row, angles, fan) for row in rows], 75)) if whole else 0.0
     found = [_judge(rows.mean(axis=0), width, stencils, drift)]
     # In a cone a row's sum changes with the angle, and the tiles still show the shifts that a file states.
-    telling = beam_of(survey.geometry).plane_rows() is None and stated_mounting(survey.scan).shifts is None
+    telling = plane_rows(survey.geometry) is None and stated_mounting(survey.scan).shifts is None
     # The tiles are not turned upright, so about an axis that lies askew their rows' sums change too.
     telling &= all(abs(math.sin(math.radians(getattr(step, "tilt_deg", 0)))) <= _SLIGHT_TILT for step in survey.steps)
     if telling and len(survey.raw.rows) >= _FEWEST_ROWS and len(tiles := survey.tiles().values) == len(survey.raw.rows):

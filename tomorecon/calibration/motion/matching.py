@@ -11,7 +11,8 @@ from tomorecon.calibration.extent import widest_grid
 from tomorecon.calibration.fit import ramp_root
 from tomorecon.calibration.motion.drift import slow_terms
 from tomorecon.calibration.motion.views import Views
-from tomorecon.geometry.base import Geometry, beam_of
+from tomorecon.geometry.base import Geometry
+from tomorecon.geometry.rays import ray_lines
 from tomorecon.projection.projector import Projector
 
 _BANDS = 16  # of rows. Any weighted sum of rows is a sinogram too, and the projector is quickest on this many
@@ -153,7 +154,7 @@ class Matcher:
         Pixels are too rough for this, and matter that was allowed in the air could explain any drift.
         """
         geometry = self._projector.geometry.select_views(views)
-        cos, sin, offset = (part.astype(np.float32)[..., None] for part in beam_of(geometry).lines())
+        cos, sin, offset = (part.astype(np.float32)[..., None] for part in ray_lines(geometry))
         side = np.arange(geometry.shape[0], dtype=np.float32) - (geometry.shape[0] - 1) / 2
         radius = len(side) / 2
         x, y = (each[np.hypot(side, side[:, None]) <= radius] for each in np.meshgrid(side, side))

@@ -16,7 +16,7 @@ from tomorecon.corrections.survey import FEWEST_RAYS, FEWEST_VIEWS, Survey
 from tomorecon.filters.binning import binned
 from tomorecon.filters.profiles import blur, robust_std, running_median
 from tomorecon.formats.scan import exposures
-from tomorecon.geometry.base import beam_of
+from tomorecon.geometry.rays import period_of
 from tomorecon.settings.findings import Finding
 
 FADE = Finding(
@@ -148,7 +148,7 @@ def _fade(survey: Survey, values: Array, angles: Array, height: float) -> Array:
     """Return a steady fade, which shows where the scan closes: there the object repeats itself, or its mirror image."""
     step, none, count = np.median(np.diff(angles)), np.zeros(len(angles)), values.shape[2]
     span = np.ptp(angles) + 2 * step
-    turns = [turn for turn in (360, beam_of(survey.detector).period) if span >= turn]
+    turns = [turn for turn in (360, period_of(survey.detector)) if span >= turn]
     if not turns:
         return none
     end, mirrored = int(np.abs(angles - angles[0] - turns[0]).argmin()), turns[0] % 360 > 0

@@ -15,7 +15,7 @@ from tomorecon.corrections.survey import FEWEST_RAYS, Survey
 from tomorecon.filters.filling import fill_bad
 from tomorecon.filters.profiles import robust_std, running_median
 from tomorecon.formats.scan import cropped_corner
-from tomorecon.geometry.base import beam_of
+from tomorecon.geometry.solid import is_coupled
 from tomorecon.settings.values import runs
 
 _FEWEST_VIEWS = 5  # in fewer, a sound pixel may stay the same by chance
@@ -62,7 +62,7 @@ class DeadPixels(Correction):
                 row, ray = np.argwhere(pixels)[0] + cropped_corner(survey.scan)
                 text = f"no weight for {pixels.sum():,} that {what}, the first in row {row} and column {ray}"
                 survey.repaired("pixels", text)
-        outer = "get no weight" if beam_of(survey.geometry).coupled else "their slices are left blank"
+        outer = "get no weight" if is_coupled(survey.geometry) else "their slices are left blank"
         for spans, action in ((gaps, "are interpolated from the rows around them"), (ends, outer)):
             if spans:
                 names = runs(row for span in spans for row in range(*span))
@@ -122,7 +122,7 @@ class Shadow(Correction):
     def estimate(cls, survey: Survey) -> Self:
         pixels = next(step for step in survey.steps if isinstance(step, DeadPixels))
         sides = any(left == 0 or right == survey.scan.shape[-1] for *_, left, right in pixels.dead_pixels)
-        return cls([] if beam_of(survey.geometry).coupled else pixels.unlit_rows, sides)
+        return cls([] if is_coupled(survey.geometry) else pixels.unlit_rows, sides)
 
     @property
     def active(self) -> bool:

@@ -14,7 +14,8 @@ from scipy import fft
 from tomorecon.arrays import Array
 from tomorecon.calibration.extent import shadow_columns
 from tomorecon.filters.profiles import robust_std, some_views
-from tomorecon.geometry.base import Geometry, beam_of
+from tomorecon.geometry.base import Geometry
+from tomorecon.geometry.rays import period_of
 from tomorecon.projection.coverage import detector_sides, field_radius, missing_share
 from tomorecon.projection.ramp import FILTERS
 
@@ -47,7 +48,7 @@ def forecast(geometry: Geometry, sinograms: Array) -> Forecast:
     radius = min(np.abs(columns - geometry.center).max() + 0.5, field_radius(geometry))
     missing, width = missing_share(geometry, radius), 2 * field_radius(geometry)
     # Opposite views measure the same lines. They lower the noise, but only in a fan do they fill the gaps.
-    period = beam_of(geometry).period
+    period = period_of(geometry)
     distinct = len(np.unique(np.round(geometry.angles_deg % period, 2)))
     turns = np.clip(np.ptp(geometry.angles_deg), 180, period) / 180
     spread = np.pi * frequencies * (1 - missing)

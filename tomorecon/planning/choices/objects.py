@@ -10,7 +10,8 @@ from tomorecon.corrections.hardening import spelt
 from tomorecon.errors import InputError
 from tomorecon.filters.binning import binned
 from tomorecon.formats.scan import Guess
-from tomorecon.geometry.base import beam_of
+from tomorecon.geometry.detector import binned_geometry
+from tomorecon.geometry.grids import on_grid
 from tomorecon.planning.choices.auto import WEDGE, choose_method
 from tomorecon.planning.choices.base import Choice, Chooser, Sample
 from tomorecon.planning.solver import Solver, is_auto
@@ -57,8 +58,8 @@ def check_metal(solver: Solver, sample: Sample) -> Choice | None:
     if "metal" in solver.settings:
         return None
     whole, factor = solver.geometry, math.ceil(max(solver.geometry.n_rays, *solver.geometry.shape) / _METAL_RAYS)
-    coarse = beam_of(beam_of(whole).binned(min(factor, whole.n_rays)))
-    grid = coarse.on_grid(tuple(math.ceil(side / factor) for side in whole.shape), whole.pixel_size * factor)
+    coarse = binned_geometry(whole, min(factor, whole.n_rays))
+    grid = on_grid(coarse, tuple(math.ceil(side / factor) for side in whole.shape), whole.pixel_size * factor)
     views = slice(None, None, math.ceil(whole.n_angles / _METAL_RAYS))
     grid, values = grid.select_views(views), binned(sample.values[:, views], factor)
     direct = solver.direct(grid)

@@ -8,7 +8,9 @@ import numpy as np
 
 from tomorecon.arrays import Array
 from tomorecon.filters.warp import warp
-from tomorecon.geometry.coupled import Coupled
+from tomorecon.geometry.cone import is_circular
+from tomorecon.geometry.solid import Solid
+from tomorecon.geometry.trajectory import helix_climb
 from tomorecon.machine.compiled import kernel
 from tomorecon.machine.threads import spread
 from tomorecon.projection.cone.columns import MARGIN, blank_columns, gather_split, tile_side
@@ -21,36 +23,38 @@ _FFT_ROWS = 64
 _SPARE = 6 * MARGIN  # values in a column beside its rows, at most
 
 
-def fdk(cone: Coupled, chunks: Iterable[Array], window: Callable[[Array], Array], volume: Array, threads: int) -> None:
+def fdk(
+    geometry: Solid, chunks: Iterable[Array], window: Callable[[Array], Array], volume: Array, threads: int
+) -> None:
     """Overwrite the float32 `volume`. `chunks` give all views in order, each as [row, view, ray].
 
     Above and below the detector, its outer rows go on. That is exact for a sample that goes on unchanged.
     """
-    batch = _Batch(cone, window, threads)
+    batch = _Batch(geometry, window, threads)
     done, fresh = 0, True
     for chunk in chunks:
         while chunk.shape[1]:
             count = min(chunk.shape[1], batch.room - batch.count)
             batch.add(chunk[:, :count], done)
             chunk, done = chunk[:, count:], done + count
-            if batch.count == batch.room or done == cone.geometry.n_angles:
+            if batch.count == batch.room or done == geometry.n_angles:
                 batch.backproject(volume, done - batch.count, fresh)
                 fresh = False
 
 
-def batch_values(cone: Coupled) -> int:
+def batch_values(geometry: Solid) -> int:
     """Return about how many values `fdk` holds beside its volume and its chunk."""
-    rows, views, rays = cone.geometry.sinogram_shape
-    each = (rows + _SPARE) * 2 * max(rays, *cone.geometry.shape[1:]) * (1 if cone.plain else 2)
-    return min(views * each, max(BATCH_VALUES, 8 * each)) + 6 * views * cone.geometry.shape[0] * bool(cone.climb)
+    rows, views, rays = geometry.sinogram_shape
+    each = (rows + _SPARE) * 2 * max(rays, *geometry.shape[1:]) * (1 if is_circular(geometry) else 2)
+    return min(views * each, max(BATCH_VALUES, 8 * each)) + 6 * views * geometry.shape[0] * bool(helix_climb(geometry))
 
 
 class _Batch:
     """Filtered views, as columns. Each is split into its even and its odd rows."""
 
-    def __init__(self, beam: Coupled, window: Callable[[Array], Array], threads: int) -> None:
-        self._upright = upright = Upright(beam, window, np.dtype(np.float32))
-        self._threads, n_views, ramp = threads, beam.geometry.n_angles, upright.ramp
+    def __init__(self, geometry: Solid, window: Callable[[Array], Array], threads: int) -> None:
+        self._upright = upright = Upright(geometry, window, np.dtype(np.float32))
+        self._threads, n_views, ramp = threads, geometry.n_angles, upright.ramp
         self._cosines = upright.elevation_cosines(0).astype(np.float32) if np.ptp(upright.views[:, 4]) < 1e-3 else None
         most = max(BATCH_VALUES // (ramp.length * (upright.n_rows + _SPARE)), 8)
         self.room, self.count = math.ceil(n_views / math.ceil(n_views / most)), 0

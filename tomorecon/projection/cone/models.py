@@ -8,7 +8,7 @@ from scipy.sparse import csr_array, vstack
 
 from tomorecon.arrays import Array
 from tomorecon.errors import InputError
-from tomorecon.geometry.coupled import Coupled
+from tomorecon.geometry.solid import Solid
 from tomorecon.projection.cone.joseph import JosephProjector
 from tomorecon.projection.cone.orbit import describe_orbits
 from tomorecon.projection.cone.tracing import Tracer
@@ -23,9 +23,9 @@ def check_cone_model(model: str) -> None:
 class ConeKernels:
     """Products and entries of a beam whose slices are coupled. The tracer can do everything, and Joseph's is faster."""
 
-    def __init__(self, beam: Coupled, model: str, threads: int) -> None:
+    def __init__(self, geometry: Solid, model: str, threads: int) -> None:
         check_cone_model(model)
-        self._geometry, self._groups = beam.geometry, describe_orbits(beam)
+        self._geometry, self._groups = geometry, describe_orbits(geometry)
         self._tracers = [Tracer(group.orbit, model == "line", threads) for group in self._groups]
         self._fast = [JosephProjector(group.orbit, threads) for group in self._groups if model == "linear"]
         self._whole = [group.axes for group in self._groups] == [(0, 1, 2)]

@@ -12,8 +12,11 @@ from typing import NamedTuple
 import numpy as np
 
 from tomorecon.arrays import Array
-from tomorecon.geometry.cone import Cone
-from tomorecon.geometry.coupled import Coupled, Poses
+from tomorecon.geometry.cone import ConeBeam
+from tomorecon.geometry.level_circle import level_cone, row_heights, tilt_direction
+from tomorecon.geometry.poses import Poses, axis_place, poses_of, source_slice
+from tomorecon.geometry.rays import view_directions
+from tomorecon.geometry.solid import Solid
 from tomorecon.machine.compiled import inlined
 
 # The columns of `Orbit.views`. The source is in voxels. A place on the virtual detector is the tangent of the angle
@@ -46,11 +49,11 @@ class Group(NamedTuple):
     orbit: Orbit
 
 
-def describe_orbits(beam: Coupled) -> list[Group]:
+def describe_orbits(geometry: Solid) -> list[Group]:
     """Return the kernels' view of a beam."""
-    geometry, poses = beam.geometry, beam.poses
-    if isinstance(beam, Cone):
-        return [Group(np.arange(geometry.n_angles), (0, 1, 2), _circle(beam))]
+    if cone := level_cone(geometry):
+        return [Group(np.arange(geometry.n_angles), (0, 1, 2), _circle(cone))]
+    poses = poses_of(geometry)
     rays = np.abs(poses.frames() @ (1, (geometry.n_rows - 1) / 2, (geometry.n_rays - 1) / 2))
     along = np.where(rays[:, 0] < _STEEP * np.linalg.norm(rays, axis=1), 0, 1 + (rays[:, 2] < rays[:, 1]))
     groups = []
@@ -64,14 +67,14 @@ def describe_orbits(beam: Coupled) -> list[Group]:
     return groups
 
 
-def _circle(cone: Cone) -> Orbit:
+def _circle(cone: ConeBeam) -> Orbit:
     """Each virtual row is a real row, so a tilt needs interpolation only along the rows."""
-    geometry, (cos, sin), (turn_cos, turn_sin) = cone.geometry, cone.turn, cone.directions()
-    shifts = -cone.heights() * (sin / cos / geometry.ray_spacing)
+    geometry, (cos, sin), (turn_cos, turn_sin) = cone, tilt_direction(cone), view_directions(cone)
+    shifts = -row_heights(cone) * (sin / cos / geometry.ray_spacing)
     first, radius = math.floor(shifts.min()), geometry.source_distance / geometry.pixel_size
     pitch, drop = np.array([geometry.ray_spacing * cos, geometry.row_spacing / cos]) / geometry.detector_distance
-    (_, row, column), (slices, rows, columns) = cone.axis_place, geometry.shape
-    source = cone.source_slice, row + radius * turn_cos, column + radius * turn_sin
+    (_, row, column), (slices, rows, columns) = axis_place(cone), geometry.shape
+    source = source_slice(cone), row + radius * turn_cos, column + radius * turn_sin
     places = (first - geometry.center) * pitch, pitch, geometry.center_row * drop, drop
     to_virtual = [[0, 1, 0], [shifts[0] - first, geometry.row_spacing * sin / cos / geometry.ray_spacing, 1], [1, 0, 0]]
     return Orbit(

@@ -9,9 +9,22 @@ import numpy as np
 from tomorecon.arrays import Array
 from tomorecon.errors import InputError
 from tomorecon.filters.warp import with_divisor
-from tomorecon.geometry.base import Geometry, beam_of
-from tomorecon.geometry.cone import Cone
-from tomorecon.geometry.coupled import FADE_DEG, RIM, Coupled
+from tomorecon.geometry.base import Geometry, derived, has_source, source_distance_of
+from tomorecon.geometry.detector import upright_map
+from tomorecon.geometry.grids import plane_of
+from tomorecon.geometry.level_circle import RIM, level_cone
+from tomorecon.geometry.poses import (
+    axis_coverage,
+    axis_place,
+    distance_from_axis,
+    poses_of,
+    source_bearings,
+    source_slice,
+)
+from tomorecon.geometry.rays import fan_angles, view_directions
+from tomorecon.geometry.solid import Solid
+from tomorecon.geometry.trajectory import helix_climb, orbits_the_axis
+from tomorecon.geometry.visibility import FADE_DEG
 from tomorecon.machine.compiled import inlined
 from tomorecon.projection.cone.orbit import snapped, tangent_bounds, tangents_at, virtual_axes
 from tomorecon.projection.coverage import rise
@@ -58,23 +71,23 @@ class Upright:
         cos θ, sin θ, the source's distance from the axis, its slice, the row that is level with it, and θ in degrees.
     """
 
-    def __init__(self, beam: Coupled, window: Callable[[Array], Array], dtype: np.dtype) -> None:
-        geometry, self.axis_place = beam.geometry, beam.axis_place
+    def __init__(self, geometry: Solid, window: Callable[[Array], Array], dtype: np.dtype) -> None:
+        self.axis_place = axis_place(geometry)
         self.n_rows, self.n_rays, self.center = geometry.n_rows, geometry.n_rays, geometry.center
-        if isinstance(beam, Cone):
-            self.drop, self.pitch = (
-                np.array([geometry.row_spacing, geometry.ray_spacing]) / beam.geometry.detector_distance
+        if cone := level_cone(geometry):
+            self.drop, self.pitch = np.array([geometry.row_spacing, geometry.ray_spacing]) / cone.detector_distance
+            self.maps = (
+                with_divisor(upright_map(geometry)[None]).repeat(geometry.n_angles, 0) if cone.tilt_deg else None
             )
-            self.maps = with_divisor(beam.upright_map()[None]).repeat(geometry.n_angles, 0) if beam.turn[1] else None
-            sources = beam.source_distance / geometry.pixel_size, beam.source_slice, geometry.center_row
-            self.views = np.column_stack(np.broadcast_arrays(*beam.directions(), *sources, geometry.angles_deg))
+            sources = source_distance_of(geometry) / geometry.pixel_size, source_slice(geometry), geometry.center_row
+            self.views = np.column_stack(np.broadcast_arrays(*view_directions(geometry), *sources, geometry.angles_deg))
         else:
-            self._face_the_axis(beam)
+            self._face_the_axis(geometry)
         self.radius = float(np.median(self.views[:, 2]))
-        plane, extent = self._plane(beam), _extent(beam)
-        if not (isinstance(beam, Cone) or is_outside(beam)):
+        plane, extent = self._plane(geometry), _extent(geometry)
+        if not (cone or is_outside(geometry)):
             raise InputError("The source passes inside the grid. Use a smaller grid, or an iterative method.")
-        self.helix = _helix(beam) if beam.climb else None
+        self.helix = _helix(geometry) if helix_climb(geometry) else None
         # A helix has weights of its own for the views, so the ramp gets only those of a full turn along the detector.
         self.ramp = RampFilter(
             plane.replace(angles_deg=range(360)) if self.helix else plane, window, dtype, False, extent
@@ -89,10 +102,11 @@ class Upright:
         flat = np.hypot((np.arange(self.n_rays) - self.center) * self.pitch, 1)
         return flat / np.hypot(flat, (self.views[view, 4] - np.arange(self.n_rows)[:, None]) * self.drop)
 
-    def _face_the_axis(self, beam: Coupled) -> None:
-        if not beam.orbits:
+    def _face_the_axis(self, geometry: Solid) -> None:
+        if not orbits_the_axis(geometry):
             raise InputError(NO_ORBIT)
-        geometry, poses, (outward, radii) = beam.geometry, beam.poses, beam.outward
+        poses = poses_of(geometry)
+        outward, radii = source_bearings(geometry)
         axes, counts = virtual_axes(-outward), np.array(geometry.sinogram_shape[::2])
         to_tangents = axes @ poses.frames()
         middle, steps = tangents_at(to_tangents, np.r_[1, (counts - 1) / 2])
@@ -128,31 +142,33 @@ class Upright:
         maps = np.linalg.solve(frames, axes.swapaxes(1, 2) @ from_pixels)[:, [1, 2, 0]]
         return snapped(maps / (maps[:, 2] @ (1, self.n_rows / 2, self.n_rays / 2))[:, None, None])
 
-    def _plane(self, beam: Coupled) -> Geometry:
-        plane, radius = beam.plane(), self.radius * beam.geometry.pixel_size
-        if not isinstance(beam, Cone):
-            vars(plane).update(n_rays=self.n_rays, center=self.center, ray_spacing=self.pitch * radius)
-            if not beam_of(plane).parallel:
-                vars(plane).update(source_distance=radius, detector_distance=radius)
-        return plane
+    def _plane(self, geometry: Solid) -> Geometry:
+        """Return the geometry of the middle row of the upright detectors."""
+        if level_cone(geometry):
+            return plane_of(geometry)
+        radius = self.radius * geometry.pixel_size
+        changes = {"n_rays": self.n_rays, "center": self.center, "ray_spacing": self.pitch * radius}
+        if has_source(geometry):
+            changes |= {"source_distance": radius, "detector_distance": radius}
+        return derived(plane_of(geometry), **changes)
 
 
-def is_outside(beam: Coupled) -> bool:
+def is_outside(geometry: Solid) -> bool:
     """Say whether the source stays further from the axis than the grid's corners are."""
-    return bool(_extent(beam) < beam.outward[1].min() * beam.geometry.pixel_size)
+    return bool(_extent(geometry) < source_bearings(geometry)[1].min() * geometry.pixel_size)
 
 
-def _extent(beam: Coupled) -> float:
-    return math.hypot(*beam.geometry.shape[1:]) * beam.geometry.pixel_size / 2 + beam.off_axis
+def _extent(geometry: Solid) -> float:
+    return math.hypot(*geometry.shape[1:]) * geometry.pixel_size / 2 + distance_from_axis(geometry)
 
 
-def _helix(beam: Coupled) -> Helix:
-    geometry, (middles, height) = beam.geometry, beam.covered
+def _helix(geometry: Solid) -> Helix:
+    middles, height = axis_coverage(geometry)
     order, slices = np.argsort(geometry.angles_deg, kind="stable"), np.arange(geometry.shape[0])
     angles = geometry.angles_deg[order]
     # The window is as high as what the source's side of the field sees, unless the pitch needs more.
-    nearest = 1 / (1 + math.tan(np.abs(beam.fan_angles()).max()))
-    half = height / 2 * max(nearest, min(0.65 * abs(beam.climb) / height, 1))
+    nearest = 1 / (1 + math.tan(np.abs(fan_angles(geometry)).max()))
+    half = height / 2 * max(nearest, min(0.65 * abs(helix_climb(geometry)) / height, 1))
 
     def weights(degrees: Array) -> Array:
         distance = np.abs(slices - np.interp(degrees, angles, middles[order])[:, None]) / half
@@ -160,7 +176,7 @@ def _helix(beam: Coupled) -> Helix:
         return (rise((1 - distance) / (1 - _FULL_WEIGHT)) * rise(inside / FADE_DEG)).astype(np.float32)
 
     def over_turns(degrees: Array) -> Array:
-        most = math.ceil(2 * half / abs(beam.climb)) + 1
+        most = math.ceil(2 * half / abs(helix_climb(geometry))) + 1
         return sum((weights(degrees + 360 * turn) for turn in range(-most, most + 1) if turn), weights(degrees))
 
     own, total = weights(geometry.angles_deg), over_turns(geometry.angles_deg)

@@ -6,7 +6,8 @@ from functools import cache
 import numpy as np
 
 from tomorecon.arrays import Array
-from tomorecon.geometry.base import Geometry, beam_of
+from tomorecon.geometry.base import Geometry, magnification_of, source_distance_of
+from tomorecon.geometry.rays import is_parallel, view_directions
 from tomorecon.machine.compiled import kernel
 from tomorecon.machine.threads import spread
 from tomorecon.projection.kernels.layout import deinterleave, interleave
@@ -28,10 +29,10 @@ class Interpolator:
         self, geometry: Geometry, center: float, length: int, threads: int, middle: tuple[float, float]
     ) -> None:
         self._threads, self._length = threads, length
-        beam, (rows, columns) = beam_of(geometry), geometry.shape
-        cos, sin = beam.directions()
-        scale = geometry.pixel_size / geometry.ray_spacing * beam.magnification
-        depth, self._fan = geometry.pixel_size / beam.source_distance, not beam.parallel
+        rows, columns = geometry.shape
+        cos, sin = view_directions(geometry)
+        scale = geometry.pixel_size / geometry.ray_spacing * magnification_of(geometry)
+        depth, self._fan = geometry.pixel_size / source_distance_of(geometry), not is_parallel(geometry)
         # The shadow of pixel (x, y) is at center + (x cos + y sin) * scale / (1 + (y cos - x sin) * depth).
         self._constants = (center, scale, depth, *middle)
         self._directions = np.column_stack([cos, sin])

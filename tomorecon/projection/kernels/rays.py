@@ -19,7 +19,8 @@ import numpy as np
 from tomorecon.arrays import Array
 from tomorecon.errors import InputError
 from tomorecon.errors.checks import choose
-from tomorecon.geometry.base import Geometry, beam_of
+from tomorecon.geometry.base import Geometry
+from tomorecon.geometry.rays import first_view, is_parallel, view_directions
 from tomorecon.machine.compiled import inlined
 from tomorecon.projection.kernels.simd import Lanes, convert, floor, load, maximum, minimum, store
 
@@ -51,10 +52,10 @@ def describe(geometry: Geometry, model: str) -> Rays:
             "The Fourier model gives products only. It has no matrix entries, which ART, Cimmino, CAV and DROP need "
             "too. Use the model 'linear' for those."
         )
-    code, beam = choose("model", model, MODELS), beam_of(geometry)
-    if code == STRIP and not beam.parallel:
+    code = choose("model", model, MODELS)
+    if code == STRIP and not is_parallel(geometry):
         raise InputError("The strip model is exact only for a parallel beam. Use the model 'line' or 'linear'.")
-    views, view = np.column_stack(beam.directions()), beam.view()
+    views, view = np.column_stack(view_directions(geometry)), first_view(geometry)
     bins = np.pad([view.cos, view.sin, view.offset / geometry.pixel_size], ((0, 0), (0, BUNDLE)), "edge")
     bin_width = geometry.ray_spacing / geometry.pixel_size
     taps = 2
