@@ -24,7 +24,8 @@ from hypothesis.internal.conjecture import providers
 import tomorecon as tr
 from tomorecon.corrections.air import air_offset
 from tomorecon.corrections.normalize import air_level, to_line_integrals
-from tomorecon.geometry import FanBeam, ParallelBeam
+from tomorecon.geometry.fan import FanBeam
+from tomorecon.geometry.parallel import ParallelBeam
 from tomorecon.geometry.rays import ray_lines
 
 # Seeded and quick. There is no deadline, because a first example may compile a kernel.

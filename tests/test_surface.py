@@ -14,16 +14,27 @@ import typer
 
 import tomorecon as tr
 from tomorecon.cli.commands import app
-from tomorecon.formats.scan import Guess
-from tomorecon.planning.methods import METHODS
+from tomorecon.methods.table import METHODS
+from tomorecon.reporting.guesses import Guess
 from tomorecon.solvers.result import History
 from tomorecon.solvers.rules.relaxation import RULES
 from tomorecon.solvers.rules.stopping import STOP_RULES
-from tomorecon.workflows.given import Prepared
+from tomorecon.workflows.prepared import Prepared
 
 ROOT = Path(__file__).parents[1]
 LAYERS = ["napari"]
-LAYERS += ["cli", "studies", "workflows", "running", "planning", "calibration", "corrections", "specimen", "formats"]
+LAYERS += [
+    "cli",
+    "studies",
+    "workflows",
+    "running",
+    "planning",
+    "methods",
+    "calibration",
+    "corrections",
+    "specimen",
+    "formats",
+]
 LAYERS += [
     "simulation",
     "solvers",
@@ -33,6 +44,8 @@ LAYERS += [
     "textfiles",
     "filters",
     "arrays",
+    "reporting",
+    "usercode",
     "settings",
     "machine",
     "errors",
@@ -133,7 +146,7 @@ def test_only_a_module_that_defines_a_private_name_uses_it():
         for node in ast.walk(ast.parse(source)):
             if isinstance(node, ast.Attribute) and re.match("_[a-z]", node.attr) and ast.unparse(node.value) != "self":
                 own = re.search(rf"(def |self\.|^    ){node.attr}\b", source, re.MULTILINE)
-                assert own or node.attr in ("_replace", "_asdict", "_fields", "_cache"), (
+                assert own or node.attr in ("_replace", "_asdict", "_fields", "_cache", "_getframe"), (
                     f"{path}: {node.attr}"
                 )  # a tuple's and Numba's
 

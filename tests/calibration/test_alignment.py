@@ -10,8 +10,9 @@ from tomorecon.calibration.motion.alignment import find_shifts
 from tomorecon.calibration.motion.jitter import find_jitter
 from tomorecon.calibration.motion.jumps import find_jumps
 from tomorecon.corrections.survey import Survey
-from tomorecon.planning.layout import scan_detector
-from tomorecon.planning.plan import CORRECTIONS, open_scan
+from tomorecon.planning.geometry_options import scan_geometry
+from tomorecon.planning.opening import open_scan
+from tomorecon.planning.surveying import CORRECTIONS
 from tomorecon.settings.options import ScanSettings
 
 
@@ -144,7 +145,7 @@ def unsteadiness(lab, tmp_path):
     def judge(scanner, values):
         settings = ScanSettings.parse(scanner.options)
         scan = open_scan(lab.write(tmp_path / "scan.h5", scanner.record(values)), settings)
-        survey = Survey(scan, settings, scan_detector(scan, settings.geometry), 1)
+        survey = Survey(scan, settings, scan_geometry(scan, settings.geometry), 1)
         for kind in CORRECTIONS:
             survey.adopt(kind.estimate(survey))
         return max(find_jitter(survey), find_jumps(survey).shift)

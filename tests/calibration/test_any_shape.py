@@ -9,7 +9,8 @@ from tomorecon.corrections.air import air_offset
 from tomorecon.corrections.normalize import air_level, to_line_integrals
 from tomorecon.corrections.stripes import remove_stripes
 from tomorecon.corrections.zingers import find_zingers
-from tomorecon.geometry import FanBeam, ParallelBeam
+from tomorecon.geometry.fan import FanBeam
+from tomorecon.geometry.parallel import ParallelBeam
 
 
 @pytest.mark.parametrize("n_rays", [1, 2, 4, 7, 8, 33])

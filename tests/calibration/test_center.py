@@ -5,7 +5,8 @@ from hypothesis import strategies as st
 
 from tomorecon.calibration.center import find_center
 from tomorecon.errors import InputError
-from tomorecon.geometry import FanBeam, ParallelBeam
+from tomorecon.geometry.fan import FanBeam
+from tomorecon.geometry.parallel import ParallelBeam
 
 SCANS = {  # angles, and the object's radius on 128 bins
     "half turn": (np.arange(180.0), 50),

@@ -15,7 +15,7 @@ from scipy import sparse
 
 import tomorecon as tr
 from tomorecon.cli import main
-from tomorecon.planning.methods import METHODS
+from tomorecon.methods.table import METHODS
 from tomorecon.solvers.rules.relaxation import RULES
 from tomorecon.solvers.rules.stopping import STOP_RULES
 

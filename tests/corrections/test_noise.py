@@ -11,7 +11,7 @@ import tomorecon as tr
 from tomorecon.corrections.air import air_offset
 from tomorecon.corrections.noise import estimate_noise
 from tomorecon.corrections.overview import look_at
-from tomorecon.running import budget
+from tomorecon.planning import budget
 
 ROW, RAY = np.mgrid[:24, :64]
 BOX = 1.0 * ((ROW >= 4) & (ROW < 21) & (RAY >= 5) & (RAY < 60))

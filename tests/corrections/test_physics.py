@@ -6,8 +6,7 @@ import pytest
 
 import tomorecon as tr
 from tomorecon.corrections import steps
-from tomorecon.planning import plan
-from tomorecon.running import budget
+from tomorecon.planning import budget, surveying
 from tomorecon.running.stage import Stage
 
 PIXEL, KEV, METRES = 1e-6, 20, 0.01
@@ -92,7 +91,7 @@ def test_a_resumed_run_estimates_nothing_again(lab, monkeypatch, tmp_path):
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
         patch.setattr(Stage, "add", lambda stage, *slab: 1 / 0 if stage.outcomes else add(stage, *slab))
         tr.reconstruct(path, tmp_path / "out.npy", **options)
-    monkeypatch.setattr(plan, "Survey", None)
+    monkeypatch.setattr(surveying, "Survey", None)
     resumed = tr.reconstruct(path, tmp_path / "out.npy", resume=True, **options)
     np.testing.assert_array_equal(resumed.x, whole.x)
     assert resumed.record["resumed_slices"] == 6 and resumed.record["guesses"] == whole.record["guesses"]

@@ -4,7 +4,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import tomorecon as tr
-from tomorecon.planning import plan_solver
 
 
 def gap(values, truth):
@@ -103,5 +102,6 @@ def test_what_it_cannot_give_is_refused():
 def test_the_workflows_choose_it_for_a_large_scan(monkeypatch, options, model):
     sinogram = tr.simulate(size=32, views=40, noise=0.01).sinogram
     assert tr.reconstruct(sinogram, **options).record["settings"]["model"] != "fourier"
-    monkeypatch.setattr(plan_solver, "_FOURIER_FROM", (40, 32))
+    monkeypatch.setattr("tomorecon.methods.choices.settings._FOURIER_VIEWS", 40)
+    monkeypatch.setattr("tomorecon.methods.choices.settings._FOURIER_PIXELS", 32)
     assert tr.reconstruct(sinogram, **options).record["settings"]["model"] == model

@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 
 import tomorecon as tr
-from tomorecon.running import budget, cluster
+from tomorecon.planning import budget
+from tomorecon.running import cluster
 from tomorecon.running.stage import Stage
 from tomorecon.running.workers import glance
 

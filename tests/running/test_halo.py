@@ -8,9 +8,9 @@ from scipy.ndimage import uniform_filter1d
 
 import tomorecon as tr
 from tomorecon.corrections import base, steps
-from tomorecon.planning import methods, plan
-from tomorecon.planning.solver import direct_result
-from tomorecon.running import budget
+from tomorecon.methods.method import Ending, Method
+from tomorecon.methods.table import METHODS
+from tomorecon.planning import budget, surveying
 
 OPTIONS = {"method": "fbp", "input_kind": "line-integrals", "center": 7.5, "margin": 0, "axes": "slice,angle,ray"}
 STACK = tr.simulate(size=16, views=12).sinogram * np.linspace(1, 2, 13)[:, None, None] ** 3
@@ -42,18 +42,17 @@ def small_slabs(monkeypatch):
 @pytest.mark.parametrize("slices", [np.s_[:], np.s_[4:9], np.s_[1::5]])
 def test_corrections_get_their_rows(monkeypatch, slices):
     expected = tr.reconstruct(blurred(blurred(STACK)), **OPTIONS).x[slices]
-    monkeypatch.setattr(plan, "CORRECTIONS", (*plan.CORRECTIONS, Blur, Blur))
+    monkeypatch.setattr(surveying, "CORRECTIONS", (*surveying.CORRECTIONS, Blur, Blur))
     np.testing.assert_allclose(tr.reconstruct(STACK, slices=slices, **OPTIONS).x, expected, atol=1e-4)
 
 
 def test_a_method_gets_its_slices(monkeypatch):
-    class Joining(methods.Method):
-        @staticmethod
-        def function(operator, data, iterations=1, ray_weights=None, callback=None):
-            return direct_result(blurred(tr.fbp(operator.geometry, data)))
+    def joining(operator, data):
+        return blurred(tr.fbp(operator.geometry, data))
 
     expected = blurred(tr.reconstruct(STACK, **OPTIONS).x)
-    monkeypatch.setitem(methods.METHODS, "fbp", Joining("", 3, halo=2))
+    declared = {"ending": Ending.CONVERGENCE, "options": {}, "keywords": frozenset(), "copies": 3, "halo": 2}
+    monkeypatch.setitem(METHODS, "fbp", Method(name="fbp", function=joining, **declared))
     result = tr.reconstruct(STACK, **OPTIONS)
     np.testing.assert_allclose(result.x, expected, atol=1e-4)
     assert len(result.slice_iterations) == 13

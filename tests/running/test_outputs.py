@@ -18,7 +18,8 @@ from typer.testing import CliRunner
 
 import tomorecon as tr
 from tomorecon.cli.commands import app
-from tomorecon.running import budget, stage
+from tomorecon.planning import budget
+from tomorecon.running import stage
 
 NAMES = ["v.tif", "v.h5", "v.npy", "v.mrc", "v/", "v.ome.zarr"]
 PIXEL_CM = 18.27 / 16

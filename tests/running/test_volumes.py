@@ -16,7 +16,7 @@ import tomorecon as tr
 from tomorecon.formats.frames import Oriented
 from tomorecon.formats.writers.layout import VolumeLayout
 from tomorecon.formats.writers.volumes import BLOCK_FORMATS
-from tomorecon.running import budget
+from tomorecon.planning import budget
 from tomorecon.running.stage import Stage
 
 

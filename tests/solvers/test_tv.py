@@ -4,7 +4,8 @@ import pytest
 from skimage.restoration import denoise_tv_chambolle
 
 import tomorecon as tr
-from tomorecon.running import budget, run
+from tomorecon.planning import budget
+from tomorecon.running import run
 
 EVEN = np.arange(20) * 9.0
 

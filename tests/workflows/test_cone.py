@@ -4,9 +4,7 @@ from PIL import Image
 
 import tomorecon as tr
 from tomorecon.formats.readers.npy import sidecar
-from tomorecon.planning import reading
-from tomorecon.planning.choices import auto
-from tomorecon.running import budget
+from tomorecon.planning import budget, reading
 from tomorecon.running.stage import Stage
 
 SIDE = np.arange(48) - 23.5
@@ -75,7 +73,7 @@ def test_an_explicit_direction_is_kept_with_a_warning(path, scanner):
 def test_the_data_choose_among_the_readings_of_a_header(lab, tmp_path):
     scanner = lab.Scanner(rays=48, rows=48, views=60, span=360, source=1.5, cone=True, center_row=16)
     scan = tr.load(lab.write(tmp_path / "scan.h5", scanner.record()))
-    vars(scan)["_mounting"] = vars(scan)["_mounting"]._replace(center_rows=(31, 16))
+    vars(scan)["_pose"] = vars(scan)["_pose"]._replace(center_rows=(31, 16))
     geometry = tr.prepare(scan, **scanner.options).geometry
     assert geometry.center_row == 16 and geometry.origin[2] == pytest.approx(-7.5, abs=0.6)  # so it holds every row
 
@@ -83,7 +81,7 @@ def test_the_data_choose_among_the_readings_of_a_header(lab, tmp_path):
 def test_shifts_that_a_file_states_are_undone(lab, scanner, truth, tmp_path):
     shifts = np.random.default_rng(0).normal(0, 1.5, (72, 2))
     scan = tr.load(lab.write(tmp_path / "scan.h5", scanner.record(scanner.line_integrals(0, shifts))))
-    vars(scan)["_mounting"] = vars(scan)["_mounting"]._replace(shifts=shifts)
+    vars(scan)["_pose"] = vars(scan)["_pose"]._replace(shifts=shifts)
     assert gap(tr.reconstruct(scan, method="fbp", **scanner.options).x[4:-4], truth[4:-4]) < 0.1
 
 
@@ -137,7 +135,7 @@ def test_rows_far_from_the_source_plane_are_not_judged_as_fans(lab, tmp_path):
 
 
 def test_a_large_volume_defaults_to_fdk(path, known, monkeypatch):
-    monkeypatch.setattr(auto, "_HOURS", 1000)
+    monkeypatch.setattr("tomorecon.methods.choices.default_method._HOURS", 1000)
     result = tr.reconstruct(path, views="::4", **known)
     assert result.record["method"] == "fbp" and "--method tv would" in said(result, "method")[0]
 

@@ -6,9 +6,9 @@ import pytest
 
 import tomorecon as tr
 from tomorecon.geometry.rays import ray_lines
-from tomorecon.planning.methods import METHODS
+from tomorecon.methods.table import METHODS
 
-EVERY_METHOD = [None, *(name for name in METHODS if name != "sirt")]
+EVERY_METHOD = [None, *(name for name in METHODS if name != "sirt" and not METHODS[name].is_discrete)]
 FAN = {"source_distance": 100.0, "detector_distance": 200.0}
 
 

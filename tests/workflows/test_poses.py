@@ -10,7 +10,8 @@ import tifffile
 from matplotlib.figure import Figure
 
 import tomorecon as tr
-from tomorecon.running import budget
+from tomorecon.planning import budget
+from tomorecon.planning.scan_plan import ScanPlan
 
 CONE = {"source_distance": 120, "detector_distance": 240, "ray_spacing": 2}
 TURN = np.arange(72) * 5.0
@@ -69,10 +70,10 @@ def test_the_volume_follows_the_pose(scan, balls, pose, options):
 def test_each_slab_of_a_helix_reads_its_own_views(scan, balls, monkeypatch, method):
     _, data, told = scan(np.arange(-900, 900, 10.0), pitch=15)
     told |= {"pitch": 15, "center": 18.3, "method": method}
-    whole, counts, read = tr.reconstruct(data, **told), [], tr.planning.plan.Plan.prepare
+    whole, counts, read = tr.reconstruct(data, **told), [], ScanPlan.line_integrals
     assert len(whole.x) >= 75 and error(whole, balls, 8) < 0.22
     monkeypatch.setattr(budget, "slab_size", lambda *_: 10)
-    monkeypatch.setattr(tr.planning.plan.Plan, "prepare", lambda *given: counts.append(len(given[3])) or read(*given))
+    monkeypatch.setattr(ScanPlan, "line_integrals", lambda *given: counts.append(len(given[2])) or read(*given))
     assert gap(tr.reconstruct(data, slices="20:50", **told).x, whole.x[20:50]) < (1e-4 if method == "fbp" else 0.04)
     assert 0 < max(counts) < 0.7 * len(told["angles"])
 
@@ -88,7 +89,7 @@ def test_the_data_give_a_header_its_sign(scan):
     _, data, told = scan(slant_deg=-15)
     opened = tr.load(data, **{name: told.pop(name) for name in ("angles", "input_kind", "axes")})
     readings = ({"slant_deg": 15}, {"slant_deg": -15})
-    vars(opened)["_mounting"] = vars(opened)["_mounting"]._replace(poses=readings, pose_source="it says so")
+    vars(opened)["_pose"] = vars(opened)["_pose"]._replace(poses=readings, pose_source="it says so")
     assert tr.prepare(opened, **told).geometry.slant_deg == -15
 
 

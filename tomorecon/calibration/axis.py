@@ -12,35 +12,30 @@ from tomorecon.calibration.circular_orbit import judge_of
 from tomorecon.calibration.judgement import Judge
 from tomorecon.calibration.motion.alignment import find_shifts
 from tomorecon.calibration.reduced import Reduced
-from tomorecon.calibration.rivals import DIRECTION, EITHER_OR, SIGN, winner
+from tomorecon.calibration.rivals import EITHER_OR, winner
 from tomorecon.calibration.tilt import estimate_tilt
 from tomorecon.corrections.base import Correction
-from tomorecon.corrections.repairs.views import ORDER
 from tomorecon.corrections.steps import Block, Warp
-from tomorecon.corrections.survey import SUSPECT_INPUT, Survey
+from tomorecon.corrections.survey import Survey
 from tomorecon.errors import InputError
 from tomorecon.filters.warp import upright_maps
-from tomorecon.formats.scan import Scan, cropped_corner, default_center_row, stated_mounting, stated_sides
+from tomorecon.formats.scan import Scan, cropped_corner, default_center_row, given_geometry, stated_pose
+from tomorecon.formats.stated import stated_center, stated_center_rows, stated_tilts
 from tomorecon.geometry.base import Geometry, has_source
 from tomorecon.geometry.cone import is_circular
 from tomorecon.geometry.solid import is_coupled
 from tomorecon.geometry.vector import has_given_poses
-from tomorecon.settings.findings import Finding
-
-UNSURE_CENTER = Finding(
-    "center-unsure",
-    "The centre of rotation {center:.1f} may be off by {error:.1f} bins or so. Check it, and set it with --center if "
-    "it is wrong. `tomorecon info --center-sheet` draws trial centres.",
-)
-OPEN_CENTER = Finding(
-    "center-unknown",
-    "These views do not fix the centre of rotation, so {source} is assumed. Check it, and set it with --center if it "
-    "is wrong. `tomorecon info --center-sheet` draws trial centres.",
-)
-TILT_IGNORED = Finding(
-    "tilt",
-    "The rotation axis is tilted by {degrees:.2f}°, so the centre {given:g} fits only some rows. In the middle row it "
-    "is {center:.2f}. Give that centre, or {remedy}, to have the tilt undone.",
+from tomorecon.reporting.data_faults import VIEW_ORDER
+from tomorecon.reporting.decisions import Source
+from tomorecon.reporting.geometry_faults import (
+    CENTER_FROM_HEADER,
+    CENTER_IN_THE_MIDDLE,
+    DIRECTION,
+    OPEN_CENTER,
+    SIGN,
+    TILT_IGNORED,
+    UNSURE_CENTER,
+    UNSURE_SLANT,
 )
 
 _MOST_ADOPTIONS = 3  # the span of the angles, their direction, and the centre row
@@ -71,11 +66,11 @@ class Axis(Correction):
         if has_given_poses(survey.geometry):
             survey.findings += Judge(survey, Reduced(survey)).residual()
             return cls(survey.geometry.center)
-        axis, readings = _as_stated(survey), stated_mounting(survey.scan).center_rows
+        axis, readings = _as_stated(survey), stated_center_rows(survey.scan)
         reduced = Reduced(survey.after(axis))
         for _ in range(_MOST_ADOPTIONS + 1):
             draft = copy.copy(survey)  # what is said in a geometry that is then overturned must be forgotten
-            draft.guesses, draft.findings = [], []
+            draft.decisions, draft.findings = [], []
             located = _located(draft, axis, reduced)
             judge = judge_of(survey.after(located), reduced)
             if len(readings) > 1 and axis.center_row is not None and survey.settings.geometry.center_row is None:
@@ -89,16 +84,16 @@ class Axis(Correction):
         _note_adoptions(survey, located, judge)
         _note_pose(survey, judge)
         if survey.settings.axis.align:
-            draft.guesses = [guess for guess in draft.guesses if guess.option != "--center"]
+            draft.overturn("center")
             draft.findings = [finding for finding in draft.findings if finding.kind == TILT_IGNORED.kind]
             located = _aligned(draft, located)
         if survey.settings.axis.align or not survey.selected(survey.sample.views).all():
             steady = survey.after(located)
             judge = judge_of(steady, Reduced(steady) if located.shifts else reduced, selected=True)
-        survey.guesses += draft.guesses
+        survey.decisions += draft.decisions
         survey.findings += draft.findings
         centred = not any(finding.kind in (UNSURE_CENTER.kind, OPEN_CENTER.kind) for finding in draft.findings)
-        if not survey.has_found(ORDER, TILT_IGNORED):  # or any geometry is wrong, and its rivals win by chance
+        if not survey.has_found(VIEW_ORDER, TILT_IGNORED):  # or any geometry is wrong, and its rivals win by chance
             survey.findings += judge.findings(lambda: survey.after(_aligned(draft, located)), centred)
         return located
 
@@ -114,6 +109,8 @@ class Axis(Correction):
         return self._warp(block.scan).apply(block, rows)
 
     def adjust(self, detector: Geometry) -> Geometry:
+        if has_given_poses(detector):
+            return detector
         changes: dict[str, Any] = {"center": self.center, **self.pose}
         if self.turn_reversed or self.angle_scale != 1:
             changes["angles_deg"] = detector.angles_deg * self.angle_scale * (-1 if self.turn_reversed else 1) + 0.0
@@ -143,34 +140,47 @@ def _lies_down(tilt_deg: float) -> bool:
 
 def _as_stated(survey: Survey) -> Axis:
     """Return the axis with what the options and the file say, and with no tilt yet."""
-    scan, mounting, row = survey.scan, stated_mounting(survey.scan), survey.settings.geometry.center_row
-    (n_rows, _, n_rays), given, tilt = scan.shape, _given_center(survey), survey.settings.axis.tilt
-    if tilt not in ("auto", 0) and n_rows == 1:
+    scan = survey.scan
+    n_rows, _, n_rays = scan.shape
+    if survey.settings.axis.tilt not in ("auto", 0) and n_rows == 1:
         raise InputError("--tilt needs several detector rows, but this scan has one.")
-    if given is not None and survey.settings.geometry.center is None and not stated_sides(scan):
-        survey.assume("centre", f"{given + cropped_corner(scan)[1]:g}, from the file", "--center")
-    axis = Axis((n_rays - 1) / 2 if given is None else given)
+    center = _given_center(survey)
+    if center is not None and survey.settings.geometry.center is None and given_geometry(scan) is None:
+        survey.decide("center", center + cropped_corner(scan)[1], Source.FILE, "stated")
+    axis = Axis((n_rays - 1) / 2 if center is None else center)
     if is_coupled(survey.geometry):
-        if isinstance(tilt, float) and abs(tilt) > _STEEP and has_source(survey.geometry):
-            raise InputError(f"--tilt must lie within ±45 in a cone beam, not {tilt:g}. Use --axes or --vectors.")
-        middle, top = default_center_row(scan), cropped_corner(scan)[0]
-        if row is not None and abs(row - top - middle) >= 2 * (middle + top) + 1:
-            raise InputError(f"--center-row {row:g} is so far from the {n_rows} rows that they would miss the volume.")
-        axis = replace(axis, center_row=(*mounting.center_rows, middle)[0] if row is None else row - top)
-        if row is None and len(mounting.center_rows) == 1 and axis.center_row != middle:
-            survey.assume("centre row", f"{mounting.center_rows[0] + top:g}, from the file", "--center-row")
-    if mounting.shifts is not None:
-        axis = axis.changed(scan, shifts=mounting.shifts.round(3).tolist())
-        text = f"the file's, of up to {np.abs(mounting.shifts).max():.1f} pixels, are undone"
-        survey.assume("shifts", text, "--align")
+        axis = replace(axis, center_row=_first_center_row(survey))
+    if (shifts := stated_pose(scan).shifts) is not None:
+        axis = axis.changed(scan, shifts=shifts.round(3).tolist())
+        survey.decide("stated_shifts", np.abs(shifts).max(), Source.FILE)
     return axis
+
+
+def _first_center_row(survey: Survey) -> float:
+    """Return the centre row that an option or the file gives, or else the middle one."""
+    scan = survey.scan
+    tilt = survey.settings.axis.tilt
+    if isinstance(tilt, float) and abs(tilt) > _STEEP and has_source(survey.geometry):
+        raise InputError(f"--tilt must lie within ±45 in a cone beam, not {tilt:g}. Use --axes or --vectors.")
+    middle = default_center_row(scan)
+    top = cropped_corner(scan)[0]
+    if (asked := survey.settings.geometry.center_row) is not None:
+        if abs(asked - top - middle) >= 2 * (middle + top) + 1:
+            raise InputError(
+                f"--center-row {asked:g} is so far from the {scan.shape[0]} rows that they would miss the volume."
+            )
+        return asked - top
+    readings = stated_center_rows(scan)
+    if len(readings) == 1 and readings[0] != middle and given_geometry(scan) is None:
+        survey.decide("center_row", readings[0] + top, Source.FILE, "stated")
+    return readings[0] if readings else middle
 
 
 def _given_center(survey: Survey) -> float | None:
     """Return the centre that an option or else the file gives, counted in the columns that --crop has left."""
     n_rays, center, left = survey.scan.shape[2], survey.settings.geometry.center, cropped_corner(survey.scan)[1]
     if not isinstance(center, float):
-        return survey.scan.center if center is None else None
+        return stated_center(survey.scan) if center is None else None
     if abs(center - left - (n_rays - 1) / 2) > n_rays / 2:
         raise InputError(
             f"--center {center:g} lies outside the detector. Give a column from {left} to {left + n_rays - 1}."
@@ -180,10 +190,11 @@ def _given_center(survey: Survey) -> float | None:
 
 def _located(survey: Survey, axis: Axis, reduced: Reduced) -> Axis:
     """Return `axis` with its centre and its tilt, each in the light of the other."""
-    scan, tilt, stated = survey.scan, survey.settings.axis.tilt, stated_mounting(survey.scan).tilts_deg
+    scan, tilt, stated = survey.scan, survey.settings.axis.tilt, stated_tilts(survey.scan)
     if stated and axis.center_row is None and tilt == "auto":
-        survey.assume("tilt", f"{(tilt := stated[0]):g}°, from the file", "--tilt")
-    known = tilt if isinstance(tilt, float) else stated[0] if stated and scan.center is not None else None
+        tilt = stated[0]
+        survey.decide("tilt", tilt, Source.FILE, "stated")
+    known = tilt if isinstance(tilt, float) else stated[0] if stated and stated_center(scan) is not None else None
     axis = axis.changed(scan, tilt_deg=known) if known and abs(known) > _SLIGHT else axis
     found = locate_center(survey.after(axis)) if _given_center(survey) is None else None
     if found and found.is_fixed:  # it was measured across the axis, from the point about which the views were turned
@@ -200,96 +211,101 @@ def _located(survey: Survey, axis: Axis, reduced: Reduced) -> Axis:
 
 
 def _noted_center(survey: Survey, found: CenterEstimate) -> float:
-    left, stated = cropped_corner(survey.scan)[1], stated_mounting(survey.scan).centers
+    left, stated = cropped_corner(survey.scan)[1], stated_pose(survey.scan).centers
     if not found.is_fixed:
         found = found._replace(center=stated[0], method="the header") if stated else found
-        survey.warn(OPEN_CENTER.given(source="the header's" if stated else "the detector's middle"))
+        survey.warn(CENTER_FROM_HEADER if stated else CENTER_IN_THE_MIDDLE)
     elif found.is_unsure:
         survey.warn(UNSURE_CENTER.given(center=found.center + left, error=2 * found.error))
-    survey.assume("centre", f"{found.center + left:g}, by {found.method}", "--center")
+    if found.is_fixed:
+        source = Source.DATA
+    else:
+        source = Source.FILE if stated else Source.DEFAULT
+    survey.decide("center", found.center + left, source, "estimated", method=found.method)
     return found.center
 
 
 def _tilted(survey: Survey, axis: Axis, reduced: Reduced) -> Axis:
     """Return `axis` with the tilt that the data prove, or else with the reading of the header that suits them."""
-    (n_rows, _, n_rays), given, resampled = survey.scan.shape, _given_center(survey), axis.center_row is None
-    found, stated = estimate_tilt(survey.after(axis), reduced), stated_mounting(survey.scan).tilts_deg * (not resampled)
+    n_rows, _, n_rays = survey.scan.shape
+    resampled = axis.center_row is None
+    readings = () if resampled else stated_tilts(survey.scan)
+    found = estimate_tilt(survey.after(axis), reduced)
+    tilt = 0.0
     if found and found.matters(n_rows, n_rays, resampled):
-        tilt, text = round(found.degrees, 4), f"{found.degrees:.3f}° ± {found.error:.3f}°, by {found.method}"
         sideways, upwards = found.displacements(n_rows, n_rays)
+        given = _given_center(survey)
         off = 0.0 if given is None or survey.settings.axis.align else abs(given - found.center)
         if resampled and _HALF_A_PIXEL < off < sideways + _HALF_A_PIXEL:
             left = cropped_corner(survey.scan)[1]
             figures = {"degrees": found.degrees, "given": axis.center + left, "center": found.center + left}
             survey.warn(TILT_IGNORED.given({"center": "auto"}, **figures))
             return axis
-        text += (
-            f". The views are turned upright, and about {math.ceil(upwards)} slices at each end are partly extrapolated"
-            * resampled
+        tilt = round(found.degrees, 4)
+        reason = "resampled" if resampled else "estimated"
+        survey.decide(
+            "tilt", tilt, Source.DATA, reason, error=found.error, method=found.method, slices=math.ceil(upwards)
         )
-    elif found and stated:
-        tilt = min((*stated, 0.0), key=lambda reading: abs(reading - found.degrees))
-        text = f"{tilt:g}°, the reading of the header that is nearest to the data's {found.degrees:.2f}°"
-    elif len(stated) > 1:
-        tilt, text = 0.0, f"none. The header's {abs(stated[0]):g}° is of unsure sign, and these views cannot settle it"
-    else:
-        tilt, text = (*stated, 0.0)[0], f"{(*stated, 0.0)[0]:g}°, from the header"
-    if tilt or (stated and not found):
-        survey.assume("tilt", text, "--tilt")
+    elif found and readings:
+        tilt = min((*readings, 0.0), key=lambda reading: abs(reading - found.degrees))
+        if tilt:
+            survey.decide("tilt", tilt, Source.FILE, "best reading", estimate=found.degrees)
+    elif len(readings) > 1:
+        survey.decide("tilt", tilt, Source.DEFAULT, "unsure sign", stated=abs(readings[0]))
+    elif readings:
+        tilt = readings[0]
+        survey.decide("tilt", tilt, Source.FILE, "header")
     return axis.changed(survey.scan, tilt_deg=tilt)
 
 
 def _choose_reading(survey: Survey, judge: Judge, rows: tuple[float, ...]) -> float:
     """Return the one of a header's possible centre `rows` that the data favour, or else the likeliest."""
-    proved, top = judge.best_row(rows), cropped_corner(survey.scan)[0]
+    proved = judge.best_row(rows)
     best = rows[0] if proved is None else proved
-    others = " or ".join(f"{row + top:g}" for row in rows if row != best)
-    why = "and the data cannot tell" if proved is None else "which the data fit worse"
-    survey.assume("centre row", f"{best + top:g}. The header could also mean {others}, {why}", "--center-row")
+    top = cropped_corner(survey.scan)[0]
+    others = [row + top for row in rows if row != best]
+    reason = "likeliest reading" if proved is None else "best reading"
+    survey.decide("center_row", best + top, Source.FILE, reason, others=others)
     return best
 
 
 def _note_adoptions(survey: Survey, axis: Axis, judge: Judge) -> None:
-    """Say which guesses the data have overturned, and whether they leave the direction of turn open."""
+    """Note which guesses the data have overturned, and whether they leave the direction of turn open."""
     if axis.angle_scale != 1:
-        last = abs(survey.scan.angles_deg[-1]) * axis.angle_scale
-        survey.guesses[:] = [guess for guess in survey.guesses if guess.what != "angles"]
-        survey.assume(
-            "angles", f"0° to {last:.5g}°, evenly spaced: the file holds none, and the data show it", "--angles"
-        )
+        survey.overturn("angles")
+        survey.decide("angles", (0.0, abs(survey.scan.angles_deg[-1]) * axis.angle_scale), Source.DATA)
     turns = [rival for rival in judge.rivals if rival.finding.kind == DIRECTION.kind and rival.correction]
     if axis.turn_reversed:
-        survey.repaired("direction", "the angles are negated, since the data show that the stage turned that way")
+        survey.decide("direction", -1, Source.DATA)
     elif any(EITHER_OR * rival.gain > 1 for rival in turns):
-        survey.assume("direction", "as the angles give it, since the data fit the other about as well", "--reverse")
-    stated = survey.settings.geometry.center_row is not None or stated_mounting(survey.scan).center_rows
+        survey.decide("reverse", False, Source.DEFAULT)
+    stated = survey.settings.geometry.center_row is not None or stated_center_rows(survey.scan)
     if axis.center_row is not None and not stated and has_source(survey.geometry):
-        row, why = axis.center_row + cropped_corner(survey.scan)[0], "the middle, since the data prove no other"
-        if axis.center_row != default_center_row(survey.scan):
-            why = "which explains the data far better than the middle row"
-        survey.assume("centre row", f"{row:g}, {why}", "--center-row")
+        row = axis.center_row + cropped_corner(survey.scan)[0]
+        if axis.center_row == default_center_row(survey.scan):
+            survey.decide("center_row", row, Source.DEFAULT, "middle")
+        else:
+            survey.decide("center_row", row, Source.DATA, "estimated")
 
 
 def _note_pose(survey: Survey, judge: Judge) -> None:
-    """Say which sign the data give to a header's slant or pitch. A helix that they do not bear out is refused."""
-    mounting, given = stated_mounting(survey.scan), survey.settings.geometry.changed().keys() & {"slant", "pitch"}
-    if len(mounting.poses) <= 1 or given or not is_coupled(survey.geometry):
+    """Note which sign the data give to a header's slant or pitch. A helix that they do not bear out is refused."""
+    pose = stated_pose(survey.scan)
+    given = survey.settings.geometry.changed().keys() & {"slant", "pitch"}
+    if len(pose.poses) <= 1 or given or not is_coupled(survey.geometry):
         return
-    (name,) = mounting.poses[0]
-    value, option = getattr(judge.geometry, name), "--" + name.removesuffix("_deg")
+    (name,) = pose.poses[0]
+    value = getattr(judge.geometry, name)
     proved = any(rival.finding.kind == SIGN.kind and EITHER_OR * rival.gain < 1 for rival in judge.rivals)
     if name == "pitch" and (not proved or judge.is_plain()):
         raise InputError(
-            f"{survey.scan.path.name} seems to be a helical scan, since {mounting.pose_source}. But the views do "
+            f"{survey.scan.path.name} seems to be a helical scan, since {pose.pose_source}. But the views do "
             f"not show which way it climbs, or that it does. Give --pitch {abs(value):g}, its negative, or 0."
         )
-    text = f"{value:g}, since {mounting.pose_source}"
     if proved:
-        survey.assume(option[2:], f"{text}, and the data give it this sign", option)
+        survey.decide(name.removesuffix("_deg"), value, Source.FILE, evidence=pose.pose_source)
     else:
-        survey.warn(
-            SUSPECT_INPUT.given(what="views", value=f"having a slant of {text}, but its sign is unsure", option=option)
-        )
+        survey.warn(UNSURE_SLANT.given(slant=value, evidence=pose.pose_source))
 
 
 def _aligned(survey: Survey, axis: Axis) -> Axis:
@@ -304,9 +320,9 @@ def _aligned(survey: Survey, axis: Axis) -> Axis:
     shifts = np.array(axis.shifts) if axis.shifts else np.zeros((survey.scan.shape[1], 2))
     shifts[survey.sample.views] += (found.shifts + np.array([found.center - center, 0])) @ turn
     right, down = np.sqrt(np.mean(found.shifts**2, axis=0))
-    survey.assume("shifts", f"{right:.2f} pixels RMS across the axis and {down:.2f} along it are undone", "no --align")
+    survey.decide("shifts", (right, down), Source.DATA)
     if given is None:
-        survey.assume("centre", f"{center + cropped_corner(survey.scan)[1]:g}, by the alignment", "--center")
+        survey.decide("center", center + cropped_corner(survey.scan)[1], Source.DATA, "aligned")
     if found.finding:
         survey.warn(found.finding)
     return axis.changed(survey.scan, center=center, shifts=shifts.round(3).tolist())

@@ -14,9 +14,9 @@ from tomorecon.corrections.zingers import find_zingers
 from tomorecon.errors import InputError
 from tomorecon.filters.filling import fill_bad
 from tomorecon.filters.profiles import contrasts, object_slices
-from tomorecon.geometry import ParallelBeam
 from tomorecon.geometry.base import Geometry, magnification_of, source_distance_of
 from tomorecon.geometry.cone import is_circular
+from tomorecon.geometry.parallel import ParallelBeam
 from tomorecon.geometry.rays import fan_angles, is_parallel
 from tomorecon.projection.coverage import is_full_turn, ray_coverage
 

@@ -9,54 +9,35 @@ import numpy as np
 
 from tomorecon.calibration.extent import shadow_columns
 from tomorecon.calibration.fit import FEWEST_RAYS, Fit
-from tomorecon.calibration.judgement import FEWEST_JUDGED, JUMP, PLAIN, SURELY_NO_NOISE, Judge
+from tomorecon.calibration.judgement import FEWEST_JUDGED, PLAIN, SURELY_NO_NOISE, Judge
 from tomorecon.calibration.motion.jitter import find_jitter
 from tomorecon.calibration.motion.jumps import Jumps, find_jumps
 from tomorecon.calibration.reduced import Reduced
-from tomorecon.calibration.rivals import (
-    CENTER,
-    DIRECTION,
-    DRIFT,
-    EITHER_OR,
-    GUESSED,
-    MISSING_FAN,
-    SPAN,
-    STATED,
-    Contest,
-    Rival,
-    winner,
-)
-from tomorecon.corrections.repairs.flux import WANDERS
+from tomorecon.calibration.rivals import EITHER_OR, GUESSED, STATED, Contest, Rival, winner
 from tomorecon.corrections.survey import Survey
 from tomorecon.filters.profiles import object_slices, rough_variance
-from tomorecon.formats.scan import is_simulated, stated_sides
-from tomorecon.geometry import ConeBeam
+from tomorecon.formats.scan import given_geometry, is_simulated
 from tomorecon.geometry.base import source_distance_of
-from tomorecon.geometry.cone import is_circular
+from tomorecon.geometry.cone import ConeBeam, is_circular
 from tomorecon.geometry.grids import plane_of, plane_rows
 from tomorecon.geometry.rays import detector_distance_of, fan_angles
 from tomorecon.projection.coverage import is_full_turn
-from tomorecon.settings.findings import Finding
+from tomorecon.reporting.data_faults import WANDERS
+from tomorecon.reporting.findings import Finding
+from tomorecon.reporting.geometry_faults import (
+    CENTER,
+    DIRECTION,
+    DRIFT,
+    JITTER,
+    JUMP,
+    MISSING_CONE,
+    MISSING_FAN,
+    SPAN,
+    TAKEN_FOR_FANS,
+    UNEVEN_LIGHT,
+    UNEXPLAINED,
+)
 from tomorecon.settings.values import runs
-
-JITTER = Finding("jitter", "The views shift by about {shift:.1f} pixels RMS, which blurs the image. Try {remedy}.")
-UNEXPLAINED = Finding(
-    "residual",
-    "The data leave a residual of {residual:.0%} that no image explains, which is far more than their noise. None of "
-    "the usual faults of a geometry accounts for it. Check the angles first: do they belong to these views, in this "
-    "order? The sample may also have changed, or the values may not be what they are taken for.",
-)
-UNEVEN_LIGHT = Finding(
-    "uneven-light",
-    "The data leave a residual of {residual:.0%}, in a pattern that does not turn with the object. The light is "
-    "uneven, which leaves ring artefacts and a false rim. Give a --flat that was taken with this scan.",
-)
-FANS = Finding(
-    "cone-taken-for-fans",
-    "The {rows} rows are taken for separate fans. If one source lit them all, the outer rays cross {slices:.0f} "
-    "slices, and the image is wrong away from the middle row. Give --beam cone, or --beam fan.",
-)
-CONE = Finding("missing-cone", "The rows are taken for separate fans, but the data show a cone beam. Try {remedy}.")
 
 _SLIPS = 0.5  # pixels RMS. A jump by less may as well be a round object that has missed some views
 _LONGEST_CLIMB = 1  # slices that a ray may rise or fall, if its row is to pass for a fan
@@ -162,12 +143,12 @@ class CircleJudge(Judge):
         """Say so if rows that were taken for separate fans, only by default, may be those of a cone beam."""
         survey, geometry = self._survey, self._survey.geometry
         climb = (survey.scan.shape[0] - 1) / 2 * np.abs(np.tan(fan_angles(geometry))).max()
-        stated = survey.settings.geometry.beam or is_simulated(survey.scan) or stated_sides(survey.scan)
+        stated = survey.settings.geometry.beam or is_simulated(survey.scan) or given_geometry(survey.scan)
         if climb <= _LONGEST_CLIMB or plane_rows(geometry) is not None or stated:
             return []
         cone = self._as_cone(source_distance_of(geometry), detector_distance_of(geometry))
-        unsure = FANS.given(rows=survey.scan.shape[0], slices=2 * climb)
-        return [unsure] if cone is None else [CONE.given({"beam": "cone"})] * cone
+        unsure = TAKEN_FOR_FANS.given(rows=survey.scan.shape[0], slices=2 * climb)
+        return [unsure] if cone is None else [MISSING_CONE.given({"beam": "cone"})] * cone
 
     def _as_cone(self, source: float, detector: float) -> bool | None:
         """Say whether a cone with these distances explains the rows better than fans do, or None if it is unclear."""

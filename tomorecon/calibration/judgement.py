@@ -23,19 +23,9 @@ from tomorecon.filters.profiles import object_slices
 from tomorecon.geometry.base import Geometry
 from tomorecon.geometry.detector import detector_tilt
 from tomorecon.geometry.grids import plane_rows
-from tomorecon.settings.findings import Finding
+from tomorecon.reporting.findings import Finding
+from tomorecon.reporting.geometry_faults import JUMP, WRONG_POSES
 from tomorecon.settings.values import runs
-
-JUMP = Finding(
-    "jump",
-    "The picture jumps at view {views} and does not come back. If views are missing or out of order there, the "
-    "angles are wrong. Otherwise the sample has moved or changed.",
-)
-WRONG_POSES = Finding(
-    "residual",
-    "The data leave a residual of {residual:.0%} that no volume explains, which is far more than their noise. Check "
-    "the poses: their signs, their units and their order. In Python, prepare(...).geometry.plot() draws them.",
-)
 
 FEWEST_JUDGED, _FEWEST_ROWS = 12, 6  # the rows are coarse ones
 PLAIN = 0.05  # the relative residual at which artefacts are plain in any image

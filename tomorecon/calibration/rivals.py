@@ -12,32 +12,16 @@ from tomorecon.calibration.fit import Fit
 from tomorecon.calibration.motion.drift import slow_terms, without_orbit
 from tomorecon.corrections.survey import Survey
 from tomorecon.filters.profiles import rough_variance, some_views
-from tomorecon.formats.scan import angles_are_assumed, cropped_corner, is_simulated, stated_mounting
-from tomorecon.geometry import FanBeam
+from tomorecon.formats.scan import angles_are_assumed, cropped_corner, is_simulated, stated_pose
+from tomorecon.formats.stated import stated_center, stated_center_rows
 from tomorecon.geometry.base import POSE, Geometry, source_distance_of
 from tomorecon.geometry.cone import is_circular
 from tomorecon.geometry.detector import detector_tilt
+from tomorecon.geometry.fan import FanBeam
 from tomorecon.geometry.grids import plane_of
 from tomorecon.geometry.rays import detector_distance_of
-from tomorecon.settings.findings import Finding
-
-_LEAD = "The data leave a residual of {residual:.1%} in this geometry, and would leave {left:.1%} "
-SPAN = Finding("angle-span", _LEAD + "if the angles covered {span:.0f}°. Check the angles, or try {remedy}.")
-DIRECTION = Finding("direction", _LEAD + "in the other direction of turn. Try {remedy}.")
-MISSING_FAN = Finding(
-    "missing-distances",
-    _LEAD + "if the rays came from a point source, in a fan of {opening:.0f}°. Give the scanner's own distances and "
-    "--ray-spacing, or try {remedy}, which leaves the unit of length as it is.",
-)
-DISTANCE = Finding(
-    "detector-distance",
-    _LEAD + "in a fan of {opening:.0f}°. Check that the detector's distance is measured from the source, and in the "
-    "unit of the ray spacing, or try {remedy}.",
-)
-CENTER = Finding("center", _LEAD + "with another centre of rotation. Try {remedy}.")
-CENTER_ROW = Finding("center-row", _LEAD + "if the central ray met another row. Try {remedy}.")
-SIGN = Finding("pose-sign", _LEAD + "with other signs. Try {remedy}.")
-DRIFT = Finding("drift", _LEAD + "without a slow drift of the views by about {shift:.1f} pixels RMS. Try {remedy}.")
+from tomorecon.reporting.findings import Finding
+from tomorecon.reporting.geometry_faults import CENTER, CENTER_ROW, DIRECTION, DISTANCE, DRIFT, MISSING_FAN, SIGN, SPAN
 
 # By what factor a rival must lower the residual's energy. Half of it must be explained to overturn a guess, and two
 # thirds to overturn a statement. A choice between two readings adds no freedom, so there far less is evidence.
@@ -96,7 +80,9 @@ class Contest:
         # Edges that are sharper than a bin alias, and then act like noise. They show in fourth differences too.
         views = some_views(survey.sample.values)
         self.rough = fit.expected_noise(rough_variance(views - views.mean(axis=1, keepdims=True)))
-        self._center_is_given = isinstance(survey.settings.geometry.center, float) or survey.scan.center is not None
+        self._center_is_given = (
+            isinstance(survey.settings.geometry.center, float) or stated_center(survey.scan) is not None
+        )
 
     def score(self, trial: Geometry) -> float:
         """Return the score of another geometry."""
@@ -133,7 +119,7 @@ class Contest:
         asked, pose = survey.settings.geometry.changed(), {name: getattr(geometry, name, 0.0) for name in POSE[:3]}
         for name in (name for name, value in pose.items() if value):
             option, flipped = name.removesuffix("_deg"), geometry.replace(**{name: -pose[name]})
-            unsure = len(stated_mounting(survey.scan).poses) > 1 and option not in asked
+            unsure = len(stated_pose(survey.scan).poses) > 1 and option not in asked
             for reverse in (False, True)[: 1 + bool(self._tangent)] if unsure or self.is_visible else ():
                 score = self.score(flipped.replace(angles_deg=0.0 - geometry.angles_deg) if reverse else flipped)
                 remedy = {option: -pose[name]} | ({"reverse": not survey.settings.turning.reverse} if reverse else {})
@@ -159,7 +145,7 @@ class Contest:
             best, score = self._search(
                 lambda row: self.score(at_row(self._geometry, row)), row, n_rows / 4, 0.75 * n_rows
             )
-            stated = survey.settings.geometry.center_row is not None or stated_mounting(survey.scan).center_rows
+            stated = survey.settings.geometry.center_row is not None or stated_center_rows(survey.scan)
             remedy = {"center_row": round(best + cropped_corner(survey.scan)[0], 1)}
             correction = None if stated else {"center_row": round(best, 1)}
             yield self._rival(CENTER_ROW, score, STATED if stated else _ROW_GUESSED, remedy, correction)

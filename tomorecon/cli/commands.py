@@ -8,6 +8,7 @@ import typer
 from tomorecon._version import __version__
 from tomorecon.cli import summaries
 from tomorecon.cli.flags import with_options
+from tomorecon.cli.own_code import CommandWithOwnCode, Import
 from tomorecon.settings import options as groups
 
 app = typer.Typer(
@@ -46,7 +47,7 @@ def tomorecon(
     """Fast tomographic reconstruction on a CPU."""
 
 
-@app.command()
+@app.command(cls=CommandWithOwnCode)
 @with_options(
     groups.ReconstructSettings,
     center="The centre of rotation, as a detector column counted from 0. Default: the file's, or auto.",
@@ -62,6 +63,7 @@ def reconstruct(
         ),
     ],
     json: Json = False,
+    imports: Import = None,
     **options: Any,
 ) -> None:
     """Turn a scan into an image or a volume."""

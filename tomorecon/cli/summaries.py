@@ -29,7 +29,8 @@ def reconstruction(record: Record, name: str | None) -> list[str]:
 
     settings, counts = record["settings"], record["slice_iterations"]
     method = [record["method"] + (" with momentum" if settings["momentum"] else "")]
-    method += ["non-negative"] * settings["nonneg"]
+    if settings["nonneg"]:
+        method.append("non-negative")
     if settings["box"]:
         method.append("within [{}, {}]".format(*settings["box"]))
     method += [f"{what} {_span(values, '.3g')}" for what, values in record["parameters"].items()]
@@ -129,9 +130,11 @@ def _beam(geometry: Record) -> str:
 
 
 def _guesses(record: Record) -> list[str]:
+    from tomorecon.reporting.wording import REPAIR_FLAG
+
     lines = []
     for heading, repairs in (("assumed", False), ("repaired (--no-repair turns this off)", True)):
-        guesses = [guess for guess in record["guesses"] if (guess["option"] == "--no-repair") == repairs]
+        guesses = [guess for guess in record["guesses"] if (guess["option"] == REPAIR_FLAG) == repairs]
         lines += [heading] * bool(guesses)
         for guess in guesses:
             lines.append(f"  {guess['what']}: {guess['value']}" + f" (override with {guess['option']})" * (not repairs))

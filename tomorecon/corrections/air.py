@@ -13,13 +13,9 @@ from tomorecon.corrections.survey import FEWEST_RAYS, FEWEST_VIEWS, Survey
 from tomorecon.filters.binning import binned
 from tomorecon.filters.profiles import noise_level, robust_std, running_median, some_views
 from tomorecon.formats.scan import exposures, is_simulated
-from tomorecon.settings.findings import Finding
+from tomorecon.reporting.data_faults import NO_AIR
+from tomorecon.reporting.decisions import Source
 
-NO_AIR = Finding(
-    "level-unknown",
-    "There is no flat, and no ray seems to pass through air, as in an interior scan. The brightest rays are taken "
-    "for air, so the image's level cannot be known and is too low. Give a flat, or the count in air, with --flat.",
-)
 FAINT = 0.02  # of the object's height in the views. What differs by less counts as the same level
 _EVEN = 0.05  # of its level. Air varies by less, and the shadow of a container up to three views wide by more
 _PLATEAU = 0.04  # of all rays. That many must lie at the lowest level for it to pass for air
@@ -137,8 +133,7 @@ class AirOffset(Correction):
                 survey.warn(NO_AIR.given())
             return cls()
         if offset := air_offset(sample.values, sample.bad):
-            text = f"{offset:.4g} is subtracted, since the detector's edges show air at that level"
-            survey.assume("air offset", text, "--air-offset")
+            survey.decide("air_offset", offset, Source.DATA)
         return cls(offset)
 
     @property

@@ -8,6 +8,7 @@ from tomorecon.corrections.noise import DIM, SIGNIFICANT
 from tomorecon.corrections.survey import FEWEST_VIEWS, Survey
 from tomorecon.filters.profiles import robust_std, running_median
 from tomorecon.formats.scan import Doses, exposures, stated_doses
+from tomorecon.reporting.decisions import Source
 
 _NEGLIGIBLE = 1e-4  # of the dose. Files round their readings to about that
 _BEAM_LOST = 0.02  # of the usual dose. Scaling such a view up would hide it from the repairs
@@ -28,12 +29,15 @@ def choose_doses(survey: Survey, use_flats: bool) -> tuple[list[float], list[flo
     chosen = next((one for one in trials if not any(frames.refutes(one, other) for other in [*trials, alike])), alike)
     if not _differ(chosen):
         if trials and _differ(trials[0]):
-            survey.assume("exposure", f"the same for all frames, which contradict {trials[0].source}", "--flat")
+            survey.decide("exposure", (1.0, 1.0), Source.DATA, "contradicted", log=trials[0].source)
         return [], []
-    span = " to ".join(dict.fromkeys(f"{end:.1%}" for end in (chosen.views.min(), chosen.views.max())))
-    measure = "the flats' dose" if _valid(stated.flats).any() else "the first views' dose"
-    measure = measure if frames.n_flats else "their usual dose"
-    survey.assume("exposure", f"the views had {span} of {measure}, by {chosen.source}, and are rescaled", "--flat")
+    if not frames.n_flats:
+        measure = "of usual view"
+    elif _valid(stated.flats).any():
+        measure = "of flats"
+    else:
+        measure = "of first views"
+    survey.decide("exposure", (chosen.views.min(), chosen.views.max()), Source.FILE, measure, log=chosen.source)
     views, flats = ([float(f"{dose:.6g}") for dose in doses] for doses in (chosen.views, chosen.flats))
     return views, flats
 

@@ -1,6 +1,5 @@
 """Beam hardening: a broad spectrum makes thick paths look too thin."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Self
 
@@ -11,21 +10,26 @@ from tomorecon.arrays import Array
 from tomorecon.corrections.base import Correction
 from tomorecon.corrections.noise import SIGNIFICANT
 from tomorecon.corrections.steps import Block
-from tomorecon.corrections.survey import FEWEST_VIEWS, NO_EFFECT, Survey
+from tomorecon.corrections.survey import FEWEST_VIEWS, Survey
 from tomorecon.errors import InputError
 from tomorecon.filters.binning import binned
 from tomorecon.filters.profiles import linearised, noise_level, some_views
 from tomorecon.geometry.base import Geometry, magnification_of
 from tomorecon.geometry.rays import fan_angles, first_view
-from tomorecon.settings.findings import Finding
+from tomorecon.reporting.data_faults import (
+    HARDENING_FEW_VIEWS,
+    HARDENING_NO_OBJECT,
+    HARDENING_OFF_PLANE,
+    HARDENING_ROUND,
+    HARDENING_TRUNCATED,
+    HARDENING_UNSURE,
+    STRAIGHT_POLYNOMIAL,
+)
+from tomorecon.reporting.decisions import Source
+from tomorecon.reporting.findings import Finding
 from tomorecon.specimen.materials import fit_envelope
 from tomorecon.specimen.outline import fit_circle
 
-UNSETTLED = Finding(
-    "hardening-unsettled",
-    "The data cannot settle the beam hardening, because {reason}. It is not corrected. "
-    "Give --beam-hardening coefficients, such as 1,0.1 for p + 0.1 p².",
-)
 _BLOCKS = 24  # of neighbouring angles
 _NEGLIGIBLE = 0.01  # of the thickest ray. A smaller correction does not show
 _LARGEST_ERROR = 0.04  # of the correction to the thickest ray, as a share of that ray
@@ -53,24 +57,22 @@ class Hardening(Correction):
                     "Give the coefficient of p first, as in 1,0.2."
                 )
             if np.allclose(slopes, 1, atol=_NEGLIGIBLE):
-                reason = f"its polynomial hardly bends over line integrals of up to {top:.3g}"
-                survey.warn(NO_EFFECT.given(option="--beam-hardening", reason=reason))
+                survey.warn(STRAIGHT_POLYNOMIAL.given(top=top))
             return cls(list(asked))
         if not (rows := survey.sinograms()):
-            survey.warn(UNSETTLED.given(reason="the source's plane misses the object"))
+            survey.warn(HARDENING_OFF_PLANE)
             return cls()
         # The sums of a round object hardly vary. But its rays show the hardening against their chords.
-        terms, how = (
-            _from_chords(rows.values, survey.detector),
-            "makes rays through the round object follow their chords",
-        )
+        terms = _from_chords(rows.values, survey.detector)
+        reason = "chords"
         if terms is None:
-            if isinstance(square := _from_sums(rows.values, survey.detector, top), str):
-                survey.warn(UNSETTLED.given(reason=square))
+            square = _from_sums(rows.values, survey.detector, top)
+            if isinstance(square, Finding):
+                survey.warn(square)
                 return cls()
-            terms, how = [1.0, square] * bool(square), "gives all views the same sum"
-        text = f"{spelt(terms)}, which {how}" if terms else "none shows in the data"
-        survey.assume("beam hardening", text, "--beam-hardening")
+            terms = [1.0, square] if square else []
+            reason = "sums"
+        survey.decide("beam_hardening", terms, Source.DATA, reason if terms else "none")
         return cls(terms)
 
     @property
@@ -83,13 +85,6 @@ class Hardening(Correction):
         return block
 
 
-def spelt(terms: Sequence[float]) -> str:
-    """Write out a polynomial that begins with p."""
-    return "p" + "".join(
-        f" {'+-'[term < 0]} {abs(term):.4g} p{power}" for term, power in zip(terms[1:], "²³", strict=False)
-    )
-
-
 def _from_chords(sinograms: Array, detector: Geometry) -> list[float] | None:
     """Return the coefficients if the object is round and of one material, with or without holes."""
     sinogram = sinograms[sinograms.sum(axis=(1, 2)).argmax()]
@@ -98,29 +93,29 @@ def _from_chords(sinograms: Array, detector: Geometry) -> list[float] | None:
     return found and found.hardening
 
 
-def _from_sums(sinograms: Array, detector: Geometry, top: float) -> float | str:
+def _from_sums(sinograms: Array, detector: Geometry, top: float) -> float | Finding:
     """Return the b for which parallel views of ``p + b p²`` have one sum, or else the reason why there is none."""
     edges = np.percentile(some_views(sinograms)[..., [0, -1]], 98, axis=1).max(axis=1)
     inside = edges < _LARGEST_ERROR * top + SIGNIFICANT * noise_level(some_views(sinograms))
     if not inside.any() or top <= 0:
-        return "the object is wider than the view" if top > 0 else "they show no object"
+        return HARDENING_TRUNCATED if top > 0 else HARDENING_NO_OBJECT
     first, second = (_parallel_sums((sinograms[inside] / top) ** power, detector) for power in (1, 2))
     if first.shape[1] < FEWEST_VIEWS:
-        return "the views are too few"
+        return HARDENING_FEW_VIEWS
     # Means over neighbouring angles keep the noise of p from correlating with that of p².
     first, second = (
         binned(sums - sums.mean(axis=1, keepdims=True), max(1, sums.shape[1] // _BLOCKS), 1) for sums in (first, second)
     )
     lever = float(np.sum(second**2))
     if lever < np.finfo("f4").eps * second.size * detector.n_rays:
-        return "the object looks the same from all sides"
+        return HARDENING_ROUND
     square = -float(np.sum(first * second)) / lever
     residual = first + square * second
     # What is left changes slowly with the angle, so it counts as few independent values.
     slow = np.clip(np.sum(residual[:, 1:] * residual[:, :-1]) / (np.sum(residual**2) + 1e-30), 0, 0.8)
     error = np.sqrt(np.mean(residual**2) / lever * (1 + slow) / (1 - slow))
     if error > _LARGEST_ERROR * (1 + abs(square)) or square < -0.1:  # no beam gets softer
-        return "the object looks too much the same from all sides, or the views' sums vary for another reason"
+        return HARDENING_UNSURE
     least = max(2 * error, _NEGLIGIBLE)
     return float(f"{square / top:.4g}") if square > least else 0.0
 

@@ -6,7 +6,8 @@ import numpy as np
 
 from tomorecon.arrays import Array
 from tomorecon.corrections.steps import Block, as_slice
-from tomorecon.formats.scan import Frames, exposures
+from tomorecon.formats.frame_stacks import Frames
+from tomorecon.formats.scan import exposures
 
 SIGNIFICANT = 5  # standard deviations. Chance exceeds them less than once in a million tries
 DIM = 0.2  # of the brightest part of the beam. What gets less is not typical of the detector

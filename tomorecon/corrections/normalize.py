@@ -18,8 +18,10 @@ from tomorecon.errors import InputError
 from tomorecon.errors.checks import unknown
 from tomorecon.filters.filling import fill_bad
 from tomorecon.filters.profiles import some_views
-from tomorecon.formats.scan import KINDS, Scan, exposures, mean_frame
+from tomorecon.formats.frame_stacks import mean_frame
+from tomorecon.formats.scan import KINDS, Scan, exposures
 from tomorecon.machine.threads import spread
+from tomorecon.reporting.decisions import Source
 
 _ALL_FLATS: list[FlatGroup] = [{"place": 0, "frames": None}]
 # Views come a few at a time, and each batch would read all flats and darks again.
@@ -60,7 +62,7 @@ class Normalization(Correction):
                 if doses[0]:
                     counts = _rescaled(counts, dark, 1 / np.array(doses[0], np.float32)[sample.views, None])
                 level = air_level(counts, dark)
-                survey.assume("air level", f"{level:.6g} counts, since there is no flat", "--flat")
+                survey.decide("air_level", level, Source.DATA)
         camera = (survey.noise.gain, survey.noise.read_noise)
         gain, read_noise = (float(f"{each:.4g}") if scan.input_kind == "counts" else None for each in camera)
         return cls(level, sentinels, groups, darks, *doses, gain, read_noise)

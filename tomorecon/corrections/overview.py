@@ -10,8 +10,9 @@ import numpy as np
 from tomorecon.arrays import Array
 from tomorecon.corrections.steps import Block, as_slice
 from tomorecon.filters.binning import binned
+from tomorecon.formats.frame_stacks import Frames
 from tomorecon.formats.frames import BY_SLICE, Oriented
-from tomorecon.formats.scan import Frames, Scan, exposures, with_exposures
+from tomorecon.formats.scan import Scan, exposures, with_exposures
 from tomorecon.formats.storage import InMemory
 from tomorecon.machine.memory import require_memory
 

@@ -12,12 +12,15 @@ from tomorecon.arrays import Array
 from tomorecon.corrections.base import Correction
 from tomorecon.corrections.noise import DARKEST
 from tomorecon.corrections.steps import Block
-from tomorecon.corrections.survey import NO_EFFECT, Survey
+from tomorecon.corrections.survey import Survey
 from tomorecon.errors import InputError
 from tomorecon.formats.contents import METRES
-from tomorecon.formats.scan import stated_mounting, stated_physics
+from tomorecon.formats.scan import stated_physics
+from tomorecon.formats.stated import row_aspect, stated_ray_spacing
 from tomorecon.geometry.base import magnification_of
 from tomorecon.machine.threads import spread
+from tomorecon.reporting.data_faults import NARROW_PHASE_FILTER
+from tomorecon.reporting.decisions import Source
 from tomorecon.settings.values import flag
 
 _KEV_METRES = 1.239841984e-9  # a photon's energy times its wavelength
@@ -42,34 +45,27 @@ class Phase(Correction):
             for name in options.changed().keys() & {"energy", "propagation"}:
                 raise InputError(f"{flag(name)} serves phase retrieval, so give --delta-beta too.")
             return cls()
-        if not (asked.ray_spacing or asked.pixel_size or scan.ray_spacing):
+        if not (asked.ray_spacing or asked.pixel_size or stated_ray_spacing(scan)):
             raise InputError("Phase retrieval needs the width of a detector bin. Give --ray-spacing, in metres.")
         if survey.sample.values.mean() + survey.sample.values.std() > DARKEST:
             raise InputError("Phase retrieval needs intensities, or minus their logarithm. Check --input-kind.")
         unit = scan.unit if asked.ray_spacing is None and scan.unit in METRES else "m"
-        energy = options.energy or _stated(survey, "energy", "keV")
-        distance = options.propagation * METRES[unit] if options.propagation else _stated(survey, "propagation", "m")
+        energy = options.energy or _stated(survey, "energy")
+        distance = options.propagation * METRES[unit] if options.propagation else _stated(survey, "propagation")
         # A diverging beam acts as a parallel one over a shorter distance, seen at the object's own scale.
         zoom, wavelength = magnification_of(survey.detector), _KEV_METRES / energy
         pixel = survey.detector.ray_spacing / zoom * METRES[unit]
         width = math.sqrt(wavelength * distance / zoom * options.delta_beta / (4 * math.pi)) / pixel
-        named = "metres" if unit == "m" else unit
-        reason = (
-            f"Paganin's filter would be {width:.2g} pixels wide, for {energy:g} keV, a distance of {distance:g} m "
-            f"and pixels of {pixel:g} m. Check that --propagation and --ray-spacing are in the right unit, {named}"
+        too_narrow = NARROW_PHASE_FILTER.given(
+            width=width, energy=energy, distance=distance, pixel=pixel, unit="metres" if unit == "m" else unit
         )
         if not _ABSURD < width < scan.shape[-1]:
-            raise InputError(f"{reason}.")
+            raise InputError(f"{too_narrow.figures_and_phrases()['reason']}.")
         if width < _NARROW:
-            survey.warn(NO_EFFECT.given(option="--delta-beta", reason=reason))
-        text = (
-            f"Paganin's filter, {width:.3g} pixels wide. The result is the attenuation μ per {unit}, "
-            f"and δ is {options.delta_beta * wavelength / METRES[unit] / (4 * math.pi):.5g} times that"
-        )
-        survey.assume("phase", text, "--delta-beta")
-        row, ray = stated_mounting(scan).row_spacing, scan.ray_spacing
-        stated = row / ray if row and ray else 1.0
-        return cls(width, asked.row_spacing / survey.detector.ray_spacing if asked.row_spacing else stated)
+            survey.warn(too_narrow)
+        delta_per_mu = options.delta_beta * wavelength / METRES[unit] / (4 * math.pi)
+        survey.decide("phase_width", width, Source.USER, unit=unit, delta_per_mu=delta_per_mu)
+        return cls(width, asked.row_spacing / survey.detector.ray_spacing if asked.row_spacing else row_aspect(scan))
 
     @property
     def active(self) -> bool:
@@ -104,10 +100,10 @@ class Phase(Correction):
         return replace(block.cropped(rows), values=values)
 
 
-def _stated(survey: Survey, name: str, unit: str) -> float:
+def _stated(survey: Survey, name: str) -> float:
     if (value := stated_physics(survey.scan).get(name)) is None:
         raise InputError(f"Phase retrieval needs {flag(name)}, since the file does not state it.")
-    survey.assume(name, f"{value:g} {unit}, from the file", flag(name))
+    survey.decide(name, value, Source.FILE)
     return value
 
 

@@ -6,21 +6,16 @@ from typing import Any, Self
 import numpy as np
 
 from tomorecon.arrays import Array
-from tomorecon.corrections.air import NO_AIR
 from tomorecon.corrections.base import Correction
 from tomorecon.corrections.noise import SIGNIFICANT
-from tomorecon.corrections.repairs.limits import SATURATION
 from tomorecon.corrections.rings import FEWEST_COLUMNS, column_offsets, grain, mirrored, scatter, symmetric, wideness
 from tomorecon.corrections.steps import Block, with_views
-from tomorecon.corrections.survey import NO_EFFECT, Survey
-from tomorecon.corrections.zingers import ZINGERS, Zingers
+from tomorecon.corrections.survey import Survey
+from tomorecon.corrections.zingers import Zingers
 from tomorecon.filters.filling import fill_bad
 from tomorecon.filters.profiles import blur, robust_std, running_median, windows
-from tomorecon.settings.findings import Finding
+from tomorecon.reporting.data_faults import LASTING_RINGS, NO_AIR, RINGS, SATURATION, TOO_SMALL_FOR_STRIPES, ZINGERS
 
-_SEEN = "Some detector columns read too high or too low in many views, and these stripes leave ring artefacts"
-RINGS = Finding("ring-artefacts", _SEEN + " in the image. On a sample of the slices, {remedy} weakened them.")
-LASTING_RINGS = Finding("ring-artefacts", _SEEN + " in the image.")
 _BLOCKS = 24  # of neighbouring views, whose means are the profiles that stripes are sought in
 _SMALLEST = (4, 16)  # the views and rays that are needed to tell a stripe from the object
 _SMALLEST_TO_WARN = (8, 80)  # with fewer, an object's fine detail can pass for stripes
@@ -45,7 +40,7 @@ class Stripes(Correction):
         removal = cls(2, center)
         if survey.settings.preparing.remove_stripes:
             if np.less(survey.scan.shape[1:], _SMALLEST).any():
-                survey.warn(NO_EFFECT.given(option="--remove-stripes", reason="it needs 4 views and 16 rays"))
+                survey.warn(TOO_SMALL_FOR_STRIPES)
             return removal
         # Zingers disturb the columns' means too, but removing stripes does not help against them.
         if survey.settings.preparing.remove_zingers or survey.has_found(ZINGERS):

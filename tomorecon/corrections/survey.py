@@ -13,19 +13,18 @@ from tomorecon.corrections.steps import Block, Step, Warp, apply_all, corrected,
 from tomorecon.errors import InputError
 from tomorecon.filters.filling import fill_bad
 from tomorecon.filters.profiles import contrasts, object_slices
-from tomorecon.formats.scan import Guess, Scan, Suspect
+from tomorecon.formats.scan import Scan
+from tomorecon.formats.stated import reading_decisions
 from tomorecon.geometry.base import Geometry
 from tomorecon.geometry.detector import upright_map
 from tomorecon.geometry.grids import plane_of, plane_rows
 from tomorecon.geometry.rays import fan_angles
 from tomorecon.geometry.trajectory import orbits_the_axis
-from tomorecon.settings.findings import Finding
+from tomorecon.reporting.data_faults import SUSPECT_INPUT
+from tomorecon.reporting.decisions import Source, decided
+from tomorecon.reporting.findings import Finding
+from tomorecon.reporting.guesses import Suspect
 from tomorecon.settings.options import ScanSettings
-from tomorecon.settings.values import flag
-
-REPAIR_FLAG = "--no-repair"
-SUSPECT_INPUT = Finding("suspect-input", "The {what} are taken as {value}. If that is wrong, give the true {option}.")
-NO_EFFECT = Finding("option-without-effect", "{option} changes next to nothing, because {reason}.")
 
 FEWEST_VIEWS, FEWEST_RAYS = 8, 16  # a smaller scan does not show what is usual, so nothing in it is judged
 _BLIND_SHARE = 0.9  # of the views. A tile that is bad in more is taken to measure nothing
@@ -47,16 +46,16 @@ class Survey:
     """
 
     def __init__(self, scan: Scan, settings: ScanSettings, geometry: Geometry, threads: int) -> None:
-        self.scan, self.settings, self.threads = scan, settings, threads
+        self.scan = scan
+        self.settings = settings
+        self.threads = threads
         self.repairing = not settings.preparing.no_repair
         self.has_neighbours = orbits_the_axis(geometry)  # whether each view resembles the next
         self.steps: list[Step] = []
-        overridden = {flag(name) for name in settings.geometry.changed()}
-        overridden |= {"--flat"} if isinstance(settings.reading.flat, float) else set()
-        self.guesses = [guess for guess in scan.guesses if guess.option not in overridden]
-        self.findings = [SUSPECT_INPUT.given(**vars(guess)) for guess in self.guesses if isinstance(guess, Suspect)]
-        self.whole_geometry, self._views = geometry, _surveyed_views(geometry, settings.preparing.views)
-        self.stated_geometry = geometry  # before any step has adjusted it
+        self.decisions = reading_decisions(scan)
+        self.findings = [SUSPECT_INPUT.given(**vars(guess)) for guess in scan.guesses if isinstance(guess, Suspect)]
+        self.whole_geometry = geometry
+        self._views = _surveyed_views(geometry, settings.preparing.views)
         self._source = at_hand(scan)
         self.raw = look_at(self._source)
         self.sample = self._surveyed(self.raw.sample)
@@ -67,7 +66,7 @@ class Survey:
 
     @property
     def geometry(self) -> Geometry:
-        """The geometry of the sample's views, as far as it is known, with a stand-in for the grid."""
+        """The geometry of the sample's views, as far as it is known, without a grid."""
         return self.whole_geometry.select_views(self.sample.views)
 
     @property
@@ -79,13 +78,13 @@ class Survey:
         """Return which of the numbered `views` the user has selected. No others may be the ground of a finding."""
         return np.isin(views, range(self.scan.shape[1])[self.settings.preparing.views])
 
-    def assume(self, what: str, value: str, option: str) -> None:
-        """Give a decision its line in the summary."""
-        self.guesses.append(Guess(what, value, option))
+    def decide(self, name: str, value: Any, source: Source, reason: str = "", **figures: Any) -> None:
+        """Note a decision. `reporting/wording.py` must have a sentence for its name and its reason."""
+        self.decisions.append(decided(name, value, source, reason, **figures))
 
-    def repaired(self, what: str, value: str) -> None:
-        """Give a repair its line in the summary."""
-        self.assume(what, value, REPAIR_FLAG)
+    def overturn(self, name: str) -> None:
+        """Forget what was decided under `name`, because a later estimate replaces it."""
+        self.decisions[:] = [decision for decision in self.decisions if decision.name != name]
 
     def warn(self, finding: Finding) -> None:
         """Note something that is wrong with the scan, and that was not corrected."""
@@ -107,7 +106,7 @@ class Survey:
             raise InputError("No ray in the sampled slices is usable. Check --input-kind, --flat and --dark.")
 
     def after(self, step: Step) -> "Survey":
-        """Return a survey that has adopted `step` too. Its guesses and findings go to this one."""
+        """Return a survey that has adopted `step` too. Its decisions and findings go to this one."""
         other = copy.copy(self)
         other.sample = self.sample.copy() if step.active else self.sample
         other.adopt(step)
@@ -117,12 +116,14 @@ class Survey:
         """Return a survey that goes on from here with other `settings`, and leaves this one as it is."""
         other = copy.copy(self)
         other.settings, other.sample, other._blind = settings, self.sample.copy(), self._blind.copy()
-        other.guesses, other.findings = list(self.guesses), list(self.findings)
+        other.decisions, other.findings = list(self.decisions), list(self.findings)
         return other
 
     def read(self, rows: range, upright: bool = False) -> Block:
         """Return other `rows`, in the sample's state. With `upright`, a tilt in the geometry is undone too."""
-        steps = self._previewed + [Warp.undoing_tilt(self.geometry, self.scan)] * upright
+        steps = self._previewed
+        if upright:
+            steps.append(Warp.undoing_tilt(self.geometry, self.scan))
         return corrected(self._source, steps, rows, self.threads, self._views)
 
     def frames(self, views: Array | None = None) -> Block:
@@ -147,7 +148,7 @@ class Survey:
     def tiles(self, blind: bool = False) -> Block:
         """Return the miniature in the sample's state, without the rows that hold no measurement.
 
-        Tiles that never measure hold stand-ins. They are marked as bad only with `blind`.
+        Tiles that never measure hold interpolated values. They are marked as bad only with `blind`.
         """
         scan = self.raw.miniature
         block = self._surveyed(Block(scan, range(scan.shape[0]), np.arange(scan.shape[1]), scan.read()))
@@ -177,12 +178,12 @@ class Survey:
         return plane if plane and contrasts(plane.values).max() > _FAINT * contrasts(self.sample.values).max() else None
 
     def object_slices(self) -> Block:
-        """Return up to three sinograms that hold the object and stand for the volume, the plainest first."""
+        """Return up to three sinograms that hold the object and stand for the volume, the clearest first."""
         sample = self.sinograms() or self.sample
-        telling = object_slices(sample.values)
-        if not len(telling):
+        holding = object_slices(sample.values)
+        if not len(holding):
             return self.busiest_row()
-        picked = telling[np.unique(np.linspace(0, len(telling) - 1, 3).round().astype(int))]
+        picked = holding[np.unique(np.linspace(0, len(holding) - 1, 3).round().astype(int))]
         return Block(self.scan, range(len(picked)), sample.views, sample.values[picked], sample.bad[picked])
 
     @property

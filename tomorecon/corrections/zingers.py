@@ -10,17 +10,12 @@ from tomorecon.arrays import Array
 from tomorecon.corrections.base import Correction
 from tomorecon.corrections.noise import SIGNIFICANT
 from tomorecon.corrections.steps import Block, with_views
-from tomorecon.corrections.survey import FEWEST_RAYS, NO_EFFECT, Survey
+from tomorecon.corrections.survey import FEWEST_RAYS, Survey
 from tomorecon.filters.filling import fill_bad
 from tomorecon.filters.profiles import noise_level, robust_std, some_views
 from tomorecon.formats.scan import is_simulated
-from tomorecon.settings.findings import Finding
+from tomorecon.reporting.data_faults import TOO_SMALL_FOR_ZINGERS, ZINGERS
 
-ZINGERS = Finding(
-    "zingers",
-    "About {share:.2%} of the readings are zingers: bright spikes from stray hits, which leave fine lines across the "
-    "image. Try {remedy}.",
-)
 _VISIBLE = 0.02  # of the object's attenuation: the RMS of the lines that the zingers leave in an image
 _TALLEST = 7  # spikes. By chance, that many of the tallest are all bright in less than one scan of a hundred
 _SMALLEST = (3, 5)  # the views and rays that a spike and its neighbours take up
@@ -40,7 +35,7 @@ class Zingers(Correction):
     def estimate(cls, survey: Survey) -> Self:
         wanted = survey.settings.preparing.remove_zingers
         if wanted and np.less(survey.scan.shape[1:], _SMALLEST).any():
-            survey.warn(NO_EFFECT.given(option="--remove-zingers", reason="it needs 3 views and 5 rays"))
+            survey.warn(TOO_SMALL_FOR_ZINGERS)
         if not wanted and not is_simulated(survey.scan):
             sample = with_views(survey.sample, survey.selected(survey.sample.views))
             if share := _visible_share(sample):

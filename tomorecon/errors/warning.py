@@ -3,11 +3,14 @@
 Python's warning filters belong to the whole process. Two threads that change them at once leave filters behind.
 """
 
+import os
+import sys
 import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from pathlib import Path
 
 from tomorecon.errors import TomoreconWarning
 
@@ -20,6 +23,17 @@ def warn(message: object, stacklevel: int, kind: str = "") -> None:
     if kind not in _MUTED.get():
         with _FILTERS:
             warnings.warn(str(message), TomoreconWarning, stacklevel=stacklevel + 1)
+
+
+def warn_caller(message: object) -> None:
+    """Give a `TomoreconWarning` that points at the line which called the package, however deep this is."""
+    package = str(Path(__file__).parents[1]) + os.sep
+    frame = sys._getframe()
+    level = 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+        frame = frame.f_back
+        level += 1
+    warn(message, stacklevel=level)
 
 
 @contextmanager

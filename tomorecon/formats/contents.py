@@ -7,8 +7,10 @@ from typing import Any, NamedTuple
 
 from tomorecon.arrays import Array
 from tomorecon.formats.frames import BY_PROJECTION, Axes
-from tomorecon.formats.scan import Doses, Guess, Mounting
+from tomorecon.formats.scan import Doses
+from tomorecon.formats.scanner_pose import ScannerPose
 from tomorecon.formats.storage import Stored
+from tomorecon.reporting.guesses import Guess
 
 METRES = {"m": 1.0, "cm": 1e-2, "mm": 1e-3, "um": 1e-6, "nm": 1e-9, "angstrom": 1e-10}
 _SPELLINGS = {"micron": "um", "µm": "um", "μm": "um", "\\u00b5m": "um", "å": "angstrom"}
@@ -60,7 +62,7 @@ class Contents:
     pixel_widths: dict[int, Length | None] = field(default_factory=dict)  # by axis, counted from the end
     geometry: dict[str, Any] = field(default_factory=dict)  # fields of `Scan`
     physics: dict[str, float] = field(default_factory=dict)  # see `stated_physics`
-    mounting: Mounting = field(default_factory=Mounting)
+    pose: ScannerPose = field(default_factory=ScannerPose)
     travel: tuple[Array, str] | None = None  # the stage's height in each view, in metres, and what says so
     input_kind: str | None = None  # only if the format fixes it
     headers: tuple[Path, ...] = ()  # files that describe the scan, besides those of its arrays

@@ -13,6 +13,7 @@ from tomorecon.arrays import Array
 from tomorecon.errors import InputError
 from tomorecon.errors.checks import check_integer, check_number, unknown
 from tomorecon.formats.contents import Contents
+from tomorecon.formats.frame_stacks import Frames
 from tomorecon.formats.frames import Oriented, fit_frames
 from tomorecon.formats.inference.flats import as_stored, is_blank_scan, stored_as_counts, with_one_flat
 from tomorecon.formats.inference.kind import guess_input_kind
@@ -23,11 +24,13 @@ from tomorecon.formats.readers.metadata.tiff import INVERTED, NOT_INVERTED
 from tomorecon.formats.readers.metadata.trajectory import with_pitch
 from tomorecon.formats.readers.opening import Opener
 from tomorecon.formats.readers.sources import Source, open_reference, read_source
-from tomorecon.formats.scan import KINDS, Frames, Guess, Mounting, Scan, Suspect
+from tomorecon.formats.scan import KINDS, Scan
+from tomorecon.formats.scanner_pose import ScannerPose
 from tomorecon.formats.storage import reading
 from tomorecon.geometry.base import POSE
 from tomorecon.geometry.solid import check_origin
 from tomorecon.geometry.vector import check_table
+from tomorecon.reporting.guesses import Guess, Suspect
 
 _LENGTHS = ("ray_spacing", "pixel_size", "source_distance", "detector_distance")
 _IMAGE_KEYS = {"flat": 1, "dark": 2}
@@ -145,7 +148,7 @@ def load(
         _flat_places=places,
         _physics=contents.physics,
         _doses=contents.doses if flat is None else contents.doses and contents.doses.of_views(),
-        _mounting=with_pitch(place, contents, angles_deg, geometry),
+        _pose=with_pitch(place, contents, angles_deg, geometry),
         _simulated=contents.record is not None,
         _angles_assumed=contents.angles_assumed,
         **geometry,
@@ -174,7 +177,7 @@ def _recorded_geometry(path: Path, contents: Contents) -> dict[str, Any]:
         geometry["size"] = check_integer(f"size in {path}", stated["size"])
     if "beam" in stated:
         row, tilt = (check_number(f"{name} in {path}", stated.get(name)) for name in ("center_row", "tilt_deg"))
-        contents.mounting = Mounting(
+        contents.pose = ScannerPose(
             cone=stated["beam"] == "cone",
             row_spacing=check_number(f"row_spacing in {path}", stated.get("row_spacing"), above=0),
             center_rows=(row,),

@@ -7,7 +7,7 @@ from typing import Any
 
 from tomorecon.errors import InputError
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 RECORD_KEY = "tomorecon"  # the record's name inside an HDF5, .npz or TIFF file
 
 

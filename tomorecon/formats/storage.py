@@ -14,8 +14,8 @@ from numpy.typing import DTypeLike
 
 from tomorecon.arrays import Array
 from tomorecon.errors import InputError, TooLargeError
-from tomorecon.formats.scan import Guess
 from tomorecon.machine.memory import format_bytes, require_memory
+from tomorecon.reporting.guesses import Guess
 
 Index = tuple[slice, ...]
 GZIP_SIGNATURE = b"\x1f\x8b\x08"

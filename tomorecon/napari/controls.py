@@ -10,7 +10,7 @@ from qtpy.QtWidgets import QAbstractSpinBox, QCheckBox, QComboBox, QWidget
 
 from tomorecon.cli.commands import app
 from tomorecon.errors import InputError
-from tomorecon.planning.methods import AUTO, CANDIDATES, METHODS
+from tomorecon.methods.table import AUTO, CANDIDATES, METHODS
 from tomorecon.settings.options import ReconstructSettings
 from tomorecon.settings.values import boolean, flag
 
@@ -92,9 +92,11 @@ def control_for(name: str) -> QWidget:
 
 def chosen_values(record: Mapping[str, Any]) -> dict[str, Any]:
     """Return what a run took for the options that can be left to it."""
-    prior = METHODS.get(record["method"])
-    strengths = {prior.option_for(name): values[0] for name, values in record["parameters"].items()} if prior else {}
-    return {"center": record["center"], "tilt": record["tilt_deg"], **strengths}
+    values = {"center": record["center"], "tilt": record["tilt_deg"]}
+    method = METHODS.get(record["method"])
+    if method and method.strength_parameter in record["parameters"]:
+        values[method.strength] = record["parameters"][method.strength_parameter][0]
+    return values
 
 
 def typed_words(text: str, controlled: list[str]) -> list[str]:
@@ -118,5 +120,5 @@ def options_of(arguments: list[str]) -> dict[str, Any]:
         parsed = command.commands["reconstruct"].make_context("reconstruct", list(arguments), help_option_names=[])
     except Exception as error:  # Typer does not export the class of its usage errors
         raise InputError(getattr(error, "format_message", error.__str__)()) from None
-    declared = ReconstructSettings.declared()
-    return {name: value for name, value in parsed.params.items() if name in declared and value is not None}
+    own = ("input", "output", "json", "imports")  # the command's, which are no options of the workflow
+    return {name: value for name, value in parsed.params.items() if name not in own and value is not None}

@@ -16,7 +16,7 @@ from tomorecon.formats.load import load
 from tomorecon.formats.readers.npy import sidecar
 from tomorecon.formats.readers.registry import read_file
 from tomorecon.formats.record import RECORD_KEY, parse_record
-from tomorecon.formats.scan import Scan, angles_are_assumed, exposures, stated_mounting
+from tomorecon.formats.scan import Scan, angles_are_assumed, exposures, stated_pose
 from tomorecon.formats.writers.layout import VolumeLayout
 from tomorecon.napari.layers import SCAN_KEY, grey_range, placed, placement
 from tomorecon.running.output import Output
@@ -57,7 +57,7 @@ def scan_layer(path: Path) -> Layer | None:
     if angles_are_assumed(scan) and exposures(scan).flats is None and not _named_as_views(scan):
         return None
     (n_rows, n_views, n_rays), width = scan.shape, scan.ray_spacing or 1.0
-    height = stated_mounting(scan).row_spacing or width
+    height = stated_pose(scan).row_spacing or width
     if n_rows < _FEWEST_ROWS:
         data = _lazy(lambda row: scan.read(slice(row, row + 1))[0], scan.shape, scan.dtype)
         voxel = height, width, width

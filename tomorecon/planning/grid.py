@@ -10,39 +10,31 @@ from tomorecon.arrays import Array
 from tomorecon.calibration import extent
 from tomorecon.corrections.steps import Block
 from tomorecon.corrections.survey import Survey
+from tomorecon.errors import InputError
 from tomorecon.filters.binning import binned
 from tomorecon.filters.profiles import blur, some_views
-from tomorecon.formats.scan import is_simulated, stated_mounting
+from tomorecon.formats.scan import is_simulated
+from tomorecon.formats.stated import stated_grid
 from tomorecon.geometry.base import Geometry, magnification_of, origin_of, source_distance_of
 from tomorecon.geometry.cone import is_circular
 from tomorecon.geometry.detector import binned_geometry
 from tomorecon.geometry.grids import plane_of
 from tomorecon.geometry.poses import axis_coverage, source_slice
 from tomorecon.geometry.rays import ray_chords
-from tomorecon.geometry.solid import Solid, as_solid
+from tomorecon.geometry.solid import as_solid, is_coupled
 from tomorecon.geometry.trajectory import helix_climb, orbits_the_axis, pitch_factor, slant_of
 from tomorecon.geometry.visibility import seen_slices
 from tomorecon.projection.coverage import detector_sides, field_radius, mirrored_sides, missing_share
 from tomorecon.projection.projector import Projector
-from tomorecon.settings.findings import Finding
+from tomorecon.reporting.decisions import Source
+from tomorecon.reporting.image_faults import STEEP_HELIX, UNCOVERED
 from tomorecon.solvers.sirt import sirt
 
-UNCOVERED = Finding(
-    "coverage",
-    "The views do not cover the field: {missing:.0%} of the lines through the object were never measured. They span "
-    "{span:.0f}°, and this detector needs {needed:.0f}° without a gap. Edges along the missing lines are lost or "
-    "smeared, and values near them are wrong.",
-)
-
-STEEP_HELIX = Finding(
-    "coverage",
-    "The views do not cover the field: one turn of the helix rises {factor:.1f} times as far as a view is high, so "
-    "some slices are seen for less than half a turn. Check --pitch and its unit.",
-)
 _STEEPEST_HELIX = 1.6
+_THICKEST = 64  # times the image's width. A greater --thickness was surely given in a unit of length
 _LAMINOGRAPHY = 10  # degrees of slant, from which a flat sample is taken to lie across the axis
 _LEAST_MISSING = 0.01  # of the lines. The streaks from fewer are as faint as those between two views
-_BRIDGED = 0.04  # of the lines. If dropped views leave a smaller gap, their neighbours stand in well enough
+_BRIDGED = 0.04  # of the lines. If dropped views leave a smaller gap, FBP interpolates across it well enough
 _TILT_SERIES = 40  # degrees to either side of zero
 
 
@@ -60,15 +52,21 @@ class Grid(NamedTuple):
     @property
     def pads(self) -> tuple[int, int]:
         """The margin above and below the image, and to its left and right."""
-        return 0 if self.image_rows else self.margin, self.margin
+        above = 0 if self.image_rows else self.margin
+        return above, self.margin
 
 
 def choose_grid(survey: Survey) -> Grid:
-    """Settle whatever the options leave open of the grid."""
-    size, geometry, thickness = _choose_size(survey), survey.geometry, survey.settings.preparing.thickness
-    lies_flat = slant_of(geometry) >= _LAMINOGRAPHY
+    """Decide whatever the options leave open of the grid."""
+    thickness = survey.settings.preparing.thickness
+    size = _choose_size(survey)
+    if thickness and thickness > _THICKEST * max(size, survey.scan.shape[0]):
+        raise InputError(
+            f"--thickness {thickness} is far more than the image's {size} pixels across. It counts pixels."
+        )
+    lies_flat = slant_of(survey.geometry) >= _LAMINOGRAPHY
     grid = Grid(size, _choose_margin(survey, size), None, [False, False], image_rows=None if lies_flat else thickness)
-    if not isinstance(geometry, Solid):
+    if not is_coupled(survey.geometry):
         return grid
     depth, origin = _choose_slices(survey, size)
     if thickness and lies_flat:
@@ -78,69 +76,70 @@ def choose_grid(survey: Survey) -> Grid:
 
 def check_coverage(survey: Survey, sample: Block) -> None:
     """Say by how much the selected views fail to cover the field."""
-    beam = survey.whole_geometry
-    if slant_of(beam) >= _LAMINOGRAPHY:
-        text = (
-            f"laminography never measures a cone of ±{slant_of(beam):.0f}° about the axis, so flat layers are blurred"
-        )
-        survey.assume("coverage", text, "--slant")
-    if not orbits_the_axis(beam):
+    geometry = survey.whole_geometry
+    if slant_of(geometry) >= _LAMINOGRAPHY:
+        survey.decide("missing_cone", slant_of(geometry), Source.DEFAULT)
+    if not orbits_the_axis(geometry):
         return
-    if pitch_factor(beam) > _STEEPEST_HELIX:
-        survey.warn(STEEP_HELIX.given(factor=pitch_factor(beam)))
-    detector = plane_of(beam).select_views(survey.settings.preparing.views)
+    if pitch_factor(geometry) > _STEEPEST_HELIX:
+        survey.warn(STEEP_HELIX.given(factor=pitch_factor(geometry)))
+    plane = plane_of(geometry).select_views(survey.settings.preparing.views)
     columns = extent.shadow_columns(some_views(sample.values[0]))
-    radius = min(np.abs(columns - detector.center).max() + 0.5, field_radius(detector))
-    missing, angles = missing_share(detector, radius), detector.angles_deg
-    if len(kept := survey.sample.views[survey.selected(survey.sample.views)]) > 1:
-        lost = missing_share(plane_of(beam).select_views(kept), radius)
-        missing = lost if lost - missing > _BRIDGED else missing
-    if missing < _LEAST_MISSING or detector.n_angles == 1:
+    radius = min(np.abs(columns - plane.center).max() + 0.5, field_radius(plane))
+    missing = missing_share(plane, radius)
+    kept = survey.sample.views[survey.selected(survey.sample.views)]
+    if len(kept) > 1:
+        after_dropping = missing_share(plane_of(geometry).select_views(kept), radius)
+        if after_dropping - missing > _BRIDGED:
+            missing = after_dropping
+    if missing < _LEAST_MISSING or plane.n_angles == 1:
         return
+    angles = plane.angles_deg
     span = np.ptp(angles) * len(angles) / (len(angles) - 1)
-    # In a simulation or a tilt series the missing wedge is no news, and nothing can be done about it.
-    if is_simulated(survey.scan) or (min(-angles.min(), angles.max()) > _TILT_SERIES and span < 180):
-        survey.assume("coverage", f"a missing wedge leaves {missing:.0%} of the lines unmeasured", "--angles")
-    else:
-        fan = 2 * np.rad2deg(
-            np.arctan(radius * detector.ray_spacing / (source_distance_of(beam) * magnification_of(beam)))
-        )
-        needed = 360 if radius > detector_sides(detector).min() else 180 + fan
-        survey.warn(UNCOVERED.given(missing=missing, span=min(span, 360), needed=needed))
+    is_tilt_series = min(-angles.min(), angles.max()) > _TILT_SERIES and span < 180
+    if is_simulated(survey.scan) or is_tilt_series:  # then the wedge is no news, and nothing can be done about it
+        survey.decide("missing_wedge", missing, Source.DATA)
+        return
+    half_fan = np.arctan(radius * plane.ray_spacing / (source_distance_of(geometry) * magnification_of(geometry)))
+    needed = 360 if radius > detector_sides(plane).min() else 180 + 2 * np.rad2deg(half_fan)
+    survey.warn(UNCOVERED.given(missing=missing, span=min(span, 360), needed=needed))
 
 
 def _choose_size(survey: Survey) -> int:
     """Return the pixels along the image's side."""
-    scan, detector = survey.scan, survey.detector
-    asked, factor = survey.settings.geometry, survey.settings.preparing.bin
+    asked = survey.settings.geometry
+    factor = survey.settings.preparing.bin
+    stated = stated_grid(survey.scan).sides
     if asked.size is not None:
         return asked.size
-    if scan.size and asked.pixel_size is None:
-        return math.ceil(scan.size / factor)
+    if stated and asked.pixel_size is None:
+        return math.ceil(max(stated) / factor)
+    detector = survey.detector
     if not (orbits_the_axis(survey.geometry) and mirrored_sides(detector).any()):
         return detector.n_rays // factor
     size = math.ceil(2 * detector_sides(detector).max() * _pixels_per_bin(detector, factor) - 1e-6)
-    survey.assume("size", f"{size}, since a full turn with the axis off centre sees a wider field", "--size")
+    survey.decide("size", size, Source.DATA)
     return size
 
 
 def _choose_slices(survey: Survey, size: int) -> tuple[int, list[float]]:
     """Return the count of coupled slices and their origin, so that the volume holds what was measured."""
-    factor, mounting, geometry = survey.settings.preparing.bin, stated_mounting(survey.scan), survey.whole_geometry
-    if mounting.depth and survey.settings.geometry.pixel_size is None:
-        return math.ceil(mounting.depth / factor), list(mounting.origin or (0.0, 0.0, 0.0))
-    beam, pixel = as_solid(geometry.select_views(survey.settings.preparing.views)), geometry.pixel_size * factor
-    if not orbits_the_axis(beam):
-        return size, list(origin_of(beam))
-    (middles, height), rows = axis_coverage(beam), geometry.sinogram_shape[0] / factor
-    depth = seen_slices(beam, size, factor)
-    z = (source_slice(beam) - (middles.min() + middles.max()) / 2) / factor
-    z = round(z) * pixel if abs(z) > max(rows / 50, 2) else 0.0
-    if z or helix_climb(beam):
-        survey.assume("slices", f"{depth} about z = {z:.4g}, which is where the views see the axis", "--slices")
-    elif (lost := (height / factor - depth) / 2) > max(rows / 50, 2):
-        text = f"{depth} about the source's plane. The view reaches {lost:.0f} beyond them"
-        survey.assume("slices", text, "a larger --pixel-size")
+    factor = survey.settings.preparing.bin
+    stated = stated_grid(survey.scan)
+    if stated.depth and survey.settings.geometry.pixel_size is None:
+        return math.ceil(stated.depth / factor), list(stated.origin or (0.0, 0.0, 0.0))
+    geometry = as_solid(survey.whole_geometry.select_views(survey.settings.preparing.views))
+    if not orbits_the_axis(geometry):
+        return size, list(origin_of(geometry))
+    middles, height = axis_coverage(geometry)
+    depth = seen_slices(geometry, size, factor)
+    noticeable = max(geometry.n_rows / factor / 50, 2)  # slices
+    offset = (source_slice(geometry) - (middles.min() + middles.max()) / 2) / factor
+    z = round(offset) * geometry.pixel_size * factor if abs(offset) > noticeable else 0.0
+    if z or helix_climb(geometry):
+        survey.decide("slices", depth, Source.DEFAULT, z=z)
+    elif (lost := (height / factor - depth) / 2) > noticeable:
+        survey.decide("depth", depth, Source.DEFAULT, lost=lost)
     return max(depth, 1), [0.0, 0.0, z]
 
 
@@ -154,13 +153,17 @@ def _open_ends(survey: Survey) -> list[bool]:
 
 def _choose_margin(survey: Survey, size: int) -> int:
     """Return the pixels to solve for beyond each edge."""
-    scan, detector, sample, options = survey.scan, survey.detector, survey.sample.values, survey.settings.preparing
-    factor, pixel = options.bin, detector.pixel_size * options.bin
+    options = survey.settings.preparing
+    detector = survey.detector
+    sample = survey.sample.values
+    factor = options.bin
+    pixel = detector.pixel_size * factor
     if options.margin is not None:
         return options.margin
     if not orbits_the_axis(survey.geometry):
         return 0
-    if is_simulated(scan) and size * factor >= (scan.size or 0) and not survey.settings.geometry.pixel_size:
+    covers_stated_grid = size * factor >= max(stated_grid(survey.scan).sides or [0])
+    if is_simulated(survey.scan) and covers_stated_grid and not survey.settings.geometry.pixel_size:
         return 0  # a simulated object lies within its grid
     truncated = extent.is_wider_than_field(sample, detector)
     if truncated:
@@ -172,9 +175,7 @@ def _choose_margin(survey: Survey, size: int) -> int:
     margin = max(0, math.ceil((min(2 * radius * _pixels_per_bin(detector, factor), largest) - size) / 2))
     if not margin or (truncated and _fits_within(sample, detector.replace(shape=size * factor), margin * factor)):
         return 0
-    why = "the detector" if truncated else "the image"
-    text = f"{margin} beyond each edge is solved for and cropped, since the object is wider than {why}"
-    survey.assume("margin", text, "--margin")
+    survey.decide("margin", margin, Source.DATA, "truncated" if truncated else "small grid")
     return margin
 
 
@@ -187,7 +188,8 @@ def _fits_within(sample: Array, geometry: Geometry, margin: int) -> bool:
 
     That is so for a square picture, whose corners leave the view although nothing lies outside its grid.
     """
-    factor, views = math.ceil(geometry.n_rays / 96), slice(None, None, math.ceil(geometry.n_angles / 60))
+    factor = math.ceil(geometry.n_rays / 96)
+    views = slice(None, None, math.ceil(geometry.n_angles / 60))
     busiest = sample[[np.argmax(sample.sum(axis=(1, 2)))], views]
     sinogram = binned(busiest[0], factor)
     residuals = []

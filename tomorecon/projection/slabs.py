@@ -57,6 +57,11 @@ class Slab(NamedTuple):
         """The slices in each problem."""
         return math.prod(self.geometry.shape[:-2])
 
+    @property
+    def own_problems(self) -> list[int]:
+        """The problem that gives each of the wanted slices."""
+        return [index // self.depth for index in range(len(self.slices))[self.own]]
+
     def problems(self, data: Array) -> Array:
         """Return `data` [row, view, ray] as a stack of problems."""
         return data.reshape(-1, *self.geometry.sinogram_shape)
@@ -108,11 +113,11 @@ class Slicing:
             return *range(most, 0, -LANES), *range(LANES - 1, 0, -1)
         return range(1 if slices.step > 2 * halo else -(-max(most, 12 * halo) // slices.step), 0, -1)
 
-    def workspace(self, slab: Slab, scratch: int, threads: int) -> float:
-        """Return how many values the kernels hold while a slab is solved, with a method's `scratch` copies."""
+    def workspace(self, slab: Slab, pixels: int, scratch: int, threads: int) -> float:
+        """Return how many values the kernels hold for so many `pixels` a slice, with a method's `scratch` copies."""
         count = len(slab.slices)
         packed = 1.25 * LANES if count >= 3 else 2  # the stack kernels always pack all their lanes
-        slice_values = math.prod(self.geometry.shape) + math.prod(self.geometry.sinogram_shape)
+        slice_values = pixels + math.prod(self.geometry.sinogram_shape)
         return (4 + packed + scratch * min(count, threads)) * slice_values
 
 
@@ -181,7 +186,7 @@ class _CoupledSlicing(Slicing):
         equal_parts = {-(-total // parts) for parts in range(1, total + 1)}
         return [count for count in sorted(equal_parts | {least}, reverse=True) if least <= count <= most]
 
-    def workspace(self, slab: Slab, scratch: int, threads: int) -> float:
+    def workspace(self, slab: Slab, pixels: int, scratch: int, threads: int) -> float:
         if slab.streamed:
             return batch_values(as_solid(slab.geometry))
         voxels, rays = math.prod(slab.geometry.shape), math.prod(slab.geometry.sinogram_shape)

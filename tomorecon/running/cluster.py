@@ -1,6 +1,7 @@
 """Running tasks on a Dask cluster. Dask is imported only when one is asked for."""
 
 import logging
+import pickle
 import queue
 import time
 from collections import deque
@@ -12,6 +13,7 @@ from typing import Any, TypeVar
 from tomorecon.errors import InputError
 from tomorecon.errors.warning import warn
 from tomorecon.running.workers import glance, limits, release
+from tomorecon.usercode.modules import pickled_with_code
 
 Item = TypeVar("Item")
 Value = TypeVar("Value")
@@ -66,6 +68,7 @@ class Cluster:
         flying: dict[Any, tuple[Item, set[str]]] = {}  # each task's item, and the workers that may take it
         landed: queue.SimpleQueue[Any] = queue.SimpleQueue()
         shared, keepers = None, set[str]()
+        pickled = pickled_with_code(job)
         try:
             while waiting or flying:
                 with _failing_clearly():
@@ -81,7 +84,8 @@ class Cluster:
                             future.release()
                     if staff and not staff.keys() & keepers:
                         # Unlike scattered data, a task's result is made again if its worker dies.
-                        shared, keepers = self._client.submit(_same, job, pure=False, workers=list(staff)), set(staff)
+                        shared = self._client.submit(pickle.loads, pickled, pure=False, workers=list(staff))
+                        keepers = set(staff)
                     while waiting and len(flying) < 2 * sum(staff.values()):
                         future = self._client.submit(_call, shared, waiting[0], pure=False, workers=list(staff))
                         flying[future] = waiting.popleft(), set(staff)
@@ -185,10 +189,6 @@ def connect(scheduler: Any) -> Iterator[Cluster | None]:
             client.close()
     finally:
         logger.setLevel(level)
-
-
-def _same(value: Value) -> Value:
-    return value
 
 
 def _call(job: Callable[[Item], Value], item: Item) -> Value:

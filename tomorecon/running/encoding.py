@@ -5,13 +5,13 @@ from typing import Any
 from tomorecon.arrays import Array
 from tomorecon.formats.writers.layout import Rows, VolumeLayout
 from tomorecon.formats.writers.window import Quantizer, choose_window
-from tomorecon.planning.plan import Plan
+from tomorecon.planning.scan_plan import ScanPlan
+from tomorecon.reporting.findings import Finding
 from tomorecon.running.progress import Progress
-from tomorecon.settings.findings import Finding
 from tomorecon.settings.options import PixelOptions
 
 
-def layout_of(plan: Plan, options: PixelOptions) -> VolumeLayout:
+def layout_of(plan: ScanPlan, options: PixelOptions) -> VolumeLayout:
     """Return the shape, the scale and the number type of a plan's result."""
     scale = plan.geometry.pixel_size, plan.slice_spacing, plan.unit
     return VolumeLayout(plan.shape, *scale, options.dtype, options.window, plan.origin)

@@ -1,27 +1,39 @@
-"""The unit of work: read, prepare and solve one slab of slices. It runs here or on a worker."""
+"""The unit of work: read, correct and solve one slab of slices. It runs here or on a worker."""
 
 import uuid
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from tomorecon.arrays import Array
 from tomorecon.errors import InputError
-from tomorecon.planning.methods import Method
+from tomorecon.methods.method import Ending
+from tomorecon.methods.results import direct_result
+from tomorecon.methods.solve import solve
+from tomorecon.methods.transform import RayTransform
 from tomorecon.planning.plan import Plan
-from tomorecon.planning.plan_solver import PlanSolver
 from tomorecon.planning.reading import read_slab, stream_views
-from tomorecon.planning.solver import Solver, direct_result
 from tomorecon.projection.slabs import Slab
+from tomorecon.running.outcomes import Outcome, outcome_of
 from tomorecon.running.verdict import inspect_slab
-from tomorecon.settings.options import SolverSettings
-from tomorecon.solvers.engine.driver import Callback, Ticker
-from tomorecon.solvers.result import History, Result, overall_reason
+from tomorecon.solvers.engine.driver import Ticker
+from tomorecon.solvers.result import Result
 
-Outcome = dict[str, Any]  # a slab's `Result` without its images, as JSON can hold it
+# The ray transform of the last slab. Slabs of one geometry share its tables and weights, even if a worker is handed a
+# fresh copy of the job with each.
+_TRANSFORMS: dict[object, RayTransform] = {}
+
+
+class _Solved(NamedTuple):
+    """The wanted images of a slab, and how they came about."""
+
+    images: Array
+    result: Result  # of all its problems
+    bad_counts: Array  # of the rays in each row
+    checks: dict[str, Any]  # for `verdict.py`
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,118 +41,84 @@ class SlabJob:
     """All that a process needs to compute any slab of one run."""
 
     plan: Plan
-    method: Method
-    options: SolverSettings
-    threads: int | None
+    threads: int
     scratch: Path | None = None  # a folder with room for temporary files
     token: str = field(default_factory=lambda: uuid.uuid4().hex)
 
-    def __call__(self, span: tuple[int, int], callback: Callback | None = None) -> tuple[Array, Outcome]:
-        """Return the images of the slices from ``span[0]`` to ``span[1]``, and how they came about.
-
-        `callback` is for showing progress.
-        """
-        plan = self.plan
-        slab = plan.slab(plan.slices[span[0] : span[1]], self.method.needs_overlap, self.method.halo)
-        own = [index // slab.depth for index in range(len(slab.slices))[slab.own]]  # the problem that gives each image
-        solver = self._solver(slab)
-        if slab.streamed:
-            volume, bad_counts = self._stream(solver, slab, callback)
-            images, result, facts = volume[slab.own], direct_result(volume[:1], solver.residual), {"poor_fits": 0}
-        elif not self.method.needs_overlap:
-            values, _, bad_counts = read_slab(plan, slab, solver.threads)
-            images, facts = solver.region(values, plan.window), {"poor_fits": 0}
-            result = direct_result(images, solver.residual)
+    def __call__(self, span: tuple[int, int], ticker: Ticker | None = None) -> tuple[Array, Outcome]:
+        """Return the images of the result's slices from ``span[0]`` to ``span[1]``, and how they came about."""
+        slab = self.plan.slab(*span)
+        transform = self._transform(slab)
+        if self.plan.solver.projects:
+            solved = self._solve(slab, transform, ticker)
         else:
-            values, bad, bad_counts = read_slab(plan, slab, solver.threads)
-            values, bad = slab.problems(values), slab.problems(bad)
-            result = solver.solve(values, bad, callback and Ticker(callback), slices=slab.slices)
-            facts = inspect_slab(solver, values, bad, result, own)
-            images = plan.crop(result.x.reshape(-1, *result.x.shape[-2:])[slab.own])
-            images = images.copy() if len(images) < len(slab.slices) else images  # so that the halo can be freed
-            if "sparsity" in result.parameters:  # it is stated for each slice
-                result.parameters["sparsity"] = np.asarray(result.parameters["sparsity"]) // slab.depth
-        if result.stop_reason == "diverged":
-            row = span[0] + int(np.argmax(np.array(result.slice_stop_reasons)[own] == "diverged"))
-            raise InputError(
-                f"The iteration diverged in slice {row} of the result. Use a smaller --relaxation, or leave it out."
-            )
-        outcome = {
-            "span": list(span),
-            # Slabs may share rows, so each counts the bad rays of the rows that meet the axis in its own slices.
-            "bad_rays": int(bad_counts[np.isin(plan.slicing.home_slices(slab.rows), slab.wanted)].sum()),
-            **facts,
-            "iterations": [result.slice_iterations[index] for index in own],
-            "stop_reasons": [result.slice_stop_reasons[index] for index in own],
-            "parameters": {name: np.asarray(values)[own].tolist() for name, values in result.parameters.items()},
-            "history": {
-                name: [series[: result.slice_iterations[index], index].tolist() for index in own]
-                for name, series in vars(result.history).items()
-                if series is not None
-            },
-        }
-        return images, outcome
-
-    def _stream(self, solver: Solver, slab: Slab, callback: Callback | None) -> tuple[Array, Array]:
-        """Return the FBP of `slab` and each row's count of bad rays. Only a few views are in memory at a time."""
-        bad_counts = np.zeros(len(slab.rows), int)
-
-        def chunks() -> Iterator[Array]:
-            done = 0
-            for views, counts in stream_views(self.plan, slab, solver.threads, self.scratch):
-                bad_counts[:] += counts
-                yield views
-                done += views.shape[1]
-                if callback:
-                    callback(done / len(slab.views), views)  # type: ignore[arg-type]
-
-        return solver.stream(chunks(), self.plan.window), bad_counts
-
-    def _solver(self, slab: Slab) -> Solver:
-        # Slabs of one geometry share their weights, even if a worker is handed a fresh copy of the job with each.
-        key = self.token, slab.views, repr(slab.geometry)
-        solver = _SOLVERS.get(key)
-        if solver is None:
-            _SOLVERS.clear()
-            solver = _SOLVERS[key] = PlanSolver(self.plan, self.options, self.threads, slab.geometry)
-        return solver
+            solved = self._back_project(slab, transform, ticker)
+        outcome = outcome_of(solved.result, slab.own_problems)
+        if solved.result.stop_reason == "diverged":
+            raise self._divergence(span[0] + int(np.argmax(np.array(outcome["stop_reasons"]) == "diverged")))
+        # Slabs may share rows, so each counts the bad rays of the rows that meet the axis in its own slices.
+        own_rows = np.isin(self.plan.scan_plan.slicing.home_slices(slab.rows), slab.wanted)
+        outcome |= {"span": list(span), "bad_rays": int(solved.bad_counts[own_rows].sum()), **solved.checks}
+        return solved.images, outcome
 
     def close(self) -> None:
         """Free this process's tables."""
-        _SOLVERS.clear()
+        _TRANSFORMS.clear()
 
+    def _solve(self, slab: Slab, transform: RayTransform, ticker: Ticker | None) -> _Solved:
+        """Solve for all that the slab's rays cross, and cut out the wanted part."""
+        scan_plan = self.plan.scan_plan
+        solver = self.plan.solver
+        values, bad, bad_counts = read_slab(scan_plan, slab, self.threads)
+        values = slab.problems(values)
+        bad = slab.problems(bad)
+        result = solve(solver, transform, values, bad, slices=slab.slices, callback=ticker)
+        checks = inspect_slab(solver, transform, values, bad, result, slab.own_problems)
+        images = scan_plan.crop(result.x.reshape(-1, *result.x.shape[-2:])[slab.own])
+        if len(images) < len(slab.slices):
+            images = images.copy()  # so that the halo can be freed
+        return _Solved(images, result, bad_counts, checks)
 
-_SOLVERS: dict[object, Solver] = {}
+    def _back_project(self, slab: Slab, transform: RayTransform, ticker: Ticker | None) -> _Solved:
+        """Compute FBP alone. It needs only the wanted pixels, and of coupled slices only a few views at a time."""
+        scan_plan = self.plan.scan_plan
+        solver = self.plan.solver
+        filter = solver.options["filter"]
+        if slab.streamed:
+            bad_counts = np.zeros(len(slab.rows), int)
+            chunks = self._chunks(slab, bad_counts, ticker)
+            images = transform.fbp_of_stream(chunks, filter, scan_plan.window)[slab.own]
+        else:
+            values, _, bad_counts = read_slab(scan_plan, slab, self.threads)
+            images = transform.fbp_of_window(values, solver.model, filter, scan_plan.window)
+        result = direct_result(images, len(slab.slices) // slab.depth, solver.fbp_residual)
+        return _Solved(images, result, bad_counts, {"poor_fits": 0})
 
+    def _chunks(self, slab: Slab, bad_counts: Array, ticker: Ticker | None) -> Iterator[Array]:
+        """Yield the slab's views a few at a time, and add up their `bad_counts`."""
+        done = 0
+        for views, counts in stream_views(self.plan.scan_plan, slab, self.threads, self.scratch):
+            bad_counts += counts
+            yield views
+            done += views.shape[1]
+            if ticker:
+                ticker(done / len(slab.views), views)
 
-def merge(outcomes: list[Outcome], x: Array, record: dict[str, Any]) -> Result:
-    """Return the `Result` of a whole image or volume, from the outcomes of its slabs."""
-    outcomes = sorted(outcomes, key=lambda outcome: outcome["span"])
-    iterations, reasons = (
-        [value for each in outcomes for value in each[key]] for key in ("iterations", "stop_reasons")
-    )
-    single = x.ndim == 2
-    history = {}
-    for name in outcomes[0]["history"]:
-        table = np.full((max(iterations), len(iterations)), np.nan)
-        for index, values in enumerate(values for each in outcomes for values in each["history"][name]):
-            table[: len(values), index] = values
-        history[name] = table[:, 0] if single else table
-    chosen = {
-        name: [value for each in outcomes for value in each["parameters"][name]] for name in outcomes[0]["parameters"]
-    }
-    summary = {
-        "iterations": max(iterations),
-        "stop_reason": overall_reason(tuple(reasons)),
-        "slice_iterations": tuple(iterations),
-        "slice_stop_reasons": tuple(reasons),
-    }
-    final = [values[-1] for each in outcomes for values in each["history"]["residual"] if values]
-    record = record | {name: list(value) if isinstance(value, tuple) else value for name, value in summary.items()}
-    record |= {
-        "residual": float(np.median(final)) if final else None,
-        "bad_rays": sum(each["bad_rays"] for each in outcomes),
-        "parameters": chosen,
-    }
-    parameters = {name: values[0] if single else np.array(values) for name, values in chosen.items()}
-    return Result(x=x, history=History(**history), parameters=parameters, record=record, **summary)  # type: ignore[arg-type]
+    def _transform(self, slab: Slab) -> RayTransform:
+        key = (self.token, slab.views, repr(slab.geometry))
+        transform = _TRANSFORMS.get(key)
+        if transform is None:
+            _TRANSFORMS.clear()
+            transform = self.plan.scan_plan.transform(slab.geometry, self.threads)
+            _TRANSFORMS[key] = transform
+        return transform
+
+    def _divergence(self, index: int) -> InputError:
+        method = self.plan.solver.method
+        if method.ending is Ending.OWN:
+            return InputError(
+                f"The method {method.name} diverged, or gave values that are not finite, in slice {index}."
+            )
+        return InputError(
+            f"The iteration diverged in slice {index} of the result. Use a smaller --relaxation, or leave it out."
+        )

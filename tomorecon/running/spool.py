@@ -9,10 +9,10 @@ import numpy as np
 
 from tomorecon.arrays import Array
 from tomorecon.corrections.steps import as_slice
+from tomorecon.formats.frame_stacks import Frames
 from tomorecon.formats.frames import BY_SLICE, Oriented
-from tomorecon.formats.scan import Frames, exposures, with_exposures
+from tomorecon.formats.scan import exposures, with_exposures
 from tomorecon.formats.storage import RawBytes
-from tomorecon.planning.methods import Method
 from tomorecon.planning.plan import Plan
 from tomorecon.planning.reading import chunk_shape
 from tomorecon.running.files import move, require_space, sync
@@ -38,33 +38,36 @@ class _Copy:
         return self.copied.read(slice(first, last + 1, max(wanted.step // self.rows.step, 1)), frames)
 
 
-def needs_spool(plan: Plan, slab: int, method: Method) -> bool:
+def needs_spool(plan: Plan) -> bool:
     """Say whether reading slab by slab would decode the same bytes more than twice."""
-    views, first = exposures(plan.scan).views, plan.slab(plan.slices[:slab], method.needs_overlap, method.halo)
-    rows, frames = chunk_shape(plan, first, 1)
+    scan_plan = plan.scan_plan
+    views = exposures(scan_plan.scan).views
+    rows, frames = chunk_shape(scan_plan, plan.slab(0, plan.slab_size), 1)
     tolerated = 8 if frames < views.shape[1] else 2  # streamed slabs are few, and a copy costs more than they do
-    rows_decoded = min(views.decoded_slices, len(_rows(plan, method)))
-    return (
-        rows_decoded > tolerated * rows * (views.shape[0] // plan.slicing.n_rows) or views.decoded_frames > 2 * frames
-    )
+    rows_decoded = min(views.decoded_slices, len(_rows(plan)))
+    rows_used = rows * (views.shape[0] // scan_plan.slicing.n_rows)
+    return rows_decoded > tolerated * rows_used or views.decoded_frames > 2 * frames
 
 
-def _rows(plan: Plan, method: Method) -> range:
+def _rows(plan: Plan) -> range:
     """Return the detector rows that the whole run reads."""
-    return plan.rows_read(plan.slicing.measured(plan.slab(plan.slices, method.needs_overlap, method.halo).rows))
+    scan_plan = plan.scan_plan
+    whole = plan.slab(0, len(scan_plan.slices))
+    return scan_plan.rows_read(scan_plan.slicing.measured(whole.rows))
 
 
-def spool(plan: Plan, folder: Path, room: int, progress: Progress, method: Method, reserved: int = 0) -> Plan:
+def spool(plan: Plan, folder: Path, room: int, progress: Progress, reserved: int = 0) -> Plan:
     """Decode each frame once into `folder`, within `room` bytes, and return the plan that reads the copy.
 
-    The copy includes what the `method` needs around the selected slices. It leaves `reserved` bytes of disk.
+    The copy includes what the method needs around the selected slices. It leaves `reserved` bytes of disk.
     """
-    rows = _rows(plan, method)
+    scan = plan.scan_plan.scan
+    rows = _rows(plan)
     copies = [
         frames and _copy(frames, rows, folder.resolve() / f"{name}.raw", room, progress, reserved)
-        for name, frames in zip(NAMES, exposures(plan.scan), strict=True)
+        for name, frames in zip(NAMES, exposures(scan), strict=True)
     ]
-    return replace(plan, scan=with_exposures(plan.scan, *copies))
+    return replace(plan, scan_plan=replace(plan.scan_plan, scan=with_exposures(scan, *copies)))
 
 
 def _copy(frames: Frames, rows: range, path: Path, room: int, progress: Progress, reserved: int) -> Frames:

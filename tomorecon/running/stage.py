@@ -30,8 +30,8 @@ from tomorecon.formats.writers.volumes import NPY, PIXEL, BlockFormat
 from tomorecon.running import files, spool
 from tomorecon.running.encoding import Encoding
 from tomorecon.running.files import Journal, PathLike, move, remove, require_space, sync, sync_tree, write_json
+from tomorecon.running.outcomes import Outcome
 from tomorecon.running.output import Output
-from tomorecon.running.slabs import Outcome
 
 # In the order of their removal: without run.json, the rest is never taken for work.
 _WORK = ["run.json", "run.json.draft", "ready", "volume.part", "header.bin", "slabs.jsonl"]

@@ -7,49 +7,44 @@ import numpy as np
 
 from tomorecon.arrays import Array
 from tomorecon.filters.profiles import noise_level, smooth_energies, some_views
-from tomorecon.planning.choices.objects import MATERIALS
-from tomorecon.planning.solver import Solver
-from tomorecon.settings.findings import Finding
+from tomorecon.methods.solver import Solver
+from tomorecon.methods.transform import RayTransform
+from tomorecon.planning.plan import Plan
+from tomorecon.reporting.findings import Finding
+from tomorecon.reporting.image_faults import BETWEEN_MATERIALS, MATERIALS, OSCILLATING, POOR_FIT, UNCONVERGED
 from tomorecon.solvers.result import Result
 from tomorecon.specimen.materials import stray_share
 
-RESIDUAL = Finding(
-    "solver-residual",
-    "The image leaves a residual of {residual:.0%}, which is far more than the noise of the data. "
-    "Check any bounds, a prior's strength, --size and --margin, and then the angles and --center.",
-)
-UNCONVERGED = Finding(
-    "too-few-iterations",
-    "After {iterations} iterations the image holds {mass:.0%} of the mass that the data show. Use more --iterations. "
-    "With its default step, SIRT oscillates for tens of iterations. With --momentum it does not.",
-)
-
 _FEW_ITERATIONS = 40
+_LOST_MASS = 0.04  # of the mass that the data show
 _MOST_STRAYS = 0.2  # of the object. A short arc leaves some pixels undecided even if the materials are right
 
 
-def inspect_slab(solver: Solver, sinograms: Array, bad: Array, result: Result, slices: list[int]) -> dict[str, Any]:
-    """Count those of `slices` that fit badly. After a few iterations, weigh one against its data too."""
-    verdicts = {index: _fits_badly(_some_lines(sinograms[index]), result, index) for index in set(slices)}
-    poor = [index for index in slices if verdicts[index]]
+def inspect_slab(
+    solver: Solver, transform: RayTransform, sinograms: Array, bad: Array, result: Result, problems: list[int]
+) -> dict[str, Any]:
+    """Count those of the `problems` that fit badly. After a few iterations, weigh one against its data too."""
+    verdicts = {index: _fits_badly(_some_lines(sinograms[index]), result, index) for index in set(problems)}
+    poor = [index for index in problems if verdicts[index]]
+    checks: dict[str, Any] = {"poor_fits": len(poor)}
     if poor:  # one shows whether it is only edges that the pixels cannot model
         index = poor[len(poor) // 2]
-        residual = (sinograms[index] - solver.projector.project(result.x[index])) * ~bad[index]
-        energy, rough = smooth_energies(_some_lines(residual), _some_lines(sinograms[index]))
-        poor *= energy > rough
-    facts: dict[str, Any] = {"poor_fits": len(poor)}
-    if solver.known.levels:
-        images = result.x[slices[len(slices) // 2]]
-        facts["strays"] = stray_share(images.reshape(-1, *images.shape[-2:]), np.array(solver.known.levels))
+        residual = (sinograms[index] - transform.projector(solver.model).project(result.x[index])) * ~bad[index]
+        smooth, rough = smooth_energies(_some_lines(residual), _some_lines(sinograms[index]))
+        if smooth <= rough:
+            checks["poor_fits"] = 0
+    if solver.materials:
+        images = result.x[problems[len(problems) // 2]]
+        checks["strays"] = stray_share(images.reshape(-1, *images.shape[-2:]), np.array(solver.materials.levels))
     if result.stop_reason == "iterations" and 0 < result.iterations <= _FEW_ITERATIONS:
+        projector = transform.projector(solver.model)
         index = max(verdicts, key=lambda index: sinograms[index, 0].sum())
-        used = ~bad[index] & (solver.projector.project(np.ones(solver.geometry.shape, np.float32)) > 0)
-        sums = [
-            values[used].sum(dtype=float) for values in (solver.projector.project(result.x[index]), sinograms[index])
-        ]
-        if sums[1] > 0.5 * np.abs(sinograms[index])[used].sum(dtype=float):
-            facts["sums"] = [float(each) for each in sums]
-    return facts
+        used = ~bad[index] & (projector.project(np.ones(projector.geometry.shape, np.float32)) > 0)
+        predicted = projector.project(result.x[index])[used].sum(dtype=float)
+        measured = sinograms[index][used].sum(dtype=float)
+        if measured > 0.5 * np.abs(sinograms[index])[used].sum(dtype=float):
+            checks["sums"] = [float(predicted), float(measured)]
+    return checks
 
 
 def _some_lines(data: Array) -> Array:
@@ -68,17 +63,18 @@ def _fits_badly(views: Array, result: Result, index: int) -> bool:
     return bool(settled and residual[-1] > 0.08 and residual[-1] * np.sqrt(np.mean(views**2)) > 4 * noise_level(views))
 
 
-def judge_outcomes(outcomes: Sequence[Mapping[str, Any]], record: Mapping[str, Any]) -> list[Finding]:
-    """Return what the outcomes of all slabs show to be wrong."""
+def judge_outcomes(plan: Plan, outcomes: Sequence[Mapping[str, Any]], result: Result) -> list[Finding]:
+    """Return what the outcomes of all slabs show to be wrong, unless the plan has a finding that explains it."""
     findings = []
-    explained = any("residual" in each["figures"] or each["kind"] == MATERIALS.kind for each in record["findings"])
-    if not explained and 2 * sum(outcome["poor_fits"] for outcome in outcomes) > len(record["slice_iterations"]):
-        findings.append(RESIDUAL.given(residual=record["residual"]))
+    materials_are_wrong = any(finding.kind == MATERIALS.kind for finding in plan.findings)
+    is_explained = materials_are_wrong or any("residual" in finding.figures for finding in plan.findings)
+    if not is_explained and 2 * sum(outcome["poor_fits"] for outcome in outcomes) > len(result.slice_iterations):
+        findings.append(POOR_FIT.given(residual=result.record["residual"]))
     strays = np.median([outcome.get("strays", 0) for outcome in outcomes])
-    if strays > _MOST_STRAYS and not any(finding["kind"] == MATERIALS.kind for finding in record["findings"]):
-        reason = f"{strays:.0%} of the object ends up between them"
-        findings.append(MATERIALS.given(count=record["settings"]["materials"], reason=reason))
-    found, wanted = np.sum([outcome.get("sums", [0, 0]) for outcome in outcomes], axis=0)
-    if wanted and abs(found / wanted - 1) > 0.04:
-        findings.append(UNCONVERGED.given(iterations=record["iterations"], mass=found / wanted))
+    if strays > _MOST_STRAYS and not materials_are_wrong:
+        findings.append(BETWEEN_MATERIALS.given(count=plan.solver.request.given["materials"], share=strays))
+    predicted, measured = np.sum([outcome.get("sums", [0, 0]) for outcome in outcomes], axis=0)
+    if measured and abs(predicted / measured - 1) > _LOST_MASS:
+        kind = OSCILLATING if plan.solver.method.is_sirt else UNCONVERGED
+        findings.append(kind.given(iterations=result.iterations, mass=predicted / measured))
     return findings

@@ -5,10 +5,35 @@ from typing import Any, TypedDict
 
 
 class _Shared0(TypedDict, total=False):
+    relaxation: Any
+    """The step length: constant, line, optimal, psi1, psi2, psi1mod, psi2mod, or λ itself."""
+    stop: Any
+    """When to stop: auto, none, held-out, ncp, residual:TOL, change:TOL, discrepancy:NOISE, monotone-error:NOISE.
+    Default: auto, but none if both `method` and `iterations` are given.
+    """
+    nonneg: bool | None
+    """Keep every pixel at or above zero."""
+    box: Sequence[float] | None
+    """Keep every pixel within these bounds."""
+    support: Any
+    """Where the object may be: a circle fitted to its shadows, their hull (auto), or a mask of the image's shape."""
+    materials: int | None
+    """The object has this many materials besides air. It selects tv-discrete, which draws the image to them."""
+    metal: float | str | None
+    """Reduce metal artefacts. A number is the attenuation above which matter is metal."""
+    memory: Any
+    """The most memory to use, such as 2G. Default: half of what is free."""
+    dtype: str | None
+    """The result's number type: float32, uint16 or uint8."""
+    window: Sequence[float] | None
+    """The values that an integer type's range stands for. Default: from the whole volume."""
+
+
+class _Shared1(TypedDict, total=False):
     momentum: bool | None
     """Use Nesterov momentum in the SIRT family. Without `method`, it selects sart."""
     start: str | None
-    """The first image of the SIRT family: zero or fbp. Default: zero, but usually fbp without `method`."""
+    """The first image: zero or fbp. Default: zero, but usually fbp for siht, iwgp, and sart without `method`."""
     iterations: int | None
     """The most passes over the data."""
     weight: float | str | None
@@ -33,7 +58,7 @@ class _Shared0(TypedDict, total=False):
     """Ignore rays shorter than this share of the longest. Default: 0.05."""
 
 
-class _Shared1(TypedDict, total=False):
+class _Shared2(TypedDict, total=False):
     dataset: str | None
     """The array to use, in a file that holds several. For 4 axes or more, add an index, as in data[:,0] or [1]."""
     axes: Any
@@ -86,7 +111,7 @@ class _Shared1(TypedDict, total=False):
     """
 
 
-class _Shared2(TypedDict, total=False):
+class _Shared3(TypedDict, total=False):
     angles: Any
     """An evenly spaced range of degrees, or a file of angles."""
     endpoint: bool | None
@@ -123,12 +148,12 @@ class _Shared2(TypedDict, total=False):
     """Twelve numbers for each view: source or ray direction, detector middle, ray step, row step."""
 
 
-class _Shared3(TypedDict, total=False):
+class _Shared4(TypedDict, total=False):
     views: slice | str | int | None
     """The views to use, as in Python."""
 
 
-class _Shared4(TypedDict, total=False):
+class _Shared5(TypedDict, total=False):
     threads: int | None
     """The most threads to use. Default: every core that the process may use."""
     scheduler: Any
@@ -137,14 +162,17 @@ class _Shared4(TypedDict, total=False):
     """Keep what an interrupted run finished, and compute the rest."""
 
 
-class _Shared5(TypedDict, total=False):
+class _Shared6(TypedDict, total=False):
     overwrite: bool | None
     """Replace what an earlier run wrote."""
+
+
+class _Shared7(TypedDict, total=False):
     quiet: bool | None
     """Show no progress and no summary."""
 
 
-class _Shared6(TypedDict, total=False):
+class _Shared8(TypedDict, total=False):
     phantom: Any
     """head (default), shepp-logan, modified-shepp-logan, discs, a table or an image."""
     noise: float | None
@@ -157,41 +185,22 @@ class _Shared6(TypedDict, total=False):
     """Rays in each view. Default: enough to see the object."""
 
 
-class ReconstructKeywords(_Shared0, _Shared1, _Shared2, _Shared3, _Shared4, _Shared5, total=False):
-    method: str | None
-    """auto, fbp, tv, tv3d, landweber, cimmino, cav, drop, sart (or sirt), siht, iwgp, cgls, art, os-sart, mlem. For a
-    cone beam, fbp is Feldkamp (FDK). Default: auto, which chooses fbp or tv from the data. An option of SIRT without a
-    method, such as `momentum` or `iterations`, gives sart with momentum.
+class ReconstructKeywords(_Shared0, _Shared1, _Shared2, _Shared3, _Shared4, _Shared5, _Shared6, _Shared7, total=False):
+    method: Any
+    """auto, fbp, tv, tv3d, tv-discrete, tv3d-discrete, landweber, cimmino, cav, drop, sart (or sirt), siht, iwgp, cgls,
+    art, os-sart, mlem, or a function (A, b, **options) of your own. For a cone beam, fbp is Feldkamp (FDK). Default:
+    auto, which chooses fbp or tv from the data. Without a method, options that only suit SIRT, or `iterations` alone,
+    give sart with momentum.
     """
-    relaxation: Any
-    """The step length: constant, line, optimal, psi1, psi2, psi1mod, psi2mod, or λ itself."""
-    stop: Any
-    """When to stop: auto, none, held-out, ncp, residual:TOL, change:TOL, discrepancy:NOISE, monotone-error:NOISE.
-    Default: auto, but none if both `method` and `iterations` are given.
-    """
-    nonneg: bool | None
-    """Keep every pixel at or above zero."""
-    box: Sequence[float] | None
-    """Keep every pixel within these bounds."""
-    support: Any
-    """Where the object may be: a circle fitted to its shadows, their hull (auto), or a mask of the image's shape."""
-    materials: int | None
-    """For tv: the object has this many materials besides air, and the image is drawn towards them."""
-    metal: float | str | None
-    """Reduce metal artefacts. A number is the attenuation above which matter is metal."""
-    memory: Any
-    """The most memory to use, such as 2G. Default: half of what is free."""
-    dtype: str | None
-    """The result's number type: float32, uint16 or uint8."""
-    window: Sequence[float] | None
-    """The values that an integer type's range stands for. Default: from the whole volume."""
+    quiet: bool | None
+    """Show no progress and no summary.)``. It gets the `Projector` and the corrected line integrals of one"""
 
 
-class PrepareKeywords(_Shared1, _Shared2, _Shared3, total=False):
+class PrepareKeywords(_Shared2, _Shared3, _Shared4, total=False):
     pass
 
 
-class SimulateKeywords(_Shared2, _Shared5, _Shared6, total=False):
+class SimulateKeywords(_Shared3, _Shared6, _Shared7, _Shared8, total=False):
     views: int | None
     """The number of views. Default: 180."""
     slices: int | None
@@ -200,7 +209,7 @@ class SimulateKeywords(_Shared2, _Shared5, _Shared6, total=False):
     """Write counts with flats and darks, instead of line integrals."""
 
 
-class CompareKeywords(_Shared0, _Shared1, _Shared2, _Shared5, _Shared6, total=False):
+class CompareKeywords(_Shared1, _Shared2, _Shared3, _Shared6, _Shared7, _Shared8, total=False):
     method: Any
     """Methods, with commas; 'default' is reconstruct's. Default: the five SIRT weightings."""
     relaxation: Any
@@ -213,5 +222,5 @@ class CompareKeywords(_Shared0, _Shared1, _Shared2, _Shared5, _Shared6, total=Fa
     """The number of views. Default: 180. Or: The views to use, as in Python."""
 
 
-class StudyKeywords(_Shared4, _Shared5, total=False):
+class StudyKeywords(_Shared5, _Shared6, _Shared7, total=False):
     pass

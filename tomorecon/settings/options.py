@@ -13,6 +13,7 @@ from tomorecon.settings.values import (
     bounds,
     coefficients,
     interval,
+    name_or_function,
     number,
     number_or_other,
     number_type,
@@ -36,7 +37,7 @@ class TuningOptions(Options):
     momentum: bool | None = switch("Use Nesterov momentum in the SIRT family. Without --method, it selects sart.", None)
     start: str | None = option(
         text,
-        "The first image of the SIRT family: zero or fbp. Default: zero, but usually fbp without --method.",
+        "The first image: zero or fbp. Default: zero, but usually fbp for siht, iwgp, and sart without --method.",
         "NAME",
     )
     iterations: int | None = option(whole(), "The most passes over the data.", "N")
@@ -66,11 +67,12 @@ class TuningOptions(Options):
 class MethodOptions(Options):
     """Method"""
 
-    method: str | None = option(
-        text,
-        "auto, fbp, tv, tv3d, landweber, cimmino, cav, drop, sart (or sirt), siht, iwgp, cgls, art, os-sart, mlem. "
+    method: Any = option(
+        name_or_function,
+        "auto, fbp, tv, tv3d, tv-discrete, tv3d-discrete, landweber, cimmino, cav, drop, sart (or sirt), siht, iwgp, "
+        "cgls, art, os-sart, mlem, or a function (A, b, **options) of your own. "
         "For a cone beam, fbp is Feldkamp (FDK). Default: auto, which chooses fbp or tv from the data. "
-        "An option of SIRT without a method, such as --momentum or --iterations, gives sart with momentum.",
+        "Without a method, options that only suit SIRT, or --iterations alone, give sart with momentum.",
         "NAME",
     )
     relaxation: Any = option(
@@ -90,7 +92,9 @@ class MethodOptions(Options):
         "circle|auto|FILE",
     )
     materials: int | None = option(
-        whole(), "For tv: the object has this many materials besides air, and the image is drawn towards them.", "N"
+        whole(),
+        "The object has this many materials besides air. It selects tv-discrete, which draws the image to them.",
+        "N",
     )
     metal: float | str | None = option(
         auto_or(number(above=0)),

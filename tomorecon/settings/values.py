@@ -97,6 +97,8 @@ def json_safe(value: Any) -> Any:
         return [json_safe(item) for item in value]
     if isinstance(value, float) and abs(value) == float("inf"):
         return str(value)
+    if isinstance(value, numbers.Real) and hasattr(value, "item"):  # one of NumPy's
+        return value.item()
     if value is None or isinstance(value, str | bool | int | float):
         return value
     return repr(value) if is_dataclass(value) else f"<{type(value).__name__}>"
@@ -125,6 +127,12 @@ def boolean(name: str, value: Any) -> bool:
 def text(name: str, value: Any) -> str:
     if not isinstance(value, str):
         raise InputError(f"{name} must be text, not {value!r}.")
+    return value
+
+
+def name_or_function(name: str, value: Any) -> Any:
+    if not (isinstance(value, str) or callable(value)):
+        raise InputError(f"{name} must be a name or a function, not {value!r}.")
     return value
 
 

@@ -10,8 +10,8 @@ from scipy.sparse import csr_array
 
 from tomorecon.arrays import Array
 from tomorecon.errors.checks import check_integer, check_number
-from tomorecon.geometry import ParallelBeam
 from tomorecon.geometry.base import Geometry
+from tomorecon.geometry.parallel import ParallelBeam
 from tomorecon.plotting import drawing
 from tomorecon.projection.matrix import system_matrix
 from tomorecon.simulation.noise import add_gaussian_noise

@@ -54,7 +54,8 @@ def sirt(
     relaxation : str, float or callable
         ``"constant"`` (1.9 / ρ), ``"line"``, ``"optimal"``, ``"psi1"``, ``"psi2"`` (also ``"zeta"``),
         ``"psi1mod"`` or ``"psi2mod"``; or λ itself; or ``rule(state)``, which returns λ from ``state.k``,
-        ``state.spectral_radius`` and ``state.line_step``.
+        ``state.spectral_radius``, ``state.line_step``, ``state.x`` and ``state.residual``. It may be written for the
+        numbers of one slice, or for a stack's arrays.
     momentum : bool
         Use Nesterov's acceleration, restarted whenever the misfit rises. Named rules are then cut to 1 / ρ.
     spectral_radius : float, optional
@@ -152,8 +153,9 @@ def _steps(
         gradient = system.operator.adjoint(rays.full(pull) if rays.full else pull)
         del pull
         line_step = partial(_line_step, system, weights, (residual, residual_before, beta), gradient)
-        step = _step_lengths(rule(RelaxationState(k, radius, line_step)), system.count)
-        del line_step, residual_before
+        state = RelaxationState(k, radius, line_step, *system.by_slice(x, residual))
+        step = _step_lengths(rule(state), system.count)
+        del state, line_step, residual_before
         direction = pixels.full(gradient) if pixels.full else gradient
         bounds = (system.feasible.lower, system.feasible.upper)
         x_before, x = (x, vectors.advance(direction, step, pixels.diagonal, (x, x_before, beta), bounds, threads))

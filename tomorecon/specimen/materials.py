@@ -1,5 +1,6 @@
 """The attenuations of an object's materials."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,15 @@ _TOUCH = 0.01  # of the longest chord. Rays that fall short of the envelope by l
 _SOFTEST, _HARDEST = -0.03, 1.0  # what the correction of a real beam may add to the thickest ray
 _OFTEN, _NEARLY_ALWAYS = 0.4, 0.9  # of the classes. Any curve can touch a few by chance
 _STRAY = 0.2  # of the gap between two levels
+
+
+class Materials(NamedTuple):
+    """What discrete total variation needs to know of the object and of the views."""
+
+    levels: Sequence[float] = ()  # the rising attenuations of the materials
+    hardening: Sequence[float] = ()  # the polynomial that undoes the beam hardening of a single material
+    middle_angle: float = 0.0  # of the views, in degrees
+    missing_share: float = 0.0  # of all directions, that the views miss
 
 
 class Envelope(NamedTuple):

@@ -1,5 +1,6 @@
 """The object's outline, from the shadows that it casts."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ from tomorecon.arrays import Array
 from tomorecon.filters.profiles import noise_level, robust_std, some_views
 from tomorecon.geometry.base import Geometry, magnification_of
 from tomorecon.geometry.rays import ray_lines
+from tomorecon.geometry.solid import is_coupled
 from tomorecon.projection.projector import Projector
 
 _FAINTEST = 0.02  # of the thickest ray. What casts less of a shadow is taken for air
@@ -61,12 +63,25 @@ def fit_circle(geometry: Geometry, sinogram: Array) -> Circle | None:
 
 
 def hull(projector: Projector, sinograms: Array, bad: Array | None) -> Array:
-    """Return the pixels that lie in the shadow in every view, for one problem's data or a stack of them."""
-    lines = sinograms.reshape(-1, sinograms.shape[-1])
-    level = _FAINTEST * np.percentile(some_views(lines), 99) + _NOISE * noise_level(some_views(lines))
-    shadow = ndimage.maximum_filter1d(ndimage.gaussian_filter1d(sinograms, 1) > level, 3)
-    air, every = (projector.backproject(each) for each in (~shadow if bad is None else ~(shadow | bad), shadow | True))
-    return air * projector.geometry.n_angles <= 0.75 * every  # less than one view's worth of air
+    """Return the pixels that lie in the shadow in every view, for one problem's data or a stack of them.
+
+    Each detector row has a threshold of its own, so that a light sample is not judged by its dense holder.
+    """
+    geometry = projector.geometry
+    shadow = np.empty(sinograms.shape, bool)
+    rows = (-1, *sinograms.shape[-2:])
+    for sinogram, in_shadow in zip(sinograms.reshape(rows), shadow.reshape(rows), strict=True):
+        views = some_views(sinogram)
+        level = _FAINTEST * np.percentile(views, 99) + _NOISE * noise_level(views)
+        in_shadow[:] = ndimage.gaussian_filter1d(sinogram, 1) > level
+    # A voxel at the object's edge also reaches rays that pass beside the object.
+    reach = math.ceil(geometry.pixel_size * magnification_of(geometry) / geometry.ray_spacing - 1e-6)
+    shadow = ndimage.maximum_filter1d(shadow, 2 * reach + 1)
+    if is_coupled(geometry):
+        shadow = ndimage.maximum_filter1d(shadow, 2 * reach + 3, axis=-3)
+    air = projector.backproject(~shadow if bad is None else ~(shadow | bad))
+    every = projector.backproject(np.ones(shadow.shape, np.float32))
+    return air * geometry.n_angles <= 0.75 * every  # less than one view's worth of air
 
 
 def _edges(views: Array, level: float) -> tuple[Array, Array]:

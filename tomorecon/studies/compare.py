@@ -12,11 +12,14 @@ import numpy as np
 from tomorecon.arrays import Array
 from tomorecon.errors import InputError
 from tomorecon.errors.checks import choose, unknown
-from tomorecon.planning.methods import AUTO, METHODS, Method
+from tomorecon.methods.method import Ending, Method
+from tomorecon.methods.request import make_request
+from tomorecon.methods.solver import make_solver, remarks_on
+from tomorecon.methods.table import AUTO, METHODS
 from tomorecon.planning.records import describe_findings, describe_geometry, stamp
-from tomorecon.planning.solver import Solver
 from tomorecon.plotting.drawing import three_planes
 from tomorecon.projection.fbp import FBP_MODELS
+from tomorecon.reporting.wording import all_worded
 from tomorecon.running.files import PathLike, check_output, staged, writing
 from tomorecon.running.progress import showing
 from tomorecon.settings import options as groups
@@ -29,7 +32,7 @@ from tomorecon.studies import report
 from tomorecon.studies.metrics import image_metrics
 from tomorecon.studies.subjects import Measured, Simulated, Subject, Task, held_out
 from tomorecon.studies.trials import run_trial
-from tomorecon.workflows.given import open_given
+from tomorecon.workflows.inputs import implied_options, open_input
 from tomorecon.workflows.simulate import Simulation
 
 # As in the paper for a phantom. Methods with a prior keep their own cap.
@@ -77,14 +80,15 @@ def compare(
         subject, facts, defaults = _open(input, options, methods)
         variants = list(_variants(chosen, methods, defaults, settings.tuning.changed()))
         for _, variant in variants:  # find a bad setting before any long work
-            facts += [f"Assumed {note}" for note in Solver(variant, subject.geometry).notes()]
+            solver = make_solver(make_request(variant), subject.geometry)
+            facts += [f"Assumed {remark}" for remark in all_worded(remarks_on(solver, subject.geometry))]
         facts = list(dict.fromkeys([*facts, *map(str, subject.findings)]))
         for fact in facts:
             progress.say(fact)
         entries = []
         for done, (names, variant) in enumerate(variants):
             progress.update("Comparing", done, len(variants))
-            task = subject.task(variant)
+            task = subject.task(make_request(variant))
             for fact in (fact for guess in task.guesses if (fact := f"Assumed {guess}") not in facts):
                 facts.append(fact)
                 progress.say(fact)
@@ -116,9 +120,10 @@ def _check_folder(folder: Path, overwrite: bool) -> None:
 def _run(names: dict[str, str], variant: groups.SolverSettings, task: Task, subject: Subject) -> report.Entry:
     trial = run_trial(task)
     stopped = trial.result  # a method with a prior needs no early stop
-    if (cap := task.solver.method.cap) and not trial.diverged:
-        unaided = subject.task(groups.SolverSettings.pick(variant.changed() | {"stop": "auto", "iterations": cap}))
-        stopped = unaided.solver.solve(task.sinogram, task.bad)
+    method = task.solver.method
+    if method.ending is Ending.EARLY_STOP and not trial.diverged:
+        unaided = variant.changed() | {"stop": "auto", "iterations": method.options["iterations"]}
+        stopped = subject.task(make_request(groups.SolverSettings.pick(unaided))).run()
     error = "error" if subject.truth is not None else "held_out_error"
     row: dict[str, Any] = {**names, error: trial.best_error, "best_iteration": trial.best_iteration}
     if subject.truth is not None:
@@ -153,9 +158,13 @@ def _variants(
     for name, method in methods.items():
         # Rules by name are SIRT's. Other methods that have a λ take only numbers.
         usable = [rule for rule in rules if method.takes("momentum" if isinstance(rule, str) else "relaxation")]
-        defaults = {"stop": "none", **usual} if method.cap and name != "default" else {"model": usual["model"]}
+        defaults = (
+            {"stop": "none", **usual}
+            if method.ending is Ending.EARLY_STOP and name != "default"
+            else {"model": usual["model"]}
+        )
         settings = {key: value for key, value in (defaults | tuning).items() if method.takes(key)}
-        if not method.iterative and settings["model"] not in FBP_MODELS:
+        if method.is_direct and settings["model"] not in FBP_MODELS:
             del settings["model"]
         if name == "default":
             usable = []
@@ -204,8 +213,9 @@ def _open(
             groups.ProblemSettings.pick({**given, "noise": 0.05} if noiseless else given)
         )
     else:
-        scan, implied = open_given(source, None, given)
-        settings = groups.ScanSettings.pick(implied)
+        options = {name: value for name, value in given.items() if value is not None}
+        settings = groups.ScanSettings.pick(implied_options(source, None) | options)
+        scan = open_input(source, None, settings)
         held = held_out(scan.shape[1], [settings.preparing.views])
         subject = Measured(scan, settings, held, [method.halo for method in methods.values()])
         split = f"Solved with {subject.n_used} views, and judged on the other {subject.n_held}"

@@ -12,11 +12,12 @@ from tomorecon.arrays import Array
 from tomorecon.corrections.overview import sample_digest
 from tomorecon.errors import InputError
 from tomorecon.formats.scan import Scan
-from tomorecon.planning.records import identity
+from tomorecon.planning.identity import scan_identity
+from tomorecon.planning.opening import ready_scan
 from tomorecon.settings import options as groups
 from tomorecon.settings.values import json_safe, number_or_other
 from tomorecon.studies.subjects import held_out
-from tomorecon.workflows.given import open_given
+from tomorecon.workflows.inputs import implied_options, read_input
 
 _OPENING = {"input", *groups.ReadOptions.declared(), *groups.AngleOptions.declared()}
 
@@ -43,16 +44,16 @@ def preparations(cases: Sequence[Mapping[str, Any]], folder: Path) -> list[Prepa
             located = {name: _locate(name, value, folder) for name, value in opening.items()}
             if (source := located.pop("input", None)) is None:
                 raise InputError('[scan] needs the scan to study, as in input = "scan.h5".')
-            scan, implied = open_given(source, None, located)
-            data = identity(
-                scan, groups.ScanSettings.pick(implied), groups.SolverSettings.pick({}), sample_digest(scan)
-            )
+            implied = implied_options(source, None) | {key: item for key, item in located.items() if item is not None}
+            reading = groups.ScanSettings.pick(implied)
+            scan = read_input(source, None, reading)
+            data = scan_identity(scan, reading, sample_digest(scan))
             opened[way] = scan, implied, held_out(scan.shape[1], selections), data
         scan, implied, held, data = opened[way]
         settings = groups.ScanSettings.pick(implied | own)
         options = {name: json_safe(value) for name, value in settings.changed().items() if name not in _OPENING}
         same = json.dumps([data, options], sort_keys=True).encode() + held.tobytes()
-        found.append(Preparation(scan, settings, held, hashlib.sha256(same).hexdigest()))
+        found.append(Preparation(ready_scan(scan, settings), settings, held, hashlib.sha256(same).hexdigest()))
     return found
 
 

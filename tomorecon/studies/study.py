@@ -11,11 +11,12 @@ import numpy as np
 from tomorecon.errors import InputError
 from tomorecon.errors.warning import warn
 from tomorecon.formats.record import check_format_version
+from tomorecon.formats.scan import geometry_of
 from tomorecon.formats.writers.tables import write_csv
-from tomorecon.planning.layout import scan_detector
-from tomorecon.planning.methods import METHODS
+from tomorecon.methods.request import make_request
+from tomorecon.methods.solver import make_solver
+from tomorecon.methods.table import METHODS
 from tomorecon.planning.records import stamp
-from tomorecon.planning.solver import Solver
 from tomorecon.running.cluster import Cluster, connect
 from tomorecon.running.files import Journal, PathLike, check_output, exclusive, staged, writing
 from tomorecon.running.progress import Progress, showing
@@ -205,14 +206,14 @@ class _Job:
     def __call__(self, run: StudyRun) -> Row:
         subject, given = self._subject(run), run.solver.changed()
         options = run.solver.pick({"momentum": True} | given) if self._sirt and "method" not in given else run.solver
-        task = subject.task(options, self._threads)
+        task = subject.task(make_request(options), self._threads)
         trial = run_trial(task)
         result, entry = trial.result, dict[str, Any](key=run.key)
         if isinstance(subject, Measured):
             error = None if trial.diverged else task.error_of(result.x)
             metrics = {"error": error, "views_used": subject.n_used, "views_held_out": subject.n_held}
             notes = [subject.source, *subject.facts, *(f"Assumed {guess}" for guess in task.guesses)]
-            entry |= {"yardstick": subject.yardstick, "notes": notes, "doubts": list(map(str, subject.findings))}
+            entry |= {"yardstick": subject.held_out_digest, "notes": notes, "doubts": list(map(str, subject.findings))}
         elif trial.diverged:
             metrics = dict.fromkeys(("error", "psnr", "ssim"))
         else:
@@ -246,8 +247,8 @@ def _check_runs(runs: list[StudyRun]) -> None:
     """Find a bad setting now, and not hours into the sweep."""
     first = runs[0].problem
     if isinstance(first, Preparation):
-        geometry = scan_detector(first.scan, first.settings.geometry)
+        geometry = geometry_of(first.scan)
     else:
         geometry = Simulation(first).geometry
     for run in {run.label: run for run in runs}.values():
-        Solver(run.solver, geometry)
+        make_solver(make_request(run.solver), geometry)

@@ -3,29 +3,37 @@
 import hashlib
 import math
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from tomorecon.arrays import Array
 from tomorecon.errors import InputError
-from tomorecon.formats.scan import Guess, Scan
-from tomorecon.geometry.base import Geometry
+from tomorecon.formats.scan import Scan
 from tomorecon.geometry.grids import plane_of, plane_rows
 from tomorecon.machine.threads import thread_count
-from tomorecon.planning.choices.base import Sample, settled
-from tomorecon.planning.choices.objects import FROM_THE_DATA
-from tomorecon.planning.plan import Plan, Rays, make_plan
-from tomorecon.planning.plan_solver import PlanSolver
+from tomorecon.methods.choices.order import FOR_A_SIMULATION, make_choices
+from tomorecon.methods.method import Ending
+from tomorecon.methods.request import Request
+from tomorecon.methods.sample import Sample
+from tomorecon.methods.solve import solve
+from tomorecon.methods.solver import Solver, make_solver, remarks_on
+from tomorecon.methods.transform import RayTransform
+from tomorecon.planning.plan import choose_for_scan, with_mask_placed
 from tomorecon.planning.reading import read_slab
-from tomorecon.planning.solver import Solver
+from tomorecon.planning.scan_plan import ScanPlan
+from tomorecon.planning.surveying import plan_scan
 from tomorecon.projection.projector import Projector
 from tomorecon.projection.slabs import Slab
-from tomorecon.settings.findings import Finding
-from tomorecon.settings.options import ScanSettings, SolverSettings
+from tomorecon.reporting.findings import Finding
+from tomorecon.reporting.guesses import Guess
+from tomorecon.reporting.wording import all_worded
+from tomorecon.settings.options import ScanSettings
 from tomorecon.simulation.problems import Problem
+from tomorecon.solvers.engine.driver import Callback
+from tomorecon.solvers.result import Result
 from tomorecon.studies.metrics import relative_error
 
 _HOLD_OUT_EVERY = 5
@@ -35,42 +43,67 @@ class Task(NamedTuple):
     """A method with its data, and how to judge what it returns."""
 
     solver: Solver
+    transform: RayTransform
     sinogram: Array
     bad: Array | None
+    slices: range  # of the volume, that the method solves for
     error_of: Callable[[Array], float]
     crop: Callable[[Array], Array]  # from what is solved for to the image or volume that a user would get
-    guesses: list[Guess]
+
+    @property
+    def guesses(self) -> tuple[Guess, ...]:
+        """What was chosen for the method. The count of iterations is left to the tables, which have a column for it."""
+        chosen = [decision for decision in self.solver.decisions if decision.name != "stop"]
+        return all_worded([*chosen, *remarks_on(self.solver, self.transform.geometry)])
+
+    def run(self, callback: Callback | None = None) -> Result:
+        """Solve the problem."""
+        return solve(self.solver, self.transform, self.sinogram, self.bad, slices=self.slices, callback=callback)
+
+    def warm_up(self) -> None:
+        """Take one iteration of one of our methods, so that compiling and setting up are not timed."""
+        method = self.solver.method
+        if method.is_direct:
+            self.run()
+        elif method.ending is not Ending.OWN:
+            self._replace(solver=replace(self.solver.with_options(iterations=1), iteration_count=None)).run()
 
 
 class Simulated:
     """Simulated data. An image is judged by the truth."""
 
     def __init__(self, problem: Problem) -> None:
-        self.geometry, self.truth, self._sinogram = problem.geometry, problem.image, problem.sinogram
+        self.geometry = problem.geometry
+        self.truth = problem.image
         self.findings: list[Finding] = []
+        self._sinogram = problem.sinogram
 
-    def task(self, options: SolverSettings, threads: int | None = None) -> Task:
-        geometry, data, beam = self.geometry, self._sinogram, self.geometry
-        plane = data[None] if data.ndim == 2 else data[[(plane_rows(beam) or [len(data) // 2])[0]]]
-        sample = Sample(plane, np.zeros(plane.shape, bool), math.prod(geometry.shape) * geometry.n_angles)
-        chosen = settled(partial(Solver, options, plane_of(beam), threads, None, whole=geometry), sample, FROM_THE_DATA)
-        solver = Solver(options, geometry, threads, shared=chosen.shared)
-        guesses = [*chosen.guesses, *solver.notes()]
-        return Task(solver, data, None, lambda x: relative_error(x, self.truth), np.asarray, guesses)
+    def task(self, request: Request, threads: int | None = None) -> Task:
+        geometry = self.geometry
+        slices = range(math.prod(geometry.shape[:-2]))
+        solver = make_solver(request, geometry)
+        if solver.support:
+            solver = replace(solver, support=solver.support.placed(geometry.shape[-2:], (0, 0), len(slices), slices))
+        solver = make_choices(solver, self._sample(threads), FOR_A_SIMULATION)
+        error_of = partial(relative_error, truth=self.truth)
+        return Task(solver, RayTransform(geometry, threads), self._sinogram, None, slices, error_of, np.asarray)
 
-
-@dataclass(frozen=True, eq=False)
-class _ThinnedPlan(Plan):
-    """A plan that shows a method only the `used` views, so that its choices owe nothing to the others."""
-
-    used: Array = field(kw_only=True)
-
-    @cached_property
-    def geometry(self) -> Geometry:
-        return super().geometry.select_views(self.used)
-
-    def prepare_sample(self) -> Rays:
-        return self.sample_of(self.used_views[self.used][self.typical_views])
+    def _sample(self, threads: int | None) -> Sample:
+        """Return the sinogram, or of coupled slices the row that is nearest to the source's plane."""
+        geometry = self.geometry
+        rows = self._sinogram.reshape(-1, *geometry.sinogram_shape[-2:])
+        row = (plane_rows(geometry) or [len(rows) // 2])[0]
+        depth = math.prod(geometry.shape[:-2])
+        return Sample(
+            values=rows[[row]],
+            bad=np.zeros((1, *rows.shape[1:]), bool),
+            transform=RayTransform(plane_of(geometry), threads),
+            whole=geometry,
+            n_slices=depth,
+            wanted_slices=depth,
+            wanted_pixels=math.prod(geometry.shape[-2:]),
+            widest_shadow=lambda: rows.max(axis=0),
+        )
 
 
 class _Data(NamedTuple):
@@ -94,26 +127,29 @@ class Measured:
         self, scan: Scan, settings: ScanSettings, held: Array, halos: Iterable[int], threads: int | None = None
     ) -> None:
         every_view = replace(settings, preparing=replace(settings.preparing, views=slice(None)))
-        plan = make_plan(scan, every_view, threads)
+        plan = plan_scan(scan, every_view, threads)
         self._held = held[plan.kept_views]
         self._used = _mask(len(held), settings.preparing.views)[plan.kept_views] & ~self._held
         _check_split(self._used, self._held)
-        self._plan = _ThinnedPlan(**{name: vars(plan)[name] for name in plan.__match_args__}, used=self._used)
+        self._plan = plan
         middle = plan.slices[len(plan.slices) // 2]
         self._data = {halo: _read(plan, middle, halo, thread_count(threads)) for halo in {0, *halos}}
         data = self._data[0]
         self.geometry = data.slab.geometry.select_views(self._used)
         self.n_used, self.n_held = int(self._used.sum()), int(self._held.sum())
-        self.yardstick = hashlib.sha256(self._judge(data)[1].tobytes()).hexdigest()  # alike if errors compare
+        self.held_out_digest = hashlib.sha256(self._judge(data)[1].tobytes()).hexdigest()  # alike if errors compare
         self.source = f"Scan: {scan.path.name}, slice {middle}"
-        self.facts, self.findings = [f"Assumed {guess}" for guess in plan.guesses], list(plan.findings)
+        self.facts = [f"Assumed {guess}" for guess in all_worded(plan.decisions)]
+        self.findings = list(plan.findings)
 
-    def task(self, options: SolverSettings, threads: int | None = None) -> Task:
-        """Set a method up as `reconstruct` does."""
-        plan = PlanSolver(self._plan, options, threads).settle()
-        data = self._data[PlanSolver(plan, options, threads).method.halo]
+    def task(self, request: Request, threads: int | None = None) -> Task:
+        """Set a method up as `reconstruct` does. Its choices owe nothing to the held-out views."""
+        plan = self._plan
+        solver = with_mask_placed(make_solver(request, plan.geometry.select_views(self._used)), plan)
+        solver = choose_for_scan(plan, solver, threads, self._used)
+        data = self._data[solver.method.halo]
         slab = data.slab
-        solver = PlanSolver(plan, options, threads, slab.geometry.select_views(self._used))
+        transform = plan.transform(slab.geometry.select_views(self._used), threads)
         predictor = Projector(slab.geometry.select_views(self._held), threads=threads)
         good, measured = self._judge(data)
 
@@ -127,11 +163,10 @@ class Measured:
         values, bad = (each[:, self._used] for each in (data.values, data.bad))
         if len(slab.slices) == 1:  # a method then sees one sinogram, and no stack
             values, bad = values[0], bad[0]
-        chosen = [guess for guess in plan.guesses[len(self._plan.guesses) :] if guess.what != "stop"]  # a column
-        return Task(solver, values, bad, error_of, lambda x: plan.crop(own(x)), [*chosen, *solver.notes()])
+        return Task(solver, transform, values, bad, slab.slices, error_of, lambda x: plan.crop(own(x)))
 
     def _judge(self, data: _Data) -> tuple[Array, Array]:
-        """Return which of the held-out rays are sound, and their values."""
+        """Return which of the held-out rays are good, and their values."""
         good = ~data.bad[data.judging][:, self._held]
         return good, data.values[data.judging][:, self._held][good]
 
@@ -162,7 +197,7 @@ def _check_split(used: Array, held: Array) -> None:
         )
 
 
-def _read(plan: Plan, index: int, halo: int, threads: int) -> _Data:
+def _read(plan: ScanPlan, index: int, halo: int, threads: int) -> _Data:
     wanted = range(index, index + 1)
     slab, direct = plan.slab(wanted, True, halo), plan.slab(wanted, iterative=False)
     return _Data(slab, *read_slab(plan, slab, threads)[:2], np.isin(slab.rows, direct.rows))

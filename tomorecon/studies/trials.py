@@ -28,23 +28,23 @@ class Trial:
 
 def run_trial(task: Task) -> Trial:
     """Run a task, and measure each iterate."""
-    solver, sinogram, bad, error_of = task[:4]
+    geometry = task.transform.geometry
     errors: list[float] = []
-    stack = sinogram.shape[: -len(solver.geometry.sinogram_shape)]
-    best, measuring = (0, np.inf, np.zeros((*stack, *solver.geometry.shape))), 0.0
+    stack = task.sinogram.shape[: -len(geometry.sinogram_shape)]
+    best, measuring = (0, np.inf, np.zeros((*stack, *geometry.shape))), 0.0
 
     def watch(iteration: int, x: Array) -> None:
         nonlocal best, measuring
         began = time.perf_counter()
-        errors.append(error_of(x))
+        errors.append(task.error_of(x))
         if errors[-1] < best[1]:
             best = (iteration, errors[-1], x)
         measuring += time.perf_counter() - began
 
-    solver.solve(sinogram, bad, iterations=1)  # so that compiling is not timed
+    task.warm_up()
     began = time.perf_counter()
-    result = solver.solve(sinogram, bad, watch)
+    result = task.run(watch)
     seconds = time.perf_counter() - began - measuring
     if not errors and result.stop_reason != "diverged":  # it showed no iterates
-        best = (result.iterations, error_of(result.x), result.x)
+        best = (result.iterations, task.error_of(result.x), result.x)
     return Trial(result, seconds, np.array(errors), *best)

@@ -9,12 +9,14 @@ import numpy as np
 from tomorecon.errors import InputError
 from tomorecon.formats.scan import exposures
 from tomorecon.formats.writers.volumes import PIXEL
-from tomorecon.geometry.grids import plane_of
-from tomorecon.planning.plan import Plan, make_plan, open_scan
-from tomorecon.planning.plan_solver import PlanSolver
+from tomorecon.machine.threads import thread_count
+from tomorecon.methods.request import make_request
+from tomorecon.planning.budget import slab_bytes, slab_sizes
+from tomorecon.planning.opening import files_named, open_scan
+from tomorecon.planning.plan import Plan, choose_for_scan, first_solver, sample_of
 from tomorecon.planning.records import describe_plan, stamp
-from tomorecon.planning.solver import Solver
-from tomorecon.running.budget import slab_bytes, slab_sizes
+from tomorecon.planning.scan_plan import ScanPlan
+from tomorecon.planning.surveying import plan_scan
 from tomorecon.running.files import check_output, staged
 from tomorecon.settings.options import ScanSettings, SolverSettings
 
@@ -24,31 +26,27 @@ def info(
 ) -> dict[str, Any]:
     """Return the record of the plan for `source`, and draw trial centres to `center_sheet` if it is given."""
     scan = open_scan(source, settings)
-    plan = make_plan(scan, settings)
-    solver = PlanSolver(plan, SolverSettings.pick({}))
-    solver = PlanSolver(plan := solver.settle(), solver.options)
-    sizes = slab_sizes(plan, solver)
-    described = describe_plan(plan, solver, SolverSettings.pick({}))
+    scan_plan = plan_scan(scan, settings)
+    solver = choose_for_scan(scan_plan, first_solver(scan_plan, make_request(SolverSettings.pick({}))), None)
+    sizes = slab_sizes(scan_plan, solver)
+    described = describe_plan(Plan(scan_plan, solver, sizes[0]))
+    del described["method"]
     if center_sheet is not None:
         if center_sheet.suffix.lower() != ".png":
             raise InputError(f"The sheet of trial centres is a PNG file, so end the name {center_sheet} in .png.")
-        check_output(center_sheet, overwrite, scan.files)
+        check_output(center_sheet, overwrite, [*scan.files, *files_named(settings)])
         with staged(center_sheet.parent, center_sheet.name) as scratch:
-            _draw_trial_centers(plan, solver, described["center"], scratch / center_sheet.name)
+            _draw_trial_centers(scan_plan, solver.model, described["center"], scratch / center_sheet.name)
     _, flats, darks = exposures(scan)
-    del described["method"], described["settings"]
-    return (
-        stamp("info")
-        | described
-        | {
-            "dtype": str(scan.dtype),
-            "flats": 0 if flats is None else flats.shape[1],
-            "darks": 0 if darks is None else darks.shape[1],
-            "least_memory": _rounded_up(slab_bytes(plan, solver, sizes[-1])),
-            "full_speed_memory": _rounded_up(slab_bytes(plan, solver, sizes[0])),
-            "output_bytes": math.prod(plan.shape) * PIXEL.itemsize,
-        }
-    )
+    facts = {
+        "dtype": str(scan.dtype),
+        "flats": 0 if flats is None else flats.shape[1],
+        "darks": 0 if darks is None else darks.shape[1],
+        "least_memory": _rounded_up(slab_bytes(scan_plan, solver, sizes[-1], thread_count())),
+        "full_speed_memory": _rounded_up(slab_bytes(scan_plan, solver, sizes[0], thread_count())),
+        "output_bytes": math.prod(scan_plan.shape) * PIXEL.itemsize,
+    }
+    return stamp("info") | described | facts
 
 
 def _rounded_up(n_bytes: int) -> int:
@@ -57,13 +55,14 @@ def _rounded_up(n_bytes: int) -> int:
     return math.floor(math.ceil(n_bytes / step) * step)
 
 
-def _draw_trial_centers(plan: Plan, solver: Solver, center: float, path: Path) -> None:
+def _draw_trial_centers(plan: ScanPlan, model: str, center: float, path: Path) -> None:
     from tomorecon.formats.writers.figures import image_grid
 
-    sinogram, plane = plan.prepare_sample().values[0], plane_of(plan.geometry).select_views(plan.typical_views)
+    sample = sample_of(plan, None)
+    plane = sample.geometry
     images = {}
-    for offset in max(1, round(plan.detector.n_rays / 400)) * np.array([-8, -4, -2, -1, 0, 1, 2, 4, 8]):
+    for offset in max(1, round(plan.scan.shape[2] / 400)) * np.array([-8, -4, -2, -1, 0, 1, 2, 4, 8]):
         trial = plane.replace(center=plane.center + offset / plan.settings.preparing.bin)
-        images[f"--center {center + offset:.1f}"] = plan.crop(solver.direct(trial).fbp(sinogram))
+        images[f"--center {center + offset:.1f}"] = plan.crop(sample.transform.of(trial).fbp(sample.values[0], model))
     title = f"A slice of {plan.scan.path.name}: the right centre of rotation gives the sharpest edges"
     image_grid(list(images.items()), columns=3, inches=4.5, title=title).savefig(path, format="png")

@@ -1,18 +1,14 @@
 """The first half of `reconstruct`, for scripts that call the solvers themselves."""
 
-import math
 from typing import Any, Unpack
 
-from tomorecon.errors import InputError
-from tomorecon.errors.warning import warn
-from tomorecon.machine.memory import require_memory
-from tomorecon.machine.threads import thread_count
-from tomorecon.planning.plan import make_plan, open_scan
-from tomorecon.planning.reading import read_slab
+from tomorecon.errors.warning import warn_caller
+from tomorecon.planning.opening import open_scan
+from tomorecon.planning.surveying import plan_scan
 from tomorecon.settings.keywords import PrepareKeywords
 from tomorecon.settings.options import ScanSettings
 from tomorecon.settings.signatures import takes
-from tomorecon.workflows.given import Prepared
+from tomorecon.workflows.prepared import Prepared, hold_in_memory
 
 
 @takes(ScanSettings)
@@ -42,21 +38,7 @@ def prepare(input: Any, **options: Unpack[PrepareKeywords]) -> Prepared:
     (32, 32)
     """
     settings = ScanSettings.parse(options)
-    plan = make_plan(open_scan(input, settings), settings)
+    plan = plan_scan(open_scan(input, settings), settings)
     for finding in plan.findings:
-        warn(finding, stacklevel=2)
-    slab = plan.slab(plan.slices, iterative=False)
-    if len(slab.slices) > len(plan.slices):
-        raise InputError("The slices of a cone beam are solved together, so give slices as A:B, with no step.")
-    if len(plan.slices) == plan.slicing.n_slices:  # then all rows are kept, and the geometry is a plain one
-        slab = slab._replace(
-            rows=range(plan.slicing.n_rows), views=range(plan.geometry.n_angles), geometry=plan.geometry
-        )
-    size = 6 * len(slab.rows) * math.prod(slab.geometry.sinogram_shape[-2:])
-    require_memory(size, "The prepared scan", "Use bin or slices, or else reconstruct, which works in slabs.")
-    sinograms, bad, _ = read_slab(plan, slab, thread_count())
-    again: dict[str, Any] = {"margin": plan.grid.margin, "no_repair": True, "air_offset": 0}
-    again |= {"slices": settings.preparing.slices} if plan.grid.depth else {}
-    again |= {name: value for name, value in settings.preparing.changed().items() if name in ("roi", "thickness")}
-    facts = plan.unit, again, plan.geometry, plan.slice_spacing
-    return Prepared(slab.geometry, sinograms, ~bad, plan.guesses, *facts)
+        warn_caller(finding)
+    return hold_in_memory(plan)

@@ -9,11 +9,16 @@ from tomorecon.calibration.axis import Axis
 from tomorecon.corrections.steps import as_slice
 from tomorecon.corrections.survey import Survey
 from tomorecon.errors.warning import muted
-from tomorecon.formats.scan import Frames, cropped_corner, exposures, with_exposures
+from tomorecon.formats.frame_stacks import Frames
+from tomorecon.formats.scan import cropped_corner, exposures, with_exposures
 from tomorecon.machine.memory import available_memory
-from tomorecon.planning.plan import Plan, begin_survey, make_plan, open_scan
+from tomorecon.methods.own import split_own_options
+from tomorecon.methods.request import make_request
+from tomorecon.planning.opening import open_scan
+from tomorecon.planning.scan_plan import ScanPlan
+from tomorecon.planning.surveying import begin_survey, finish_survey
 from tomorecon.running.progress import Progress
-from tomorecon.running.run import Run
+from tomorecon.running.run import Run, in_memory
 from tomorecon.settings.options import PhysicsOptions, ReconstructSettings, ScanSettings
 from tomorecon.solvers.result import Result
 
@@ -42,13 +47,13 @@ class Previewer:
     def __init__(self, path: str) -> None:
         self.path = path
         self._survey: Survey | None = None
-        self._plan: Plan | None = None
+        self._plan: ScanPlan | None = None
         self._frames: list[_Remembered | None] = []
 
     def exact(self, options: Mapping[str, Any], index: int | None, progress: Progress) -> Iterator[Preview]:
         """Yield what ``reconstruct(path, slices=index, **options)`` gives, in float32. A scan's first has a draft."""
         options = {**options, "slices": None, "dtype": None, "window": None}
-        settings = ReconstructSettings.parse(options)
+        settings = ReconstructSettings.parse(split_own_options(options, ReconstructSettings.declared())[0])
         wanted, threads = settings.scan, settings.running.threads
         first = self._plan is None
         if self._survey is None or _early(self._survey.settings) != _early(wanted):
@@ -58,7 +63,7 @@ class Previewer:
             self._frames = [_Remembered(frames) if frames else None for frames in exposures(survey.scan)]
         if self._plan is None or self._plan.settings != wanted:
             progress.update("Checking the settings against the data", 0, 1)
-            self._plan = make_plan(self._survey.scan, wanted, threads, self._survey)
+            self._plan = finish_survey(self._survey.branch(wanted))
         if first and settings.solver.chosen.method != "fbp":
             yield from self.draft(options, index, progress)
         yield replace(self._slice(self._plan, options, index, progress), exact=True)
@@ -80,15 +85,18 @@ class Previewer:
         direct = {name: options.get(name) for name in ("filter", "threads", "memory")} | {"method": "fbp"}
         yield self._slice(replace(plan, corrections=tuple(steps)), plan.settings.changed() | direct, index, progress)
 
-    def _slice(self, plan: Plan, options: Mapping[str, Any], index: int | None, progress: Progress) -> Preview:
+    def _slice(self, plan: ScanPlan, options: Mapping[str, Any], index: int | None, progress: Progress) -> Preview:
         count, frames = plan.slicing.n_slices, self._frames
         index = count // 2 if index is None else min(index, count - 1)
-        settings = ReconstructSettings.pick({**options, "slices": index})
+        ours, own_options = split_own_options(options, ReconstructSettings.declared())
+        settings = ReconstructSettings.pick(ours | {"slices": index})
+        request = make_request(settings.solver, own_options)
         rows = plan.rows_read(plan.slicing.measured(plan.slab(range(index, index + 1), iterative=False).rows))
         if all(each.remember(rows) for each in frames if each):
             plan = replace(plan, scan=with_exposures(plan.scan, *frames))
+        plan = replace(plan, settings=settings.scan)
         with muted(""):
-            result = Run(plan.scan, settings, None, progress).in_memory(replace(plan, settings=settings.scan))
+            result = in_memory(Run(plan.scan, settings, request, progress, scan_plan=plan))
         return Preview(result, index, count)
 
 

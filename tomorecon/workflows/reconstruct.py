@@ -1,22 +1,32 @@
 """From a scan to an image or a volume, slab by slab."""
 
+from collections.abc import Sequence
+from pathlib import Path
 from typing import Any, Unpack
 
 from tomorecon.errors import InputError
 from tomorecon.formats.readers.npy import sidecar
+from tomorecon.formats.writers.preview import SHIFTS_TAG, preview_path
 from tomorecon.geometry.base import Geometry
-from tomorecon.planning.methods import METHODS
+from tomorecon.methods.own import split_own_options
+from tomorecon.methods.request import make_request
+from tomorecon.methods.table import METHODS
+from tomorecon.planning.opening import files_named
 from tomorecon.projection.projector import Projector
 from tomorecon.running.cluster import connect
 from tomorecon.running.files import PathLike, check_output
+from tomorecon.running.on_disk import on_disk
+from tomorecon.running.output import Output
 from tomorecon.running.progress import showing
-from tomorecon.running.run import Run
+from tomorecon.running.run import Run, in_memory
 from tomorecon.running.stage import Stage
 from tomorecon.settings.keywords import ReconstructKeywords
 from tomorecon.settings.options import ReconstructSettings
 from tomorecon.settings.signatures import takes
 from tomorecon.solvers.result import Result
-from tomorecon.workflows.given import open_given
+from tomorecon.usercode.calling import name_of
+from tomorecon.workflows.inputs import implied_options, open_input
+from tomorecon.workflows.prepared import Prepared, remembered_plan
 
 
 @takes(ReconstructSettings)
@@ -55,6 +65,12 @@ def reconstruct(
     InputError
         For bad input, and if the iteration diverges.
 
+    Notes
+    -----
+    `method` may be a function ``(A, b, **options)``. It gets the `Projector` and the corrected line integrals of one
+    slice, or of one slab where the slices are coupled, and returns the image or a `Result`. It also gets the options
+    that its signature names, and those of ``constraint``, ``x0``, ``ray_weights`` and ``callback`` that it names.
+
     Examples
     --------
     >>> import tomorecon as tr
@@ -63,27 +79,41 @@ def reconstruct(
     >>> result.x.shape, result.iterations
     ((32, 32), 20)
     """
-    settings = ReconstructSettings.parse(options)
-    running, writing = settings.running, settings.writing
+    ours, own_options = split_own_options(options, ReconstructSettings.declared())
+    given = {name: value for name, value in ours.items() if value is not None}
+    settings = ReconstructSettings.parse(ours | implied_options(input, geometry) | given)
+    _check_output_options(settings, output)
+    stage = None if output is None else Stage(output)
+    request = make_request(settings.solver, own_options)
+    scan = open_input(input, geometry, settings.scan)
+    scan_plan = remembered_plan(input, settings.scan, request) if isinstance(input, Prepared) else None
+    if stage is not None:
+        _protect(stage.output, [*scan.files, *files_named(settings), *(scan_plan.scan.files if scan_plan else ())])
+        if not settings.running.resume:  # which may find nothing left to do
+            stage.output.check(settings.writing.overwrite)
+    with showing(settings.writing.quiet) as progress, connect(settings.running.scheduler) as cluster:
+        run = Run(scan, settings, request, progress, cluster, scan_plan)
+        if stage is None:
+            return in_memory(run)
+        with stage.held(discard=settings.writing.overwrite and not settings.running.resume):
+            return on_disk(run, stage)
+
+
+def _check_output_options(settings: ReconstructSettings, output: PathLike | None) -> None:
     if settings.storing.window and settings.storing.dtype == "float32":
         raise InputError("--window is the range that integers stand for. Add --dtype uint16 or uint8, or leave it out.")
+    if callable(output):
+        raise InputError(f"The output is a function. Give method={name_of(output)}.")
     if isinstance(output, str) and output in METHODS:
         raise InputError(
             f"The output is {output!r}, which names a method. Give method={output!r}, or {output + '/'!r} for a folder."
         )
-    stage = None if output is None else Stage(output)
-    if stage is None and running.resume:
+    if output is None and settings.running.resume:
         raise InputError("resume needs the output of the run that is to be continued.")
-    scan, implied = open_given(input, geometry, options)
-    settings = ReconstructSettings.pick(implied)
-    if stage is not None:
-        stage.output.check_place(scan.files)
-        if not running.resume:  # which may find nothing left to do
-            stage.output.check(writing.overwrite)
-        check_output(sidecar(stage.output.path), True, scan.files)
-    with showing(writing.quiet) as progress, connect(running.scheduler) as cluster:
-        run = Run(scan, settings, cluster, progress)
-        if stage is None:
-            return run.in_memory()
-        with stage.held(discard=writing.overwrite and not running.resume):
-            return run.on_disk(stage, running.resume, writing.overwrite)
+
+
+def _protect(output: Output, inputs: Sequence[Path]) -> None:
+    """Refuse an output that would replace one of the `inputs`, itself or by a file that goes beside it."""
+    output.check_place(inputs)
+    for beside in (sidecar(output.path), preview_path(output.path), preview_path(output.path, SHIFTS_TAG)):
+        check_output(beside, True, inputs)

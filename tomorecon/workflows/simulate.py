@@ -16,7 +16,8 @@ from tomorecon.formats.readers.pictures import is_text_file, read_picture
 from tomorecon.formats.writers.matrices import MATRIX_FORMATS
 from tomorecon.formats.writers.simulated import write_scan
 from tomorecon.geometry.base import Geometry, check_geometry
-from tomorecon.planning.layout import planned_geometry
+from tomorecon.planning.acquisition import planned_geometry
+from tomorecon.planning.opening import files_named
 from tomorecon.planning.records import describe_geometry
 from tomorecon.projection.matrix import system_matrix
 from tomorecon.projection.slabs import slicing_of
@@ -71,7 +72,7 @@ def simulate(
         return simulation.problem()
     path = Path(output)
     simulation = Simulation(asked.problem, geometry, stored.raw, stored.slices)
-    check_output(path, writing.overwrite, simulation.files)
+    check_output(path, writing.overwrite, [*simulation.files, *files_named(asked.problem)])
     problem, geometry = simulation.problem(), simulation.geometry
     settings = {name: json_safe(value) for name, value in asked.problem.content.values().items()} | {
         "note": problem.note
@@ -205,7 +206,7 @@ def write_matrix(output: PathLike, model: str, settings: groups.MatrixSettings) 
     path = Path(output)
     write = choose("matrix format", path.suffix.lower(), MATRIX_FORMATS)
     writing = settings.writing
-    check_output(path, writing.overwrite)
+    check_output(path, writing.overwrite, files_named(settings))
     geometry = planned_geometry(settings.layout)
     with showing(writing.quiet), staged(path.parent, path.name) as scratch:
         matrix = system_matrix(geometry, model)

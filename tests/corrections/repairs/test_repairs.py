@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 
 import tomorecon as tr
 from tomorecon.cli import main
-from tomorecon.running import budget
+from tomorecon.planning import budget
 
 DARK = 100
 

@@ -10,7 +10,7 @@ import tifffile
 from tomorecon.errors import InputError
 from tomorecon.formats.inference.numbering import angles_in_names, missing_views
 from tomorecon.formats.load import load
-from tomorecon.formats.scan import Suspect
+from tomorecon.reporting.guesses import Suspect
 
 GOLDEN = np.round(np.arange(40) * 111.246 % 180, 3)
 EVEN = np.arange(240) * 1.5

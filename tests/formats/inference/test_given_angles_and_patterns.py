@@ -8,7 +8,7 @@ import tifffile
 
 from tomorecon.errors import InputError
 from tomorecon.formats.load import load
-from tomorecon.formats.scan import Suspect
+from tomorecon.reporting.guesses import Suspect
 
 DEGREES = np.arange(20) * 18.0
 

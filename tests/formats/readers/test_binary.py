@@ -14,7 +14,7 @@ from astropy.io import fits
 import tomorecon as tr
 from tomorecon.errors import InputError
 from tomorecon.formats.load import load
-from tomorecon.formats.scan import Suspect
+from tomorecon.reporting.guesses import Suspect
 
 FRAMES = np.random.default_rng(0).integers(1, 60000, (6, 9, 7), dtype=np.uint16)
 STACK = FRAMES.transpose(1, 0, 2)

@@ -8,7 +8,8 @@ import tifffile
 from tomorecon.errors import InputError
 from tomorecon.formats.load import load
 from tomorecon.formats.writers.simulated import write_scan
-from tomorecon.geometry import FanBeam, ParallelBeam
+from tomorecon.geometry.fan import FanBeam
+from tomorecon.geometry.parallel import ParallelBeam
 
 FAN = FanBeam(
     angles_deg=[0, 10, 95.5, 200],

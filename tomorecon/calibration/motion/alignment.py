@@ -16,25 +16,13 @@ from tomorecon.calibration.motion.matching import Matcher
 from tomorecon.calibration.motion.views import Views, gather
 from tomorecon.corrections.steps import Block
 from tomorecon.geometry.base import Geometry
-from tomorecon.settings.findings import Finding
-
-TOO_LITTLE = Finding("alignment-impossible", "The views are too few, or show too little detail, to be aligned.")
-UNSETTLED = Finding(
-    "alignment-unsettled",
-    "The alignment did not settle. Check the angles, and whether the sample changed during the scan.",
-)
-OPEN_CENTER = Finding(
-    "alignment-truncated",
-    "The object is wider than the view, so less than a full turn cannot settle the centre or a slow drift across the "
-    "axis: if details look like arcs, try other values of --center.",
-)
-DRIFT_REMAINS = Finding(
-    "alignment-drift",
-    "The views drift across the axis, and as the object is wider than the view, a part of that may remain.",
-)
-UNSURE_HEIGHTS = Finding(
-    "alignment-heights",
-    "The shifts along the axis are uncertain by about {error:.1f} pixels, for lack of detail along it.",
+from tomorecon.reporting.findings import Finding
+from tomorecon.reporting.geometry_faults import (
+    ALIGNMENT_IMPOSSIBLE,
+    CENTER_OPEN_AFTER_ALIGNMENT,
+    DRIFT_REMAINS,
+    SHIFTS_UNSETTLED,
+    UNSURE_HEIGHTS,
 )
 
 FEWEST_VIEWS, FEWEST_RAYS = 8, 16
@@ -82,7 +70,7 @@ def find_shifts(
     """
     n_views, shifts = detector.n_angles, np.zeros((detector.n_angles, 2))
     if n_views < FEWEST_VIEWS or detector.n_rays < FEWEST_RAYS:
-        return Alignment(detector.center, shifts, TOO_LITTLE)
+        return Alignment(detector.center, shifts, ALIGNMENT_IMPOSSIBLE)
     n_rays = min(detector.n_rays, _FINEST, max(_LARGEST_SINOGRAM // n_views, 2 * _COARSEST))
     shape = [min(n_rows, max(_KEPT_VALUES // (n_views * n_rays), 16)), n_rays]
     views = gather(read, detector, np.zeros(n_views, int), n_rows, shape)
@@ -131,11 +119,11 @@ def find_shifts(
     offset, shifts = _split(shifts, detector)
     finding, much_wider = None, cut & (sides > _MUCH_WIDER)
     if not shown.any():
-        finding = TOO_LITTLE
+        finding = ALIGNMENT_IMPOSSIBLE
     elif moved > _UNSETTLED:
-        finding = UNSETTLED
+        finding = SHIFTS_UNSETTLED
     elif much_wider.any() and np.ptp(detector.angles_deg) < _MOSTLY_TWICE:
-        finding = OPEN_CENTER
+        finding = CENTER_OPEN_AFTER_ALIGNMENT
     elif much_wider.all() and _slow_size(shifts[:, 0], detector) > 2 * _NEEDED:
         finding = DRIFT_REMAINS
     elif high > 1 and error > _NEEDED:

@@ -14,7 +14,7 @@ from tomorecon.corrections.overview import tile_means
 from tomorecon.corrections.steps import angle_order
 from tomorecon.corrections.survey import Survey
 from tomorecon.filters.profiles import is_grainy, robust_std
-from tomorecon.formats.scan import stated_mounting
+from tomorecon.formats.scan import stated_pose
 from tomorecon.geometry.grids import plane_rows
 from tomorecon.geometry.rays import fan_angles
 
@@ -41,7 +41,7 @@ def find_jitter(survey: Survey) -> float:
     drift = float(np.percentile([_centroid_drift(row, angles, fan) for row in rows], 75)) if whole else 0.0
     found = [_judge(rows.mean(axis=0), width, stencils, drift)]
     # In a cone a row's sum changes with the angle, and the tiles still show the shifts that a file states.
-    telling = plane_rows(survey.geometry) is None and stated_mounting(survey.scan).shifts is None
+    telling = plane_rows(survey.geometry) is None and stated_pose(survey.scan).shifts is None
     # The tiles are not turned upright, so about an axis that lies askew their rows' sums change too.
     telling &= all(abs(math.sin(math.radians(getattr(step, "tilt_deg", 0)))) <= _SLIGHT_TILT for step in survey.steps)
     if telling and len(survey.raw.rows) >= _FEWEST_ROWS and len(tiles := survey.tiles().values) == len(survey.raw.rows):

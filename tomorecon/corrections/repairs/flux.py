@@ -17,18 +17,9 @@ from tomorecon.filters.binning import binned
 from tomorecon.filters.profiles import blur, robust_std, running_median
 from tomorecon.formats.scan import exposures
 from tomorecon.geometry.rays import period_of
-from tomorecon.settings.findings import Finding
+from tomorecon.reporting.data_faults import FADE, WANDERS
+from tomorecon.reporting.decisions import Source
 
-FADE = Finding(
-    "flux-drift",
-    "The flux changes {amount} during the scan, but no air is in view to show its course, so it is not "
-    "corrected. Divide each view by the beam monitor's reading, or take flats before and after.",
-)
-WANDERS = Finding(
-    "uneven-light",
-    "Around view {view}, one side of the detector is {excess:.0%} brighter than air, although the flux is allowed "
-    "for. So the beam has moved or changed its shape, which shades the image. Take flats during the scan.",
-)
 _SHADES = 0.025  # of the object's height in the views. A slope of the light by less does not show in the image
 _BLOCKS = 24  # of neighbouring views
 _DIMMEST = 1.2  # a line integral. Air under 30% of the flats is more likely a container than another exposure
@@ -53,19 +44,18 @@ class Flux(Correction):
         if check_flats(survey, tiles) or not survey.repairing:
             return cls()
         air = find_air(tiles.values, tiles.bad)
-        offsets, how = _from_air(survey, air, tiles.values.mean(axis=(0, 2), dtype=float)), "the air beside the object"
+        offsets, how = _from_air(survey, air, tiles.values.mean(axis=(0, 2), dtype=float)), "air"
         if offsets is None:
-            offsets, how = _from_neighbours(survey, tiles, air.height), "the steps between views"
+            offsets, how = _from_neighbours(survey, tiles, air.height), "steps"
         _check_shape(survey, replace(tiles, values=tiles.values - offsets[:, None]), air.height)
         used = offsets[survey.selected(tiles.views)]
         if not used.size or not _matters(used, air.height):
             return cls()
         low, high = used.min(), used.max()
         if scan.input_kind == "line-integrals":
-            survey.repaired("level", f"air wanders from {low:.3g} to {high:.3g}, by {how}, and is subtracted")
+            survey.decide("level", (low, high), Source.DATA, how)
         else:
-            span = " to ".join(dict.fromkeys(f"{np.exp(-end):.1%}" for end in (high, low)))
-            survey.repaired("flux", f"the views had {span} of the beam that was assumed, by {how}, and are rescaled")
+            survey.decide("flux", np.exp([-high, -low]), Source.DATA, how)
         every = np.interp(np.arange(scan.shape[1]), np.sort(tiles.views), offsets[np.argsort(tiles.views)])
         return cls([float(f"{offset:.6g}") for offset in every])
 

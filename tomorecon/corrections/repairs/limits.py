@@ -7,19 +7,11 @@ from tomorecon.corrections.noise import DIM, SIGNIFICANT, scatter
 from tomorecon.corrections.steps import as_slice
 from tomorecon.corrections.survey import Survey
 from tomorecon.filters.sentinels import find_sentinels
-from tomorecon.formats.scan import exposures, mean_frame
-from tomorecon.settings.findings import Finding
+from tomorecon.formats.frame_stacks import mean_frame
+from tomorecon.formats.scan import exposures
+from tomorecon.reporting.data_faults import LIT_DARKS, SATURATION
+from tomorecon.reporting.decisions import Source
 
-SATURATION = Finding(
-    "saturation",
-    "The detector is saturated: {share:.0%} of the sampled {frames} are clipped at {level:.10g}, so "
-    "thin parts and edges come out wrong. Expose for less time, or give another --flat.",
-)
-LIT_DARKS = Finding(
-    "darks-hold-light",
-    "The darks show the pattern of the flats, at about {share:.0%} of its strength. So light reached the detector "
-    "while they were taken, and thick parts come out far too dense. Give darks taken without the beam with --dark.",
-)
 _FAINT_LIGHT = 0.015  # of the beam. Less light in the darks hardly shows, and a camera may have as much of its own
 _NEARBY = 4  # pixels, beyond the blur of a scintillator
 _LIKELY = 3  # standard deviations
@@ -36,8 +28,7 @@ def choose_sentinels(survey: Survey) -> list[float]:
     if sentinels:
         marked = np.isin(frames, sentinels)
         survey.blind(marked.sum(axis=1) > (~marked).sum(axis=1))
-        names = " or ".join(f"{value:.10g}" for value in sentinels)
-        survey.repaired("sentinels", f"no weight for rays that read {names}, {marked.mean():.2%} of those sampled")
+        survey.decide("sentinels", sentinels, Source.DATA, share=marked.mean())
     return sentinels
 
 

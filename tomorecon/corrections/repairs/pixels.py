@@ -16,7 +16,7 @@ from tomorecon.filters.filling import fill_bad
 from tomorecon.filters.profiles import robust_std, running_median
 from tomorecon.formats.scan import cropped_corner
 from tomorecon.geometry.solid import is_coupled
-from tomorecon.settings.values import runs
+from tomorecon.reporting.decisions import Source
 
 _FEWEST_VIEWS = 5  # in fewer, a sound pixel may stay the same by chance
 _TALLEST_GAP = 64  # rows. The gaps between the modules of a detector are no taller
@@ -29,7 +29,7 @@ _ROWS_AT_ONCE = 128
 
 @dataclass(frozen=True)
 class DeadPixels(Correction):
-    """Gives pixels without signal no weight, and fills them with stand-ins from the nearest pixels that measure."""
+    """Gives pixels without signal no weight, and interpolates them from the nearest pixels that measure."""
 
     name = "dead pixels"
     by_pixel = True
@@ -57,16 +57,14 @@ class DeadPixels(Correction):
             known[top:bottom], unlit[top:bottom] = True, False
         stuck, unlit = stuck & ~known & ~unlit, unlit & (unlit & ~known).any()
         survey.blind(stuck | unlit | known)
-        for pixels, what in ((stuck, "are stuck or hot"), (unlit, "have no signal, being dead or outside the beam")):
+        for pixels, reason in ((stuck, "stuck"), (unlit, "unlit")):
             if pixels.any():
-                row, ray = np.argwhere(pixels)[0] + cropped_corner(survey.scan)
-                text = f"no weight for {pixels.sum():,} that {what}, the first in row {row} and column {ray}"
-                survey.repaired("pixels", text)
-        outer = "get no weight" if is_coupled(survey.geometry) else "their slices are left blank"
-        for spans, action in ((gaps, "are interpolated from the rows around them"), (ends, outer)):
+                row, column = np.argwhere(pixels)[0] + cropped_corner(survey.scan)
+                survey.decide("pixels", pixels.sum(), Source.DATA, reason, row=row, column=column)
+        at_the_ends = "no weight" if is_coupled(survey.geometry) else "blank"
+        for spans, treatment in ((gaps, "interpolated"), (ends, at_the_ends)):
             if spans:
-                names = runs(row for span in spans for row in range(*span))
-                survey.repaired("rows", f"{names} hold no measurement, and {action}")
+                survey.decide("rows", [row for span in spans for row in range(*span)], Source.DATA, treatment)
         if ends:
             survey.keep_within(range(np.argmin(lost), n_rows - np.argmin(lost[::-1])))
         return cls(_rectangles(stuck | unlit), gaps, ends)
@@ -108,7 +106,7 @@ class DeadPixels(Correction):
 
 @dataclass(frozen=True)
 class Shadow(Correction):
-    """Gives a shadow its last stand-ins, once copies of the nearest lit rays have served the other steps.
+    """Fills the unlit rays for FBP. This runs last, so that no estimate sees the filled values.
 
     Unlit rows that are slices of their own become blank. At the sides, each view falls off like a truncated object.
     """

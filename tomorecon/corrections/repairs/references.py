@@ -11,16 +11,11 @@ from tomorecon.corrections.steps import Block
 from tomorecon.corrections.survey import Survey
 from tomorecon.filters.profiles import running_median, some_views
 from tomorecon.formats.scan import exposures, flat_places
-from tomorecon.settings.findings import Finding
-from tomorecon.settings.values import runs
+from tomorecon.reporting.data_faults import SHADED_FLATS
+from tomorecon.reporting.decisions import Source
 
 FlatGroup: TypeAlias = dict[str, Any]  # "frames", and the "place": how many views were taken before them
 
-SHADED_FLATS = Finding(
-    "flats-hold-an-object",
-    "In part of the detector the views are {excess:.0%} brighter than the flats. So the flats hold a shadow that "
-    "the views lack, such as that of the sample, and the image is wrong. Give flats of the empty beam with --flat.",
-)
 _FLICKER = 0.06  # of the beam. Flats that differ by less are best averaged
 _STRAY_LIGHT = 0.01  # of the beam. A dark that is brighter than the others by more was not taken in the dark
 _HOT = 20  # times the usual beam. A tile that is brighter holds a hot pixel or a sentinel
@@ -82,8 +77,7 @@ def _flat_groups(survey: Survey, flats: Array, views: Array) -> list[FlatGroup] 
     drift = max((_drift(flats[one], flats[other], noise) for one, other in pairwise(groups.values())), default=0)
     if drift < _LEAST_DRIFT:
         return [{"place": 0, "frames": used}] if left_out else None
-    text = f"each view gets its own from the {len(groups)} sets taken around it, which differ by {drift:.1%}"
-    survey.repaired("flats", text)
+    survey.decide("flats", len(groups), Source.DATA, "drift", drift=drift)
     return [{"place": place, "frames": frames} for place, frames in groups.items()]
 
 
@@ -132,7 +126,7 @@ def _places_from_views(flats: Array, lit: Array, first: Array, last: Array) -> A
 def _report(survey: Survey, what: str, used: list[int], count: int) -> list[int] | None:
     """Return `used`, and say so in the summary, unless that is all frames."""
     if left_out := sorted(set(range(count)) - set(used)):
-        survey.repaired(what, f"{len(left_out)} of {count} disagree with the others and are left out: {runs(left_out)}")
+        survey.decide(what, left_out, Source.DATA, "left out", count=len(left_out), total=count)
     return used if left_out else None
 
 

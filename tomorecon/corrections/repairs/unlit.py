@@ -7,7 +7,8 @@ from tomorecon.corrections.noise import DIM, SIGNIFICANT
 from tomorecon.corrections.steps import Block
 from tomorecon.corrections.survey import Survey
 from tomorecon.filters.profiles import running_median
-from tomorecon.formats.scan import exposures, mean_frame
+from tomorecon.formats.frame_stacks import mean_frame
+from tomorecon.formats.scan import exposures
 
 _SCATTER = 0.1  # of the beam. That is the most that scatter brings into a collimator's shadow
 _DEEP = 0.05  # of the beam. A scan is rarely exposed so that its object lets less through along a whole row

@@ -12,14 +12,9 @@ from tomorecon.corrections.steps import Block, by_angle, with_views
 from tomorecon.corrections.survey import FEWEST_RAYS, FEWEST_VIEWS, Survey
 from tomorecon.errors import InputError
 from tomorecon.filters.profiles import is_grainy, running_median, windows
-from tomorecon.settings.findings import Finding
-from tomorecon.settings.values import runs
+from tomorecon.reporting.data_faults import VIEW_ORDER
+from tomorecon.reporting.decisions import Source
 
-ORDER = Finding(
-    "view-order",
-    "In {count} places a view does not follow from its neighbours, but would fit elsewhere in the scan. The views may "
-    "be out of order, as when files are sorted as text: 1, 10, 100, 2. Check that each view has its own angle.",
-)
 WIDEST_STEP = 6  # degrees. Views that are further apart say little about each other
 _BLANK = 0.9  # of a view's rays. A view with more bad ones holds no measurement
 _SEVERAL = 3  # misplaced views, which chance no longer explains
@@ -52,10 +47,9 @@ class SkippedViews(Correction):
             if np.setdiff1d(selected, [*bad, *np.flatnonzero(~kept)]).size:
                 kept[bad] = False
                 if len(bad := bad[survey.selected(bad)]):
-                    text = f"{len(bad)} out of line with their neighbours are left out: {runs(bad)}"
-                    survey.repaired("views", text)
+                    survey.decide("views", bad, Source.DATA, count=len(bad))
             if (count_misplaced := np.count_nonzero(survey.selected(misplaced))) >= _SEVERAL:
-                survey.warn(ORDER.given(count=count_misplaced))
+                survey.warn(VIEW_ORDER.given(count=count_misplaced))
         return cls(np.flatnonzero(~kept).tolist())
 
     @property

@@ -11,9 +11,9 @@ from tomorecon.errors.warning import warn
 from tomorecon.formats.contents import Angles, is_radians
 from tomorecon.formats.inference.names import listing, roles, words
 from tomorecon.formats.inference.spacing import counts_rows, even_step, fills_a_turn
-from tomorecon.formats.scan import Guess
 from tomorecon.formats.storage import InMemory
 from tomorecon.geometry.base import wrong_angle_unit
+from tomorecon.reporting.guesses import Guess
 from tomorecon.textfiles.cells import Sheet, read_sheet
 from tomorecon.textfiles.decoding import read_text
 from tomorecon.textfiles.numerals import parse_number

@@ -7,11 +7,11 @@ import numpy as np
 
 from tomorecon.arrays import Array
 from tomorecon.errors import InputError
+from tomorecon.formats.frame_stacks import Frames, mean_frame
 from tomorecon.formats.frames import BY_SLICE, Oriented
 from tomorecon.formats.inference.kind import guess_input_kind
 from tomorecon.formats.inference.sampling import sample_frames, sample_rows
 from tomorecon.formats.lazy_views import Converted
-from tomorecon.formats.scan import Frames, mean_frame
 from tomorecon.formats.storage import Index, InMemory, Stored
 
 _FRAMES = 64  # the most that are read for one test

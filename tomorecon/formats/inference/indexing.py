@@ -10,8 +10,8 @@ from tomorecon.errors import InputError
 from tomorecon.formats.contents import Angles, Contents, Reference
 from tomorecon.formats.inference.names import quoted
 from tomorecon.formats.lazy_views import Lens
-from tomorecon.formats.scan import Suspect
 from tomorecon.formats.storage import Index, Stored
+from tomorecon.reporting.guesses import Suspect
 
 Choice = tuple[int | None, ...]  # for each axis the one entry to take, or None to keep it
 

@@ -11,7 +11,7 @@ import numpy as np
 from tomorecon.arrays import Array
 from tomorecon.formats.inference.names import Slot, roles, slots
 from tomorecon.formats.inference.spacing import even_step, fills_a_turn, is_golden
-from tomorecon.formats.scan import Suspect
+from tomorecon.reporting.guesses import Suspect
 
 _UNIT = re.compile(r"[_ ]?(°|deg(?:rees?|s)?|rad(?:ians?)?)(?![a-z])(?![_ ]?[cfk](?![a-z]))", re.IGNORECASE)
 _FEWEST_VIEWS = 16  # a number that starts again sooner counts repeats of a view

@@ -5,9 +5,9 @@ import math
 from collections.abc import Collection
 
 from tomorecon.arrays import Array
+from tomorecon.formats.frame_stacks import Frames
 from tomorecon.formats.frames import BY_SLICE, Axes
 from tomorecon.formats.inference.orientation import better_order
-from tomorecon.formats.scan import Frames
 from tomorecon.formats.storage import Stored
 
 _DECODED_BYTES = 2**27

@@ -13,8 +13,8 @@ from tomorecon.formats.contents import Angles, Contents, Reference
 from tomorecon.formats.frames import Axes
 from tomorecon.formats.inference.angles import is_monotonic, unit_in_name
 from tomorecon.formats.inference.names import listing, roles, words
-from tomorecon.formats.scan import Guess, Suspect
 from tomorecon.formats.storage import Stored
+from tomorecon.reporting.guesses import Guess, Suspect
 
 
 class Variable(NamedTuple):

@@ -20,9 +20,9 @@ from tomorecon.formats.inference.angles import (
 from tomorecon.formats.inference.sampling import axes_from_values
 from tomorecon.formats.readers.folder.series import Series
 from tomorecon.formats.readers.sources import Source, open_angles
-from tomorecon.formats.scan import Guess
 from tomorecon.formats.storage import InMemory
 from tomorecon.machine.memory import require_memory
+from tomorecon.reporting.guesses import Guess
 
 
 def find_views(

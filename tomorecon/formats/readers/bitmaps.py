@@ -6,8 +6,8 @@ import numpy as np
 
 from tomorecon.arrays import Array
 from tomorecon.formats.contents import Contents
-from tomorecon.formats.scan import Guess
 from tomorecon.formats.storage import Index, Stored, grey, reading
+from tomorecon.reporting.guesses import Guess
 
 SUFFIXES = (".bmp", ".jpg", ".jpeg")
 

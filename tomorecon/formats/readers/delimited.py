@@ -9,8 +9,8 @@ from tomorecon.formats.contents import Angles, Contents
 from tomorecon.formats.inference.angles import angle_columns, unit_in_name
 from tomorecon.formats.inference.names import listing, words
 from tomorecon.formats.inference.spacing import counts_rows, even_step, fills_a_turn
-from tomorecon.formats.scan import Guess
 from tomorecon.formats.storage import InMemory
+from tomorecon.reporting.guesses import Guess
 from tomorecon.textfiles.decoding import decode
 from tomorecon.textfiles.tables import read_table
 

@@ -19,9 +19,9 @@ from tomorecon.formats.frames import BY_SLICE
 from tomorecon.formats.inference.variables import Variable, Variables, find_scan
 from tomorecon.formats.lazy_views import Permuted
 from tomorecon.formats.readers.hdf5.datasets import Dataset, open_file, texts, variables, walk
-from tomorecon.formats.scan import Guess
 from tomorecon.formats.storage import InMemory, Stored
 from tomorecon.machine.memory import available_memory, require_memory
+from tomorecon.reporting.guesses import Guess
 
 _MATRIX, _COMPRESSED, _TYPES = 14, 15, {*range(1, 8), 9, *range(12, 19)}  # of elements
 _CHARACTERS, _SPARSE, _FUNCTION, _OPAQUE, _COMPLEX = 4, 5, 16, 17, 0x800  # classes of arrays, and a flag beside them

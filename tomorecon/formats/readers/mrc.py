@@ -16,8 +16,9 @@ from tomorecon.formats.inference.angles import TILT_SUFFIXES, read_angle_text
 from tomorecon.formats.inference.ownership import is_list_of
 from tomorecon.formats.lazy_views import Permuted
 from tomorecon.formats.readers.metadata.mrc import counted_from_zero, mdoc_axis, mdoc_tilts, unsigned
-from tomorecon.formats.scan import Guess, Mounting
+from tomorecon.formats.scanner_pose import ScannerPose
 from tomorecon.formats.storage import InMemory, RawBytes, Stored, truncated
+from tomorecon.reporting.guesses import Guess
 
 _TYPES = {0: "i1", 1: "i2", 2: "f4", 6: "u2", 12: "f2"}
 _HEADER_BYTES = 1024
@@ -69,7 +70,7 @@ def read(path: Path, dataset: str | None) -> Contents:
         data, guess_axes=partial(_tilt_axis, data), angles=lambda: _angles(path, tilts) or mdoc_tilts(path)
     )
     if axis_angle := mdoc_axis(path):
-        contents.mounting, contents.headers = Mounting(tilts_deg=axis_angle[:1]), axis_angle[1:]
+        contents.pose, contents.headers = ScannerPose(tilts_deg=axis_angle[:1]), axis_angle[1:]
         contents.guess_axes = lambda: (BY_PROJECTION, "the .mdoc states the angle of the tilt axis")
     for axis, length, count in ((-1, header.cella.x, header.mx), (-2, header.cella.y, header.my)):
         if count > 0 and length != count:  # writers that know no size put 1 Å

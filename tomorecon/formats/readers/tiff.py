@@ -25,9 +25,9 @@ from tomorecon.formats.readers.metadata.tiff import (
     stated_layout,
 )
 from tomorecon.formats.record import RECORD_KEY, check_format_version, parse_record
-from tomorecon.formats.scan import Suspect
 from tomorecon.formats.storage import Index, RawBytes, Stack, Stored, grey, reading, truncated
 from tomorecon.machine.memory import require_memory
+from tomorecon.reporting.guesses import Suspect
 
 SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 

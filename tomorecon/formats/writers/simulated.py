@@ -18,7 +18,8 @@ from tomorecon.errors import InputError
 from tomorecon.errors.checks import check_integer, choose, unknown
 from tomorecon.formats.readers.npy import sidecar
 from tomorecon.formats.record import FORMAT_VERSION, RECORD_KEY
-from tomorecon.formats.scan import KINDS, mounting_of
+from tomorecon.formats.scan import KINDS
+from tomorecon.formats.scanner_pose import pose_of
 from tomorecon.geometry.base import Geometry
 
 
@@ -105,11 +106,11 @@ def write_scan(
         "unit": unit,
         "settings": dict(settings or {}),
     }
-    if (mounting := mounting_of(geometry)).depth:
-        record |= {"beam": "cone" if mounting.cone else "parallel", "depth": mounting.depth, "origin": mounting.origin}
-        record |= {"row_spacing": mounting.row_spacing, "center_row": mounting.center_rows[0]}
-        record |= {"tilt_deg": mounting.tilts_deg[0], "pose": next(iter(mounting.poses), None)}
-        record["vectors"] = None if mounting.vectors is None else mounting.vectors.tolist()
+    if (pose := pose_of(geometry)).depth:
+        record |= {"beam": "cone" if pose.cone else "parallel", "depth": pose.depth, "origin": pose.origin}
+        record |= {"row_spacing": pose.row_spacing, "center_row": pose.center_rows[0]}
+        record |= {"tilt_deg": pose.tilts_deg[0], "pose": next(iter(pose.poses), None)}
+        record["vectors"] = None if pose.vectors is None else pose.vectors.tolist()
     write(path, _Scan(itertools.chain([first], slabs), shape, first.dtype, geometry.angles_deg, extras, record))
     return (path, sidecar(path)) if write is _write_npy else (path,)
 

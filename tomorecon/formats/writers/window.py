@@ -6,16 +6,12 @@ from collections.abc import Iterable
 import numpy as np
 
 from tomorecon.arrays import Array
-from tomorecon.settings.findings import Finding
+from tomorecon.reporting.findings import Finding
+from tomorecon.reporting.image_faults import FLAT_WINDOW
 
 _TAIL = 1e-4  # the share at each end that cannot set the window alone
 _MARGIN = {"uint8": 0.25, "uint16": 8.0}  # how far beyond the bulk the window may go, in widths of the bulk
 _BITS = 18  # a float's leading bits name its bin: the sign, the exponent, and a precision of 0.2%
-FLAT_WINDOW = Finding(
-    "window",
-    "The window {low:g} to {high:g} leaves no shades of grey: the values run from {least:.3g} to {most:.3g}. "
-    "Give --window in the result's unit, or leave it out.",
-)
 
 
 def choose_window(images: Iterable[Array], dtype: str) -> tuple[float, float]:

@@ -26,9 +26,9 @@ _OVERHANG = (
 class Ticker:
     """A callback that only reports progress, so a solver need not do extra work for it."""
 
-    report: Callback
+    report: Callable[[float, Array], object]
 
-    def __call__(self, k: int, x: Array) -> None:
+    def __call__(self, k: float, x: Array) -> None:
         self.report(k, x)
 
 

@@ -1,5 +1,6 @@
 """The caller's arguments, checked once and put in the form that every solver works on."""
 
+import copy
 import hashlib
 import math
 from collections.abc import Callable, Hashable
@@ -66,6 +67,11 @@ class System:
     def shaped(self, images: Array) -> Array:
         """Return a batch of images in the shape that the caller expects."""
         return images.reshape((self.count, *self._image_shape) if self.stacked else self._image_shape)
+
+    def by_slice(self, images: Array, data: Array) -> tuple[Array, Array]:
+        """Return a batch of images and one of data with each slice in the shape that the caller knows."""
+        data_shape = self.operator.data_shape if len(self._image_shape) > 1 else data.shape[1:]
+        return images.reshape(len(images), *self._image_shape), data.reshape(len(data), *data_shape)
 
     def start(self, cold: bool = False) -> tuple[Array, Array]:
         """Return the first iterate, as a new array, and its residual, which must not be changed.
@@ -144,9 +150,9 @@ class System:
         ]
 
     def _copy(self, **changes: Any) -> "System":
-        other = object.__new__(System)
-        other.__dict__.update(self.__dict__, **changes)
-        other.__dict__.pop("_weights_digest", None)
+        other = copy.copy(self)
+        vars(other).update(changes)
+        vars(other).pop("_weights_digest", None)
         return other
 
     @cached_property

@@ -42,6 +42,10 @@ class Box:
             where = "for some pixels" if self.lower.ndim or self.upper.ndim else f"({self.lower:g} > {self.upper:g})"
             raise InputError(f"The lower bound is above the upper bound {where}. Give the lower one first.")
 
+    def __call__(self, x: ArrayLike) -> Array:
+        """Return the nearest image within the bounds."""
+        return np.clip(x, self.lower, self.upper)
+
     def __repr__(self) -> str:
         lower, upper = (f"<array {side.shape}>" if side.ndim else f"{side:g}" for side in (self.lower, self.upper))
         return f"Box({lower}, {upper})"
@@ -83,6 +87,22 @@ class Support:
 
     def __init__(self, mask: ArrayLike) -> None:
         self.mask = real_array("The support mask", mask) != 0
+
+    def __call__(self, x: ArrayLike) -> Array:
+        """Return `x` with the pixels outside the mask at zero."""
+        return np.where(self.mask, x, 0)
+
+
+def intersection(parts: Sequence[Box | Support]) -> Box | Support:
+    """Return one constraint that holds wherever all `parts` do."""
+    if len(parts) == 1:
+        return parts[0]
+    lower, upper = np.array(-np.inf), np.array(np.inf)
+    for box in (part for part in parts if isinstance(part, Box)):
+        lower, upper = np.maximum(lower, box.lower), np.minimum(upper, box.upper)
+    for support in (part for part in parts if isinstance(part, Support)):
+        lower, upper = support(lower), support(upper)
+    return Box(lower, upper)
 
 
 _Single: TypeAlias = Box | Support | Callable[[Array], ArrayLike]

@@ -1,8 +1,8 @@
 """Rules for SIRT's step length λ."""
 
 import math
-from collections.abc import Callable
-from functools import cached_property, lru_cache
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property, lru_cache, partial
 from typing import TypeAlias
 
 import numpy as np
@@ -11,6 +11,11 @@ from numpy.typing import ArrayLike
 from tomorecon.arrays import Array
 from tomorecon.errors import InputError
 from tomorecon.errors.checks import check_number, choose
+from tomorecon.usercode.calling import name_of, running_user_code
+
+
+class _SeveralSlicesError(ValueError):
+    """A rule has asked a stack for what only one slice has."""
 
 
 class RelaxationState:
@@ -20,14 +25,22 @@ class RelaxationState:
     ----------
     k : int
         The number of steps taken so far.
-    spectral_radius : ndarray, shape (slices,)
+    spectral_radius : float, or ndarray of shape (slices,)
         ρ, the spectral radius of ``S Aᵀ M A``.
-    line_step : ndarray, shape (slices,)
+    line_step : float, or ndarray of shape (slices,)
         ``⟨r, M r⟩ / ⟨g, S g⟩`` with ``r = b - A x`` and ``g = Aᵀ M r``.
+    x, residual : ndarray
+        One slice's iterate, and its ``b - A x``. They are read-only.
     """
 
-    def __init__(self, k: int, spectral_radius: Callable[[], Array], line_step: Callable[[], Array]) -> None:
-        self.k, self._spectral_radius, self._line_step = k, spectral_radius, line_step
+    def __init__(
+        self, k: int, spectral_radius: Callable[[], Array], line_step: Callable[[], Array], x: Array, residual: Array
+    ) -> None:
+        self.k = k
+        self._spectral_radius = spectral_radius
+        self._line_step = line_step
+        self._x = x  # this and the residual have the slices on their first axis
+        self._residual = residual
 
     @property
     def spectral_radius(self) -> Array:
@@ -37,8 +50,75 @@ class RelaxationState:
     def line_step(self) -> Array:
         return self._line_step()
 
+    @property
+    def x(self) -> Array:
+        return _only_slice(self._x)
+
+    @property
+    def residual(self) -> Array:
+        return _only_slice(self._residual)
+
+    def _of_slices(self, as_arrays: bool) -> Iterator["RelaxationState"]:
+        """Yield the state of each slice, whose values are numbers or else arrays of one."""
+        for index in range(len(self._x)):
+            row = slice(index, index + 1)
+            place = row if as_arrays else index
+            radius = partial(_entry, self, "spectral_radius", place)
+            line_step = partial(_entry, self, "line_step", place)
+            yield RelaxationState(self.k, radius, line_step, self._x[row], self._residual[row])
+
+
+def _entry(state: RelaxationState, name: str, place: int | slice) -> Array:
+    return getattr(state, name)[place]
+
+
+def _only_slice(stack: Array) -> Array:
+    if len(stack) > 1:
+        raise _SeveralSlicesError
+    view = stack[0]
+    view.flags.writeable = False
+    return view
+
 
 Rule: TypeAlias = Callable[[RelaxationState], ArrayLike]
+
+
+def _on_the_stack(rule: Rule, state: RelaxationState) -> ArrayLike:
+    return rule(state)
+
+
+def _on_each_slice(rule: Rule, state: RelaxationState, as_arrays: bool = False) -> ArrayLike:
+    return np.concatenate([np.ravel(rule(one)) for one in state._of_slices(as_arrays)])
+
+
+class _CallersRule:
+    """A caller's rule, which may be written for a stack's arrays or for one slice's numbers.
+
+    It is called in the first of its two forms until that fails, and from then on in the second.
+    """
+
+    _forms: Sequence[Callable[[Rule, RelaxationState], ArrayLike]] = (_on_the_stack, _on_each_slice)
+
+    def __init__(self, rule: Rule) -> None:
+        self._rule = rule
+
+    def __call__(self, state: RelaxationState) -> ArrayLike:
+        if len(self._forms) > 1:
+            try:
+                return self._forms[0](self._rule, state)
+            except (TypeError, ValueError, IndexError):
+                self._forms = self._forms[1:]
+        return self._forms[0](self._rule, state)
+
+
+class SliceRule(_CallersRule):
+    """A user's rule in a workflow. It sees one slice at a time, so that no slice depends on the others of its slab."""
+
+    _forms = (_on_each_slice, partial(_on_each_slice, as_arrays=True))
+
+    def __call__(self, state: RelaxationState) -> ArrayLike:
+        with running_user_code(f"The relaxation rule {name_of(self._rule)}"):
+            return super().__call__(state)
 
 
 @lru_cache(maxsize=1024)
@@ -86,8 +166,10 @@ def check_unit_relaxation(relaxation: float) -> float:
 
 def make_rule(relaxation: str | float | Rule, momentum: bool) -> Rule:
     """Return the rule for a name, a number or the caller's own function."""
-    if callable(relaxation):
+    if isinstance(relaxation, SliceRule):
         return relaxation
+    if callable(relaxation):
+        return _CallersRule(relaxation)
     if not isinstance(relaxation, str):
         step = check_number("relaxation", relaxation, above=0)
         return lambda state: step

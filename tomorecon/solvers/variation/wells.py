@@ -41,6 +41,7 @@ def wells(
     constraint: Constraint = None,
     iterations: int,
     stop: Stop = None,
+    x0: ArrayLike | None = None,
     ray_weights: ArrayLike | None = None,
     callback: Callback | None = None,
 ) -> Result:
@@ -49,7 +50,7 @@ def wells(
     The `arc` of the views is their middle angle in degrees, and the share of all directions that they miss. The
     other arguments are those of `tv`.
     """
-    system = System(operator, data, ray_weights=ray_weights, constraint=constraint)
+    system = System(operator, data, x0=x0, ray_weights=ray_weights, constraint=constraint)
     gain = column_norm(system) ** 2
     lines = system.b.reshape(system.count, -1, system.operator.data_shape[-1])
     noise = np.array([profiles.noise_level(profiles.some_views(each)) for each in lines]) * np.sqrt(gain)

@@ -18,8 +18,10 @@ import tomorecon as tr
 from tomorecon.errors import InputError
 from tomorecon.formats.load import load
 from tomorecon.formats.readers.lab import series
-from tomorecon.formats.scan import Mounting, Suspect, exposures, stated_mounting
+from tomorecon.formats.scan import exposures, stated_pose
+from tomorecon.formats.scanner_pose import ScannerPose
 from tomorecon.formats.storage import InMemory
+from tomorecon.reporting.guesses import Suspect
 
 from .scanners import (
     FRAMES,
@@ -59,8 +61,8 @@ def test_a_header_or_its_folder_gives_the_scan(tmp_path, write, name, angles, ro
         np.testing.assert_array_equal(scan.angles_deg, angles)
         np.testing.assert_array_equal(scan.read(), FRAMES.swapaxes(0, 1))
         np.testing.assert_array_equal(scan.read_flat(slice(2, 5)), np.full((3, 11), 60000))
-        mounting = stated_mounting(scan)._replace(center_rows=())
-        assert mounting == Mounting(cone=True, row_spacing=pytest.approx(row_spacing))
+        pose = stated_pose(scan)._replace(center_rows=())
+        assert pose == ScannerPose(cone=True, row_spacing=pytest.approx(row_spacing))
         assert set(scan.files) == set(tmp_path.iterdir())
         assert exposures(scan).views.decoded_slices == 1
         assert [guess.what for guess in scan.guesses] == ["handedness", "angles", "flats"][: 2 if write is zeiss else 3]
@@ -120,15 +122,15 @@ def test_choosing_among_the_files_of_a_folder(tmp_path):
     ],
 )
 def test_nikon_signs(tmp_path, changes, centers, rows, tilts):
-    mounting = stated_mounting(load(nikon(tmp_path, *changes)))
-    assert mounting[2:5] == tuple(pytest.approx(values, abs=1e-4) for values in (centers, rows, tilts))
+    pose = stated_pose(load(nikon(tmp_path, *changes)))
+    assert pose[2:5] == tuple(pytest.approx(values, abs=1e-4) for values in (centers, rows, tilts))
 
 
 def test_nikon_takes_only_the_axis_from_the_reconstruction(tmp_path):
     copy = nikon(tmp_path, "ObjectOffsetX=-0.1", "WhiteLevel=1").rename(tmp_path / "rod_recon.xtekct")
     nikon(tmp_path, "ObjectOffsetX=0")
     scan = load(tmp_path)
-    assert stated_mounting(scan).centers == (3, 7) and scan.read_flat().max() == 60000 and copy in scan.files
+    assert stated_pose(scan).centers == (3, 7) and scan.read_flat().max() == 60000 and copy in scan.files
 
 
 @pytest.mark.parametrize("stated", ["views", "views\\", "VIEWS", ".\\Views", "D:\\old\\views"])
@@ -158,7 +160,7 @@ def test_skyscan_signs(tmp_path):
     changes = "Rotation Direction=CW", "Optical Axis (line)= 3", "Image Rotation=0.2"
     scan = load(skyscan(tmp_path, *changes, "[Reconstruction]\nPostalignment=1.5"))
     np.testing.assert_array_equal(scan.angles_deg, -TURN)
-    assert stated_mounting(scan)[2:5] == ((6.5, 3.5), (5, 3), (0.2, -0.2, 0))
+    assert stated_pose(scan)[2:5] == ((6.5, 3.5), (5, 3), (0.2, -0.2, 0))
 
 
 @pytest.mark.parametrize("mode", ["L", "RGB", "P"])
@@ -183,14 +185,14 @@ def test_stacked_skyscan_scans_are_read_one_by_one(tmp_path):
         header = text_scan(tmp_path / f"{part}.log", SKYSCAN, part + "{:04}.tif", 0, FRAMES, changes)
     with pytest.raises(InputError, match=r"stacked scan.*rod~00\.log, rod~01\.log"):
         load(tmp_path)
-    assert stated_mounting(load(header)).centers == (7, 3) and "one of 2 stacked" in said(load(header))
+    assert stated_pose(load(header)).centers == (7, 3) and "one of 2 stacked" in said(load(header))
 
 
 def test_waygate_signs_and_angle_log(tmp_path):
     rows = "".join(f"{number}\t{angle}\t100\n" for number, angle in enumerate([0, 91, 179, 270, 360], 1))
     (tmp_path / "rod.pcp").write_text(f"datos|x 2\nImgNr\tRotPos\tU\n{rows}")
     scan = load(waygate(tmp_path, "[Geometry]\nCalibValue=1.5", frames=[*FRAMES, FRAMES[0]]))
-    assert stated_mounting(scan)[2:5] == ((6.5, 3.5), (4,), ())
+    assert stated_pose(scan)[2:5] == ((6.5, 3.5), (4,), ())
     assert list(scan.angles_deg) == [0, 91, 179, 270] and "from rod.pcp" in said(scan)
 
 
@@ -266,9 +268,9 @@ def test_refusals_name_the_cause_in_little_memory(tmp_path, write, change, messa
 def test_zeiss_signs(tmp_path):
     changes = {"alignment/x-shifts": [1.5, 0, 0, 0], "alignment/y-shifts": [0, -2.0, 0, 0]}
     changes |= {"ReconSettings/CenterShift": 2.0, "YPosition": [0, 9.0, -9, 4]}
-    mounting = stated_mounting(load(zeiss(tmp_path, changes)))
-    assert mounting.centers == (3, 7)
-    assert mounting.shifts.tolist() == [[-1.5, 0], [0, 2], [0, 0], [0, 0]]
+    pose = stated_pose(load(zeiss(tmp_path, changes)))
+    assert pose.centers == (3, 7)
+    assert pose.shifts.tolist() == [[-1.5, 0], [0, 2], [0, 0], [0, 0]]
 
 
 def test_zeiss_flats(tmp_path):
@@ -282,7 +284,7 @@ def test_zeiss_flats(tmp_path):
 
 def test_zeiss_without_a_cone_is_parallel(tmp_path):
     scan = load(zeiss(tmp_path, {"XrayGeometry": 2, "StoRADistance": [1.0] * 4, "DtoRADistance": [1.0] * 4}))
-    assert (stated_mounting(scan).cone, scan.source_distance, scan.ray_spacing) == (False, None, 0.05)
+    assert (stated_pose(scan).cone, scan.source_distance, scan.ray_spacing) == (False, None, 0.05)
     assert "XrayGeometry 2" in said(scan, Suspect)
 
 
@@ -300,7 +302,7 @@ def test_zeiss_rows_come_straight_from_the_file(tmp_path, sector, dtype, tiles):
 
 
 @pytest.mark.parametrize(
-    ("name", "log", "pattern", "shape", "lengths", "last", "air", "mounting"),
+    ("name", "log", "pattern", "shape", "lengths", "last", "air", "pose"),
     [
         ("nikon/lego.xtekct", "lego_ctdata.txt", "Lego_alignment test_1_{:04}", (1000, 1570, 1000),
          (33.976, 679.514, 0.4), -401.01, 58500, [(498.113, 500.887), (), (0.07657, -0.07657)]),
@@ -316,7 +318,7 @@ def test_zeiss_rows_come_straight_from_the_file(tmp_path, sector, dtype, tiles):
          (49.359, 807.135, 0.2), 359.6, 4420, [(1028.567, 984.433), (1011.5,), ()]),
     ],
 )  # fmt: skip
-def test_real_headers(scans, tmp_path, monkeypatch, name, log, pattern, shape, lengths, last, air, mounting):
+def test_real_headers(scans, tmp_path, monkeypatch, name, log, pattern, shape, lengths, last, air, pose):
     header = scans / "headers" / name
     if not header.exists():
         pytest.skip("the test data hold no scanner headers")
@@ -332,7 +334,7 @@ def test_real_headers(scans, tmp_path, monkeypatch, name, log, pattern, shape, l
     assert (scan.source_distance, scan.detector_distance, scan.ray_spacing) == pytest.approx(lengths, rel=2e-5)
     assert scan.angles_deg[-1] == pytest.approx(last, abs=1e-3) and f"from {log or ''}" in said(scan)
     assert (flat if (flat := scan.read_flat(slice(1))) is None else flat[0, 0]) == air
-    assert list(stated_mounting(scan)[2:5]) == [pytest.approx(values, abs=1e-3) for values in mounting]
+    assert list(stated_pose(scan)[2:5]) == [pytest.approx(values, abs=1e-3) for values in pose]
 
 
 def test_the_log_of_reconstructed_slices(tmp_path):

@@ -10,7 +10,8 @@ import pytest
 import tomorecon as tr
 from tomorecon.errors import InputError
 from tomorecon.formats.load import load
-from tomorecon.formats.scan import Suspect, stated_doses, stated_mounting
+from tomorecon.formats.scan import stated_doses, stated_pose
+from tomorecon.reporting.guesses import Suspect
 
 from .scanners import FRAMES, TURN, said, zeiss
 
@@ -46,7 +47,7 @@ def test_a_file_for_each_view(tmp_path, source):
     np.testing.assert_array_equal(scan.read_flat(), 55000)
     assert scan.angles_deg.tolist() == [0, -50, -100, -150] and stated_doses(scan).views.tolist() == [1, 2, 3, 4]
     assert (scan.source_distance, scan.detector_distance) == (50, 200)
-    assert stated_mounting(scan).shifts[:, 0].tolist() == [0, -1, -2, -3]
+    assert stated_pose(scan).shifts[:, 0].tolist() == [0, -1, -2, -3]
     single(tmp_path, "view12.xrm", FRAMES[0], {"PixelSize": 25.0})
     with pytest.raises(InputError, match=r"view12\.xrm has another PixelSize"):
         load(tmp_path / source)

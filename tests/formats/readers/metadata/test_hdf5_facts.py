@@ -5,7 +5,8 @@ import pytest
 import tomorecon as tr
 from tomorecon.errors import InputError
 from tomorecon.formats.load import load
-from tomorecon.formats.scan import Suspect, stated_mounting
+from tomorecon.formats.scan import stated_pose
+from tomorecon.reporting.guesses import Suspect
 
 FRAMES = np.arange(4 * 3 * 6, dtype=np.uint16).reshape(4, 3, 6)
 DETECTOR, ROTATION = "measurement/instrument/detector/", "process/acquisition/rotation/"
@@ -116,7 +117,7 @@ def test_start_and_step(write, theta):
 def test_the_views_show_the_sign_of_their_shifts(write, sign):
     shifts = 8 * FLUX - 6
     path = write({"exchange/data": integrals(True, shifts), "exchange/data_shift_x": sign * shifts})
-    np.testing.assert_allclose(stated_mounting(load(path)).shifts, np.c_[shifts, 0 * shifts])
+    np.testing.assert_allclose(stated_pose(load(path)).shifts, np.c_[shifts, 0 * shifts])
 
 
 @pytest.mark.parametrize(("value", "unit"), [(6.5e-6, "m"), (6.5, "um")])

@@ -10,7 +10,7 @@ from scipy.io import savemat
 
 from tomorecon.errors import InputError
 from tomorecon.formats.load import load
-from tomorecon.formats.scan import Suspect
+from tomorecon.reporting.guesses import Suspect
 
 BUMP = np.broadcast_to(np.clip(1 - np.linspace(-1.5, 1.5, 24) ** 2, 0, 1), (3, 4, 24))
 PLAIN = np.arange(3 * 2 * 5, dtype="f4").reshape(3, 2, 5)

@@ -9,7 +9,7 @@ from PIL import Image, ImageOps
 from tomorecon.errors import InputError
 from tomorecon.formats.load import load
 from tomorecon.formats.readers.registry import read_file
-from tomorecon.formats.scan import Suspect
+from tomorecon.reporting.guesses import Suspect
 
 FRAMES = np.arange(5 * 7 * 6, dtype=np.uint16).reshape(5, 7, 6)
 

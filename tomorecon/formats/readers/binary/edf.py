@@ -13,8 +13,8 @@ from tomorecon.arrays import Array
 from tomorecon.errors import InputError
 from tomorecon.formats.contents import Contents
 from tomorecon.formats.readers.binary.pixels import raw_array, scaled
-from tomorecon.formats.scan import Guess, Suspect
 from tomorecon.formats.storage import Index, Stack, Stored, member_of, open_unpacked, reading, skip_to
+from tomorecon.reporting.guesses import Guess, Suspect
 
 SUFFIXES = (".edf",)
 _WIDTHS = {1: "byte 8", 2: "short shortinteger 16", 4: "integer int long 32", 8: "64 longlong"}

@@ -22,9 +22,9 @@ from tomorecon.formats.frames import BY_PROJECTION
 from tomorecon.formats.inference.names import listing, roles
 from tomorecon.formats.inference.variables import Variable, find_scan
 from tomorecon.formats.readers.binary.pixels import raw_array, scaled
-from tomorecon.formats.scan import Guess, Suspect
 from tomorecon.formats.storage import Index, Stored, member_of, open_unpacked, reading, skip_to
 from tomorecon.machine.memory import require_memory
+from tomorecon.reporting.guesses import Guess, Suspect
 
 SIGNATURE = b"SIMPLE  ="
 SUFFIXES = (".fits", ".fit", ".fts", ".fz")

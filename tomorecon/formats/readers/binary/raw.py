@@ -13,8 +13,8 @@ from numpy.typing import DTypeLike
 from tomorecon.arrays import Array
 from tomorecon.errors import InputError
 from tomorecon.formats.readers.binary.pixels import raw_array
-from tomorecon.formats.scan import Suspect
 from tomorecon.formats.storage import Stored
+from tomorecon.reporting.guesses import Suspect
 
 SUFFIXES = (".raw", ".bin", ".img", ".vol")
 REMEDY = "give --raw-shape, such as 180,8,128 with the width last, and --raw-type, such as uint16"

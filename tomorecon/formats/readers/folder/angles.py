@@ -14,8 +14,8 @@ from tomorecon.formats.inference.numbering import angles_in_names
 from tomorecon.formats.inference.ownership import Name, likeness, name_of, name_of_series
 from tomorecon.formats.readers.folder.files import entries, role_of, subfolders
 from tomorecon.formats.readers.registry import SCAN_SUFFIXES, read_angle_file
-from tomorecon.formats.scan import Guess, Suspect
 from tomorecon.formats.storage import InMemory
+from tomorecon.reporting.guesses import Guess, Suspect
 
 _LIST_SUFFIXES = (".txt", ".csv", ".dat", ".npy", *TILT_SUFFIXES)
 

@@ -8,9 +8,12 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
+import numpy as np
+
 from tomorecon.arrays import Array
 from tomorecon.errors import InputError
 from tomorecon.formats.contents import Contents
+from tomorecon.formats.inference.angles import angle_values
 from tomorecon.formats.inference.names import listing, pattern_for, quoted, series_pattern, suffix_of, words
 from tomorecon.formats.inference.numbering import missing_views
 from tomorecon.formats.readers.binary import raw
@@ -32,7 +35,7 @@ from tomorecon.formats.readers.folder.files import (
 from tomorecon.formats.readers.folder.references import find_reference
 from tomorecon.formats.readers.lab import zeiss
 from tomorecon.formats.readers.opening import Opener
-from tomorecon.formats.scan import Guess
+from tomorecon.reporting.guesses import Guess
 
 
 @dataclass
@@ -54,6 +57,7 @@ def read(folder: Path, matches: list[Path] | None, opener: Opener) -> Contents:
     if len(files) > 1 and name == "Zeiss":
         contents = zeiss.read_series(files)
     elif len(files) > 1 and (contents.record or {}).get("kind") != "result":  # which `load` refuses
+        _refuse_whole_scans(files, contents, opener.views(files[1])[1])
         data = stack([contents.data, *(opener.views(file)[1].data for file in files[1:])])
         used = set(files)
         others = [file for file in entries(places[0], [suffix_of(files[0])]) if file not in used and role_of(file)]
@@ -70,6 +74,28 @@ def read(folder: Path, matches: list[Path] | None, opener: Opener) -> Contents:
             contents.flats = lambda: own.flats() or named()
         contents.darks = partial(find_reference, places, files, frame, opener, "dark")
     return contents
+
+
+def _refuse_whole_scans(files: list[Path], first: Contents, second: Contents) -> None:
+    """Refuse to join files that are each a scan. The parts of one scan have angles that follow on from each other."""
+    if first.record is None:
+        try:
+            listed = [contents.angles() for contents in (first, second)]
+            angles = [angle_values(each) for each in listed if each]
+        except InputError:  # damaged lists prove nothing, and are not used
+            return
+        if len(angles) < 2 or min(map(np.ptp, angles)) == 0:
+            return
+        shared = min(each.max() for each in angles) - max(each.min() for each in angles)
+        interleaved = not np.isclose(angles[0].min(), angles[1].min())
+        if interleaved or shared < max(map(np.ptp, angles)) / 2:
+            return
+    elif first.data.shape[0] == 1:
+        return
+    raise InputError(
+        f"{listing((file.name for file in files), 3)} are each a whole scan, with its own angles, and cannot be "
+        "joined into one. Name one file at a time."
+    )
 
 
 def _view_suffixes(folder: Path) -> tuple[str, ...]:

@@ -25,8 +25,9 @@ from tomorecon.formats.readers.metadata.exposure import exchange_doses
 from tomorecon.formats.readers.metadata.shifts import read_shifts
 from tomorecon.formats.readers.metadata.trajectory import not_circular
 from tomorecon.formats.record import RECORD_KEY, parse_record
-from tomorecon.formats.scan import Guess, Mounting, Suspect
+from tomorecon.formats.scanner_pose import ScannerPose
 from tomorecon.formats.storage import InMemory
+from tomorecon.reporting.guesses import Guess, Suspect
 
 # The pixel's width at the sample. The detector's own pitch would leave out the optics.
 _WIDTHS = ("detection_system/objective/resolution", "detector/actual_pixel_size_x")
@@ -70,7 +71,7 @@ def read(path: Path, dataset: str | None) -> Contents | None:
             keyed = key is not None and len(key) == data.shape[axes.index("angle")]
             views = Oriented(data, axes, np.flatnonzero(key == 0) if keyed else None)
             shifts, notes = read_shifts(file[group], views, width)
-            contents.mounting, n_views = Mounting(shifts=shifts), views.shape[1]
+            contents.pose, n_views = ScannerPose(shifts=shifts), views.shape[1]
             contents.guesses += notes
         elif len(names := axis_names(file[data.name].attrs.get("axes"))) == len(data.shape):
             contents.axis_names = tuple(names)

@@ -11,8 +11,9 @@ from tomorecon.formats.contents import Angles, Contents, Reference
 from tomorecon.formats.frames import BY_PROJECTION
 from tomorecon.formats.readers.lab.ini import Section
 from tomorecon.formats.readers.lab.series import Views
-from tomorecon.formats.scan import Guess, Mounting
+from tomorecon.formats.scanner_pose import ScannerPose
 from tomorecon.formats.storage import Index, InMemory, Stored
+from tomorecon.reporting.guesses import Guess
 
 # No vendor states which way its rows and columns run, and the open readers disagree.
 _HANDEDNESS = Guess(
@@ -26,7 +27,7 @@ def scan_contents(header: Path, views: Views, angles: Callable[[], Angles]) -> C
     return Contents(views.stored, BY_PROJECTION, angles=angles, guesses=guesses, input_kind="counts", headers=(header,))
 
 
-def mount(
+def state_cone(
     contents: Contents,
     distances: tuple[float, float],
     spacings: tuple[float, float],
@@ -44,7 +45,7 @@ def mount(
     }
     seen = [center for center in centers if 0 <= center <= contents.data.shape[-1] - 1]
     readings = (tuple(dict.fromkeys(values)) for values in (seen, center_rows, tilts_deg))
-    contents.mounting = Mounting(True, spacings[1], *readings)  # type: ignore[arg-type]
+    contents.pose = ScannerPose(True, spacings[1], *readings)  # type: ignore[arg-type]
 
 
 def either_way(offset: float, origin: float = 0.0) -> tuple[float, ...]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from tomorecon.formats.contents import METRES, Angles, Contents, length_unit
 from tomorecon.formats.inference.names import beside
-from tomorecon.formats.readers.lab.cone import either_way, mount, scan_contents, state_air, view_angles
+from tomorecon.formats.readers.lab.cone import either_way, scan_contents, state_air, state_cone, view_angles
 from tomorecon.formats.readers.lab.ini import Section, holds
 from tomorecon.formats.readers.lab.series import Naming, Views, logged_angles, open_views
 from tomorecon.formats.readers.metadata.trajectory import not_circular
@@ -43,7 +43,7 @@ def read(path: Path, dataset: str | None) -> Contents:
     middle, sideways = (columns - 1) / 2, keys.number("DetectorOffsetX", 0.0) / width
     centers = [center + way for center in either_way(offset / width, middle) for way in (sideways, -sideways)]
     mm = METRES[unit] / METRES["mm"]
-    mount(
+    state_cone(
         contents,
         (source * mm, detector * mm),
         (width * mm, height * mm),
@@ -54,7 +54,7 @@ def read(path: Path, dataset: str | None) -> Contents:
     slant = keys.number("ObjectTilt", 0.0)
     if abs(math.radians(slant)) * columns / 2 > 1:  # it moves the rim of the volume by over a pixel
         poses = tuple({"slant_deg": each} for each in either_way(slant))
-        contents.mounting = contents.mounting._replace(poses=poses, pose_source=f"{path.name} has ObjectTilt={slant:g}")
+        contents.pose = contents.pose._replace(poses=poses, pose_source=f"{path.name} has ObjectTilt={slant:g}")
     state_air(contents, keys, "WhiteLevel")
     return contents
 

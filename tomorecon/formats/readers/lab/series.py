@@ -12,8 +12,8 @@ from tomorecon.arrays import Array
 from tomorecon.errors import InputError
 from tomorecon.formats.inference.names import beside
 from tomorecon.formats.readers import bitmaps, png, tiff
-from tomorecon.formats.scan import Guess, Suspect
 from tomorecon.formats.storage import Stack, Stored, reading
+from tomorecon.reporting.guesses import Guess, Suspect
 from tomorecon.textfiles.decoding import read_text
 from tomorecon.textfiles.numerals import parse_number
 

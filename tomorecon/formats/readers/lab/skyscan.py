@@ -8,11 +8,11 @@ import numpy as np
 
 from tomorecon.errors import InputError
 from tomorecon.formats.contents import Angles, Contents
-from tomorecon.formats.readers.lab.cone import either_way, mount, note_flats, scan_contents, state_air, view_angles
+from tomorecon.formats.readers.lab.cone import either_way, note_flats, scan_contents, state_air, state_cone, view_angles
 from tomorecon.formats.readers.lab.ini import Section, holds
 from tomorecon.formats.readers.lab.series import Naming, Views, open_views
 from tomorecon.formats.readers.metadata.trajectory import not_circular
-from tomorecon.formats.scan import Guess, Suspect
+from tomorecon.reporting.guesses import Guess, Suspect
 
 PART = re.compile(r"~([0-9]{2,3})$")  # ends the name of each part of a stacked scan
 
@@ -40,7 +40,7 @@ def read(path: Path, dataset: str | None) -> Contents:
     offset = found.number("Postalignment", 0.0)
     offset = found.number(f"Sub-scan post alignment [{int(part[1]) if part else 0}]", offset)
     line, roll = keys.number("Optical Axis (line)", 0.0), keys.number("Image Rotation", 0.0)
-    mount(
+    state_cone(
         contents,
         (source, detector),
         (pitch, pitch),

@@ -7,11 +7,11 @@ import numpy as np
 
 from tomorecon.formats.contents import Angles, Contents
 from tomorecon.formats.inference.names import beside
-from tomorecon.formats.readers.lab.cone import either_way, mount, scan_contents, state_air, view_angles
+from tomorecon.formats.readers.lab.cone import either_way, scan_contents, state_air, state_cone, view_angles
 from tomorecon.formats.readers.lab.ini import Section, holds
 from tomorecon.formats.readers.lab.series import Naming, Views, logged_angles, open_views
 from tomorecon.formats.readers.metadata.trajectory import not_circular
-from tomorecon.formats.scan import Suspect
+from tomorecon.reporting.guesses import Suspect
 
 
 def is_header(head: bytes) -> bool:
@@ -37,7 +37,7 @@ def read(path: Path, dataset: str | None) -> Contents:
     middle = (columns - 1) / 2
     foot = geometry.number("cx", 0.0) or middle
     row = geometry.number("cy", 0.0)
-    mount(
+    state_cone(
         contents,
         (source, detector),
         (width * detector / source, height * detector / source),

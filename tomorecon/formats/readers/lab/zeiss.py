@@ -12,11 +12,12 @@ from tomorecon.errors import InputError
 from tomorecon.formats.contents import Angles, Contents, Reference
 from tomorecon.formats.frames import BY_PROJECTION
 from tomorecon.formats.readers.lab.compound import Compound, open_compound
-from tomorecon.formats.readers.lab.cone import either_way, mount, scan_contents, view_angles
+from tomorecon.formats.readers.lab.cone import either_way, scan_contents, state_cone, view_angles
 from tomorecon.formats.readers.lab.series import Naming, Views, check_missing
 from tomorecon.formats.readers.metadata.trajectory import not_circular, steady_travel
-from tomorecon.formats.scan import Doses, Suspect
+from tomorecon.formats.scan import Doses
 from tomorecon.formats.storage import Stack, Stored
+from tomorecon.reporting.guesses import Suspect
 
 _TYPES = {5: "<u2", 10: "<f4"}
 _CONE = 1
@@ -187,12 +188,12 @@ def _state_geometry(contents: Contents, file: Compound, views: Views, logs: Logs
             )
         pitch = voxel * (source + behind) / source
         centers = either_way(-_scalar(file, "ReconSettings/CenterShift", "<f4", 0.0), (columns - 1) / 2)
-        mount(contents, (source, source + behind), (pitch, pitch), centers=centers)
+        state_cone(contents, (source, source + behind), (pitch, pitch), centers=centers)
     else:  # a microscope with X-ray optics, whose distances mean nothing
         contents.geometry = {"ray_spacing": voxel, "unit": "mm"}
         text = f"parallel, because {path.name} has XrayGeometry {beam:g}, which is not a cone beam's"
         contents.guesses.append(Suspect("rays", text, "--beam"))
-    contents.mounting = contents.mounting._replace(shifts=_shifts(path, views, logs))
+    contents.pose = contents.pose._replace(shifts=_shifts(path, views, logs))
 
 
 def _distance(file: Compound, logs: Logs, key: str, count: int) -> float:

@@ -8,8 +8,8 @@ import numpy as np
 from tomorecon.formats.contents import is_radians
 from tomorecon.formats.lazy_views import Flipped
 from tomorecon.formats.readers.hdf5.datasets import find, read_numbers, texts
-from tomorecon.formats.scan import Guess, Suspect
 from tomorecon.formats.storage import Stored
+from tomorecon.reporting.guesses import Guess, Suspect
 
 _DETECTOR = "instrument/detector/"
 _WORDS = {"ray": "left to right", "slice": "top to bottom"}

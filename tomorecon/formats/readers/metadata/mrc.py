@@ -12,8 +12,8 @@ from tomorecon.errors import InputError
 from tomorecon.formats.contents import Angles
 from tomorecon.formats.inference.names import beside
 from tomorecon.formats.lazy_views import Lens
-from tomorecon.formats.scan import Guess, Suspect
 from tomorecon.formats.storage import Index, InMemory, RawBytes, Stored
+from tomorecon.reporting.guesses import Guess, Suspect
 from tomorecon.textfiles.decoding import read_text
 from tomorecon.textfiles.numerals import parse_number
 from tomorecon.textfiles.sections import parse_sections

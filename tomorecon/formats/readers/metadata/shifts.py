@@ -9,7 +9,7 @@ from tomorecon.arrays import Array
 from tomorecon.formats.contents import METRES, Length, length_unit
 from tomorecon.formats.frames import Oriented
 from tomorecon.formats.readers.hdf5.datasets import read_numbers
-from tomorecon.formats.scan import Guess, Suspect
+from tomorecon.reporting.guesses import Guess, Suspect
 
 _PAIRS = 12
 _DECODED_VALUES = 2**28

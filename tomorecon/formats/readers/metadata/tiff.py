@@ -12,8 +12,8 @@ from tomorecon.arrays import Array
 from tomorecon.errors import InputError
 from tomorecon.formats.contents import Length, pixel_width
 from tomorecon.formats.lazy_views import Converted, Flipped, Permuted
-from tomorecon.formats.scan import Guess, Suspect
 from tomorecon.formats.storage import Stored
+from tomorecon.reporting.guesses import Guess, Suspect
 
 RawLayout = list[tuple[str, int]]  # the axes that the pages run through, the slowest first
 

@@ -11,7 +11,8 @@ from tomorecon.arrays import Array
 from tomorecon.errors import InputError
 from tomorecon.formats.contents import METRES, Contents, Length, length_unit
 from tomorecon.formats.readers.hdf5.datasets import read_numbers
-from tomorecon.formats.scan import Mounting, Suspect
+from tomorecon.formats.scanner_pose import ScannerPose
+from tomorecon.reporting.guesses import Suspect
 
 _USUAL_PIXEL = Length(5.0, "um")  # to judge motion by, where a file states no pixel size
 _STEADY = 0.01  # of the travel. A helix strays from its line by less
@@ -33,16 +34,16 @@ def steady_travel(positions: Array) -> float:
     return float(min(travel, np.ptp(positions))) if travel > np.ptp(positions) / 2 else 0.0
 
 
-def with_pitch(path: Path, contents: Contents, angles_deg: Array, geometry: Mapping[str, Any]) -> Mounting:
-    """Return the mounting, with both signs of the pitch if the stage climbs. No maker states which way is up."""
+def with_pitch(path: Path, contents: Contents, angles_deg: Array, geometry: Mapping[str, Any]) -> ScannerPose:
+    """Return the pose, with both signs of the pitch if the stage climbs. No maker states which way is up."""
     if contents.travel is None:
-        return contents.mounting
+        return contents.pose
     (heights, evidence), metres = contents.travel, METRES.get(length_unit(geometry.get("unit")))
     if len(heights) == len(angles_deg) and metres and np.ptp(angles_deg):
         slope, start = np.polyfit(angles_deg, heights, 1)
         if np.std(heights - start - slope * angles_deg) < _STEADY * np.ptp(heights):
             pitch = float(f"{360 * slope / metres:.6g}")
-            return contents.mounting._replace(poses=({"pitch": -pitch}, {"pitch": pitch}), pose_source=evidence)
+            return contents.pose._replace(poses=({"pitch": -pitch}, {"pitch": pitch}), pose_source=evidence)
     raise not_circular(path, "no plain helical scan, but its sample is translated", evidence)
 
 

@@ -1,4 +1,4 @@
-"""SIRT's warm start: FBP, smoothed as far as its noise and streaks call for."""
+"""A warm start: FBP, which for SIRT is smoothed as far as its noise and streaks call for."""
 
 import numpy as np
 from scipy import fft
@@ -6,6 +6,7 @@ from scipy import fft
 from tomorecon.arrays import Array
 from tomorecon.filters.profiles import noise_level, some_views
 from tomorecon.geometry.base import Geometry, magnification_of
+from tomorecon.methods.transform import RayTransform, fbp_model
 from tomorecon.projection.fbp import fbp
 
 _RINGS = 128
@@ -13,11 +14,13 @@ _HANN = 0.25  # the cutoff of that window
 _CUTOFFS = np.geomspace(0.02, 1, 60)  # cycles a bin
 
 
-def choose_cutoff(geometry: Geometry, sinogram: Array, model: str, threads: int) -> float:
+def best_cutoff(transform: RayTransform, sinogram: Array, model: str) -> float:
     """Return the cutoff of `start_image` with the least expected error.
 
     The even and the odd views give two images. What they share is signal, and their difference is noise and streaks.
     """
+    geometry = transform.completion.geometry
+    sinogram = transform.completion.apply(sinogram)
     if geometry.shape[0] != geometry.shape[1]:
         geometry = geometry.replace(shape=min(geometry.shape))
     order = np.argsort(geometry.angles_deg, kind="stable")
@@ -29,7 +32,8 @@ def choose_cutoff(geometry: Geometry, sinogram: Array, model: str, threads: int)
     passed = _window(np.arange(rings.max() + 1) / _RINGS * per_bin, _CUTOFFS[:, None])
 
     def spectrum(values: Array, views: Array) -> Array:
-        return fft.rfft2(disc * fbp(geometry.select_views(views), values[views], model=model, threads=threads))
+        image = fbp(geometry.select_views(views), values[views], model=fbp_model(model), threads=transform.threads)
+        return fft.rfft2(disc * image)
 
     def best(whole: Array, noise: Array) -> float:
         total, unwanted = (np.bincount(rings, np.abs(part.ravel()) ** 2) for part in (whole, noise))
@@ -45,7 +49,7 @@ def choose_cutoff(geometry: Geometry, sinogram: Array, model: str, threads: int)
     return float(f"{cutoff:.3g}")
 
 
-def count_iterations(geometry: Geometry, cutoff: float, automatic: int) -> int:
+def iterations_from_start(geometry: Geometry, cutoff: float, automatic: int) -> int:
     """Return how many accelerated steps to take from `start_image`, given those of the `automatic` stop.
 
     k steps reach a frequency that grows as k², and beyond the cutoff they add only noise. The automatic stop sees
@@ -55,12 +59,18 @@ def count_iterations(geometry: Geometry, cutoff: float, automatic: int) -> int:
     return automatic if automatic > 2.5 * unit else max(1, round(1.5 * unit))
 
 
-def start_image(geometry: Geometry, sinograms: Array, cutoff: float, model: str, threads: int) -> Array:
-    """Return the FBP of a sinogram or a stack, with half of the amplitude left at `cutoff` cycles a bin."""
-    window = _window(np.arange(geometry.n_rays) / (2 * geometry.n_rays), cutoff).astype(np.float32)
-    spectra = fft.dct(sinograms, workers=threads)
-    spectra *= window
-    return fbp(geometry, fft.idct(spectra, overwrite_x=True, workers=threads), model=model, threads=threads)
+def start_image(transform: RayTransform, sinograms: Array, model: str, cutoff: float | None) -> Array:
+    """Return the FBP of a sinogram or a stack: with Hann's filter, or with half of the amplitude left at a `cutoff`.
+
+    The cutoff is in cycles a bin.
+    """
+    if cutoff is None:
+        return transform.fbp(sinograms, model)
+    geometry = transform.completion.geometry
+    spectra = fft.dct(transform.completion.apply(sinograms), workers=transform.threads)
+    spectra *= _window(np.arange(geometry.n_rays) / (2 * geometry.n_rays), cutoff).astype(np.float32)
+    smoothed = fft.idct(spectra, overwrite_x=True, workers=transform.threads)
+    return fbp(geometry, smoothed, model=fbp_model(model), threads=transform.threads)
 
 
 def _window(frequencies: Array, cutoff: float | Array) -> Array:

@@ -1,4 +1,4 @@
-"""Stand-ins for what was not measured. An iterative method does without them, but FBP cannot."""
+"""Interpolated values for the rays that were not measured. An iterative method does without them, but FBP cannot."""
 
 from collections.abc import Iterable, Iterator
 
@@ -20,23 +20,25 @@ class Completion:
     """
 
     def __init__(self, geometry: Geometry, wide: bool, dropped: bool) -> None:
-        self._center, self._sides, self.wide = geometry.center, (0, 0), wide
-        angles, offset = geometry.angles_deg, bool(mirrored_sides(geometry).any())
-        lacking = offset or (dropped and missing_share(geometry, field_radius(geometry)) > 0)
-        self._bridges = _bridges(angles, offset) if lacking and _can_bridge(geometry) else []
+        self.wide = wide
+        self._center = geometry.center
+        self._sides = (0, 0)  # the rays that are added before the first and after the last
+        self._bridges: list[tuple[int, int, float]] = []
+        angles = geometry.angles_deg
+        is_offset = bool(mirrored_sides(geometry).any())
+        has_gaps = is_offset or (dropped and missing_share(geometry, field_radius(geometry)) > 0)
+        if has_gaps and _can_bridge(geometry):
+            self._bridges = _bridges(angles, is_offset)
         if self._bridges:
             added = [angles[one] + share * ((angles[other] - angles[one]) % 360) for one, other, share in self._bridges]
             geometry = geometry.replace(angles_deg=np.r_[angles, added])
         if wide:
             extent = geometry.shape[-1] / 2 * geometry.pixel_size * magnification_of(geometry) / geometry.ray_spacing
             missing = np.ceil(np.maximum(extent - detector_sides(geometry), 0))
-            before, after = self._sides = np.where(mirrored_sides(geometry), 0, missing).astype(int).tolist()
+            before, after = np.where(mirrored_sides(geometry), 0, missing).astype(int).tolist()
+            self._sides = (before, after)
             geometry = geometry.replace(n_rays=geometry.n_rays + before + after, center=geometry.center + before)
         self.geometry = geometry
-
-    def like(self, geometry: Geometry) -> "Completion":
-        """Return the completion of the same object in another `geometry`."""
-        return Completion(geometry, self.wide, dropped=False)
 
     def apply(self, sinograms: Array) -> Array:
         """Return a sinogram or a stack of them in the completed `geometry`."""
@@ -71,7 +73,8 @@ def _can_bridge(geometry: Geometry) -> bool:
 def _bridges(angles: Array, closed: bool) -> list[tuple[int, int, float]]:
     """Return the two neighbours of each view to add, and its place between them. FBP itself closes narrow gaps."""
     order = np.argsort(angles, kind="stable")
-    order, gaps = np.r_[order, order[0]], np.diff(angles[order], append=[angles.min() + 360] * closed)
+    gaps = np.diff(angles[order], append=[angles.min() + 360] if closed else [])
+    order = np.r_[order, order[0]]
     step = np.quantile(gaps, 0.9, method="lower") if len(gaps) else 0
     return [
         (order[at], order[at + 1], share)

@@ -1,0 +1,150 @@
+"""The default method: FBP where the views are many and bright, and otherwise total variation."""
+
+import math
+import statistics
+from dataclasses import replace
+from functools import cache, partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from tomorecon.arrays import Array
+from tomorecon.calibration.extent import is_truncated
+from tomorecon.geometry.base import Geometry
+from tomorecon.methods.choices.forecast import Forecast, forecast
+from tomorecon.methods.choices.settings import trials
+from tomorecon.methods.metal import remove_metal
+from tomorecon.methods.request import make_request
+from tomorecon.methods.sample import Sample
+from tomorecon.methods.solver import Solver, able_candidates, is_auto, make_solver
+from tomorecon.methods.table import METHODS
+from tomorecon.methods.transform import RayTransform
+from tomorecon.projection.coverage import mirrored_sides
+from tomorecon.projection.fbp import has_fbp
+from tomorecon.projection.projector import Projector
+from tomorecon.reporting.decisions import Decision, Source, decided
+from tomorecon.settings.options import SolverSettings
+
+# The error that is accepted from FBP is 2% for a job that TV finishes at once. It grows with the root of the work,
+# which is counted in voxels times views, up to an error at which the image is of little use.
+_UNSEEN_ERROR = 0.02
+_AT_ONCE = 2**25
+_USELESS_ERROR = 0.2
+_HOURS = 2**39  # the work from which even that is accepted
+_SECONDS = 1e-8  # that TV takes on two cores, for each unit of work
+_WORTH_SAYING = 0.04  # the error from which the summary names it
+WEDGE = 0.05  # of the lines. If more are missing, FBP's error is that share
+
+
+class _Flaw(NamedTuple):
+    """What spoils FBP's image most, by its name in `reporting/wording.py`, and the relative error that it leaves."""
+
+    name: str
+    error: float
+
+
+def choose_method(solver: Solver, sample: Sample) -> Solver:
+    """Choose between FBP and total variation, and their settings."""
+    request = solver.request
+    if not request.is_automatic:
+        return solver
+    candidates = able_candidates(request, sample.whole)
+    values = sample.values
+    if solver.metal and (metal := remove_metal(solver.metal, sample.transform, solver.model, values, False)):
+        values = metal.sinograms
+    expected = forecast(sample.geometry, values)
+    residual_of = cache(partial(_fbp_residual, sample.transform, solver.model, values[0]))
+    flaw = _forecast_flaw(expected)
+    # FBP cannot do without the lines that pass beside the detector, if the object's corners leave the view.
+    leaves_the_view = not sample.transform.completion.wide and _leaves_the_view(sample.geometry, values)
+    if leaves_the_view and residual_of("ramp") >= flaw.error:
+        flaw = _Flaw("corners", residual_of("ramp"))
+    if candidates[0].is_direct and (len(candidates) == 1 or flaw.error <= _accepted_error(sample.work)):
+        filter = request.given.get("filter", expected.filter)
+        solver = replace(solver.choosing(filter=filter), fbp_residual=residual_of(filter))
+        return solver.noting(_fbp_decision(solver, sample, flaw))
+    iterative = make_solver(request, sample.whole, candidates[-1])
+    solver = replace(solver, method=iterative.method, options=iterative.options)
+    if not solver.method.is_discrete:
+        solver = solver.choosing(**_strengths(solver, replace(sample, values=values), expected))
+    return solver.noting(_tv_decision(solver, sample, flaw, had_choice=len(candidates) > 1))
+
+
+def _accepted_error(work: float) -> float:
+    if work >= _HOURS:
+        return math.inf
+    return min(_UNSEEN_ERROR * max(work / _AT_ONCE, 1) ** 0.5, _USELESS_ERROR)
+
+
+def _forecast_flaw(expected: Forecast) -> _Flaw:
+    if expected.missing > max(WEDGE, expected.error):
+        return _Flaw("wedge", expected.missing)
+    return _Flaw("noise" if expected.noise > 2 * expected.streaks else "streaks", expected.error)
+
+
+def _leaves_the_view(geometry: Geometry, sinograms: Array) -> bool:
+    """Say whether the object passes an edge of the detector whose lines no opposite view measures."""
+    return bool((is_truncated(sinograms) & ~mirrored_sides(geometry)).any())
+
+
+def _fbp_decision(solver: Solver, sample: Sample, flaw: _Flaw) -> Decision:
+    filter = solver.options["filter"]
+    if "filter" in solver.request.given:
+        return decided("method", "fbp", Source.USER, "filter given", filter=filter)
+    if flaw.error <= _WORTH_SAYING:
+        return decided("method", "fbp", Source.DATA, "good enough", filter=filter)
+    seconds = _SECONDS * sample.work * sample.wanted_slices / sample.n_slices
+    figures = {"filter": filter, "flaw": flaw.name, "error": flaw.error, "seconds": seconds}
+    return decided("method", "fbp", Source.DATA, "too slow", **figures)
+
+
+def _tv_decision(solver: Solver, sample: Sample, flaw: _Flaw, had_choice: bool) -> Decision:
+    name = solver.method.name
+    huber = solver.options["huber"] if "huber" in solver.chosen else 0.0
+    if had_choice:
+        return decided("method", name, Source.DATA, "flaw", huber=huber, flaw=flaw.name, error=flaw.error)
+    if not has_fbp(sample.whole):
+        return decided("method", name, Source.DEFAULT, "no orbit", huber=huber)
+    options = [option for option in solver.request.given if option == "support" or not METHODS["fbp"].takes(option)]
+    return decided("method", name, Source.USER, "options", huber=huber, options=options or ["model"])
+
+
+def _fbp_residual(transform: RayTransform, model: str, sinogram: Array, filter: str) -> float:
+    """Return the relative residual of FBP's image, in a few views."""
+    views = slice(None, None, math.ceil(len(sinogram) / 8))
+    projector = Projector(transform.geometry.select_views(views), threads=transform.threads)
+    predicted = projector.project(transform.fbp(sinogram, model, filter))
+    measured = sinogram[views].astype(float)
+    return float(f"{np.linalg.norm(predicted - measured) / (np.linalg.norm(measured) or 1):.4g}")
+
+
+def _strengths(solver: Solver, sample: Sample, expected: Forecast) -> dict[str, Any]:
+    """Return TV's weight and Huber's threshold, unless they are given. The constants were fitted on eight pictures."""
+    chosen = {}
+    if is_auto(solver.options["weight"]):
+        settings = SolverSettings.pick({"method": "tv", "model": solver.model, "iterations": 1})
+        textbook = make_solver(make_request(settings), sample.geometry)
+        usual = statistics.median_high(trial.parameters["weight"] for trial in trials(textbook, sample))
+        # That weight follows the noise alone. The best one also falls as the object's own detail grows.
+        chosen["weight"] = usual * 0.85 * np.clip(expected.graininess, 0.2, 3) ** 0.375
+    if "huber" not in solver.request.given and has_fbp(sample.whole):
+        chosen["huber"] = _texture(sample.transform, solver.model, sample.values[0]) / 2
+    return {name: float(f"{value:.3g}") for name, value in chosen.items()}
+
+
+def _texture(transform: RayTransform, model: str, sinogram: Array) -> float:
+    """Return the typical gradient within the object. Only what the even and the odd views agree on counts."""
+    geometry = transform.geometry
+    order = np.argsort(geometry.angles_deg, kind="stable")
+    if len(order) < 4 or min(geometry.shape) < 4:
+        return 0.0
+    scale = float(np.abs(sinogram).max()) or 1.0
+    halves = []
+    for views in (order[::2], order[1::2]):
+        half = transform.of(geometry.select_views(views)).fbp(sinogram[views] / scale, model)
+        halves.append(ndimage.gaussian_filter(half, 1).astype(float))
+    image = halves[0] + halves[1]
+    agreed = np.sum(np.multiply(np.gradient(halves[0]), np.gradient(halves[1])), axis=0)
+    inside = image > np.sum(image**2) / (4 * np.abs(image).sum() or 1)
+    return scale * math.sqrt(max(np.median(agreed[inside]), 0)) if inside.any() else 0.0

@@ -1,1 +1,0 @@
-"""What is chosen once for a whole job, from a sample of its data."""
