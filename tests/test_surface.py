@@ -22,8 +22,8 @@ from tomorecon.solvers.rules.stopping import STOP_RULES
 from tomorecon.workflows.prepared import Prepared
 
 ROOT = Path(__file__).parents[1]
-LAYERS = ["napari"]
-LAYERS += [
+LAYERS = [
+    "napari",
     "cli",
     "studies",
     "workflows",
@@ -34,8 +34,6 @@ LAYERS += [
     "corrections",
     "specimen",
     "formats",
-]
-LAYERS += [
     "simulation",
     "solvers",
     "projection",
