@@ -23,7 +23,7 @@ lint: $(VENV)/.installed-dev
 
 # These start a Dask cluster or a Jupyter kernel, or run many whole scans from end to end.
 LONG := tests/running/test_cluster.py tests/test_notebook.py tests/test_manual.py tests/workflows/test_preview.py \
-	tests/workflows/test_poses.py
+	tests/workflows/test_poses.py tests/workflows/test_invariants.py
 
 pytest: $(VENV)/.installed-dev
 	$(BIN)/pytest -q $(PYTEST_FLAGS) $(addprefix --ignore ,$(LONG))
