@@ -8,10 +8,10 @@ import inspect
 import re
 
 import typer
-from tomorecon.workflows.given import Prepared
 
 import tomorecon as tr
 from tomorecon.cli.commands import app as commands
+from tomorecon.workflows.prepared import Prepared
 
 project = "tomorecon"
 release = tr.__version__

@@ -94,7 +94,7 @@ def test_flags_exist(page):
     """Commands on the reader's own files cannot be run, but their flags can be checked."""
     commands = typer.main.get_command(app).commands
     for name, rest in re.findall(r"^tomorecon (\w+)(.*)", page.read_text("utf-8").replace("\\\n", ""), re.MULTILINE):
-        if name in commands:
+        if name in commands and "--import" not in rest:  # an imported method brings flags of its own
             known = {flag for each in commands[name].params for flag in (*each.opts, *each.secondary_opts)}
             assert set(re.findall(r" (--[a-z-]+)", rest.partition("#")[0])) <= known, rest
 

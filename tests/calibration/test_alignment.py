@@ -13,7 +13,7 @@ from tomorecon.corrections.survey import Survey
 from tomorecon.planning.geometry_options import scan_geometry
 from tomorecon.planning.opening import open_scan
 from tomorecon.planning.surveying import CORRECTIONS
-from tomorecon.settings.options import ScanSettings
+from tomorecon.settings.scan_options import ScanSettings
 
 
 def motion(kind, count):

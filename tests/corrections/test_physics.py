@@ -7,7 +7,7 @@ import pytest
 import tomorecon as tr
 from tomorecon.corrections import steps
 from tomorecon.planning import budget, surveying
-from tomorecon.running.stage import Stage
+from tomorecon.running.partial_output import PartialOutput
 
 PIXEL, KEV, METRES = 1e-6, 20, 0.01
 WAVELENGTH = 1.2398e-9 / KEV
@@ -86,10 +86,10 @@ def test_a_resumed_run_estimates_nothing_again(lab, monkeypatch, tmp_path):
         "method": "sart",
     }
     monkeypatch.setattr(budget, "slab_size", lambda *_: 6)
-    path, add = lab.write(tmp_path / "scan.h5", scan), Stage.add
+    path, add = lab.write(tmp_path / "scan.h5", scan), PartialOutput.add
     whole = tr.reconstruct(path, **options)
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
-        patch.setattr(Stage, "add", lambda stage, *slab: 1 / 0 if stage.outcomes else add(stage, *slab))
+        patch.setattr(PartialOutput, "add", lambda partial, *slab: 1 / 0 if partial.outcomes else add(partial, *slab))
         tr.reconstruct(path, tmp_path / "out.npy", **options)
     monkeypatch.setattr(surveying, "Survey", None)
     resumed = tr.reconstruct(path, tmp_path / "out.npy", resume=True, **options)

@@ -94,7 +94,6 @@ def test_what_makes_no_sense_is_refused(scan):
         ({"support": np.ones((9, 9))}, r"shape \(9, 9\), but must have \(64, 64\)"),
         ({"support": np.zeros((64, 64))}, "zero everywhere"),
         ({"support": "circel"}, "circle"),
-        ({"support": "auto", "method": "cgls"}, "cannot honour --support"),
         ({"materials": 0}, "materials"),
         ({"materials": 40}, "at most 6"),
         ({"materials": 1, "method": "sart"}, "cannot honour --materials"),

@@ -11,7 +11,7 @@ from scipy.sparse.linalg import lsqr
 
 import tomorecon as tr
 from tomorecon.planning import budget
-from tomorecon.running.stage import Stage
+from tomorecon.running.partial_output import PartialOutput
 
 pytestmark = pytest.mark.filterwarnings("ignore:After . iterations")
 
@@ -34,15 +34,15 @@ def scan(tmp_path, monkeypatch):
 
 def interrupt(monkeypatch, scan, output, **options):
     """Run until the second slab is to be stored."""
-    add = Stage.add
+    add = PartialOutput.add
 
-    def failing(stage, *slab):
-        if stage.outcomes:
+    def failing(partial, *slab):
+        if partial.outcomes:
             raise KeyboardInterrupt
-        add(stage, *slab)
+        add(partial, *slab)
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(Stage, "add", failing)
+        patch.setattr(PartialOutput, "add", failing)
         tr.reconstruct(scan, output, **options)
 
 

@@ -6,7 +6,7 @@ import pytest
 
 import tomorecon as tr
 from tomorecon.methods.table import METHODS
-from tomorecon.settings.options import SolverSettings
+from tomorecon.settings.method_options import SolverSettings
 
 SOLVERS = {"cav": tr.sirt, "art": tr.art, "os-sart": tr.os_sart, "cgls": tr.cgls, "mlem": tr.mlem, "tv": tr.tv}
 

@@ -10,7 +10,7 @@ import pytest
 import tomorecon as tr
 from tomorecon.planning import budget
 from tomorecon.running import cluster
-from tomorecon.running.stage import Stage
+from tomorecon.running.partial_output import PartialOutput
 from tomorecon.running.workers import glance
 
 distributed = pytest.importorskip("distributed")
@@ -70,15 +70,15 @@ def test_a_cluster_gives_the_local_result(running, tmp_path, monkeypatch):
         with pytest.raises(tr.InputError, match="cannot see /dev/fd"):
             tr.reconstruct(private, scheduler=client)
 
-    add, in_flight = Stage.add, []
+    add, in_flight = PartialOutput.add, []
 
-    def add_and_kill(stage, *slab):
+    def add_and_kill(partial, *slab):
         in_flight.append(sum("call" in str(key) for key in list(client.futures)))
-        if len(stage.outcomes) == 3:
+        if len(partial.outcomes) == 3:
             workers[0].kill()
-        add(stage, *slab)
+        add(partial, *slab)
 
-    monkeypatch.setattr(Stage, "add", add_and_kill)
+    monkeypatch.setattr(PartialOutput, "add", add_and_kill)
     np.testing.assert_array_equal(tr.reconstruct(scan, tmp_path / "out.npy", scheduler=client).x, local)
     assert workers[0].poll() is not None and 1 <= max(in_flight) <= 4
 

@@ -10,7 +10,7 @@ from types import SimpleNamespace
 import pytest
 
 from tomorecon.running import files
-from tomorecon.running.stage import Stage
+from tomorecon.running.partial_output import PartialOutput
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="names descriptors through /proc")
@@ -79,6 +79,6 @@ def test_a_lock_that_cannot_be_deleted_while_held_leaves_no_folder(tmp_path, mon
             yield
 
     monkeypatch.setattr(files, "exclusive", exclusive)
-    with Stage(tmp_path / "v.tif").held():
+    with PartialOutput(tmp_path / "v.tif").held():
         pass
     assert list(tmp_path.iterdir()) == []

@@ -19,7 +19,7 @@ from typer.testing import CliRunner
 import tomorecon as tr
 from tomorecon.cli.commands import app
 from tomorecon.planning import budget
-from tomorecon.running import stage
+from tomorecon.running import partial_output
 
 NAMES = ["v.tif", "v.h5", "v.npy", "v.mrc", "v/", "v.ome.zarr"]
 PIXEL_CM = 18.27 / 16
@@ -201,8 +201,10 @@ def test_inputs_and_other_programs_files_are_safe(run, source):
 
 
 def test_what_appears_during_the_run_is_not_replaced(run, monkeypatch):
-    preview = stage.write_preview
-    monkeypatch.setattr(stage, "write_preview", lambda *given: (preview(*given), Path("v.mrc").write_text("mine")))
+    preview = partial_output.write_preview
+    monkeypatch.setattr(
+        partial_output, "write_preview", lambda *given: (preview(*given), Path("v.mrc").write_text("mine"))
+    )
     with pytest.raises(tr.InputError, match="already exists"):
         run("v.mrc")
     assert Path("v.mrc").read_text() == "mine"
@@ -238,7 +240,7 @@ def test_a_crash_at_each_step_of_finishing_is_resumed(run, monkeypatch, name, dt
         return step
 
     with monkeypatch.context() as patch:
-        for place, function in [(stage, "move"), (stage, "remove"), (stage, "sync_tree")]:
+        for place, function in [(partial_output, "move"), (partial_output, "remove"), (partial_output, "sync_tree")]:
             patch.setattr(place, function, copying(getattr(place, function)))
         run(name, dtype=dtype, overwrite=overwrite)
     assert len(states) >= 7
@@ -252,14 +254,14 @@ def test_a_crash_at_each_step_of_finishing_is_resumed(run, monkeypatch, name, dt
 
 
 def test_a_changed_type_or_window_is_refused(run, monkeypatch):
-    options, calls, rows = {"dtype": "uint8", "window": (0, 0.3)}, itertools.count(), stage.Stage.rows
+    options, calls, rows = {"dtype": "uint8", "window": (0, 0.3)}, itertools.count(), partial_output.PartialOutput.rows
 
     def crashing(*given):
         if next(calls) == 3:
             raise Crash
         return rows(*given)
 
-    monkeypatch.setattr(stage.Stage, "rows", crashing)
+    monkeypatch.setattr(partial_output.PartialOutput, "rows", crashing)
     with pytest.raises(Crash):
         run("v.ome.zarr", **options)
     assert names() == {"v.ome.zarr.partial"}

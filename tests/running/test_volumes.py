@@ -17,7 +17,7 @@ from tomorecon.formats.frames import Oriented
 from tomorecon.formats.writers.layout import VolumeLayout
 from tomorecon.formats.writers.volumes import BLOCK_FORMATS
 from tomorecon.planning import budget
-from tomorecon.running.stage import Stage
+from tomorecon.running.partial_output import PartialOutput
 
 
 @pytest.fixture
@@ -37,15 +37,15 @@ def read(path):
 
 def interrupt(monkeypatch, scan, output, error=KeyboardInterrupt, **options):
     """Run until the third slab is to be stored."""
-    add = Stage.add
+    add = PartialOutput.add
 
-    def failing(stage, *slab):
-        if len(stage.outcomes) == 2:
+    def failing(partial, *slab):
+        if len(partial.outcomes) == 2:
             raise error
-        add(stage, *slab)
+        add(partial, *slab)
 
     with monkeypatch.context() as patch, pytest.raises((KeyboardInterrupt, tr.InputError)) as caught:
-        patch.setattr(Stage, "add", failing)
+        patch.setattr(PartialOutput, "add", failing)
         tr.reconstruct(scan, output, **options)
     return caught.value
 
@@ -141,7 +141,7 @@ def test_resume_computes_only_the_rest(scan, monkeypatch, suffix, error):
 def test_a_crash_while_finishing_is_undone(scan, monkeypatch, suffix):
     output = scan.with_name("out" + suffix)
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
-        patch.setattr("tomorecon.running.stage.write_preview", lambda *_: 1 / 0)
+        patch.setattr("tomorecon.running.partial_output.write_preview", lambda *_: 1 / 0)
         tr.reconstruct(scan, output)
     with (scan.parent / f"{output.name}.partial" / "volume.part").open("rb+") as file:
         file.write(b"half-written header")
@@ -167,7 +167,7 @@ def test_a_change_is_refused_by_name_and_loses_nothing(scan, monkeypatch):
 def test_what_only_python_can_change_is_refused_too(scan, monkeypatch):
     output, options = scan.with_name("out.npy"), {"method": "siht", "iterations": 2}
     interrupt(monkeypatch, scan, output, basis=tr.Wavelet("haar"), **options)
-    with pytest.raises(tr.InputError, match=r"--basis was Wavelet.*haar.*now Wavelet.*db2"):
+    with pytest.raises(tr.InputError, match=r"--basis was a Wavelet with the digest .*now a Wavelet with the digest"):
         tr.reconstruct(scan, output, resume=True, basis=tr.Wavelet("db2"), **options)
     interrupt(monkeypatch, scan, output, relaxation=lambda state: 1.0, overwrite=True)
     with pytest.raises(tr.InputError, match="same function"):
@@ -188,7 +188,7 @@ def test_damage_is_named_and_overwrite_gets_past_it(scan, monkeypatch):
 
 def test_two_runs_cannot_write_one_output(scan):
     output = scan.with_name("out.npy")
-    with Stage(output).held(), pytest.raises(tr.InputError, match="Another run"):
+    with PartialOutput(output).held(), pytest.raises(tr.InputError, match="Another run"):
         tr.reconstruct(scan, output, overwrite=True)
 
 

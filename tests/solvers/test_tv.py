@@ -203,5 +203,7 @@ def test_tv3d_takes_one_row_and_huber_needs_tv():
     options = {"angles": problem.geometry.angles_deg, "center": 49, "input_kind": "line-integrals"}
     images = [tr.reconstruct(problem.sinogram, method=method, **options).x for method in ("tv", "tv3d")]
     np.testing.assert_array_equal(*images)
-    with pytest.raises(tr.InputError, match=r"cannot honour --huber. These can: tv, tv3d\."):
+    with pytest.raises(
+        tr.InputError, match=r"cannot honour --huber. These can: tv, tv3d, tv-discrete, tv3d-discrete\."
+    ):
         tr.reconstruct(problem.sinogram, method="cgls", huber=0.1, **options)

@@ -51,8 +51,8 @@ def test_all_selections_of_views_are_judged_on_the_same_ones(scan):
 
 
 def test_a_file_is_prepared_once_and_resumed_until_its_scan_changes(scan, tmp_path, monkeypatch, capsys, drawn):
-    plans, make = [], subjects.make_plan
-    monkeypatch.setattr(subjects, "make_plan", lambda *given: plans.append(1) or make(*given))
+    plans, make = [], subjects.plan_scan
+    monkeypatch.setattr(subjects, "plan_scan", lambda *given: plans.append(1) or make(*given))
     path, out = tmp_path / "s.toml", tmp_path / "out"
     path.write_text('[scan]\ninput = "scan.h5"\nbin = [1, 2]\n[[reconstruct]]\nmethod = "cgls"\niterations = [2, 4]')
     rows = tr.study(path, out, quiet=False)
@@ -70,10 +70,10 @@ def test_a_file_is_prepared_once_and_resumed_until_its_scan_changes(scan, tmp_pa
 
 
 def test_a_warning_comes_once(scan, monkeypatch):
-    make = subjects.make_plan
+    make = subjects.plan_scan
     monkeypatch.setattr(
         subjects,
-        "make_plan",
+        "plan_scan",
         lambda *given: subjects.replace(make(*given), findings=(subjects.Finding("odd", "Odd."),)),
     )
     with pytest.warns(tr.TomoreconWarning) as caught:

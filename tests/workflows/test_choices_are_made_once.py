@@ -1,5 +1,6 @@
 """Scans on which a choice made for each slab, or an input known by its name, would give a wrong image."""
 
+import contextlib
 import json
 
 import numpy as np
@@ -88,3 +89,17 @@ def test_a_small_region_of_a_wide_scan_fits_a_small_budget():
     region = tr.reconstruct(np.tile(chords, (60, 1)), method="fbp", roi="3968:4032,3968:4032", memory="400M", **options)
     radius = 4000 / 1.2
     np.testing.assert_allclose(region.x, 1 / (2 * radius), rtol=0.01)
+
+
+@pytest.mark.filterwarnings("ignore::tomorecon.TomoreconWarning")
+@pytest.mark.parametrize("crop", [":,16", ":,15:17", "0,14:17"])
+@pytest.mark.parametrize(
+    "options",
+    [{"support": "circle"}, {"support": "auto"}, {"metal": "auto"}, {"materials": 1}, {"beam_hardening": "auto"}],
+    ids=str,
+)
+def test_a_detector_of_a_few_rays_gives_an_image_or_a_clear_error(crop, options):
+    shadow = 0.08 * np.sqrt(np.maximum(100 - (np.arange(32) - 15.5) ** 2, 0))
+    with contextlib.suppress(tr.InputError):
+        result = tr.reconstruct(np.broadcast_to(shadow, (2, 24, 32)), angles="0:360", crop=crop, **options)
+        assert np.isfinite(result.x).all()

@@ -5,7 +5,7 @@ from PIL import Image
 import tomorecon as tr
 from tomorecon.formats.readers.npy import sidecar
 from tomorecon.planning import budget, reading
-from tomorecon.running.stage import Stage
+from tomorecon.running.partial_output import PartialOutput
 
 SIDE = np.arange(48) - 23.5
 SEEN = np.hypot(SIDE, SIDE[:, None]) < 21
@@ -104,11 +104,15 @@ def test_binning_takes_rows_too_and_prepare_gives_the_same(path, known, truth):
 
 
 def test_a_run_resumes_reads_only_its_rows_and_previews_three_planes(path, scanner, tmp_path, monkeypatch):
-    options, output, add = scanner.options | {"method": "fbp"}, tmp_path / "out.npy", Stage.add
+    options, output, add = scanner.options | {"method": "fbp"}, tmp_path / "out.npy", PartialOutput.add
     expected = tr.reconstruct(path, **options).x
     monkeypatch.setattr(budget, "slab_size", lambda *_: 4)
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(Stage, "add", lambda stage, *slab: add(stage, *slab) if len(stage.outcomes) < 2 else _interrupt())
+        patch.setattr(
+            PartialOutput,
+            "add",
+            lambda partial, *slab: add(partial, *slab) if len(partial.outcomes) < 2 else _interrupt(),
+        )
         tr.reconstruct(path, output, **options)
     heights, read = [], tr.Scan.read
     monkeypatch.setattr(tr.Scan, "read", lambda *given: heights.append(len(values := read(*given))) or values)

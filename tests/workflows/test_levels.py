@@ -10,7 +10,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import tomorecon as tr
-from tomorecon.settings import options as groups
+from tomorecon.settings.options import ReconstructSettings
 
 ANGLES = np.arange(30) * 12.0
 DISTANCES = {"source_distance": 60, "detector_distance": 100}
@@ -78,7 +78,7 @@ def test_what_does_not_fit_is_named():
 
 
 def test_every_option_shows_with_its_help():
-    for name, entry in groups.ReconstructSettings.declared().items():
+    for name, entry in ReconstructSettings.declared().items():
         assert name in inspect.signature(tr.reconstruct).parameters
         assert f"\n{name} : " in tr.reconstruct.__doc__ and entry.metadata["help"].split()[0] in tr.reconstruct.__doc__
     assert all(len(str(inspect.signature(getattr(tr, name)))) < 1100 for name in tr.__all__ if name[0].islower())

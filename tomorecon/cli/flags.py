@@ -1,14 +1,25 @@
-"""Turning groups of options into a command's flags."""
+"""The flags that commands share, and turning groups of options into flags."""
 
 import inspect
 from collections.abc import Callable
-from typing import Any
+from typing import Annotated, Any
 
 import typer
 
 from tomorecon.settings import values
 
 Command = Callable[..., None]
+Input = Annotated[str, typer.Argument(metavar="INPUT", help="A file, a folder of projections, or a pattern.")]
+Json = Annotated[bool, typer.Option("--json", help="Print the record as JSON, instead of a summary.")]
+
+
+def output_flag(help: str, metavar: str = "FILE") -> Any:
+    return typer.Option("--output", "-o", help=help, metavar=metavar)
+
+
+def passed(options: dict[str, Any]) -> dict[str, Any]:
+    """Return the options that were given. Unlike a Python caller, a command is not quiet unless asked."""
+    return {name: value for name, value in options.items() if value is not None} | {"quiet": bool(options["quiet"])}
 
 
 def with_options(*groups: type[values.Options], **helps: str) -> Callable[[Command], Command]:

@@ -12,6 +12,8 @@ from tomorecon.errors import InputError
 from tomorecon.errors.checks import unknown
 from tomorecon.settings.values import flag
 
+_OWN_OPTIONS = "tomorecon.own_options"
+
 Import = Annotated[
     list[str] | None,
     typer.Option(
@@ -41,8 +43,13 @@ class CommandWithOwnCode(typer.core.TyperCommand):
         rest = super().parse_args(ctx, args)
         ctx.params["relaxation"] = _resolved("relaxation", ctx.params["relaxation"], functions)
         ctx.params["method"] = method
-        ctx.params.update(own)
+        ctx.meta[_OWN_OPTIONS] = own
         return rest
+
+
+def own_options(context: typer.Context) -> dict[str, Any]:
+    """Return the values of the flags that belong to the user's method."""
+    return context.meta.get(_OWN_OPTIONS, {})
 
 
 def _resolved(option: str, name: str | None, functions: Mapping[str, Callable[..., Any]]) -> Any:

@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Any
 
 from tomorecon.machine.memory import format_bytes
-from tomorecon.studies.columns import tabulate
 
 Record = Mapping[str, Any]
 
@@ -46,7 +45,7 @@ def reconstruction(record: Record, name: str | None) -> list[str]:
     output = Output(name).path
     if record["resumed_slices"]:
         facts["resumed"] = f"{record['resumed_slices']} slices were already done"
-    facts["wrote"] = f"{output}: {_sizes(record['shape'])} in {record['seconds']:.1f} s"
+    facts["wrote"] = f"{output}: {sizes(record['shape'])} in {record['seconds']:.1f} s"
     if record.get("window"):
         low, high = record["window"]
         chosen = "" if settings["window"] else ", chosen from the whole volume (override with --window)"
@@ -62,47 +61,13 @@ def information(record: Record, sheet: Path | None) -> list[str]:
         "file": _input(record),
         "values": f"{record['dtype']}; {record['flats']} flats and {record['darks']} darks",
         "geometry": _geometry(record),
-        "result": f"{_sizes(record['shape'])}, {format_bytes(record['output_bytes'])}",
+        "result": f"{sizes(record['shape'])}, {format_bytes(record['output_bytes'])}",
         "memory": f"at least {format_bytes(record['least_memory'])}, and {format_bytes(record['full_speed_memory'])} "
         "for full speed, with the default method",
     }
     if sheet:
         facts["wrote"] = str(sheet)
     return _facts(facts) + _guesses(record) + [f"Warning: {warning}" for warning in record["warnings"]]
-
-
-def matrix(record: Record, output: Path) -> list[str]:
-    return [f"Wrote {output}: {_sizes(record['shape'])}, {record['entries']:,} entries, {record['model']} model."]
-
-
-def study(summary: Sequence[Record], files: Sequence[str], output: Path) -> list[str]:
-    measured = "judged_on" in summary[0]  # then there are no seeds to take a mean over
-    shown = {"error_mean": "held_out_error", "seconds_mean": "seconds"} if measured else {}
-    shown = shown or {name: name for name in ("error_mean", "error_std", "ssim_mean", "seconds_mean")}
-    hidden = ["runs"] * measured + ["diverged"] * (not any(line["diverged"] for line in summary))
-    hidden += ["judged_on"] * all(line.get("judged_on") == 1 for line in summary)
-    rows = [
-        {
-            shown.get(name, name): value
-            for name, value in line.items()
-            if name in shown or not (name in hidden or name.endswith(("_mean", "_std")))
-        }
-        for line in summary
-    ]
-    return [*table(rows), "", f"Wrote {', '.join(files[:-1])} and {files[-1]} to {output}"]
-
-
-def table(rows: Sequence[Record]) -> list[str]:
-    headings, cells, numeric = tabulate(rows)
-    widths = [max(map(len, column)) for column in zip(headings, *cells, strict=True)]
-    lines = [headings, ["-" * width for width in widths], *cells]
-    return [
-        "  ".join(
-            text.rjust(width) if right else text.ljust(width)
-            for text, width, right in zip(line, widths, numeric, strict=True)
-        ).rstrip()
-        for line in lines
-    ]
 
 
 def _input(record: Record) -> str:
@@ -149,7 +114,7 @@ def _count(number: int, noun: str) -> str:
     return f"{number} {noun}{'s' * (number != 1)}"
 
 
-def _sizes(shape: Sequence[int]) -> str:
+def sizes(shape: Sequence[int]) -> str:
     return " × ".join(map(str, shape))
 
 

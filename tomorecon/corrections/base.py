@@ -6,14 +6,15 @@ from typing import Any, ClassVar, Self
 
 from tomorecon.corrections.steps import Step
 from tomorecon.corrections.survey import Survey
+from tomorecon.reporting.decisions import python_values
 
 
 @dataclass(frozen=True)
 class Correction(Step):
-    """A `Step` whose fields hold all that was decided, as JSON can.
+    """A `Step` whose fields hold all that was decided. They must be JSON-serialisable.
 
-    An unfinished run stores the fields under the correction's `name`. Their defaults must do nothing, so that a run
-    which was begun before a field existed is unaffected by it.
+    An unfinished run stores the fields under the correction's `name`, which must be unique. Their defaults must do
+    nothing, so that a run which was begun before a field existed is unaffected by it.
     """
 
     name: ClassVar[str]
@@ -30,7 +31,7 @@ class Correction(Step):
 
     def state(self) -> dict[str, Any]:
         """Return what an unfinished run must keep."""
-        return {entry.name: getattr(self, entry.name) for entry in fields(self)}
+        return python_values({entry.name: getattr(self, entry.name) for entry in fields(self)})
 
     def describe(self) -> dict[str, Any]:
         """Return its entries in a result's record. Their keys are a promise, and no two corrections may share one."""

@@ -24,7 +24,7 @@ from tomorecon.reporting.data_faults import SUSPECT_INPUT
 from tomorecon.reporting.decisions import Source, decided
 from tomorecon.reporting.findings import Finding
 from tomorecon.reporting.guesses import Suspect
-from tomorecon.settings.options import ScanSettings
+from tomorecon.settings.scan_options import ScanSettings
 
 FEWEST_VIEWS, FEWEST_RAYS = 8, 16  # a smaller scan does not show what is usual, so nothing in it is judged
 _BLIND_SHARE = 0.9  # of the views. A tile that is bad in more is taken to measure nothing

@@ -29,7 +29,7 @@ class Ending(Enum):
     """How a method's run ends."""
 
     DIRECT = "It does not iterate."
-    EARLY_STOP = "It would go on to fit the noise, so a stopping rule ends it."
+    EARLY_STOP = "It would go on to fit the noise, so a stopping rule ends it. It takes `iterations` and `stop`."
     CONVERGENCE = "It has a prior, and runs until it converges."
     OWN = "It is the user's function, and ends by itself."
 
@@ -38,14 +38,14 @@ class Ending(Enum):
 class Method:
     """A function ``(A, b, **options)``, and all that the workflows need to know of it.
 
-    A is a `Projector`, and b holds line integrals. The function returns a `Result` or just the image.
+    A is a `Projector`, and b holds line integrals. An iterative method returns a `Result`, and a direct one the image.
     """
 
     name: str
     function: Callable[..., Any]
     ending: Ending
     options: Mapping[str, Any]  # those that it takes, each with its default in the workflows, or None
-    keywords: frozenset[str] = SOLVER_KEYWORDS  # those of them that it takes
+    keywords: frozenset[str] = SOLVER_KEYWORDS  # which of the four its function accepts
     defaults_for: Callable[[Geometry], dict[str, Any]] | None = None  # defaults that depend on the geometry
     takes_stacks: bool = True  # if not, it is called for one slice at a time
 
@@ -65,6 +65,10 @@ class Method:
     strength_parameter: str = ""  # the name of that strength in `Result.parameters`
     fills_gaps: bool = False  # whether its prior fills in well what rays without weight leave open
     discrete_form: str = ""  # the method that it becomes with --materials
+
+    def __post_init__(self) -> None:
+        if self.ending in (Ending.EARLY_STOP, Ending.CONVERGENCE) and not {"iterations", "stop"} <= self.options.keys():
+            raise TypeError(f"The method {self.name} iterates, so its options must include iterations and stop.")
 
     @property
     def is_direct(self) -> bool:

@@ -14,7 +14,7 @@ from tomorecon.errors import InputError
 from tomorecon.methods.method import SOLVER_KEYWORDS, Ending, Method
 from tomorecon.methods.results import with_stop_reason
 from tomorecon.projection.projector import Projector
-from tomorecon.settings.options import SolverSettings
+from tomorecon.settings.method_options import SolverSettings
 from tomorecon.solvers.engine.driver import Callback, Ticker
 from tomorecon.solvers.result import History, Result
 from tomorecon.usercode.calling import name_of, running_user_code

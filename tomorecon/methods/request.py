@@ -13,7 +13,7 @@ from tomorecon.methods.method import Ending, Method
 from tomorecon.methods.own import own_method
 from tomorecon.methods.support import SupportRule, read_support
 from tomorecon.methods.table import AUTO, CANDIDATES, METHODS
-from tomorecon.settings.options import SolverSettings
+from tomorecon.settings.method_options import SolverSettings
 from tomorecon.settings.values import flag
 from tomorecon.solvers.rules.grazing import long_rays
 from tomorecon.solvers.rules.relaxation import make_rule

@@ -1,4 +1,8 @@
-"""Running a solver. Each function here wraps the next: metal, then the start, then the support, then the method."""
+"""Running a solver. Each function here wraps the next, and passes straight through if it has nothing to do.
+
+`solve` finds the support. Then come the metal, the first image, the shared count of iterations and the loop over a
+stack. `_call` gives the method its constraint, and calls it.
+"""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -161,6 +165,7 @@ def _call(solver: Solver, transform: RayTransform, data: _Data, callback: Callba
     keywords = {name: value for name, value in keywords.items() if name in method.keywords and value is not None}
     result = method.function(projector, sinograms, **_arguments(solver) | keywords)
     if not isinstance(result, Result):
+        assert method.is_direct, f"The method {method.name} iterates, so it must return a Result."
         is_stack = result.ndim > len(transform.geometry.shape)
         result = direct_result(result, len(result) if is_stack else None, solver.fbp_residual)
     if data.inside is not None and (method.ending is Ending.OWN or "constraint" not in method.keywords):

@@ -30,7 +30,10 @@ _FEWEST_FOR_A_START = 8  # views and rays. FBP of fewer is no use as a first ima
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Solver:
-    """A method, its options, and what wraps it. It is the same for every slab, and holds no geometry."""
+    """A method, its options, and what wraps it. The algorithms themselves are in `solvers/`.
+
+    It is the same for every slab, and holds no geometry.
+    """
 
     request: Request
     method: Method

@@ -13,7 +13,8 @@ from tomorecon.geometry.base import Geometry, magnification_of
 from tomorecon.geometry.rays import shadow_radius
 from tomorecon.machine.memory import require_memory
 from tomorecon.planning.geometry_options import make_geometry, pixel_and_ray_spacing, read_vectors, vector_beam
-from tomorecon.settings.options import AcquisitionSettings, AngleOptions
+from tomorecon.settings.input_options import AngleOptions
+from tomorecon.settings.study_options import AcquisitionSettings
 
 _USUAL_SIZE = 128
 _USUAL_VIEWS = 180

@@ -18,7 +18,7 @@ from tomorecon.geometry import GEOMETRIES
 from tomorecon.geometry.base import Geometry, magnification_of
 from tomorecon.geometry.solid import as_solid, is_coupled
 from tomorecon.geometry.vector import VectorBeam, aimed_at, check_table, has_given_poses
-from tomorecon.settings.options import GeometryOptions
+from tomorecon.settings.input_options import GeometryOptions
 from tomorecon.settings.values import flag
 from tomorecon.textfiles.tables import read_numbers
 

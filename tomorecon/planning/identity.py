@@ -13,7 +13,7 @@ from tomorecon.formats.scan import Scan, given_geometry, stated_pose
 from tomorecon.formats.scanner_pose import pose_of
 from tomorecon.geometry.base import Geometry
 from tomorecon.methods.request import Request
-from tomorecon.settings.options import ScanSettings
+from tomorecon.settings.scan_options import ScanSettings
 from tomorecon.settings.values import flag, json_safe
 from tomorecon.usercode.calling import name_of
 from tomorecon.usercode.fingerprints import fingerprint

@@ -8,7 +8,7 @@ from tomorecon.errors import InputError
 from tomorecon.formats.load import load
 from tomorecon.formats.scan import Scan, cropped, overridden, with_geometry, with_vectors
 from tomorecon.planning.geometry_options import read_vectors, scan_geometry, vector_beam
-from tomorecon.settings.options import ScanSettings
+from tomorecon.settings.scan_options import ScanSettings
 from tomorecon.settings.values import Options
 
 

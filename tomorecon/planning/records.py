@@ -17,7 +17,7 @@ from tomorecon.planning.scan_plan import ScanPlan
 from tomorecon.reporting.decisions import Decision
 from tomorecon.reporting.findings import Finding
 from tomorecon.reporting.wording import all_worded
-from tomorecon.settings.options import ScanSettings
+from tomorecon.settings.scan_options import ScanSettings
 from tomorecon.settings.values import json_safe
 
 

@@ -22,7 +22,7 @@ from tomorecon.projection.fbp import Window, window_middle
 from tomorecon.projection.slabs import Slab, Slicing, slicing_of
 from tomorecon.reporting.decisions import Decision
 from tomorecon.reporting.findings import Finding
-from tomorecon.settings.options import ScanSettings
+from tomorecon.settings.scan_options import ScanSettings
 
 
 class LineIntegrals(NamedTuple):

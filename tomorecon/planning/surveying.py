@@ -22,7 +22,7 @@ from tomorecon.geometry.detector import rows_per_bin
 from tomorecon.machine.threads import thread_count
 from tomorecon.planning.grid import check_coverage, choose_grid
 from tomorecon.planning.scan_plan import ScanPlan
-from tomorecon.settings.options import ScanSettings
+from tomorecon.settings.scan_options import ScanSettings
 from tomorecon.settings.values import json_safe
 
 # In the order in which they are estimated. Each sees the work of those before it.
@@ -40,6 +40,7 @@ CORRECTIONS: tuple[type[Correction], ...] = (
     Stripes,
     Shadow,
 )
+assert len({kind.name for kind in CORRECTIONS}) == len(CORRECTIONS), "Each correction is stored under its own name."
 
 
 def plan_scan(scan: Scan, settings: ScanSettings, threads: int | None = None) -> ScanPlan:

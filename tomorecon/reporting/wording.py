@@ -19,7 +19,7 @@ class Topic(NamedTuple):
     """
 
     heading: str
-    option: str  # that overrides the decision
+    option: str  # that overrides the decision. Every decision has one
     sentences: dict[str, str]
 
 
@@ -263,7 +263,9 @@ def worded(decision: Decision) -> Guess:
     """Return a decision in words."""
     if decision.words is not None:
         return decision.words
-    topic = TOPICS[decision.name]
+    topic = TOPICS.get(decision.name)
+    if topic is None or decision.reason not in topic.sentences:
+        raise LookupError(f"reporting/wording.py needs a Topic {decision.name!r} with a sentence {decision.reason!r}.")
     figures = dict(decision.figures)
     if "flaw" in figures:
         figures["flaw"] = _FLAWS[figures["flaw"]].format(**figures)

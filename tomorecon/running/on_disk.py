@@ -23,46 +23,47 @@ from tomorecon.running.encoding import Encoding, layout_of
 from tomorecon.running.files import check_output
 from tomorecon.running.outcomes import merge
 from tomorecon.running.output import Output
+from tomorecon.running.partial_output import PartialOutput
 from tomorecon.running.run import Run
-from tomorecon.running.stage import Stage
 from tomorecon.settings.values import json_safe
 from tomorecon.solvers.result import Result
 
 
-def on_disk(run: Run, stage: Stage) -> Result:
-    """Carry out a run into the `stage`, which is held."""
+def on_disk(run: Run, partial: PartialOutput) -> Result:
+    """Carry out a run into a partial output. The caller holds its lock."""
     resume = run.settings.running.resume
     overwrite = run.settings.writing.overwrite
-    output = stage.output
+    output = partial.output
     stored_record = _stored_record(output.path, resume, overwrite)
-    if stage.outcomes and not resume:
+    if partial.outcomes and not resume:
         raise InputError(
-            f"{stage.folder} holds an unfinished run. Give --resume to continue it, or --overwrite to start again."
+            f"{partial.folder} holds an unfinished run. Give --resume to continue it, or --overwrite to start again."
         )
-    if stage.outcomes:
+    if partial.outcomes:
         now = _identity(run, output, sample_digest(run.scan))
-        overwrite = overwrite or stage.run["overwrite"]
-        if _can_reuse(stage.run, now, str(output.path)):
+        overwrite = overwrite or partial.run["overwrite"]
+        if _can_reuse(partial.run, now, str(output.path)):
             output.check(overwrite)
-            return _complete(run, _restored(run, stage.run, now["sample"]), stage, now, overwrite)
+            return _compute_and_finish(run, _restored(run, partial.run, now["sample"]), partial, now, overwrite)
     elif stored_record and resume and output.exists():
         now = _identity(run, output, sample_digest(run.scan))
         is_replaced = overwrite and migrated_identity(stored_record, now) != now
         if not is_replaced and _can_reuse(stored_record, now, f"the finished {output.path}"):
             return _finished(output, stored_record)
     output.check(overwrite)
-    return _begin(run, stage, overwrite)
+    return _begin(run, partial, overwrite)
 
 
-def _begin(run: Run, stage: Stage, overwrite: bool) -> Result:
+def _begin(run: Run, partial: PartialOutput, overwrite: bool) -> Result:
     # Functions are looked at before they run, since running may change what they hold, such as a cache.
     method_options = request_identity(run.request)
     plan = run.plan()
     digest = sample_digest(run.scan) if run.scan_plan else plan.scan_plan.digest
-    now = _identity(run, stage.output, digest, method_options)
+    now = _identity(run, partial.output, digest, method_options)
+    # The format calls the whole stored plan "decisions".
     facts = {"decisions": stored_plan(plan), "identity": now, "slab": plan.slab_size, "overwrite": overwrite}
-    stage.begin(stamp("unfinished run") | facts, layout_of(plan.scan_plan, run.settings.storing))
-    return _complete(run, plan, stage, now, overwrite)
+    partial.begin(stamp("unfinished run") | facts, layout_of(plan.scan_plan, run.settings.storing))
+    return _compute_and_finish(run, plan, partial, now, overwrite)
 
 
 def _restored(run: Run, stored_run: Mapping[str, Any], digest: str) -> Plan:
@@ -80,16 +81,19 @@ def _restored(run: Run, stored_run: Mapping[str, Any], digest: str) -> Plan:
     return replace(plan, slab_size=min(plan.slab_size, stored_run["slab"]))
 
 
-def _complete(run: Run, plan: Plan, stage: Stage, identity: Mapping[str, Any], overwrite: bool) -> Result:
-    """Compute the slabs that the stage lacks, and give the output its name."""
+def _compute_and_finish(
+    run: Run, plan: Plan, partial: PartialOutput, identity: Mapping[str, Any], overwrite: bool
+) -> Result:
+    """Compute the slabs that the partial output lacks, and give the output its name."""
     layout = layout_of(plan.scan_plan, run.settings.storing)
-    resumed = sum(len(outcome["iterations"]) for outcome in stage.outcomes)
-    run.compute(plan, list(stage.outcomes), stage.folder, stage.add, stage.room_needed(layout))
-    encoding = Encoding(layout, stage.rows, run.progress)
-    entries = {"resumed_slices": resumed, "identity": identity, **stage.seal(encoding)}
-    result = run.result(plan, np.broadcast_to(0, layout.shape), stage.outcomes, encoding, **entries)
-    stage.finish(result.record, overwrite)
-    output = stage.output
+    resumed = sum(len(outcome["iterations"]) for outcome in partial.outcomes)
+    run.compute(plan, list(partial.outcomes), partial.folder, partial.add, partial.room_needed(layout))
+    encoding = Encoding(layout, partial.rows, run.progress)
+    entries = {"resumed_slices": resumed, "identity": identity, **partial.seal(encoding)}
+    placeholder = np.broadcast_to(0, layout.shape)  # the volume can be opened only once it has its name
+    result = run.result(plan, placeholder, partial.outcomes, encoding, **entries)
+    partial.finish(result.record, overwrite)
+    output = partial.output
     return replace(result, x=output.format.open(output.path, encoding.layout, result.record["data_offset"]))
 
 

@@ -36,6 +36,8 @@ class _Shared1(TypedDict, total=False):
     """The first image: zero or fbp. Default: zero, but usually fbp for siht, iwgp, and sart without `method`."""
     iterations: int | None
     """The most passes over the data."""
+    tolerance: float | None
+    """The relative change at which a method with a prior counts as converged."""
     weight: float | str | None
     """The regularisation weight of tv and tv3d, and τ of iwgp."""
     huber: float | None

@@ -17,6 +17,7 @@ _FAINTEST = 0.02  # of the thickest ray. What casts less of a shadow is taken fo
 _NOISE = 2.5  # times that of a ray. A blur of one bin halves the noise, so these are five standard deviations
 _RIM = 0.15  # of the thickest ray: the lower of the two levels from which an edge is extrapolated
 _FEWEST_EDGES = 6
+_FEWEST_RAYS = 3  # air, the shadow, and air
 _ROUND = 0.015  # of the radius. Edges that stray further, and by more than a bin, are not those of a circle
 
 
@@ -41,6 +42,8 @@ class Circle(NamedTuple):
 
 def fit_circle(geometry: Geometry, sinogram: Array) -> Circle | None:
     """Return the circle that the outermost rays of each shadow touch, or None if too few edges are in view."""
+    if geometry.n_rays < _FEWEST_RAYS:
+        return None
     views, lines = ndimage.gaussian_filter1d(sinogram, 0.5), ray_lines(geometry)
     level = max(_RIM * np.percentile(views, 99), _NOISE * noise_level(some_views(sinogram)))
     rows, touching = [], []

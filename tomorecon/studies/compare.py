@@ -22,9 +22,11 @@ from tomorecon.projection.fbp import FBP_MODELS
 from tomorecon.reporting.wording import all_worded
 from tomorecon.running.files import PathLike, check_output, staged, writing
 from tomorecon.running.progress import showing
-from tomorecon.settings import options as groups
 from tomorecon.settings.keywords import CompareKeywords
+from tomorecon.settings.method_options import SolverSettings
+from tomorecon.settings.scan_options import ScanSettings
 from tomorecon.settings.signatures import takes
+from tomorecon.settings.study_options import CompareSettings, ComparisonOptions, ProblemSettings
 from tomorecon.settings.values import check_names, flag, json_safe, number_or_other
 from tomorecon.simulation.problems import Problem, head_geometry
 from tomorecon.solvers.rules.weighting import WEIGHTINGS
@@ -39,7 +41,7 @@ from tomorecon.workflows.simulate import Simulation
 _PHANTOM_ITERATIONS, _SCAN_ITERATIONS = 40, 100
 
 
-@takes(groups.CompareSettings, groups.ProblemSettings, groups.ScanSettings)
+@takes(CompareSettings, ProblemSettings, ScanSettings)
 def compare(
     input: Any = None, output: PathLike | None = None, **options: Unpack[CompareKeywords]
 ) -> list[dict[str, Any]]:
@@ -117,13 +119,13 @@ def _check_folder(folder: Path, overwrite: bool) -> None:
         tempfile.TemporaryFile(dir=nearest).close()
 
 
-def _run(names: dict[str, str], variant: groups.SolverSettings, task: Task, subject: Subject) -> report.Entry:
+def _run(names: dict[str, str], variant: SolverSettings, task: Task, subject: Subject) -> report.Entry:
     trial = run_trial(task)
     stopped = trial.result  # a method with a prior needs no early stop
     method = task.solver.method
     if method.ending is Ending.EARLY_STOP and not trial.diverged:
         unaided = variant.changed() | {"stop": "auto", "iterations": method.options["iterations"]}
-        stopped = subject.task(make_request(groups.SolverSettings.pick(unaided))).run()
+        stopped = subject.task(make_request(SolverSettings.pick(unaided))).run()
     error = "error" if subject.truth is not None else "held_out_error"
     row: dict[str, Any] = {**names, error: trial.best_error, "best_iteration": trial.best_iteration}
     if subject.truth is not None:
@@ -144,8 +146,8 @@ def _planes(x: Array) -> list[Array]:
 
 
 def _variants(
-    chosen: groups.ComparisonOptions, methods: Mapping[str, Method], usual: Mapping[str, Any], tuning: dict[str, Any]
-) -> Iterator[tuple[dict[str, str], groups.SolverSettings]]:
+    chosen: ComparisonOptions, methods: Mapping[str, Method], usual: Mapping[str, Any], tuning: dict[str, Any]
+) -> Iterator[tuple[dict[str, str], SolverSettings]]:
     """Yield each combination once. A method gets the rules, constraints and settings that it can honour."""
     rules = [number_or_other("relaxation", rule) for rule in chosen.relaxation or ("psi2", "optimal")]
     constraints = {name: _constraint(name) for name in chosen.constraint or ("none", "nonneg")}
@@ -173,7 +175,7 @@ def _variants(
         limits = constraints if method.takes("nonneg") else {"none": {}}
         for rule, (label, limit) in itertools.product(dict.fromkeys(usable) or [None], limits.items()):
             names = {"method": name, "relaxation": f"{rule:g}" if isinstance(rule, float) else rule or ""}
-            variant = groups.SolverSettings.parse({"relaxation": rule, **settings, **limit})
+            variant = SolverSettings.parse({"relaxation": rule, **settings, **limit})
             yield names | {"constraint": label}, variant
 
 
@@ -185,19 +187,19 @@ def _constraint(name: Any) -> dict[str, Any]:
     return {"nonneg": name == "nonneg"}
 
 
-def _parse(given: Mapping[str, Any], source: Any) -> groups.CompareSettings:
+def _parse(given: Mapping[str, Any], source: Any) -> CompareSettings:
     """Return the comparison's own settings, and refuse those that are for another kind of input."""
-    check_names(given, groups.CompareSettings, groups.ProblemSettings, groups.ScanSettings)
+    check_names(given, CompareSettings, ProblemSettings, ScanSettings)
     if source is None:
-        known, why = groups.ProblemSettings.declared(), "applies to a measured scan, and none was named"
+        known, why = ProblemSettings.declared(), "applies to a measured scan, and none was named"
     elif isinstance(source, Problem):
         known, why = {}, "does not apply to a Problem, whose data are already made"
     else:
-        known, why = groups.ScanSettings.declared(), "describes a phantom, but a scan was named"
-    known |= groups.CompareSettings.declared()
+        known, why = ScanSettings.declared(), "describes a phantom, but a scan was named"
+    known |= CompareSettings.declared()
     if misplaced := sorted(name for name in given if name not in known and given[name] not in (None, False)):
         raise InputError(f"{flag(misplaced[0])} {why}.")
-    return groups.CompareSettings.pick(given)
+    return CompareSettings.pick(given)
 
 
 def _open(
@@ -209,12 +211,10 @@ def _open(
         standard = describe_geometry(source.geometry) == describe_geometry(head_geometry())
     elif source is None:
         noiseless = given.get("noise") is None and given.get("photons") is None
-        problem, facts, standard = _simulate(
-            groups.ProblemSettings.pick({**given, "noise": 0.05} if noiseless else given)
-        )
+        problem, facts, standard = _simulate(ProblemSettings.pick({**given, "noise": 0.05} if noiseless else given))
     else:
         options = {name: value for name, value in given.items() if value is not None}
-        settings = groups.ScanSettings.pick(implied_options(source, None) | options)
+        settings = ScanSettings.pick(implied_options(source, None) | options)
         scan = open_input(source, None, settings)
         held = held_out(scan.shape[1], [settings.preparing.views])
         subject = Measured(scan, settings, held, [method.halo for method in methods.values()])
@@ -223,7 +223,7 @@ def _open(
     return Simulated(problem), facts, {"model": "line" if standard else "linear", "iterations": _PHANTOM_ITERATIONS}
 
 
-def _simulate(settings: groups.ProblemSettings) -> tuple[Problem, list[str], bool]:
+def _simulate(settings: ProblemSettings) -> tuple[Problem, list[str], bool]:
     """Return the problem, what to say of it, and whether it is the head problem."""
     chosen = settings.content
     is_head = chosen.phantom is None or (isinstance(chosen.phantom, str) and chosen.phantom == "head")

@@ -14,12 +14,13 @@ from tomorecon.errors import InputError
 from tomorecon.formats.scan import Scan
 from tomorecon.planning.identity import scan_identity
 from tomorecon.planning.opening import ready_scan
-from tomorecon.settings import options as groups
+from tomorecon.settings.input_options import AngleOptions, ReadOptions
+from tomorecon.settings.scan_options import PrepareOptions, ScanSettings
 from tomorecon.settings.values import json_safe, number_or_other
 from tomorecon.studies.subjects import held_out
 from tomorecon.workflows.inputs import implied_options, read_input
 
-_OPENING = {"input", *groups.ReadOptions.declared(), *groups.AngleOptions.declared()}
+_OPENING = {"input", *ReadOptions.declared(), *AngleOptions.declared()}
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +28,7 @@ class Preparation:
     """One way to prepare one scan."""
 
     scan: Scan
-    settings: groups.ScanSettings
+    settings: ScanSettings
     held: Array  # which of the scan's views are held out
     digest: str  # of all the above, and of the data
 
@@ -35,7 +36,7 @@ class Preparation:
 def preparations(cases: Sequence[Mapping[str, Any]], folder: Path) -> list[Preparation]:
     """Return the preparation for each combination of the table. A scan is opened once for each way to read it."""
     opened: dict[tuple[int, ...], tuple[Scan, dict[str, Any], Array, Any]] = {}
-    selections = {id(case.get("views")): groups.PrepareOptions.pick(case).views for case in cases}.values()
+    selections = {id(case.get("views")): PrepareOptions.pick(case).views for case in cases}.values()
     found = []
     for case in cases:
         own = {name: value for name, value in case.items() if name not in _OPENING and value is not None}
@@ -45,12 +46,12 @@ def preparations(cases: Sequence[Mapping[str, Any]], folder: Path) -> list[Prepa
             if (source := located.pop("input", None)) is None:
                 raise InputError('[scan] needs the scan to study, as in input = "scan.h5".')
             implied = implied_options(source, None) | {key: item for key, item in located.items() if item is not None}
-            reading = groups.ScanSettings.pick(implied)
+            reading = ScanSettings.pick(implied)
             scan = read_input(source, None, reading)
             data = scan_identity(scan, reading, sample_digest(scan))
             opened[way] = scan, implied, held_out(scan.shape[1], selections), data
         scan, implied, held, data = opened[way]
-        settings = groups.ScanSettings.pick(implied | own)
+        settings = ScanSettings.pick(implied | own)
         options = {name: json_safe(value) for name, value in settings.changed().items() if name not in _OPENING}
         same = json.dumps([data, options], sort_keys=True).encode() + held.tobytes()
         found.append(Preparation(ready_scan(scan, settings), settings, held, hashlib.sha256(same).hexdigest()))

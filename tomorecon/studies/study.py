@@ -20,9 +20,9 @@ from tomorecon.planning.records import stamp
 from tomorecon.running.cluster import Cluster, connect
 from tomorecon.running.files import Journal, PathLike, check_output, exclusive, staged, writing
 from tomorecon.running.progress import Progress, showing
-from tomorecon.settings import options as groups
 from tomorecon.settings.keywords import StudyKeywords
 from tomorecon.settings.signatures import takes
+from tomorecon.settings.study_options import StudySettings
 from tomorecon.studies.metrics import image_metrics
 from tomorecon.studies.pictures import Pictures, choose_shown, draw, picture_of
 from tomorecon.studies.scan_table import Preparation
@@ -37,7 +37,7 @@ _JOURNAL = "runs.jsonl"
 _PREPARED_AT_ONCE = 8  # on a cluster
 
 
-@takes(groups.StudySettings)
+@takes(StudySettings)
 def study(
     input: PathLike | Mapping[str, Any], output: PathLike | None = None, **options: Unpack[StudyKeywords]
 ) -> list[Row]:
@@ -72,10 +72,10 @@ def study(
     >>> rows[0]["error"] > rows[1]["error"]
     True
     """
-    return run_study(read_study(input), output, groups.StudySettings.parse(options))
+    return run_study(read_study(input), output, StudySettings.parse(options))
 
 
-def run_study(plan: Study, output: PathLike | None, settings: groups.StudySettings) -> list[Row]:
+def run_study(plan: Study, output: PathLike | None, settings: StudySettings) -> list[Row]:
     """Like `study`, for one that has been read."""
     running, saving = settings.running, settings.writing
     if output is None and running.resume:

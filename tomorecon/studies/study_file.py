@@ -15,7 +15,9 @@ from typing import Any
 from tomorecon.errors import InputError
 from tomorecon.errors.checks import unknown
 from tomorecon.formats.record import FORMAT_VERSION, check_format_version
-from tomorecon.settings import options as groups
+from tomorecon.settings.method_options import SolverSettings
+from tomorecon.settings.scan_options import ScanSettings
+from tomorecon.settings.study_options import ProblemSettings
 from tomorecon.settings.values import Options, json_safe, text
 from tomorecon.simulation.phantoms import PHANTOMS
 from tomorecon.studies.scan_table import Preparation, preparations
@@ -30,8 +32,8 @@ _LISTS = ("skip_views", "beam_hardening", "axes", "raw_shape", "angles")  # one 
 class StudyRun:
     """One method on one simulated problem, or on one preparation of a scan."""
 
-    problem: groups.ProblemSettings | Preparation
-    solver: groups.SolverSettings
+    problem: ProblemSettings | Preparation
+    solver: SolverSettings
     case: dict[str, Any]  # those of the above that the study names, for its tables
     reconstruct: dict[str, Any]
     words: dict[str, str]  # of its label, by the option that each stands for
@@ -72,9 +74,9 @@ def _expand(content: Mapping[str, Any], folder: Path, where: str) -> Study:
     check_format_version({"format_version": FORMAT_VERSION, **content}, where)
     measured = "scan" in content
     section = "scan" if measured or "input" in content else "simulate"
-    known = ["input", *groups.ScanSettings.declared()] if section == "scan" else [*groups.ProblemSettings.declared()]
+    known = ["input", *ScanSettings.declared()] if section == "scan" else [*ProblemSettings.declared()]
     for key in content:
-        for place, members in ((f"[{section}]", known), ("[[reconstruct]]", groups.SolverSettings.declared())):
+        for place, members in ((f"[{section}]", known), ("[[reconstruct]]", SolverSettings.declared())):
             if key in members:
                 raise InputError(f"In {where}, the key {key} belongs under {place}.")
         if key not in _TOP_KEYS:
@@ -94,7 +96,7 @@ def _expand(content: Mapping[str, Any], folder: Path, where: str) -> Study:
     labels = [", ".join(words.values()) for words, _ in methods]
     if not methods or len(set(labels)) < len(labels):
         raise InputError(f"Each [[reconstruct]] in {where} needs its own label, but they are: {', '.join(labels)}.")
-    runs, solvers = [], [groups.SolverSettings.pick(method) for _, method in methods]
+    runs, solvers = [], [SolverSettings.pick(method) for _, method in methods]
     for subject, case, files, identity in (_scans if measured else _simulations)(problem, folder):
         for (words, method), solver in zip(methods, solvers, strict=True):
             same = {name: json_safe(value) for name, value in (identity | method).items()}
@@ -111,15 +113,15 @@ def cell(value: Any, between: str = ":") -> Any:
 
 
 # A problem, its cells in a table, its files, and what tells it from every other.
-_Case = tuple[groups.ProblemSettings | Preparation, dict[str, Any], tuple[Path, ...], dict[str, Any]]
+_Case = tuple[ProblemSettings | Preparation, dict[str, Any], tuple[Path, ...], dict[str, Any]]
 
 
 def _simulations(table: Mapping[str, Any], folder: Path) -> Iterator[_Case]:
-    for settings in _combinations(table, groups.ProblemSettings):
+    for settings in _combinations(table, ProblemSettings):
         located, contents = _locate(settings, folder)
         files = {name: value for name, value in located.items() if isinstance(value, Path)}
         case = {name: files[name].name if name in files else cell(value) for name, value in located.items()}
-        yield groups.ProblemSettings.pick(located), case, tuple(files.values()), settings | contents
+        yield ProblemSettings.pick(located), case, tuple(files.values()), settings | contents
 
 
 def _scans(table: Mapping[str, Any], folder: Path) -> Iterator[_Case]:
@@ -142,12 +144,12 @@ def _scan_cell(name: str, value: Any, place: int) -> Any:
 
 def _methods(table: Mapping[str, Any]) -> list[tuple[dict[str, str], dict[str, Any]]]:
     settings = {name: value for name, value in table.items() if name != "label"}
-    known = groups.SolverSettings.declared()
+    known = SolverSettings.declared()
     for name in settings.keys() - set(known):
         raise unknown("key under [[reconstruct]]:", name, ["label", *known])
     swept = [name for name in settings if len(_values(name, settings[name])) > 1]
     labelled = []
-    for method in _combinations(settings, groups.SolverSettings):
+    for method in _combinations(settings, SolverSettings):
         shown = swept if "label" in table else ["method", *(name for name in settings if name != "method")]
         words = {"label": text("label", table["label"])} if "label" in table else {}
         for name in shown:

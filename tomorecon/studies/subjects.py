@@ -30,7 +30,7 @@ from tomorecon.projection.slabs import Slab
 from tomorecon.reporting.findings import Finding
 from tomorecon.reporting.guesses import Guess
 from tomorecon.reporting.wording import all_worded
-from tomorecon.settings.options import ScanSettings
+from tomorecon.settings.scan_options import ScanSettings
 from tomorecon.simulation.problems import Problem
 from tomorecon.solvers.engine.driver import Callback
 from tomorecon.solvers.result import Result

@@ -18,7 +18,8 @@ from tomorecon.planning.records import describe_plan, stamp
 from tomorecon.planning.scan_plan import ScanPlan
 from tomorecon.planning.surveying import plan_scan
 from tomorecon.running.files import check_output, staged
-from tomorecon.settings.options import ScanSettings, SolverSettings
+from tomorecon.settings.method_options import SolverSettings
+from tomorecon.settings.scan_options import ScanSettings
 
 
 def info(

@@ -10,7 +10,7 @@ from tomorecon.geometry.base import Geometry, check_geometry
 from tomorecon.geometry.solid import is_coupled
 from tomorecon.planning.opening import read_scan, ready_scan
 from tomorecon.projection.projector import Projector, check_stack
-from tomorecon.settings.options import ScanSettings
+from tomorecon.settings.scan_options import ScanSettings
 from tomorecon.simulation.problems import Problem, unit_of
 from tomorecon.workflows.prepared import Prepared, geometry_without_margin, implied_by, in_its_place
 

@@ -6,7 +6,7 @@ from tomorecon.errors.warning import warn_caller
 from tomorecon.planning.opening import open_scan
 from tomorecon.planning.surveying import plan_scan
 from tomorecon.settings.keywords import PrepareKeywords
-from tomorecon.settings.options import ScanSettings
+from tomorecon.settings.scan_options import ScanSettings
 from tomorecon.settings.signatures import takes
 from tomorecon.workflows.prepared import Prepared, hold_in_memory
 

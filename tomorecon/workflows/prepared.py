@@ -25,7 +25,7 @@ from tomorecon.plotting import drawing
 from tomorecon.projection.slabs import Slab
 from tomorecon.reporting.guesses import Guess
 from tomorecon.reporting.wording import all_worded
-from tomorecon.settings.options import ScanSettings
+from tomorecon.settings.scan_options import ScanSettings
 from tomorecon.settings.values import json_safe
 
 if TYPE_CHECKING:

@@ -19,7 +19,8 @@ from tomorecon.planning.scan_plan import ScanPlan
 from tomorecon.planning.surveying import begin_survey, finish_survey
 from tomorecon.running.progress import Progress
 from tomorecon.running.run import Run, in_memory
-from tomorecon.settings.options import PhysicsOptions, ReconstructSettings, ScanSettings
+from tomorecon.settings.options import ReconstructSettings
+from tomorecon.settings.scan_options import PhysicsOptions, ScanSettings
 from tomorecon.solvers.result import Result
 
 # `begin_survey` reads none of these, so they may change without another survey.

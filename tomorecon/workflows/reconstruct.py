@@ -17,9 +17,9 @@ from tomorecon.running.cluster import connect
 from tomorecon.running.files import PathLike, check_output
 from tomorecon.running.on_disk import on_disk
 from tomorecon.running.output import Output
+from tomorecon.running.partial_output import PartialOutput
 from tomorecon.running.progress import showing
 from tomorecon.running.run import Run, in_memory
-from tomorecon.running.stage import Stage
 from tomorecon.settings.keywords import ReconstructKeywords
 from tomorecon.settings.options import ReconstructSettings
 from tomorecon.settings.signatures import takes
@@ -83,20 +83,20 @@ def reconstruct(
     given = {name: value for name, value in ours.items() if value is not None}
     settings = ReconstructSettings.parse(ours | implied_options(input, geometry) | given)
     _check_output_options(settings, output)
-    stage = None if output is None else Stage(output)
+    partial = None if output is None else PartialOutput(output)
     request = make_request(settings.solver, own_options)
     scan = open_input(input, geometry, settings.scan)
     scan_plan = remembered_plan(input, settings.scan, request) if isinstance(input, Prepared) else None
-    if stage is not None:
-        _protect(stage.output, [*scan.files, *files_named(settings), *(scan_plan.scan.files if scan_plan else ())])
+    if partial is not None:
+        _protect(partial.output, [*scan.files, *files_named(settings), *(scan_plan.scan.files if scan_plan else ())])
         if not settings.running.resume:  # which may find nothing left to do
-            stage.output.check(settings.writing.overwrite)
+            partial.output.check(settings.writing.overwrite)
     with showing(settings.writing.quiet) as progress, connect(settings.running.scheduler) as cluster:
         run = Run(scan, settings, request, progress, cluster, scan_plan)
-        if stage is None:
+        if partial is None:
             return in_memory(run)
-        with stage.held(discard=settings.writing.overwrite and not settings.running.resume):
-            return on_disk(run, stage)
+        with partial.held(discard=settings.writing.overwrite and not settings.running.resume):
+            return on_disk(run, partial)
 
 
 def _check_output_options(settings: ReconstructSettings, output: PathLike | None) -> None:

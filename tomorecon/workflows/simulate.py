@@ -23,9 +23,9 @@ from tomorecon.projection.matrix import system_matrix
 from tomorecon.projection.slabs import slicing_of
 from tomorecon.running.files import PathLike, check_output, require_space, staged
 from tomorecon.running.progress import showing
-from tomorecon.settings import options as groups
 from tomorecon.settings.keywords import SimulateKeywords
 from tomorecon.settings.signatures import takes
+from tomorecon.settings.study_options import MatrixSettings, ProblemSettings, SimulateSettings
 from tomorecon.settings.values import json_safe
 from tomorecon.simulation import noise
 from tomorecon.simulation.phantoms import PHANTOMS, ImagePhantom, Phantom, is_shape_table, named_phantom, table_phantom
@@ -37,7 +37,7 @@ _DARK_COUNT = 100
 _REFERENCE_FRAMES = 10
 
 
-@takes(groups.SimulateSettings)
+@takes(SimulateSettings)
 def simulate(
     output: PathLike | None = None, *, geometry: Geometry | None = None, **options: Unpack[SimulateKeywords]
 ) -> Problem:
@@ -63,7 +63,7 @@ def simulate(
     >>> problem.image.shape, problem.sinogram.shape
     ((32, 32), (24, 32))
     """
-    asked = groups.SimulateSettings.parse(options)
+    asked = SimulateSettings.parse(options)
     stored, writing = asked.stored, asked.writing
     if output is None:
         simulation = Simulation(asked.problem, geometry, slices=stored.slices)
@@ -109,7 +109,7 @@ class Simulation:
 
     def __init__(
         self,
-        settings: groups.ProblemSettings,
+        settings: ProblemSettings,
         geometry: Geometry | None = None,
         raw: bool = False,
         slices: int | None = None,
@@ -201,7 +201,7 @@ def _image_phantom(values: Any, name: str) -> ImagePhantom:
     return ImagePhantom(pixels)
 
 
-def write_matrix(output: PathLike, model: str, settings: groups.MatrixSettings) -> dict[str, Any]:
+def write_matrix(output: PathLike, model: str, settings: MatrixSettings) -> dict[str, Any]:
     """Store the system matrix of the geometry in `settings`, and return a description of it."""
     path = Path(output)
     write = choose("matrix format", path.suffix.lower(), MATRIX_FORMATS)

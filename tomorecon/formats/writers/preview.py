@@ -46,4 +46,4 @@ def _is_free(path: Path, output: Path) -> bool:
         with Image.open(path) as picture:
             return picture.info.get(OWNER) == ascii(output.name)
     except OSError as error:
-        return isinstance(error, FileNotFoundError)
+        return isinstance(error, FileNotFoundError | NotADirectoryError)

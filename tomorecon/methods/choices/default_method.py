@@ -24,7 +24,7 @@ from tomorecon.projection.coverage import mirrored_sides
 from tomorecon.projection.fbp import has_fbp
 from tomorecon.projection.projector import Projector
 from tomorecon.reporting.decisions import Decision, Source, decided
-from tomorecon.settings.options import SolverSettings
+from tomorecon.settings.method_options import SolverSettings
 
 # The error that is accepted from FBP is 2% for a job that TV finishes at once. It grows with the root of the work,
 # which is counted in voxels times views, up to an error at which the image is of little use.

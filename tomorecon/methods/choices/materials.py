@@ -16,7 +16,7 @@ from tomorecon.projection.coverage import field_radius, missing_share
 from tomorecon.reporting.decisions import Source, decided
 from tomorecon.reporting.findings import Finding
 from tomorecon.reporting.image_faults import FEWER_MATERIALS, OTHER_MATERIALS
-from tomorecon.settings.options import SolverSettings
+from tomorecon.settings.method_options import SolverSettings
 from tomorecon.solvers.variation.wells import usual_iterations
 from tomorecon.specimen.materials import Envelope, Materials, find_levels, fit_envelope, stray_share
 from tomorecon.specimen.outline import fit_circle

@@ -41,7 +41,7 @@ _WORK += [f"{name}.{suffix}" for name in spool.NAMES for suffix in ("raw", "unfi
 _WORK += sorted(LITTER)
 
 
-class Stage:
+class PartialOutput:
     """Takes slabs in any order, and gives the output its name when all are there."""
 
     def __init__(self, output: PathLike) -> None:
