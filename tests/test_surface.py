@@ -27,6 +27,7 @@ LAYERS = [
     "cli",
     "studies",
     "workflows",
+    "evidence",
     "running",
     "planning",
     "methods",

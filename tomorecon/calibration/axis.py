@@ -1,6 +1,5 @@
 """Where the rotation axis lies on the detector, and how the stage moved: one calibration for every geometry."""
 
-import copy
 import math
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
@@ -8,11 +7,10 @@ from typing import Any, Self
 import numpy as np
 
 from tomorecon.calibration.center import CenterEstimate, locate_center
-from tomorecon.calibration.circular_orbit import judge_of
-from tomorecon.calibration.judgement import Judge
+from tomorecon.calibration.diagnosis import Diagnosis
+from tomorecon.calibration.estimates import combined
 from tomorecon.calibration.motion.alignment import find_shifts
 from tomorecon.calibration.reduced import Reduced
-from tomorecon.calibration.rivals import EITHER_OR, winner
 from tomorecon.calibration.tilt import estimate_tilt
 from tomorecon.corrections.base import Correction
 from tomorecon.corrections.steps import Block, Warp
@@ -27,6 +25,7 @@ from tomorecon.geometry.solid import is_coupled
 from tomorecon.geometry.vector import has_given_poses
 from tomorecon.reporting.data_faults import VIEW_ORDER
 from tomorecon.reporting.decisions import Source
+from tomorecon.reporting.estimates import Estimate
 from tomorecon.reporting.geometry_faults import (
     CENTER_FROM_HEADER,
     CENTER_IN_THE_MIDDLE,
@@ -64,38 +63,30 @@ class Axis(Correction):
     @classmethod
     def estimate(cls, survey: Survey) -> "Axis":
         if has_given_poses(survey.geometry):
-            survey.findings += Judge(survey, Reduced(survey)).residual()
+            if finding := Diagnosis(survey, Reduced(survey)).unexplained(with_hypotheses=False):
+                survey.warn(finding)
             return cls(survey.geometry.center)
-        axis, readings = _as_stated(survey), stated_center_rows(survey.scan)
+        axis = _as_stated(survey)
         reduced = Reduced(survey.after(axis))
-        for _ in range(_MOST_ADOPTIONS + 1):
-            draft = copy.copy(survey)  # what is said in a geometry that is then overturned must be forgotten
-            draft.decisions, draft.findings = [], []
-            located = _located(draft, axis, reduced)
-            judge = judge_of(survey.after(located), reduced)
-            if len(readings) > 1 and axis.center_row is not None and survey.settings.geometry.center_row is None:
-                row, readings = _choose_reading(survey, judge, readings), ()
-                if row != axis.center_row:
-                    axis = replace(axis, center_row=row)
-                    continue
-            if not ((best := winner(judge.rivals)) and best.correction):
-                break
-            axis = replace(axis, **best.correction)
-        _note_adoptions(survey, located, judge)
-        _note_pose(survey, judge)
+        draft, axis, diagnosis = _with_guesses_tested(survey, axis, reduced)
+        _note_adoptions(survey, axis, diagnosis)
+        _note_pose(survey, diagnosis)
         if survey.settings.axis.align:
             draft.overturn("center")
             draft.findings = [finding for finding in draft.findings if finding.kind == TILT_IGNORED.kind]
-            located = _aligned(draft, located)
+            draft.estimates = [estimate for estimate in draft.estimates if estimate.name != "center"]
+            axis = _aligned(draft, axis)
         if survey.settings.axis.align or not survey.selected(survey.sample.views).all():
-            steady = survey.after(located)
-            judge = judge_of(steady, Reduced(steady) if located.shifts else reduced, selected=True)
+            steady = survey.after(axis)
+            diagnosis = Diagnosis(steady, Reduced(steady) if axis.shifts else reduced, selected=True)
         survey.decisions += draft.decisions
         survey.findings += draft.findings
-        centred = not any(finding.kind in (UNSURE_CENTER.kind, OPEN_CENTER.kind) for finding in draft.findings)
-        if not survey.has_found(VIEW_ORDER, TILT_IGNORED):  # or any geometry is wrong, and its rivals win by chance
-            survey.findings += judge.findings(lambda: survey.after(_aligned(draft, located)), centred)
-        return located
+        survey.estimates += combined(diagnosis.estimates(), draft.estimates)
+        has_center = not draft.has_found(UNSURE_CENTER, OPEN_CENTER)
+        # After these findings any geometry is wrong, and another may fit better by chance.
+        if not survey.has_found(VIEW_ORDER, TILT_IGNORED):
+            survey.findings += diagnosis.findings(lambda: survey.after(_aligned(draft, axis)), has_center)
+        return axis
 
     @property
     def active(self) -> bool:
@@ -132,6 +123,27 @@ class Axis(Correction):
         # An axis that lies more along the rows than across them has no column. Then views turn about their middle.
         pivot = (scan.shape[0] - 1) / 2, (scan.shape[2] - 1) / 2 if _lies_down(self._turned_by) else self.center
         return Warp(upright_maps(pivot, self._turned_by, 1.0, shifts), scan.shape[::2])
+
+
+def _with_guesses_tested(survey: Survey, axis: Axis, reduced: Reduced) -> tuple[Survey, Axis, Diagnosis]:
+    """Locate the axis, and adopt what overturns a guess. Return what was noted in the last geometry, and its test."""
+    rows = stated_center_rows(survey.scan)
+    is_row_open = len(rows) > 1 and axis.center_row is not None and survey.settings.geometry.center_row is None
+    for _ in range(_MOST_ADOPTIONS + 1):
+        draft = survey.draft()  # what is said in a geometry that is then overturned must be forgotten
+        located = _located(draft, axis, reduced)
+        diagnosis = Diagnosis(survey.after(located), reduced)
+        if is_row_open:
+            is_row_open = False
+            row = _choose_reading(survey, diagnosis, rows)
+            if row != axis.center_row:
+                axis = replace(axis, center_row=row)
+                continue
+        best = diagnosis.best
+        if not (best and best.adoption):
+            break
+        axis = replace(axis, **best.adoption)
+    return draft, located, diagnosis
 
 
 def _lies_down(tilt_deg: float) -> bool:
@@ -222,6 +234,7 @@ def _noted_center(survey: Survey, found: CenterEstimate) -> float:
     else:
         source = Source.FILE if stated else Source.DEFAULT
     survey.decide("center", found.center + left, source, "estimated", method=found.method)
+    survey.estimates.append(Estimate("center", found.center + left, found.error, not found.is_unsure))
     return found.center
 
 
@@ -232,6 +245,9 @@ def _tilted(survey: Survey, axis: Axis, reduced: Reduced) -> Axis:
     readings = () if resampled else stated_tilts(survey.scan)
     found = estimate_tilt(survey.after(axis), reduced)
     tilt = 0.0
+    if found:
+        is_settled = not found._replace(degrees=2 * found.error).shows(n_rows, n_rays)
+        survey.estimates.append(Estimate("tilt", found.degrees, found.error, is_settled))
     if found and found.matters(n_rows, n_rays, resampled):
         sideways, upwards = found.displacements(n_rows, n_rays)
         given = _given_center(survey)
@@ -258,9 +274,9 @@ def _tilted(survey: Survey, axis: Axis, reduced: Reduced) -> Axis:
     return axis.changed(survey.scan, tilt_deg=tilt)
 
 
-def _choose_reading(survey: Survey, judge: Judge, rows: tuple[float, ...]) -> float:
+def _choose_reading(survey: Survey, diagnosis: Diagnosis, rows: tuple[float, ...]) -> float:
     """Return the one of a header's possible centre `rows` that the data favour, or else the likeliest."""
-    proved = judge.best_row(rows)
+    proved = diagnosis.best_row(rows)
     best = rows[0] if proved is None else proved
     top = cropped_corner(survey.scan)[0]
     others = [row + top for row in rows if row != best]
@@ -269,15 +285,15 @@ def _choose_reading(survey: Survey, judge: Judge, rows: tuple[float, ...]) -> fl
     return best
 
 
-def _note_adoptions(survey: Survey, axis: Axis, judge: Judge) -> None:
+def _note_adoptions(survey: Survey, axis: Axis, diagnosis: Diagnosis) -> None:
     """Note which guesses the data have overturned, and whether they leave the direction of turn open."""
     if axis.angle_scale != 1:
         survey.overturn("angles")
         survey.decide("angles", (0.0, abs(survey.scan.angles_deg[-1]) * axis.angle_scale), Source.DATA)
-    turns = [rival for rival in judge.rivals if rival.finding.kind == DIRECTION.kind and rival.correction]
+    turns = [each for each in diagnosis.hypotheses if each.finding.kind == DIRECTION.kind and each.adoption]
     if axis.turn_reversed:
         survey.decide("direction", -1, Source.DATA)
-    elif any(EITHER_OR * rival.gain > 1 for rival in turns):
+    elif turns and not any(each.is_refuted for each in turns):
         survey.decide("reverse", False, Source.DEFAULT)
     stated = survey.settings.geometry.center_row is not None or stated_center_rows(survey.scan)
     if axis.center_row is not None and not stated and has_source(survey.geometry):
@@ -288,16 +304,16 @@ def _note_adoptions(survey: Survey, axis: Axis, judge: Judge) -> None:
             survey.decide("center_row", row, Source.DATA, "estimated")
 
 
-def _note_pose(survey: Survey, judge: Judge) -> None:
+def _note_pose(survey: Survey, diagnosis: Diagnosis) -> None:
     """Note which sign the data give to a header's slant or pitch. A helix that they do not bear out is refused."""
     pose = stated_pose(survey.scan)
     given = survey.settings.geometry.changed().keys() & {"slant", "pitch"}
     if len(pose.poses) <= 1 or given or not is_coupled(survey.geometry):
         return
     (name,) = pose.poses[0]
-    value = getattr(judge.geometry, name)
-    proved = any(rival.finding.kind == SIGN.kind and EITHER_OR * rival.gain < 1 for rival in judge.rivals)
-    if name == "pitch" and (not proved or judge.is_plain()):
+    value = getattr(diagnosis.survey.geometry, name)
+    proved = any(each.finding.kind == SIGN.kind and each.is_refuted for each in diagnosis.hypotheses)
+    if name == "pitch" and (not proved or diagnosis.is_gross):
         raise InputError(
             f"{survey.scan.path.name} seems to be a helical scan, since {pose.pose_source}. But the views do "
             f"not show which way it climbs, or that it does. Give --pitch {abs(value):g}, its negative, or 0."

@@ -18,7 +18,9 @@ class Reduced:
     """Some views of a survey, with rows and rays averaged in groups. They are read when they are first needed."""
 
     def __init__(self, survey: Survey) -> None:
-        self._survey, (n_rows, _, n_rays) = survey, survey.scan.shape
+        n_rows, _, n_rays = survey.scan.shape
+        self._survey = survey
+        self.n_rows = n_rows
         typical = typical_views(survey.geometry)
         self.views = typical[
             spread_views(survey.geometry.angles_deg[typical], _VIEWS)

@@ -33,10 +33,13 @@ class Tilt(NamedTuple):
         """Return by how many pixels it moves the outer rows sideways, and the outer columns up or down."""
         return abs(np.tan(np.deg2rad(self.degrees))) * (np.array([n_rows, n_rays]) - 1) / 2
 
+    def shows(self, n_rows: int, n_rays: int) -> bool:
+        """Say whether it would show in the image."""
+        return bool((self.displacements(n_rows, n_rays) >= _NOTICEABLE).any())
+
     def matters(self, n_rows: int, n_rays: int, resampled: bool) -> bool:
         """Say whether the data prove it, and it would show."""
-        shows = (self.displacements(n_rows, n_rays) >= _NOTICEABLE).any()
-        return bool(shows and abs(self.degrees) >= _PROOF[resampled] * self.error)
+        return bool(self.shows(n_rows, n_rays) and abs(self.degrees) >= _PROOF[resampled] * self.error)
 
 
 class Pairing(NamedTuple):

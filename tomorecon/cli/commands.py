@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import typer
+import typer.core
 
 from tomorecon._version import __version__
 from tomorecon.cli import study_commands, summaries
@@ -60,7 +61,7 @@ def reconstruct(
     from tomorecon.workflows.reconstruct import reconstruct
 
     record = reconstruct(input, output, **passed(options) | own_options(context)).record
-    summaries.show(record, json, options["quiet"], lambda: summaries.reconstruction(record, output))
+    summaries.show(record, json, options["quiet"], lambda: summaries.reconstruction(record, output, options["report"]))
 
 
 @app.command()
@@ -74,22 +75,42 @@ def samples(output: Annotated[Path, output_flag("A folder for the files.", "DIR"
         print("\n".join(f"{output / name}: {what}" for name, what in SAMPLES.items()))
 
 
-@app.command()
+class _InfoCommand(typer.core.TyperCommand):
+    """Lets --report go without a file's name."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        words = list(args)
+        for place, word in enumerate(args):
+            is_named = place + 1 < len(args) and args[place + 1].lower().endswith(".html")
+            if word == "--report" and not is_named:
+                words[place] = "--report="
+        return super().parse_args(ctx, words)
+
+
+@app.command(cls=_InfoCommand)
 @with_options(ScanSettings)
 def info(
     input: Input,
     center_sheet: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Draw a slice at nine trial centres of rotation to this PNG.")
+        Path | None, typer.Option(metavar="FILE", help="Draw a slice at trial centres of rotation to this PNG.")
     ] = None,
-    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace an earlier sheet.")] = False,
+    report: Annotated[
+        str | None,
+        typer.Option(metavar="[FILE.html]", help="Write the page of evidence. Default: NAME.html, in this folder."),
+    ] = None,
+    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace an earlier sheet or report.")] = False,
     json: Json = False,
     **options: Any,
 ) -> None:
     """Say what a scan holds, how it would be read, and what is wrong with it."""
     from tomorecon.workflows.info import info
 
-    record = info(input, ScanSettings.parse(options), center_sheet, overwrite)
-    summaries.show(record, json, False, lambda: summaries.information(record, center_sheet))
+    page = None
+    if report is not None:
+        name = Path(input).absolute().stem.translate(str.maketrans("", "", "*?[]"))
+        page = Path(report or f"{name or 'scan'}.html")
+    record = info(input, ScanSettings.parse(options), center_sheet, overwrite, page)
+    summaries.show(record, json, False, lambda: summaries.information(record, [center_sheet, page]))
 
 
 study_commands.add_to(app)

@@ -20,11 +20,12 @@ def show(record: Any, as_json: bool, quiet: bool | None, summary: Callable[[], l
         print("\n".join(summary()))
 
 
-def reconstruction(record: Record, name: str | None) -> list[str]:
+def reconstruction(record: Record, name: str | None, has_report: bool = False) -> list[str]:
     """Summarise a run. Without the `name` of an output, it is one that stayed in memory."""
     from tomorecon.formats.readers.npy import sidecar
     from tomorecon.formats.writers.preview import SHIFTS_TAG, preview_path
     from tomorecon.running.output import Output
+    from tomorecon.workflows.report import report_path
 
     settings, counts = record["settings"], record["slice_iterations"]
     method = [record["method"] + (" with momentum" if settings["momentum"] else "")]
@@ -51,12 +52,16 @@ def reconstruction(record: Record, name: str | None) -> list[str]:
         chosen = "" if settings["window"] else ", chosen from the whole volume (override with --window)"
         clipped = f"{100 * record['clipped']:.3g}% of the voxels are clipped"
         facts["window"] = f"{low:.9g} to {high:.9g} as {record['dtype']}{chosen}; {clipped}"
-    beside = [preview_path(output), sidecar(output), *[preview_path(output, SHIFTS_TAG)] * bool(record.get("shifts"))]
+    beside = [preview_path(output), sidecar(output)]
+    if record.get("shifts"):
+        beside.append(preview_path(output, SHIFTS_TAG))
+    if has_report:
+        beside.append(report_path(output))
     facts["beside it"] = ", ".join(path.name for path in beside)
     return _facts(facts) + _guesses(record)
 
 
-def information(record: Record, sheet: Path | None) -> list[str]:
+def information(record: Record, files: Sequence[Path | None]) -> list[str]:
     facts = {
         "file": _input(record),
         "values": f"{record['dtype']}; {record['flats']} flats and {record['darks']} darks",
@@ -65,8 +70,8 @@ def information(record: Record, sheet: Path | None) -> list[str]:
         "memory": f"at least {format_bytes(record['least_memory'])}, and {format_bytes(record['full_speed_memory'])} "
         "for full speed, with the default method",
     }
-    if sheet:
-        facts["wrote"] = str(sheet)
+    if any(files):
+        facts["wrote"] = ", ".join(str(file) for file in files if file)
     return _facts(facts) + _guesses(record) + [f"Warning: {warning}" for warning in record["warnings"]]
 
 
@@ -98,11 +103,13 @@ def _guesses(record: Record) -> list[str]:
     from tomorecon.reporting.wording import REPAIR_FLAG
 
     lines = []
-    for heading, repairs in (("assumed", False), ("repaired (--no-repair turns this off)", True)):
+    for heading, repairs in (("assumed", False), ("repaired (--skip-repair NAME or --no-repair turns this off)", True)):
         guesses = [guess for guess in record["guesses"] if (guess["option"] == REPAIR_FLAG) == repairs]
-        lines += [heading] * bool(guesses)
+        if guesses:
+            lines.append(heading)
         for guess in guesses:
-            lines.append(f"  {guess['what']}: {guess['value']}" + f" (override with {guess['option']})" * (not repairs))
+            override = "" if repairs else f" (override with {guess['option']})"
+            lines.append(f"  {guess['what']}: {guess['value']}{override}")
     return lines
 
 

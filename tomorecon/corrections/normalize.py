@@ -47,8 +47,9 @@ class Normalization(Correction):
         scan, sample, given = survey.scan, survey.sample, survey.settings.reading.flat
         level, sentinels, groups, darks = given if isinstance(given, float) else None, [], None, None
         doses = choose_doses(survey, use_flats=level is None)
-        if survey.repairing:
+        if survey.may_repair("sentinels"):
             sentinels = choose_sentinels(survey)
+        if survey.may_repair("flats") or survey.may_repair("darks"):
             groups, darks = choose_frames(survey, level is None, *doses)
         if level is None and (flats := exposures(scan).flats) is not None:
             survey.flats_used = min(len(group["frames"]) for group in groups) if groups else flats.shape[1]

@@ -22,9 +22,10 @@ from tomorecon.geometry.rays import fan_angles
 from tomorecon.geometry.trajectory import orbits_the_axis
 from tomorecon.reporting.data_faults import SUSPECT_INPUT
 from tomorecon.reporting.decisions import Source, decided
+from tomorecon.reporting.estimates import Estimate
 from tomorecon.reporting.findings import Finding
 from tomorecon.reporting.guesses import Suspect
-from tomorecon.settings.scan_options import ScanSettings
+from tomorecon.settings.scan_options import REPAIRS, ScanSettings
 
 FEWEST_VIEWS, FEWEST_RAYS = 8, 16  # a smaller scan does not show what is usual, so nothing in it is judged
 _BLIND_SHARE = 0.9  # of the views. A tile that is bad in more is taken to measure nothing
@@ -49,11 +50,11 @@ class Survey:
         self.scan = scan
         self.settings = settings
         self.threads = threads
-        self.repairing = not settings.preparing.no_repair
         self.has_neighbours = orbits_the_axis(geometry)  # whether each view resembles the next
         self.steps: list[Step] = []
         self.decisions = reading_decisions(scan)
         self.findings = [SUSPECT_INPUT.given(**vars(guess)) for guess in scan.guesses if isinstance(guess, Suspect)]
+        self.estimates: list[Estimate] = []
         self.whole_geometry = geometry
         self._views = _surveyed_views(geometry, settings.preparing.views)
         self._source = at_hand(scan)
@@ -73,6 +74,12 @@ class Survey:
     def detector(self) -> Geometry:
         """The geometry of one row. Where the rows differ, it is that of the source's plane."""
         return plane_of(self.geometry)
+
+    def may_repair(self, name: str) -> bool:
+        """Say whether the user allows the repair that --skip-repair knows by this `name`."""
+        assert name in REPAIRS
+        options = self.settings.preparing
+        return not options.no_repair and name not in (options.skip_repair or ())
 
     def selected(self, views: Array) -> Array:
         """Return which of the numbered `views` the user has selected. No others may be the ground of a finding."""
@@ -112,11 +119,21 @@ class Survey:
         other.adopt(step)
         return other
 
+    def draft(self) -> "Survey":
+        """Return a survey in the same state, whose decisions, findings and estimates start empty and stay its own."""
+        other = copy.copy(self)
+        other.decisions = []
+        other.findings = []
+        other.estimates = []
+        return other
+
     def branch(self, settings: ScanSettings) -> "Survey":
         """Return a survey that goes on from here with other `settings`, and leaves this one as it is."""
         other = copy.copy(self)
         other.settings, other.sample, other._blind = settings, self.sample.copy(), self._blind.copy()
-        other.decisions, other.findings = list(self.decisions), list(self.findings)
+        other.decisions = list(self.decisions)
+        other.findings = list(self.findings)
+        other.estimates = list(self.estimates)
         return other
 
     def read(self, rows: range, upright: bool = False) -> Block:
@@ -177,14 +194,16 @@ class Survey:
         plane = self._plane[1]
         return plane if plane and contrasts(plane.values).max() > _FAINT * contrasts(self.sample.values).max() else None
 
-    def object_slices(self) -> Block:
-        """Return up to three sinograms that hold the object and stand for the volume, the clearest first."""
+    def object_slices(self) -> tuple[Block, int]:
+        """Return up to three sinograms that hold the object, the clearest first, and the detector row of that one."""
         sample = self.sinograms() or self.sample
         holding = object_slices(sample.values)
         if not len(holding):
-            return self.busiest_row()
+            busiest = self.busiest_row()
+            return busiest, busiest.rows[0]
         picked = holding[np.unique(np.linspace(0, len(holding) - 1, 3).round().astype(int))]
-        return Block(self.scan, range(len(picked)), sample.views, sample.values[picked], sample.bad[picked])
+        block = Block(self.scan, range(len(picked)), sample.views, sample.values[picked], sample.bad[picked])
+        return block, sample.rows[picked[0]]
 
     @property
     def _previewed(self) -> list[Step]:

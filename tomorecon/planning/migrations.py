@@ -79,4 +79,5 @@ def _from_version_3(run: Mapping[str, Any]) -> dict[str, Any]:
         Decision(guess["what"].replace(" ", "_"), guess["value"], Source.DATA, "as stored").describe()
         for guess in decided["guesses"]
     ]
-    return {**run, "decisions": decided | {"shared": shared, "decisions": decisions, "prepared": False}}
+    added = {"shared": shared, "decisions": decisions, "prepared": False, "estimates": {}, "unsettled": []}
+    return {**run, "decisions": decided | added}

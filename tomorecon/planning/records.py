@@ -15,6 +15,7 @@ from tomorecon.methods.state import settings_of, shared_choices
 from tomorecon.planning.plan import Plan
 from tomorecon.planning.scan_plan import ScanPlan
 from tomorecon.reporting.decisions import Decision
+from tomorecon.reporting.estimates import describe_estimates
 from tomorecon.reporting.findings import Finding
 from tomorecon.reporting.wording import all_worded
 from tomorecon.settings.scan_options import ScanSettings
@@ -55,6 +56,7 @@ def describe_plan(plan: Plan) -> dict[str, Any]:
         "geometry": describe_geometry(geometry),
         **describe_decisions([*plan.decisions, *remarks_on(plan.solver, geometry)]),
         **describe_findings(plan.findings),
+        **describe_estimates(scan_plan.estimates),
     }
 
 

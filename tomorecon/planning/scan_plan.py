@@ -21,6 +21,7 @@ from tomorecon.planning.grid import Grid
 from tomorecon.projection.fbp import Window, window_middle
 from tomorecon.projection.slabs import Slab, Slicing, slicing_of
 from tomorecon.reporting.decisions import Decision
+from tomorecon.reporting.estimates import Estimate
 from tomorecon.reporting.findings import Finding
 from tomorecon.settings.scan_options import ScanSettings
 
@@ -62,8 +63,10 @@ class ScanPlan:
     grid: Grid
     decisions: tuple[Decision, ...]
     findings: tuple[Finding, ...]
+    estimates: tuple[Estimate, ...] = ()
+    clearest_row: int = 0  # the detector row of the sample's first slice
     digest: str  # of a sample of the stored values, so that a resumed run can tell that it reads the same data
-    sample: LineIntegrals | None = None  # a few slices that hold the object, until the method's choices are made
+    sample: LineIntegrals | None = None  # a few slices that hold the object, until the plan is whole
     held: HeldRows | None = None  # if it is there, the scan is not read again
 
     # The geometry.

@@ -15,6 +15,7 @@ from tomorecon.planning.plan import Plan, with_mask_placed
 from tomorecon.planning.records import describe_decisions
 from tomorecon.planning.scan_plan import ScanPlan
 from tomorecon.reporting.decisions import Decision
+from tomorecon.reporting.estimates import describe_estimates, restore_estimates
 from tomorecon.reporting.findings import Finding
 from tomorecon.reporting.guesses import Guess
 from tomorecon.settings.scan_options import ScanSettings
@@ -30,6 +31,7 @@ def stored_plan(plan: Plan) -> dict[str, Any]:
         "prepared": scan_plan.held is not None,
         **describe_decisions(plan.decisions),
         "findings": [finding.describe() for finding in plan.findings],
+        **describe_estimates(scan_plan.estimates),
     }
 
 
@@ -54,6 +56,7 @@ def restore_plan(scan_plan: ScanPlan, request: Request, limits: Limits, stored: 
         scan_plan,
         decisions=tuple(Decision.restore(entry, Guess(**words)) for entry, words in pairs),
         findings=tuple(map(Finding.restore, stored["findings"])),
+        estimates=restore_estimates(stored),
         sample=None,
     )
     solver = with_mask_placed(restore_solver(request, scan_plan.geometry, stored["shared"]), scan_plan)

@@ -65,7 +65,7 @@ def finish_survey(survey: Survey) -> ScanPlan:
         survey.adopt(kind.estimate(survey))
     grid = choose_grid(survey)
     _check_selected("slices", grid.depth or scan.shape[0], survey.settings)
-    sample = survey.object_slices()
+    sample, clearest_row = survey.object_slices()
     check_coverage(survey, sample)
     plan = ScanPlan(
         scan=scan,
@@ -74,6 +74,8 @@ def finish_survey(survey: Survey) -> ScanPlan:
         grid=grid,
         decisions=tuple(survey.decisions),
         findings=tuple(survey.findings),
+        estimates=tuple(survey.estimates),
+        clearest_row=clearest_row,
         digest=sample_digest(scan, survey.raw.sample.values),
     )
     check_region(plan)

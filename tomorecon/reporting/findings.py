@@ -30,12 +30,16 @@ class Finding:
         """Return this kind of finding with its figures, and with the options that correct it if any are known."""
         return replace(self, figures=python_values(figures), remedy=python_values(remedy or {}))
 
+    def with_figures(self, **figures: Any) -> Self:
+        """Return this finding with further figures."""
+        return replace(self, figures={**self.figures, **python_values(figures)})
+
     def figures_and_phrases(self) -> dict[str, Any]:
         """Return all that the wording may name."""
         return {**self.figures, **{name: phrase.format(**self.figures) for name, phrase in self.phrases.items()}}
 
     def __str__(self) -> str:
-        return self.wording.format(remedy=" ".join(starmap(_spelt, self.remedy.items())), **self.figures_and_phrases())
+        return self.wording.format(remedy=as_flags(self.remedy), **self.figures_and_phrases())
 
     def describe(self) -> dict[str, Any]:
         """Return its entry in a record."""
@@ -48,6 +52,11 @@ class Finding:
         return cls(
             entry["kind"], entry["message"].replace("{", "{{").replace("}", "}}"), entry["figures"], entry["remedy"]
         )
+
+
+def as_flags(remedy: Mapping[str, Any]) -> str:
+    """Write options as the command line takes them."""
+    return " ".join(starmap(_spelt, remedy.items()))
 
 
 def _spelt(name: str, value: Any) -> str:

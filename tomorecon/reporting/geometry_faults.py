@@ -19,11 +19,27 @@ TILT_IGNORED = Finding(
     "is {center:.2f}. Give that centre, or {remedy}, to have the tilt undone.",
 )
 JITTER = Finding("jitter", "The views shift by about {shift:.1f} pixels RMS, which blurs the image. Try {remedy}.")
+_RESIDUAL = "The data leave a residual of {residual:.0%} that no image explains, which is far more than their noise. "
 UNEXPLAINED = Finding(
     "residual",
-    "The data leave a residual of {residual:.0%} that no image explains, which is far more than their noise. None of "
-    "the usual faults of a geometry accounts for it. Check the angles first: do they belong to these views, in this "
-    "order? The sample may also have changed, or the values may not be what they are taken for.",
+    _RESIDUAL + "None of the usual faults of a geometry accounts for it, so the image has artefacts whose cause is "
+    "unknown. --report draws the residual.",
+)
+UNLIKE_NEIGHBOURS = Finding(
+    "residual",
+    _RESIDUAL + "Views of neighbouring angles do not resemble each other. Check the angles first: do they belong to "
+    "these views, in this order?",
+)
+UNCONFIRMED_ANGLES = Finding(
+    "angles-unconfirmed",
+    "The file holds no angles, and the data do not confirm the {span:.0f}° that are assumed. With other angles the "
+    "image is another. Give the true range with --angles.",
+)
+AXIS_ALONG_ROWS = Finding(
+    "axis-along-rows",
+    "The sum of each detector column stays the same as the object turns, and that of each row does not. So the axis "
+    "of rotation lies along the rows, and the image is wrong. Swap slice and ray in --axes, as in "
+    "--axes angle,ray,slice for a series of pictures.",
 )
 UNEVEN_LIGHT = Finding(
     "uneven-light",
@@ -70,6 +86,13 @@ UNSURE_HEIGHTS = Finding(
 )
 _LEAD = "The data leave a residual of {residual:.1%} in this geometry, and would leave {left:.1%} "
 SPAN = Finding("angle-span", _LEAD + "if the angles covered {span:.0f}°. Check the angles, or try {remedy}.")
+SPAN_OF_UNEVEN_ANGLES = Finding("angle-span", _LEAD + "if the angles covered {span:.0f}°. Check the angles.")
+_CHANGES = Finding(
+    "growth",
+    _LEAD + "if the sample {changes} by {share:.1%} during the scan. That blurs the image, and no option corrects it.",
+)
+GROWS = _CHANGES.variant(changes="grew")
+SHRINKS = _CHANGES.variant(changes="shrank")
 DIRECTION = Finding("direction", _LEAD + "in the other direction of turn. Try {remedy}.")
 MISSING_FAN = Finding(
     "missing-distances",

@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
+from functools import cached_property
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -72,16 +73,20 @@ class Run:
             memory, remedy = memory_budget(settings.budget.memory)
             self.limits = Limits(memory, remedy, thread_count(settings.running.threads))
 
+    @cached_property
+    def surveyed(self) -> ScanPlan:
+        """The first half of the plan, with its sample."""
+        if self.scan_plan is not None:
+            self.progress.update("Tuning the method", 0, 1)
+            return self.scan_plan
+        self.progress.update("Surveying the scan", 0, 1)
+        return plan_scan(self.scan, self.settings.scan, self.settings.running.threads)
+
     def plan(self) -> Plan:
         """Make every choice, and warn of what is wrong with the scan."""
-        threads = self.settings.running.threads
-        scan_plan = self.scan_plan
-        if scan_plan is None:
-            self.progress.update("Surveying the scan", 0, 1)
-            scan_plan = plan_scan(self.scan, self.settings.scan, threads)
-        else:
-            self.progress.update("Tuning the method", 0, 1)
-        plan = make_plan(scan_plan, self.request, self.limits, threads)
+        plan = make_plan(self.surveyed, self.request, self.limits, self.settings.running.threads)
+        if not self.settings.evidence.report:
+            del self.surveyed  # the memory budget has no room for its sample
         for finding in plan.findings:
             warn_caller(finding)
         return plan

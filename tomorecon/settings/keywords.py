@@ -27,6 +27,8 @@ class _Shared0(TypedDict, total=False):
     """The result's number type: float32, uint16 or uint8."""
     window: Sequence[float] | None
     """The values that an integer type's range stands for. Default: from the whole volume."""
+    report: bool | None
+    """Write NAME.html beside the output: the image, the repairs, the estimates and each warning."""
 
 
 class _Shared1(TypedDict, total=False):
@@ -89,6 +91,10 @@ class _Shared2(TypedDict, total=False):
     """Views to leave out, such as 7,40:45."""
     no_repair: bool | None
     """Do not correct bad views, flux, flats, pixels or the direction of turn."""
+    skip_repair: Any
+    """Repairs not to make, with commas between them: pixels, rows, sentinels, views, flux, level, flats, darks,
+    direction.
+    """
     remove_stripes: bool | None
     """Remove ring artefacts, which are stripes in the sinogram."""
     remove_zingers: bool | None

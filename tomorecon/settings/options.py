@@ -38,6 +38,13 @@ class PixelOptions(Options):
 
 
 @dataclass(frozen=True)
+class ReportOptions(Options):
+    """Evidence"""
+
+    report: bool = switch("Write NAME.html beside the output: the image, the repairs, the estimates and each warning.")
+
+
+@dataclass(frozen=True)
 class RunOptions(Options):
     """Running"""
 
@@ -60,4 +67,5 @@ class ReconstructSettings(Options):
     running: RunOptions
     budget: MemoryOptions
     storing: PixelOptions
+    evidence: ReportOptions
     writing: OutputOptions

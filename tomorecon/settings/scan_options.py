@@ -1,7 +1,9 @@
 """The options that select and correct a scan's data."""
 
 from dataclasses import dataclass
+from typing import Any
 
+from tomorecon.errors.checks import unknown
 from tomorecon.settings.input_options import AngleOptions, GeometryOptions, ReadOptions
 from tomorecon.settings.values import (
     Options,
@@ -12,11 +14,25 @@ from tomorecon.settings.values import (
     region,
     selection,
     selections,
+    several,
     several_views,
     switch,
     whole,
     within,
 )
+
+REPAIRS = ("pixels", "rows", "sentinels", "views", "flux", "level", "flats", "darks", "direction")
+
+
+def repair_names(name: str, value: Any) -> tuple[str, ...] | None:
+    """Return the repairs that a list names."""
+    if isinstance(value, list | tuple) and not value:
+        return None
+    names = several(name, value)
+    for each in names:
+        if each not in REPAIRS:
+            raise unknown("repair", each, REPAIRS)
+    return names
 
 
 @dataclass(frozen=True)
@@ -37,6 +53,9 @@ class PrepareOptions(Options):
     )
     skip_views: tuple[slice, ...] | None = option(selections, "Views to leave out, such as 7,40:45.", "LIST")
     no_repair: bool = switch("Do not correct bad views, flux, flats, pixels or the direction of turn.")
+    skip_repair: tuple[str, ...] | None = option(
+        repair_names, f"Repairs not to make, with commas between them: {', '.join(REPAIRS)}.", "LIST"
+    )
     remove_stripes: bool = switch("Remove ring artefacts, which are stripes in the sinogram.")
     remove_zingers: bool = switch("Give no weight to isolated outliers, such as gamma spots.")
     air_offset: float | None = option(number(), "The line integral through air, which is subtracted.", "X")

@@ -27,6 +27,7 @@ from tomorecon.solvers.result import Result
 from tomorecon.usercode.calling import name_of
 from tomorecon.workflows.inputs import implied_options, open_input
 from tomorecon.workflows.prepared import Prepared, remembered_plan
+from tomorecon.workflows.report import ReportJob, check_report_path, report_path
 
 
 @takes(ReconstructSettings)
@@ -88,7 +89,11 @@ def reconstruct(
     scan = open_input(input, geometry, settings.scan)
     scan_plan = remembered_plan(input, settings.scan, request) if isinstance(input, Prepared) else None
     if partial is not None:
-        _protect(partial.output, [*scan.files, *files_named(settings), *(scan_plan.scan.files if scan_plan else ())])
+        inputs = [*scan.files, *files_named(settings), *(scan_plan.scan.files if scan_plan else ())]
+        _protect(partial.output, inputs)
+        if settings.evidence.report:
+            page = report_path(partial.output.path)
+            check_report_path(page, settings.writing.overwrite, settings.running.resume, inputs)
         if not settings.running.resume:  # which may find nothing left to do
             partial.output.check(settings.writing.overwrite)
     with showing(settings.writing.quiet) as progress, connect(settings.running.scheduler) as cluster:
@@ -96,7 +101,13 @@ def reconstruct(
         if partial is None:
             return in_memory(run)
         with partial.held(discard=settings.writing.overwrite and not settings.running.resume):
-            return on_disk(run, partial)
+            result = on_disk(run, partial)
+        if settings.evidence.report:
+            shaping = settings.scan.changed() | settings.solver.changed() | settings.storing.changed() | own_options
+            job = ReportJob(source=input, geometry=geometry, options=shaping, output=str(output), limits=run.limits)
+            progress.update("Writing the report", 0, 1)
+            job.write(report_path(partial.output.path), result.record, run.surveyed, result.x)
+        return result
 
 
 def _check_output_options(settings: ReconstructSettings, output: PathLike | None) -> None:
@@ -108,6 +119,8 @@ def _check_output_options(settings: ReconstructSettings, output: PathLike | None
         raise InputError(
             f"The output is {output!r}, which names a method. Give method={output!r}, or {output + '/'!r} for a folder."
         )
+    if output is None and settings.evidence.report:
+        raise InputError("report writes a page beside the output, so give an output too.")
     if output is None and settings.running.resume:
         raise InputError("resume needs the output of the run that is to be continued.")
 

@@ -41,7 +41,8 @@ class Flux(Correction):
         tiles, scan = by_angle(survey.tiles(blind=True)), survey.scan
         if len(tiles.views) < FEWEST_VIEWS or tiles.values.shape[-1] < FEWEST_RAYS:
             return cls()
-        if check_flats(survey, tiles) or not survey.repairing:
+        # In line integrals a change of flux is a change of level, and either name turns the repair off.
+        if check_flats(survey, tiles) or not (survey.may_repair("flux") and survey.may_repair("level")):
             return cls()
         air = find_air(tiles.values, tiles.bad)
         offsets, how = _from_air(survey, air, tiles.values.mean(axis=(0, 2), dtype=float)), "air"

@@ -40,7 +40,8 @@ class DeadPixels(Correction):
     @classmethod
     def estimate(cls, survey: Survey) -> Self:
         raw, (n_rows, _, n_rays) = survey.raw.frames.values, survey.scan.shape
-        if not survey.repairing or raw.shape[1] < _FEWEST_VIEWS or n_rays < FEWEST_RAYS:
+        is_allowed = survey.may_repair("pixels") or survey.may_repair("rows")
+        if not is_allowed or raw.shape[1] < _FEWEST_VIEWS or n_rays < FEWEST_RAYS:
             return cls()
         frames = survey.frames()
         unlit, known = find_unlit(survey, frames), frames.bad.mean(axis=1) > _MOST
@@ -53,6 +54,11 @@ class DeadPixels(Correction):
         stuck = np.concatenate([_stuck(changes[part], frames.values[part], contrast) for part in parts])
         stuck |= _hot(frames.values, contrast if survey.scan.input_kind == "line-integrals" else min(contrast, 1))
         gaps, ends = _rows_without_signal(changes, lost)
+        if not survey.may_repair("pixels"):
+            stuck[:] = unlit[:] = False
+        if not survey.may_repair("rows"):
+            gaps, ends = [], []
+            unlit[lost] = False
         for top, bottom in gaps + ends:
             known[top:bottom], unlit[top:bottom] = True, False
         stuck, unlit = stuck & ~known & ~unlit, unlit & (unlit & ~known).any()

@@ -42,11 +42,11 @@ def choose_frames(
     seen = (beam > DIM * survey.noise.beam) & (beam < _HOT * survey.noise.beam)
     if seen.sum() < _FEWEST_TILES:
         return None, None
-    if darks is not None:
+    if darks is not None and survey.may_repair("darks"):
         excess = np.percentile((darks - floor)[:, seen] / beam[seen], 90, axis=1)
         allowed = excess.min() + _STRAY_LIGHT + SIGNIFICANT * survey.noise.read_noise / survey.noise.beam
         good_darks = _report(survey, "darks", np.flatnonzero(excess <= allowed).tolist(), len(darks))
-    if flats is None:
+    if flats is None or not survey.may_repair("flats"):
         return None, good_darks
     flats, views = (np.log(np.maximum(each[:, seen] / beam[seen], np.finfo("f4").eps)) for each in (flats, views))
     return _flat_groups(survey, flats, views), good_darks

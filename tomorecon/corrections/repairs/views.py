@@ -41,7 +41,7 @@ class SkippedViews(Correction):
             kept[part] = False
         if not kept[options.views].any():
             raise InputError("--skip-views leaves no view to use.")
-        if survey.repairing and survey.has_neighbours and kept.sum() >= FEWEST_VIEWS:
+        if survey.may_repair("views") and survey.has_neighbours and kept.sum() >= FEWEST_VIEWS:
             bad, misplaced = _judge(by_angle(with_views(tiles := survey.tiles(), kept[tiles.views])))
             selected = range(count)[options.views]
             if np.setdiff1d(selected, [*bad, *np.flatnonzero(~kept)]).size:
