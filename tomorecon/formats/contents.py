@@ -11,10 +11,7 @@ from tomorecon.formats.scan import Doses
 from tomorecon.formats.scanner_pose import ScannerPose
 from tomorecon.formats.storage import Stored
 from tomorecon.reporting.guesses import Guess
-
-METRES = {"m": 1.0, "cm": 1e-2, "mm": 1e-3, "um": 1e-6, "nm": 1e-9, "angstrom": 1e-10}
-_SPELLINGS = {"micron": "um", "µm": "um", "μm": "um", "\\u00b5m": "um", "å": "angstrom"}
-_PREFIXES = {"": "m", "centi": "cm", "milli": "mm", "micro": "um", "nano": "nm"}
+from tomorecon.settings.lengths import METRES, length_unit
 
 
 class Angles(NamedTuple):
@@ -79,14 +76,6 @@ class Contents:
 def is_radians(unit: str | None) -> bool:
     """Say whether a file's name for a unit of angle means radians."""
     return (unit or "").strip().lower().startswith("rad")
-
-
-def length_unit(unit: str | None) -> str:
-    """Return a unit as `METRES` spells it, if it is one of those."""
-    name = (unit or "").strip().lower().removesuffix("s")
-    if name.endswith(("meter", "metre")):
-        name = _PREFIXES.get(name[:-5], name)
-    return _SPELLINGS.get(name, name)
 
 
 def pixel_width(value: float | None, unit: str | None) -> Length | None:

@@ -9,6 +9,8 @@ from numpy.typing import DTypeLike
 from tomorecon.arrays import Array
 from tomorecon.formats.storage import Index, Stored
 
+Choice = tuple[int | None, ...]  # for each axis the one entry to take, or None to keep it
+
 
 class Lens(Stored):
     """An array that is read through `stored`, and keeps its files and notes."""
@@ -80,3 +82,21 @@ class Converted(Lens):
     def read(self, index: Index) -> Array:
         with np.errstate(all="ignore"):  # what overflows is a bad pixel, and is counted later
             return self.convert(self.stored.read(index)).astype(self.dtype, copy=False)
+
+
+class Chosen(Lens):
+    """An array with some of its axes held at one entry."""
+
+    def __init__(self, stored: Stored, choice: Choice) -> None:
+        kept = [axis for axis, at in enumerate(choice) if at is None]
+        shape, decoded = ([values[axis] for axis in kept] for values in (stored.shape, stored.decoded))
+        super().__init__(stored, shape, decoded)
+        self.choice = choice
+
+    def matched(self, reference: Stored, axes: tuple[str, ...]) -> Stored:
+        return self.stored.matched(reference, axes)
+
+    def read(self, index: Index) -> Array:
+        parts = iter(index)
+        values = self.stored.read(tuple(next(parts) if at is None else slice(at, at + 1) for at in self.choice))
+        return values.squeeze(tuple(axis for axis, at in enumerate(self.choice) if at is not None))

@@ -12,6 +12,7 @@ from numpy.typing import DTypeLike
 from tomorecon.arrays import Array
 from tomorecon.errors import InputError
 from tomorecon.errors.checks import check_integer, check_number, unknown
+from tomorecon.formats.colour import MIXED_TO_GREY, choosing_channel
 from tomorecon.formats.contents import Contents
 from tomorecon.formats.frame_stacks import Frames
 from tomorecon.formats.frames import Oriented, fit_frames
@@ -34,7 +35,7 @@ from tomorecon.reporting.guesses import Guess, Suspect
 
 _LENGTHS = ("ray_spacing", "pixel_size", "source_distance", "detector_distance")
 _IMAGE_KEYS = {"flat": 1, "dark": 2}
-_FROM_CAMERAS = ("FITS", "EDF", "image folder")
+_FROM_CAMERAS = ("FITS", "EDF", "DICOM", "image folder")
 _SAMPLE_BYTES = 2**27
 
 
@@ -52,6 +53,7 @@ def load(
     reverse: bool = False,
     raw_shape: str | Sequence[int] | None = None,
     raw_type: DTypeLike | None = None,
+    channel: str | None = None,
 ) -> Scan:
     """Open a scan lazily: only its headers and a small sample are read.
 
@@ -63,6 +65,7 @@ def load(
     dataset : str, optional
         The array or NXtomo entry to use in an HDF5, MATLAB, FITS or .npz file that holds several. An index after
         it, or alone, chooses within an array of more than three axes: ``"entry/data[:,0]"`` or ``"[1]"``.
+        Among DICOM files, it is the number of a series.
     axes : str, optional
         The file's order of ``angle``, ``slice`` and ``ray``, such as ``"ray,angle"``.
     input_kind : {"counts", "transmission", "line-integrals"}, optional
@@ -82,6 +85,8 @@ def load(
         a folder. ``"512+180,8,128"`` passes over 512 bytes at the start of each file.
     raw_type : str or dtype, optional
         Its number type, such as ``"uint16"``, or ``">u2"`` if the high byte comes first.
+    channel : {"grey", "red", "green", "blue"}, optional
+        What to take from colour pictures. A series of them is mixed to grey by default.
 
     Returns
     -------
@@ -108,8 +113,13 @@ def load(
             raise InputError(f"Flats and darks apply to counts, not to {input_kind}. Leave out one or the other.")
         input_kind = "counts"
     opener = Opener(dataset, parse_layout(raw_shape, raw_type))
-    place, format_name, contents = read_source(path, opener)
-    with reading(place):
+    with choosing_channel(channel):
+        place, format_name, contents = read_source(path, opener)
+    if channel is not None:
+        if MIXED_TO_GREY not in contents.guesses:
+            raise InputError(f"{place} holds no colour pictures. Leave out --channel.")
+        contents.guesses.remove(MIXED_TO_GREY)
+    with reading(place), choosing_channel(channel or "grey"):
         geometry = contents.geometry | _recorded_geometry(place, contents)
         views, angles_deg, angle_files = find_views(place, contents, axes, angles, endpoint, radians)
         flats = darks = places = None

@@ -27,6 +27,7 @@ class ScannerPose(NamedTuple):
     pose_source: str = ""  # where the header states them
     origin: tuple[float, float, float] | None = None  # of a volume that came with the data
     vectors: Array | None = None  # the table of a `VectorBeam`, which outranks all the rest
+    yaw_deg: float = 0.0  # that follows from an axis beside the detector's normal
 
 
 def pose_of(geometry: Geometry) -> ScannerPose:

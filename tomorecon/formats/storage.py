@@ -195,12 +195,3 @@ class Stack(Stored):
         for values, (part, plane) in zip(out, self.planes[index[0]], strict=True):
             values[...] = part.read(plane + index[1:])
         return out
-
-
-def grey(image: Array, path: Path) -> Array:
-    """Return one channel of a ``[row, column, channel]`` image whose colours are all grey."""
-    if image.ndim == 2:
-        return image
-    if image.shape[2] > 2 and np.any(image[..., 1:3] != image[..., :1]):
-        raise InputError(f"{path} is a colour picture. Save the measured values as a greyscale image.")
-    return image[..., 0]

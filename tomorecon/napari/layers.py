@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from tomorecon.arrays import Array
-from tomorecon.formats.contents import METRES, length_unit
+from tomorecon.settings.lengths import METRES, length_unit
 
 SCAN_KEY = "tomorecon_scan"  # in the metadata of a scan's layer, with its path
 

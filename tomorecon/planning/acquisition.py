@@ -13,6 +13,7 @@ from tomorecon.geometry.base import Geometry, magnification_of
 from tomorecon.geometry.rays import shadow_radius
 from tomorecon.machine.memory import require_memory
 from tomorecon.planning.geometry_options import make_geometry, pixel_and_ray_spacing, read_vectors, vector_beam
+from tomorecon.planning.units import without_units
 from tomorecon.settings.input_options import AngleOptions
 from tomorecon.settings.study_options import AcquisitionSettings
 
@@ -28,7 +29,7 @@ def planned_geometry(
     Unless lengths are given, the grid is `width` across. The detector sees the circle within the grid, or its
     `corners` too. A cone beam has a row for each of its `slices`, which by default make a cube.
     """
-    options = settings.geometry
+    options = without_units(settings.geometry)
     detector = settings.detector
     size = options.size or _USUAL_SIZE
     n_rows = slices or size

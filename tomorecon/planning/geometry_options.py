@@ -20,7 +20,8 @@ from tomorecon.geometry.solid import as_solid, is_coupled
 from tomorecon.geometry.vector import VectorBeam, aimed_at, check_table, has_given_poses
 from tomorecon.settings.input_options import GeometryOptions
 from tomorecon.settings.values import flag
-from tomorecon.textfiles.tables import read_numbers
+from tomorecon.textfiles.cells import read_sheet
+from tomorecon.textfiles.tables import numeric_columns, read_table
 
 _POSE = {"slant": "slant_deg", "yaw": "yaw_deg", "pitch": "pitch"}  # options, and their names in a geometry
 _WIDEST_RATIO = 64  # of pixel to ray; beyond it the two were surely given in different units
@@ -79,6 +80,8 @@ def _stated_options(scan: Scan, pose: ScannerPose, asked: GeometryOptions) -> di
     is_cone = asked.beam == "cone" or (pose.cone and asked.beam is None)
     if is_cone:
         stated["beam"] = "cone"
+    if is_cone and pose.yaw_deg:
+        stated["yaw"] = pose.yaw_deg
     if pose.poses and asked.beam != "fan":
         stated["slant"] = 0
         stated |= {option: pose.poses[0][name] for option, name in _POSE.items() if name in pose.poses[0]}
@@ -172,7 +175,7 @@ def read_vectors(options: GeometryOptions, others: Iterable[str] = ()) -> tuple[
     _refuse_beside_vectors([*options.changed(), *others])
     table = options.vectors
     if isinstance(table, str | os.PathLike):
-        table = read_numbers(table) if is_text_file(Path(table)) else read_picture(Path(table))
+        table = _numbers_among_notes(table) if is_text_file(Path(table)) else read_picture(Path(table))
     table = real_array("The table of vectors", table)
     if table.ndim == 2 and table.shape[1] == 13 and (np.diff(table[:, 0]) == 1).all():  # the lines are numbered
         table = table[:, 1:]
@@ -183,6 +186,12 @@ def read_vectors(options: GeometryOptions, others: Iterable[str] = ()) -> tuple[
     else:
         cone = choose("beam of --vectors", options.beam or "cone", {"cone": True, "parallel": False})
     return check_table(table, cone), cone
+
+
+def _numbers_among_notes(path: str | os.PathLike[str]) -> Array:
+    """Return a table's numbers, without any columns of notes or of file names."""
+    found = numeric_columns(read_sheet(path))
+    return found[1] if found and found[1].shape[1] >= 12 else read_table(path)[1]
 
 
 def _refuse_beside_vectors(options: Iterable[str]) -> None:

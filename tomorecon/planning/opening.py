@@ -8,6 +8,7 @@ from tomorecon.errors import InputError
 from tomorecon.formats.load import load
 from tomorecon.formats.scan import Scan, cropped, overridden, with_geometry, with_vectors
 from tomorecon.planning.geometry_options import read_vectors, scan_geometry, vector_beam
+from tomorecon.planning.units import in_one_unit
 from tomorecon.settings.scan_options import ScanSettings
 from tomorecon.settings.values import Options
 
@@ -37,7 +38,8 @@ def ready_scan(scan: Scan, settings: ScanSettings) -> Scan:
     if isinstance(settings.reading.flat, float):
         scan = overridden(scan, "flat")
     scan = cropped(scan, settings.preparing.crop)
-    return with_geometry(scan, scan_geometry(scan, settings.geometry))
+    scan, asked = in_one_unit(scan, settings.geometry)
+    return with_geometry(scan, scan_geometry(scan, asked))
 
 
 def files_named(*settings: Options) -> list[Path]:

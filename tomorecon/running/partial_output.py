@@ -23,7 +23,7 @@ from tomorecon.arrays import Array
 from tomorecon.errors import InputError
 from tomorecon.formats.readers.npy import sidecar
 from tomorecon.formats.record import parse_record
-from tomorecon.formats.writers.folders import LITTER
+from tomorecon.formats.writers.folders import is_litter
 from tomorecon.formats.writers.layout import VolumeLayout
 from tomorecon.formats.writers.preview import SHIFTS_TAG, preview_path, write_preview
 from tomorecon.formats.writers.volumes import NPY, PIXEL, BlockFormat
@@ -38,7 +38,6 @@ _WORK = ["run.json", "run.json.draft", "ready", "volume.part", "header.bin", "sl
 _WORK += ["converted.part", "replaced.part", "preview.part", "shifts.part", "record.part", "record.part.draft"]
 _WORK += ["flat.raw", "dark.raw"]  # in format version 1
 _WORK += [f"{name}.{suffix}" for name in spool.NAMES for suffix in ("raw", "unfinished")]
-_WORK += sorted(LITTER)
 
 
 class PartialOutput:
@@ -61,7 +60,8 @@ class PartialOutput:
         lock, spent, locked_in = self.folder / "lock", False, False
         with files.writing(self.output.path):
             files.make_folder(self.folder)
-            if strangers := sorted({file.name for file in self.folder.iterdir()} - {*_WORK, lock.name}):
+            names = {file.name for file in self.folder.iterdir() if not is_litter(file.name)}
+            if strangers := sorted(names - {*_WORK, lock.name}):
                 raise InputError(f"{self.folder} holds {strangers[0]}, which tomorecon did not write. Move it away.")
             try:
                 with files.exclusive(lock, self.output.path):
@@ -86,6 +86,9 @@ class PartialOutput:
                     if locked_in:  # Windows deletes no open file, which also keeps another run's lock safe
                         lock.unlink(missing_ok=True)
                     if spent:
+                        for file in self.folder.iterdir():
+                            if is_litter(file.name):
+                                file.unlink(missing_ok=True)
                         self.folder.rmdir()
 
     def converts(self, layout: VolumeLayout) -> bool:

@@ -7,6 +7,7 @@ from tomorecon.settings.values import (
     Options,
     anything,
     auto_or,
+    length,
     number,
     number_or_other,
     option,
@@ -42,6 +43,7 @@ class ReadOptions(Options):
     dark: Any = option(anything, "Dark fields.", "FILE")
     raw_shape: Any = option(anything, "The shape of a file without a header, width last, such as 180,8,128.", "SHAPE")
     raw_type: Any = option(anything, "Its number type, such as uint16, or >u2 in quotes for big-endian.", "TYPE")
+    channel: str | None = option(text, "What to take from colour pictures: grey, red, green or blue.", "NAME")
 
 
 @dataclass(frozen=True)
@@ -53,22 +55,24 @@ class GeometryOptions(Options):
     )
     size: int | None = option(whole(), "Pixels along the image's side.", "N")
     pixel_size: float | None = option(
-        number(above=0), "The side of an image pixel. Attenuation is given per its unit.", "X"
+        length(), "The side of an image pixel. Attenuation is given per its unit.", "LENGTH"
     )
-    ray_spacing: float | None = option(number(above=0), "The width of a detector pixel.", "X")
+    ray_spacing: float | None = option(
+        length(), "The width of a detector pixel. Any length may carry a unit, as in 6.5um.", "LENGTH"
+    )
     beam: str | None = option(
         text, "parallel, fan or cone. Default: the file's, or fan if the two distances are known.", "NAME"
     )
     source_distance: float | None = option(
-        number(above=0), "Fan or cone: the distance from the source to the axis (SOD).", "X"
+        length(), "Fan or cone: the distance from the source to the axis (SOD).", "LENGTH"
     )
     detector_distance: float | None = option(
-        number(above=0), "Fan or cone: the distance from the source to the detector (SDD).", "X"
+        length(), "Fan or cone: the distance from the source to the detector (SDD).", "LENGTH"
     )
     center_row: float | None = option(
         number(), "Cone: the row of the central ray, from 0. Default: the middle, unless the data prove another.", "X"
     )
-    row_spacing: float | None = option(number(above=0), "Cone: the height of a row. Default: the ray spacing.", "X")
+    row_spacing: float | None = option(length(), "Cone: the height of a row. Default: the ray spacing.", "LENGTH")
     slant: float | None = option(
         within(-89, 89), "How far the central ray points upwards, as in laminography.", "DEGREES"
     )
@@ -77,7 +81,9 @@ class GeometryOptions(Options):
         "How far the detector is turned about its upright, higher columns away from the source.",
         "DEGREES",
     )
-    pitch: float | None = option(number(), "Helical scan: how far source and detector rise in one turn.", "LENGTH")
+    pitch: float | None = option(
+        length(above=None), "Helical scan: how far source and detector rise in one turn.", "LENGTH"
+    )
     vectors: Any = option(
         anything, "Twelve numbers for each view: source or ray direction, detector middle, ray step, row step.", "FILE"
     )

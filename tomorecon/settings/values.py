@@ -9,6 +9,7 @@ from typing import Any, Self, TypeAlias
 
 from tomorecon.errors import InputError
 from tomorecon.errors.checks import check_integer, check_number, unknown
+from tomorecon.settings.lengths import Measured, parse_measured
 
 Parser: TypeAlias = Callable[[str, Any], Any]  # (the option's name, what was given) to its value
 
@@ -91,6 +92,8 @@ def json_safe(value: Any) -> Any:
     """Return an option's value as JSON can hold it."""
     if isinstance(value, slice):
         return ":".join("" if end is None else str(end) for end in (value.start, value.stop, value.step))
+    if isinstance(value, Measured):
+        return value.spelt()
     if isinstance(value, os.PathLike):
         return os.fspath(value)
     if isinstance(value, tuple | list):
@@ -142,6 +145,18 @@ def whole(minimum: int = 1) -> Parser:
 
 def number(above: float | None = None, minimum: float | None = None) -> Parser:
     return lambda name, value: check_number(name, _as_number(value), above=above, minimum=minimum)
+
+
+def length(above: float | None = 0) -> Parser:
+    """Return the parser of a length, which may carry a unit."""
+
+    def parse(name: str, value: Any) -> float:
+        if isinstance(value, str) and (measured := parse_measured(name, value)) is not None:
+            value = measured
+        checked = number(above)(name, value)
+        return value if isinstance(value, Measured) else checked
+
+    return parse
 
 
 def within(low: float, high: float) -> Parser:

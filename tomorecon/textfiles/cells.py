@@ -39,7 +39,7 @@ class Sheet(NamedTuple):
     def heading(self, start: int) -> tuple[list[str], list[str]]:
         """Return the cells of the last line of words above ``rows[start]``, and those of a line of units under it."""
         lines = [*self.comments, *(row.cells for row in self.rows[:start])][-2:]
-        units = lines.pop() if len(lines) > 1 and all(map(_UNIT.fullmatch, lines[-1])) else []
+        units = lines.pop() if len(lines) > 1 and is_units(lines[-1]) else []
         return lines[-1] if lines else [], units
 
     def names(self, start: int, width: int) -> list[str]:
@@ -53,6 +53,11 @@ class Sheet(NamedTuple):
             units = [unit for unit in units if re.search("deg|rad|°", unit.lower())]
             units = [units[0] if len(units) == 1 and _ANGLE.search(name) else "" for name in names]
         return [f"{name} {unit}".strip() for name, unit in zip(names[:width], units + [""] * width, strict=False)]
+
+
+def is_units(cells: list[str]) -> bool:
+    """Tell whether a row holds nothing but the units of its columns."""
+    return all(map(_UNIT.fullmatch, cells))
 
 
 def read_rows(path: str | os.PathLike[str]) -> list[Row]:

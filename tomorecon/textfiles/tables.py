@@ -2,12 +2,13 @@
 
 import os
 import re
+from collections import Counter
 
 import numpy as np
 
 from tomorecon.arrays import Array
 from tomorecon.errors import InputError
-from tomorecon.textfiles.cells import COMMA_PAIR, Row, is_heading, read_sheet
+from tomorecon.textfiles.cells import COMMA_PAIR, Row, Sheet, is_heading, read_sheet
 from tomorecon.textfiles.decoding import read_text
 from tomorecon.textfiles.numerals import parse_number
 
@@ -25,7 +26,10 @@ def read_table(path: str | os.PathLike[str]) -> tuple[list[str], Array]:
     start = next((index for index, row in enumerate(rows) if not is_heading(row.cells, width)), None)
     if start is None:
         raise InputError(f"{path} holds no rows of numbers. Check that it is the right file.")
-    rows, width = rows[start:], len(rows[start].cells)
+    rows = rows[start:]
+    usual = Counter(len(row.cells) for row in rows).most_common(1)[0][0]
+    model = next(row for row in rows if len(row.cells) == usual)
+    width = len(model.cells)
     header = sheet.names(start, width)
     if width == 2 and len(header) != 2:
         _refuse_pairs(path, rows)
@@ -41,11 +45,31 @@ def read_table(path: str | os.PathLike[str]) -> tuple[list[str], Array]:
             )
         if len(cells) != width:
             raise InputError(
-                f"{path}, line {line} has {len(cells)} values, but line {rows[0].line} has {width}. "
+                f"{path}, line {line} has {len(cells)} values, but line {model.line} has {width}. "
                 "Give every row the same number of values."
             )
         values[:] = parsed
     return header, numbers
+
+
+def numeric_columns(sheet: Sheet) -> tuple[list[str], Array] | None:
+    """Return the header and numbers of a table that has columns of text too, such as file names or remarks."""
+    rows = [row.cells for row in sheet.rows]
+    columns = [index for index, cell in enumerate(rows[-1] if rows else ()) if parse_number(cell) is not None]
+    if not columns:
+        return None
+    table = [[parse_number(row[index]) if index < len(row) else None for index in columns] for row in rows]
+    start = next(index for index, values in enumerate(table) if None not in values)
+    width = max(map(len, rows[start:]))
+    # A last column of remarks may be empty in most rows, but a number there would have slipped from its column.
+    ragged = any(len(row) != width for row in rows[start:])
+    slipped = ragged and any(parse_number(cell) is not None for row in rows[start:] for cell in row[columns[-1] + 1 :])
+    if len(columns) == width or slipped or any(None in values for values in table[start:]):
+        return None
+    header = sheet.names(start, width)
+    if ragged and not header:
+        return None
+    return [header[index] for index in columns] if header else [], np.array(table[start:])
 
 
 def _refuse_pairs(path: str | os.PathLike[str], rows: list[Row]) -> None:

@@ -1,6 +1,7 @@
 """Angle lists: ranges, text files, units, and matching a list to the views."""
 
 import re
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -14,10 +15,10 @@ from tomorecon.formats.inference.spacing import counts_rows, even_step, fills_a_
 from tomorecon.formats.storage import InMemory
 from tomorecon.geometry.base import wrong_angle_unit
 from tomorecon.reporting.guesses import Guess
-from tomorecon.textfiles.cells import Sheet, read_sheet
+from tomorecon.textfiles.cells import Sheet, is_units, read_sheet
 from tomorecon.textfiles.decoding import read_text
 from tomorecon.textfiles.numerals import parse_number
-from tomorecon.textfiles.tables import read_table
+from tomorecon.textfiles.tables import numeric_columns, read_table
 
 TILT_SUFFIXES = (".tlt", ".rawtlt")
 _NO_ANGLES = {"index", "idx", "number", "no", "nr", "id", "step", "speed", "error", "temp", "temperature"}
@@ -49,7 +50,8 @@ def angle_columns(header: list[str]) -> list[int]:
 def read_angle_text(path: Path, *, guessed: bool = False) -> Angles:
     """Read one angle a line, or one line of angles. Of several columns, the header or their values decide."""
     sheet = read_sheet(path)
-    header, table = _numeric_columns(sheet) or read_table(path)
+    _refuse_empty_first_angle(path, sheet)
+    header, table = numeric_columns(sheet) or read_table(path)
     named, is_tilts = angle_columns(header), path.suffix.lower() in TILT_SUFFIXES
     column, source = 0, path.name
     if not named:
@@ -69,6 +71,22 @@ def read_angle_text(path: Path, *, guessed: bool = False) -> Angles:
         }
         unit = units.pop() if len(units) == 1 else None
     return Angles(InMemory(table[:, column], path), unit or ("degrees" if is_tilts else None), source, guessed)
+
+
+def _refuse_empty_first_angle(path: Path, sheet: Sheet) -> None:
+    """Refuse a row without its angle right under the header, where it would pass for a title."""
+    for above, row in pairwise(sheet.rows):
+        last = sheet.rows[-1].cells
+        if any(parse_number(cell) is not None for cell in above.cells):
+            return
+        if len(above.cells) != len(last) or len(last) < 2 or is_units(row.cells) or angle_columns(row.cells):
+            continue
+        for column in angle_columns(above.cells)[:1]:
+            if parse_number(last[column]) is not None and not any(row.cells[column : column + 1]):
+                raise InputError(
+                    f"{path}, line {row.line} has no number in the column {above.cells[column]}. Fill it in, or start "
+                    "the line with # to leave it out."
+                )
 
 
 def _refuse_empty_column(path: Path, sheet: Sheet, header: list[str], table: Array) -> None:
@@ -106,26 +124,6 @@ def _likeliest_column(path: Path, table: Array) -> int:
     if len(moving) > 1 and counts_rows(table[:, moving[0]]) and is_monotonic(table[:, moving[1]]):
         return moving[1]
     return moving[0]
-
-
-def _numeric_columns(sheet: Sheet) -> tuple[list[str], Array] | None:
-    """Return the header and numbers of a table that has columns of text too, such as file names or remarks."""
-    rows = [row.cells for row in sheet.rows]
-    columns = [index for index, cell in enumerate(rows[-1] if rows else ()) if parse_number(cell) is not None]
-    if not columns:
-        return None
-    table = [[parse_number(row[index]) if index < len(row) else None for index in columns] for row in rows]
-    start = next(index for index, values in enumerate(table) if None not in values)
-    width = max(map(len, rows[start:]))
-    # A last column of remarks may be empty in most rows, but a number there would have slipped from its column.
-    ragged = any(len(row) != width for row in rows[start:])
-    slipped = ragged and any(parse_number(cell) is not None for row in rows[start:] for cell in row[columns[-1] + 1 :])
-    if len(columns) == width or slipped or any(None in values for values in table[start:]):
-        return None
-    header = sheet.names(start, width)
-    if ragged and not header:
-        return None
-    return [header[index] for index in columns] if header else [], np.array(table[start:])
 
 
 def is_monotonic(values: Array) -> bool:

@@ -5,15 +5,11 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
-from tomorecon.arrays import Array
 from tomorecon.errors import InputError
 from tomorecon.formats.contents import Angles, Contents, Reference
 from tomorecon.formats.inference.names import quoted
-from tomorecon.formats.lazy_views import Lens
-from tomorecon.formats.storage import Index, Stored
+from tomorecon.formats.lazy_views import Choice, Chosen
 from tomorecon.reporting.guesses import Suspect
-
-Choice = tuple[int | None, ...]  # for each axis the one entry to take, or None to keep it
 
 
 def split_index(dataset: str | None) -> tuple[str | None, str | None]:
@@ -38,7 +34,7 @@ def choose_scan(path: Path, contents: Contents, name: str | None, index: str | N
     if choice.count(None) not in (2, 3):
         raise _undecided(path, contents, name)
     kept = [axis - len(shape) for axis, at in enumerate(choice) if at is None]
-    contents.data = _Chosen(contents.data, choice)
+    contents.data = Chosen(contents.data, choice)
     contents.pixel_widths = {new: contents.pixel_widths.get(old) for new, old in enumerate(kept, -len(kept))}
     if contents.axes is not None and len(contents.axes) != len(kept):
         contents.axes = None
@@ -85,7 +81,7 @@ def _angles(find: Callable[[], Angles | None], shape: tuple[int, ...], choice: C
     """Choose among the angles too, if each scan has its own."""
     if (angles := find()) is None or (rank := len(angles.stored.shape)) < 2 or angles.stored.shape != shape[:rank]:
         return angles
-    return angles._replace(stored=_Chosen(angles.stored, choice[:rank]))
+    return angles._replace(stored=Chosen(angles.stored, choice[:rank]))
 
 
 def _reference(
@@ -98,26 +94,8 @@ def _reference(
     spare = [axis for axis, at in enumerate(choice) if at is not None]
     if len(own) == len(shape) and all(own[axis] in (1, shape[axis]) for axis in spare):
         choice = tuple(at and at % length for at, length in zip(choice, own, strict=True))
-        return found._replace(stored=_Chosen(found.stored, choice), axes=None)
+        return found._replace(stored=Chosen(found.stored, choice), axes=None)
     if len(own) == 3 and own[0] > 1 and own[0] in (shape[axis] for axis in spare):
         text = f"the mean of all {own[0]}, although there may be one for each of the file's {own[0]} scans"
         contents.guesses.append(Suspect(f"{role}s", text, f"--{role}"))
     return found
-
-
-class _Chosen(Lens):
-    """An array with some of its axes held at one entry."""
-
-    def __init__(self, stored: Stored, choice: Choice) -> None:
-        kept = [axis for axis, at in enumerate(choice) if at is None]
-        shape, decoded = ([values[axis] for axis in kept] for values in (stored.shape, stored.decoded))
-        super().__init__(stored, shape, decoded)
-        self.choice = choice
-
-    def matched(self, reference: Stored, axes: tuple[str, ...]) -> Stored:
-        return self.stored.matched(reference, axes)
-
-    def read(self, index: Index) -> Array:
-        parts = iter(index)
-        values = self.stored.read(tuple(next(parts) if at is None else slice(at, at + 1) for at in self.choice))
-        return values.squeeze(tuple(axis for axis, at in enumerate(self.choice) if at is not None))

@@ -9,7 +9,7 @@ import numpy as np
 from tomorecon.arrays import Array
 from tomorecon.errors import InputError
 from tomorecon.formats.contents import Angles, Contents, is_radians
-from tomorecon.formats.frames import Axes, Oriented, parse_axes, with_angle_at
+from tomorecon.formats.frames import BY_SLICE, Axes, Oriented, parse_axes, with_angle_at
 from tomorecon.formats.inference.angles import (
     angle_values,
     found_to_degrees,
@@ -17,12 +17,20 @@ from tomorecon.formats.inference.angles import (
     parse_range,
     without_end_repeats,
 )
+from tomorecon.formats.inference.repeats import stands_still
 from tomorecon.formats.inference.sampling import axes_from_values
 from tomorecon.formats.readers.folder.series import Series
 from tomorecon.formats.readers.sources import Source, open_angles
 from tomorecon.formats.storage import InMemory
 from tomorecon.machine.memory import require_memory
-from tomorecon.reporting.guesses import Guess
+from tomorecon.reporting.guesses import Guess, Suspect
+
+_MAYBE_MIRRORED = Guess(
+    "handedness",
+    "unknown: the axis lies along the rows, and exchanging rows and columns is a reflection, so the volume may be "
+    "mirrored",
+    "--axes angle,slice,ray and --tilt 90 or -90",
+)
 
 
 def find_views(
@@ -61,6 +69,8 @@ def find_views(
     order = stated or _guess_axes(path, contents, values)
     views = Oriented(contents.data, order, _view_frames(path, contents, shape[order.index("angle")]))
     _, n_views, n_rays = views.shape
+    if order == ("angle", "ray", "slice") and views.shape[0] > 1:
+        contents.guesses.append(_MAYBE_MIRRORED)
     require_memory(n_views * (4 * n_rays + 8), f"One slice of {path}", "Check the file's header and --axes.")
 
     if listed is None or values is None:
@@ -107,6 +117,8 @@ def _guess_axes(path: Path, contents: Contents, angles: Array | None) -> Axes:
         contents.guesses = said  # drop the warnings about angles that are not used
     by_format = contents.guess_axes()
     axes, reason = by_format or (default, "that is the default")
+    if isinstance(contents, Series) and default == BY_SLICE:
+        reason = "the names call the files sinograms"
     fitting = []
     n_views = shape[axes.index("angle")]
     if angles is not None and contents.image_key is None and without_end_repeats(angles, n_views) is None:
@@ -118,7 +130,12 @@ def _guess_axes(path: Path, contents: Contents, angles: Array | None) -> Axes:
     if by_format is None and contents.image_key is None:
         # A list that fits no axis, or only once its ends are dropped, is no reason to move the angle.
         positions = range(len(shape)) if angles is None else fitting or [axes.index("angle")]
-        axes, reason = axes_from_values(contents.data, axes, positions) or (axes, reason)
+        better = axes_from_values(contents.data, axes, positions)
+        if better and isinstance(contents, Series) and contents.files_are_views and axes[0] == "angle" != better[0][0]:
+            text = f"one view each, although the values would suit the axes {','.join(better[0])} better"
+            contents.guesses.append(Suspect("files", text, "--axes"))
+        elif better:
+            axes, reason = better
     contents.guesses.append(Guess("axes", f"{','.join(axes)} for the shape {shape}, because {reason}", "--axes"))
     return axes
 
@@ -146,10 +163,24 @@ def _one_per_view(path: Path, contents: Contents, views: Oriented, values: Array
         return values[views.picked]
     trimmed = without_end_repeats(values, n_views)
     if trimmed is None:
-        raise InputError(
-            f"{path} has {n_views} views, but there are {len(values)} angles in {source}. "
-            "Give one angle for each view with --angles, or check --axes."
-        )
+        return _for_repeated_frames(path, contents, views, values, source)
     text = f"{n_views} of the {len(values)} in {source}: the repeats at its ends belong to flats and darks"
     contents.guesses.append(Guess("angles", text, "--angles"))
     return trimmed
+
+
+def _for_repeated_frames(path: Path, contents: Contents, views: Oriented, values: Array, source: str) -> Array:
+    """Return each angle as often as frames were taken at it, if the views show that."""
+    n_views = views.shape[1]
+    count, rest = divmod(n_views, len(values))
+    if rest == 0 and stands_still(views, count):
+        text = f"each of the {len(values)} in {source} for {count} frames, between which the sample does not turn"
+        contents.guesses.append(Guess("angles", text, "--angles"))
+        return np.repeat(values, count)
+    hint = (
+        "" if rest else f" If {count} frames were taken at each angle, which they do not show, list it {count} times."
+    )
+    raise InputError(
+        f"{path} has {n_views} views, but there are {len(values)} angles in {source}. "
+        f"Give one angle for each view with --angles, or check --axes.{hint}"
+    )

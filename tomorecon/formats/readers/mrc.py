@@ -10,15 +10,16 @@ import numpy as np
 from tomorecon.arrays import Array
 from tomorecon.errors import InputError
 from tomorecon.errors.warning import quiet_library
-from tomorecon.formats.contents import METRES, Angles, Contents, pixel_width
+from tomorecon.formats.contents import Angles, Contents, pixel_width
 from tomorecon.formats.frames import BY_PROJECTION, Axes
 from tomorecon.formats.inference.angles import TILT_SUFFIXES, read_angle_text
 from tomorecon.formats.inference.ownership import is_list_of
 from tomorecon.formats.lazy_views import Permuted
-from tomorecon.formats.readers.metadata.mrc import counted_from_zero, mdoc_axis, mdoc_tilts, unsigned
+from tomorecon.formats.readers.metadata.mrc import axis_angle, counted_from_zero, mdoc_tilts, unsigned
 from tomorecon.formats.scanner_pose import ScannerPose
 from tomorecon.formats.storage import InMemory, RawBytes, Stored, truncated
 from tomorecon.reporting.guesses import Guess
+from tomorecon.settings.lengths import METRES
 
 _TYPES = {0: "i1", 1: "i2", 2: "f4", 6: "u2", 12: "f2"}
 _HEADER_BYTES = 1024
@@ -57,6 +58,7 @@ def read(path: Path, dataset: str | None) -> Contents:
         data = unsigned(RawBytes(path, offset, shape, order + _TYPES[mode]), header, order)
         if bytes(header.label[0]).startswith(b"tomorecon: attenuation"):
             return Contents(data, record={"kind": "result"})  # which `load` refuses
+        labels = b"\n".join(header.label).decode("latin-1")
         tilts, metres = _extended_header(file, order, shape[0])
     directions = [int(header.maps), int(header.mapr), int(header.mapc)]
     if sorted(directions) == [1, 2, 3] and directions != [3, 2, 1]:
@@ -69,9 +71,13 @@ def read(path: Path, dataset: str | None) -> Contents:
     contents = Contents(
         data, guess_axes=partial(_tilt_axis, data), angles=lambda: _angles(path, tilts) or mdoc_tilts(path)
     )
-    if axis_angle := mdoc_axis(path):
-        contents.pose, contents.headers = ScannerPose(tilts_deg=axis_angle[:1]), axis_angle[1:]
-        contents.guess_axes = lambda: (BY_PROJECTION, "the .mdoc states the angle of the tilt axis")
+    stated = axis_angle(path, labels)
+    contents.headers = stated.files
+    contents.guesses += stated.doubts
+    if stated.degrees is not None:
+        contents.pose = ScannerPose(tilts_deg=(stated.degrees,))
+    if reason := stated.reason:
+        contents.guess_axes = lambda: (BY_PROJECTION, reason)
     for axis, length, count in ((-1, header.cella.x, header.mx), (-2, header.cella.y, header.my)):
         if count > 0 and length != count:  # writers that know no size put 1 Å
             contents.pixel_widths[axis] = pixel_width(float(length) / int(count), "angstrom")

@@ -9,8 +9,9 @@ from tomorecon.errors import InputError
 from tomorecon.formats.contents import Contents
 from tomorecon.formats.inference.indexing import choose_scan, split_index
 from tomorecon.formats.readers.binary import raw
+from tomorecon.formats.readers.folder.profiles import read_profile
 from tomorecon.formats.readers.registry import declares_format, read_file
-from tomorecon.formats.storage import reading
+from tomorecon.formats.storage import InMemory, reading
 
 
 class Opener(NamedTuple):
@@ -45,9 +46,12 @@ class Opener(NamedTuple):
             with reading(path):
                 return Contents(raw.read_frames(path, self.layout, like))
         try:
-            return Opener().views(path)[1]
+            name, contents = Opener().views(path)
         except InputError:
             if self.dataset is not None:  # it may leave the same choice open as the views' file
                 with suppress(InputError):
                     return self.views(path)[1]
             raise
+        if name == "text" and tuple(like[:-1]) == (-1, 1) and (profile := read_profile(path)):
+            return Contents(InMemory(profile.values[None], path))
+        return contents

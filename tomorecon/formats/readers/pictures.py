@@ -24,7 +24,7 @@ def read_picture(path: Path) -> Array:
         name, contents = read_file(path)
     except InputError as error:
         return _brightness(path, error)
-    if name in ("BMP", "JPEG"):  # their readers refuse colour
+    if name in ("BMP", "JPEG"):  # a lone colour picture is refused as a scan
         return _brightness(path, InputError(f"{path} is damaged. Copy it again."))
     data = contents.data
     require_memory(8.0 * math.prod(data.shape), f"The image {path}", "Use a smaller one.")

@@ -11,6 +11,8 @@ from tomorecon.formats.inference.angles import read_angle_text
 from tomorecon.formats.inference.names import suffix_of
 from tomorecon.formats.readers import bitmaps, delimited, matlab, mrc, npy, png, tiff
 from tomorecon.formats.readers.binary import edf, fits, raw
+from tomorecon.formats.readers.dicom import series as dicom
+from tomorecon.formats.readers.dicom.header import is_dicom
 from tomorecon.formats.readers.hdf5 import exchange, generic, nxtomo
 from tomorecon.formats.readers.hdf5.datasets import is_hdf5
 from tomorecon.formats.readers.lab import compound, nikon, skyscan, waygate, zeiss
@@ -55,6 +57,7 @@ FORMATS = (
     Format("NumPy", _starts(b"\x93NUMPY"), npy.read_npy, ".npy"),
     Format("NumPy archive", _starts(b"PK\3\4", b"PK\5\6"), npy.read_npz, ".npz", True),
     Format("TIFF", _starts(*tiff.SIGNATURES), tiff.read, ".tif .tiff"),
+    Format(dicom.NAME, is_dicom, dicom.read, " ".join(dicom.SUFFIXES), True),
     Format("PNG", _starts(png.SIGNATURE), png.read, ".png"),
     Format("JPEG", bitmaps.is_jpeg, bitmaps.read, ".jpg .jpeg"),
     Format("BMP", bitmaps.is_bmp, bitmaps.read, ".bmp"),

@@ -10,13 +10,15 @@ from numpy.typing import ArrayLike
 
 from tomorecon.arrays import unmasked
 from tomorecon.errors import InputError
+from tomorecon.formats.colour import as_photographs
 from tomorecon.formats.contents import Angles, Contents, Reference
 from tomorecon.formats.frames import BY_SLICE, Oriented
 from tomorecon.formats.inference.indexing import choose_scan, split_index
 from tomorecon.formats.inference.names import natural_order
 from tomorecon.formats.readers.binary import raw
-from tomorecon.formats.readers.folder import series
-from tomorecon.formats.readers.folder.files import KINDS, OTHER_SUFFIXES, by_role, images, taken_after
+from tomorecon.formats.readers.dicom.series import dicom_files
+from tomorecon.formats.readers.folder import profiles, series
+from tomorecon.formats.readers.folder.files import KINDS, OTHER_SUFFIXES, by_role, entries, images, taken_after
 from tomorecon.formats.readers.folder.references import read_frames, reference_suffixes
 from tomorecon.formats.readers.lab.headers import find_header
 from tomorecon.formats.readers.opening import Opener
@@ -41,10 +43,11 @@ def read_source(source: Source, opener: Opener) -> tuple[Path, str, Contents]:
             name, contents = opener.views(path)
         elif matches is None and opener.layout is None and (header := find_header(path)):
             _refuse_dataset(opener.dataset, "A scanner's folder")
-            return header, *read_file(header)
+            with as_photographs():
+                return header, *read_file(header)
         else:
             path = matches[0].parent if matches else path
-            name, contents = "image folder", series.read(path, matches, opener)
+            name, contents = series.read(path, matches, opener)
         if any(map(opener.is_raw, contents.data.files[:1])):
             contents.guesses += raw.layout_warnings(contents.data)
         return path, name, contents
@@ -60,6 +63,7 @@ def open_reference(source: Source, role: str, opener: Opener, views: Oriented) -
         files = _matches(path)
         if path.is_dir():
             files = images(path, reference_suffixes(opener)) or images(path, OTHER_SUFFIXES)
+            files = files or dicom_files(natural_order(entries(path))) or images(path, profiles.SUFFIXES)
         if files is None:  # another scan lends its own flats or darks
             contents = opener.frames(path, like)
             own = contents.flats() if role == "flat" else contents.darks()

@@ -5,7 +5,7 @@ import logging
 import math
 import struct
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +13,7 @@ import numpy as np
 
 from tomorecon.arrays import Array
 from tomorecon.errors import InputError
+from tomorecon.formats.colour import MIXED_TO_GREY, as_photographs, chosen_channel, one_channel
 from tomorecon.formats.contents import Contents
 from tomorecon.formats.lazy_views import Folded
 from tomorecon.formats.readers.metadata.tiff import (
@@ -25,7 +26,7 @@ from tomorecon.formats.readers.metadata.tiff import (
     stated_layout,
 )
 from tomorecon.formats.record import RECORD_KEY, check_format_version, parse_record
-from tomorecon.formats.storage import Index, RawBytes, Stack, Stored, grey, reading, truncated
+from tomorecon.formats.storage import Index, RawBytes, Stack, Stored, reading, truncated
 from tomorecon.machine.memory import require_memory
 from tomorecon.reporting.guesses import Suspect
 
@@ -43,7 +44,8 @@ def read(path: Path, dataset: str | None, *, as_stored: bool = False) -> Content
             raise InputError(f"{path} is truncated: pages are missing. Copy it again.")
         first = pages[0]
         description, imagej, images = _description(first), file.imagej_metadata or {}, ome_images(first)
-        parts = [_stored(path, page, file.byteorder) for page in pages]
+        with as_photographs() if len(pages) > 1 else nullcontext():
+            parts = [_stored(path, page, file.byteorder) for page in pages]
         if len(parts) == 1 and isinstance(parts[0], RawBytes):
             # Past 4 GiB, ImageJ describes only the first page and lets the others follow it.
             count = max(int(imagej.get("images", 1)), math.prod(description.get("shape", ())) // max(first.size, 1))
@@ -92,6 +94,9 @@ class _Page(Stored):
         shape = page.shape[:2] if self.in_colour else page.shape
         super().__init__(shape, page.dtype, [path], shape)
         self.offset = page.offset
+        self.channel = chosen_channel()
+        if self.channel and self.in_colour:
+            self.note(MIXED_TO_GREY)
         require_memory(page.nbytes, f"One page of {path}", "Check that the file is not damaged.")
 
     def read(self, index: Index) -> Array:
@@ -100,7 +105,7 @@ class _Page(Stored):
         with _open(self.files[0]) as file:
             file.filehandle.seek(self.offset)  # looking a page up by number would walk all before it
             values = tifffile.TiffPage(file, index=0).asarray(maxworkers=1)
-            values = grey(values, self.files[0]) if self.in_colour else values
+            values = one_channel(values, self.channel, self.files[0]) if self.in_colour else values
             return np.array(values.reshape(self.shape)[index])
 
 

@@ -8,7 +8,12 @@ from pathlib import Path
 from tomorecon.formats.writers.layout import VolumeFormat, VolumeLayout
 
 # Finder and Explorer leave these in a folder that was only looked at.
-LITTER = frozenset({".DS_Store", "Thumbs.db"})
+_LITTER = frozenset({".DS_Store", "Thumbs.db"})
+
+
+def is_litter(name: str) -> bool:
+    """Say whether the system made a file. On a foreign disk, macOS keeps each file's attributes in ``._NAME``."""
+    return name in _LITTER or name.startswith("._")
 
 
 def files_in(folder: Path) -> list[str]:
@@ -18,7 +23,7 @@ def files_in(folder: Path) -> list[str]:
         for entry in entries:
             if entry.is_dir(follow_symlinks=False):
                 found += [f"{entry.name}/{name}" for name in files_in(Path(entry.path))]
-            elif entry.name not in LITTER:
+            elif not is_litter(entry.name):
                 found.append(entry.name)
     return sorted(found)
 

@@ -15,7 +15,7 @@ def tiff_options(layout: VolumeLayout, **entries: str) -> dict[str, Any]:
     # TIFF stores pixels per unit as a fraction of 32-bit integers.
     factor, unit = (1e6, "um") if layout.unit == "m" else (1, layout.unit)
     metadata = {
-        "axes": "ZYX"[-len(layout.shape) :],
+        "axes": "TZYX"[-len(layout.shape) :],
         "spacing": layout.slice_spacing * factor,
         "unit": _ascii(unit or "pixel"),
     }

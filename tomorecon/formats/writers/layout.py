@@ -9,13 +9,13 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from tomorecon.arrays import Array
-from tomorecon.formats.contents import METRES, length_unit
+from tomorecon.settings.lengths import METRES, length_unit
 
 Rows: TypeAlias = Callable[[int, slice], Array]  # (a slice's number, some of its rows) to their pixels
 
 
 class VolumeLayout(NamedTuple):
-    shape: tuple[int, ...]  # a single slice has two axes
+    shape: tuple[int, ...]  # a single slice has two axes, and a time series four
     pixel_size: float = 1.0
     slice_spacing: float = 1.0
     unit: str | None = None
@@ -26,11 +26,21 @@ class VolumeLayout(NamedTuple):
     @property
     def corner(self) -> Array:
         """The place of the first voxel's centre, along the slices, the rows and the columns, as viewers count them."""
-        counts = np.array([self.slices, *self.shape[-2:]])
+        counts = np.array([self.depth, *self.shape[-2:]])
         return np.multiply(self.origin[::-1], (-1, -1, 1)) - (counts - 1) / 2 * self.voxel
 
     @property
+    def is_series(self) -> bool:
+        return len(self.shape) == 4
+
+    @property
+    def depth(self) -> int:
+        """The slices of one time frame."""
+        return math.prod(self.shape[-3:-2])
+
+    @property
     def slices(self) -> int:
+        """The slices of all time frames together."""
         return math.prod(self.shape[:-2])
 
     @property

@@ -5,12 +5,13 @@ from pathlib import Path
 
 import numpy as np
 
-from tomorecon.formats.contents import length_unit
 from tomorecon.formats.writers.layout import VolumeLayout
+from tomorecon.settings.lengths import length_unit
 
 # MRC's own bytes are signed to some programs and unsigned to others, which would fold the grey scale over.
 BYTE = "uint16"
 _ANGSTROM = 1e-10
+_VOLUME_STACK = 401  # the space group by which a file holds one volume after another
 
 
 def create_mrc(path: Path, layout: VolumeLayout) -> int:
@@ -25,15 +26,18 @@ def create_mrc(path: Path, layout: VolumeLayout) -> int:
     # The library makes the header for one voxel, since it would hold or map all of a larger volume.
     with mrcfile.new(path, np.zeros((1, 1, 1), pixel), overwrite=True) as file:
         header = file.header.copy()
-    counts = (layout.slices, *layout.shape[-2:])
-    header.nz, header.ny, header.nx = header.mz, header.my, header.mx = counts
+    counts = (layout.depth, *layout.shape[-2:])
+    header.mz, header.my, header.mx = counts
+    header.nz, header.ny, header.nx = layout.slices, *layout.shape[-2:]
+    if layout.is_series:
+        header.ispg = _VOLUME_STACK
     factor = 1 if layout.metres is None else layout.metres / _ANGSTROM
     header.cella = tuple(count * length * factor for count, length in zip(counts, layout.voxel, strict=True))[::-1]
     header.origin = tuple(layout.corner[::-1] * factor)
     header.label[: len(labels)], header.nlabl = labels, len(labels)
     with path.open("wb") as raw:
         raw.write(header.tobytes())
-        raw.truncate(header.nbytes + math.prod(counts) * pixel.itemsize)
+        raw.truncate(header.nbytes + math.prod(layout.shape) * pixel.itemsize)
     return int(header.nbytes)
 
 

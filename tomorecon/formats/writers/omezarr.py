@@ -15,16 +15,16 @@ from tomorecon.formats.record import RECORD_KEY
 from tomorecon.formats.writers.folders import FolderFormat, files_in
 from tomorecon.formats.writers.layout import Rows, VolumeLayout
 
-_CHUNK = (32, 128, 128)  # the library gets one at a time, since its threads keep the memory that they have used
+_CHUNK = (1, 32, 128, 128)  # the library gets one at a time, since its threads keep the memory that they have used
 _SMALLEST_SIDE = 128
 _UNITS = {1e-2: "centimeter", 1e-3: "millimeter", 1e-6: "micrometer", 1e-9: "nanometer", 1e-10: "angstrom"}
 
 
 def _shapes(shape: tuple[int, ...]) -> list[tuple[int, ...]]:
-    """Return the shape of each level."""
+    """Return the shape of each level. All keep every time frame."""
     shapes = [shape]
-    while len(shapes) < 2 or max(shapes[-1]) > _SMALLEST_SIDE:
-        shapes.append(tuple(-(-side // 2) for side in shapes[-1]))
+    while len(shapes) < 2 or max(shapes[-1][-3:]) > _SMALLEST_SIDE:
+        shapes.append((*shape[:-3], *(-(-side // 2) for side in shapes[-1][-3:])))
     return shapes
 
 
@@ -52,8 +52,9 @@ def _halved(block: Array) -> Array:
 def _coarser(fine: Any, block: tuple[slice, ...]) -> Array:
     """Return one `block` of the level above the array `fine`."""
     means = np.empty([side.stop - side.start for side in block], fine.dtype)
-    for part in _blocks(means.shape, tuple(side // 2 for side in _CHUNK)):
+    for part in _blocks(means.shape, tuple(max(side // 2, 1) for side in _CHUNK)):
         below = [slice(2 * (a.start + b.start), 2 * (a.start + b.stop)) for a, b in zip(block, part, strict=True)]
+        below[:-3] = block[:-3]  # the one time frame of a chunk
         means[part] = _halved(fine[tuple(below)])
     return means
 
@@ -63,16 +64,20 @@ def _multiscale(layout: VolumeLayout) -> dict[str, Any]:
     if layout.metres is not None:
         name = _UNITS.get(layout.metres)
         voxel, unit = voxel * (1 if name else layout.metres), {"unit": name or "meter"}
+    frames = [1.0] if layout.is_series else []
     datasets, factors, corner = [], np.ones(len(voxel)), (layout.corner / layout.voxel)[-len(voxel) :]
     for level, shape in enumerate(_shapes(layout.shape)):
         # A coordinate is a voxel's centre, so a mean lies midway between the first and the last that it covers.
+        middle = voxel * (corner + (factors - 1) / 2)
         transforms = [
-            {"type": "scale", "scale": (voxel * factors).tolist()},
-            {"type": "translation", "translation": (voxel * (corner + (factors - 1) / 2)).tolist()},
+            {"type": "scale", "scale": frames + (voxel * factors).tolist()},
+            {"type": "translation", "translation": [0.0] * len(frames) + middle.tolist()},
         ]
         datasets.append({"path": str(level), "coordinateTransformations": transforms})
-        factors *= np.minimum(shape, 2)
+        factors *= np.minimum(shape[-3:], 2)
     axes = [{"name": name, "type": "space", **unit} for name in "zyx"[-len(voxel) :]]
+    if layout.is_series:
+        axes.insert(0, {"name": "t", "type": "time"})
     return {"version": "0.4", "name": "reconstruction", "type": "mean", "axes": axes, "datasets": datasets}
 
 
@@ -102,15 +107,13 @@ class OmeZarr(FolderFormat):
             for level, shape in enumerate(_shapes(layout.shape))
         ]
         height, width = layout.shape[-2:]
-        for depth, lines in _blocks((layout.slices, height), _CHUNK[:2]):
-            band = np.empty((depth.stop - depth.start, lines.stop - lines.start, width), layout.pixel)
-            for place in range(len(band)):
-                band[place] = rows(depth.start + place, lines)
+        for frame, depth, lines in _blocks((layout.slices // layout.depth, layout.depth, height), _CHUNK[:3]):
+            band = np.empty((1, depth.stop - depth.start, lines.stop - lines.start, width), layout.pixel)
+            for place in range(band.shape[1]):
+                band[0, place] = rows(frame.start * layout.depth + depth.start + place, lines)
+            band = band.reshape(band.shape[-len(layout.shape) :])
             for (columns,) in _blocks((width,), _CHUNK):
-                if len(layout.shape) == 2:
-                    levels[0][lines, columns] = band[0, :, columns]
-                else:
-                    levels[0][depth, lines, columns] = band[..., columns]
+                levels[0][(frame, depth, lines, columns)[-band.ndim :]] = band[..., columns]
         for fine, coarse in itertools.pairwise(levels):
             for block in _blocks(coarse.shape, _CHUNK):
                 coarse[block] = _coarser(fine, block)
@@ -126,7 +129,7 @@ class OmeZarr(FolderFormat):
         return zarr.open_array(path.absolute() / "0", mode="r", zarr_format=2)
 
     def holds_pixels(self, name: str) -> bool:
-        return bool(re.fullmatch(r"\d+(/\d+){2,3}|\d+/\.zarray", name))
+        return bool(re.fullmatch(r"\d+(/\d+){2,4}|\d+/\.zarray", name))
 
     def strangers(self, path: Path) -> list[str]:
         try:

@@ -17,6 +17,7 @@ from tomorecon.formats.record import RECORD_KEY
 from tomorecon.formats.writers.imagej import create_tiff, embed_tiff
 from tomorecon.formats.writers.layout import Rows, VolumeFormat, VolumeLayout
 from tomorecon.formats.writers.mrc import BYTE, complete_mrc, create_mrc
+from tomorecon.formats.writers.nrrd import create_nrrd
 
 PIXEL = np.dtype("<f4")
 DATASET = "reconstruction"
@@ -89,4 +90,5 @@ def _embed_hdf5(path: Path, record: str) -> None:
 NPY = BlockFormat(_create_npy, lambda path, record: None)
 _HDF5, _TIFF = BlockFormat(_create_hdf5, _embed_hdf5), BlockFormat(create_tiff, embed_tiff)
 _MRC = BlockFormat(create_mrc, complete_mrc, BYTE)
-BLOCK_FORMATS = {".tif": _TIFF, ".tiff": _TIFF, ".h5": _HDF5, ".hdf5": _HDF5, ".npy": NPY, ".mrc": _MRC}
+_NRRD = BlockFormat(create_nrrd, lambda path, record: None)
+BLOCK_FORMATS = {".tif": _TIFF, ".tiff": _TIFF, ".h5": _HDF5, ".hdf5": _HDF5, ".npy": NPY, ".mrc": _MRC, ".nrrd": _NRRD}

@@ -18,10 +18,12 @@ import tomorecon as tr
 from tomorecon.errors import InputError
 from tomorecon.formats.load import load
 from tomorecon.formats.readers.lab import series
-from tomorecon.formats.scan import exposures, stated_pose
+from tomorecon.formats.scan import exposures, geometry_of, stated_pose
 from tomorecon.formats.scanner_pose import ScannerPose
 from tomorecon.formats.storage import InMemory
+from tomorecon.planning.opening import open_scan
 from tomorecon.reporting.guesses import Suspect
+from tomorecon.settings.scan_options import ScanSettings
 
 from .scanners import (
     FRAMES,
@@ -444,3 +446,12 @@ def test_previews_do_not_displace_the_views(tmp_path):
     for number in range(9):
         Image.new("L", (3, 3)).save(tmp_path / f"rod_{number:04}.jpg")
     np.testing.assert_array_equal(load(tmp_path, input_kind="counts").read(), FRAMES.swapaxes(0, 1))
+
+
+def test_an_offset_stage_turns_the_detector(tmp_path):
+    """The ray through the axis must meet a detector that still faces the source's first direction."""
+    scan = open_scan(nikon(tmp_path, "SrcToObject=2", "SrcToDetector=4", "ObjectOffsetX=1.5"), ScanSettings.parse({}))
+    source, middle, to_ray, _ = geometry_of(scan).to_vectors()[0].reshape(4, 3)
+    along = to_ray / np.linalg.norm(to_ray)
+    normal = np.cross([0, 0, 1], along)
+    np.testing.assert_allclose([-source @ along, -source @ normal, (middle - source) @ normal], [1.5, 2, 4])

@@ -56,7 +56,7 @@ def _find_list(places: list[Path], views: list[Path]) -> tuple[Path | None, list
     """Return the list that is named most like this scan, and never one that is named after another."""
     passed = []
     for place in places:
-        files = natural_order(filter(_is_list, entries(place, _LIST_SUFFIXES)))
+        files = natural_order(filter(_is_list, set(entries(place, _LIST_SUFFIXES)).difference(views)))
         if not files:
             continue
         rivals = _other_scans(place, places[0], views)

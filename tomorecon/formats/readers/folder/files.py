@@ -14,7 +14,7 @@ from tomorecon.formats.storage import Stack, Stored
 IMAGE_SUFFIXES = (".tif", ".tiff", ".png", *fits.SUFFIXES, *edf.SUFFIXES)
 OTHER_SUFFIXES = (".xrm", *bitmaps.SUFFIXES)  # often previews or single images, so used only where no others are
 RAW_SUFFIXES = (*raw.SUFFIXES, ".dat", "")
-KINDS = "TIFF or PNG, FITS or EDF, BMP, JPEG or .xrm"
+KINDS = "TIFF or PNG, FITS or EDF, BMP, JPEG, DICOM, text or .xrm"
 
 
 def entries(folder: Path, suffixes: Sequence[str] | None = None) -> list[Path]:

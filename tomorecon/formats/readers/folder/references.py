@@ -10,6 +10,7 @@ from tomorecon.formats.contents import Reference
 from tomorecon.formats.inference.names import listing, suffix_of, unzipped, words
 from tomorecon.formats.inference.ownership import likeness, name_before_role, name_of, name_of_series
 from tomorecon.formats.readers.binary.pixels import scaled
+from tomorecon.formats.readers.dicom import series as dicom
 from tomorecon.formats.readers.folder.files import (
     IMAGE_SUFFIXES,
     RAW_SUFFIXES,
@@ -29,7 +30,7 @@ from tomorecon.textfiles.decoding import read_text
 
 def reference_suffixes(opener: Opener) -> tuple[str, ...]:
     """Return the suffixes that flats and darks may have. Those of raw views may well be TIFF."""
-    return IMAGE_SUFFIXES + (RAW_SUFFIXES if opener.layout else ())
+    return IMAGE_SUFFIXES + dicom.SUFFIXES + (RAW_SUFFIXES if opener.layout else ())
 
 
 def find_reference(

@@ -3,6 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Sequence
+from contextlib import nullcontext
 from copy import copy
 from dataclasses import dataclass
 from functools import partial
@@ -12,11 +13,24 @@ import numpy as np
 
 from tomorecon.arrays import Array
 from tomorecon.errors import InputError
+from tomorecon.formats.colour import as_photographs
 from tomorecon.formats.contents import Contents
+from tomorecon.formats.frames import BY_SLICE
 from tomorecon.formats.inference.angles import angle_values
-from tomorecon.formats.inference.names import listing, pattern_for, quoted, series_pattern, suffix_of, words
+from tomorecon.formats.inference.names import (
+    listing,
+    natural_order,
+    pattern_for,
+    quoted,
+    series_pattern,
+    suffix_of,
+    words,
+)
 from tomorecon.formats.inference.numbering import missing_views
 from tomorecon.formats.readers.binary import raw
+from tomorecon.formats.readers.delimited import is_text
+from tomorecon.formats.readers.dicom import series as dicom
+from tomorecon.formats.readers.folder import profiles
 from tomorecon.formats.readers.folder.angles import find_angles
 from tomorecon.formats.readers.folder.files import (
     IMAGE_SUFFIXES,
@@ -35,7 +49,12 @@ from tomorecon.formats.readers.folder.files import (
 from tomorecon.formats.readers.folder.references import find_reference
 from tomorecon.formats.readers.lab import zeiss
 from tomorecon.formats.readers.opening import Opener
+from tomorecon.formats.readers.registry import read_head
 from tomorecon.reporting.guesses import Guess
+
+_SINOGRAM_WORDS = {"sino", "sinos", "sinogram", "sinograms"}
+_VIEW_WORDS = {"proj", "projection", "view", "radio", "radiograph"}
+_SLICE_WORDS = {"slice", "row"}  # programs also number the pages of any stack so, and then the values decide
 
 
 @dataclass
@@ -44,36 +63,78 @@ class Series(Contents):
 
     places: Array | None = None  # if some files are missing, where the others belong in the full series
     gaps: Sequence[Guess] = ()  # warnings about the files' numbers, which hold unless each view's angle is listed
+    files_are_views: bool = False  # then the values alone cannot make sinograms of them
 
 
-def read(folder: Path, matches: list[Path] | None, opener: Opener) -> Contents:
-    """Read the images of `folder`, or those of its one subfolder of projections, or just `matches`."""
+def read(folder: Path, matches: list[Path] | None, opener: Opener) -> tuple[str, Contents]:
+    """Read the views in `folder`, or those in its one subfolder of projections, or just `matches`.
+
+    Return the name of their format with them.
+    """
     places, files, guesses = [folder, folder.parent], matches, list[Guess]()
+    if files is None and opener.layout is None:
+        places, files = _find_dicom(folder)
     if files is None:
         places, files = _find_projections(folder, RAW_SUFFIXES if opener.layout else _view_suffixes(folder))
         files, guesses = _one_series(files)
     opener = _for_each_file(opener, files)
-    name, contents = opener.views(files[0])
-    if len(files) > 1 and name == "Zeiss":
-        contents = zeiss.read_series(files)
-    elif len(files) > 1 and (contents.record or {}).get("kind") != "result":  # which `load` refuses
-        _refuse_whole_scans(files, contents, opener.views(files[1])[1])
-        data = stack([contents.data, *(opener.views(file)[1].data for file in files[1:])])
-        used = set(files)
-        others = [file for file in entries(places[0], [suffix_of(files[0])]) if file not in used and role_of(file)]
-        numbers, gaps = missing_views(files, others)
-        contents = Series(data, pixel_widths=contents.pixel_widths, guesses=contents.guesses, places=numbers, gaps=gaps)
+    with as_photographs() if len(files) > 1 else nullcontext():
+        name, contents = _read_files(places[0], files, opener)
     contents.guesses[:0] = guesses
     if contents.record is None:
         frame, own = contents.data.shape[-2:], copy(contents)
         listed = partial(find_angles, contents, places, files)
         named = partial(find_reference, places, files, frame, opener, "flat")
         contents.angles, contents.flats = listed, named
-        if name == "Zeiss" and len(files) > 1:  # what the files state comes before what lies beside them
+        if name == dicom.NAME or (name == "Zeiss" and len(files) > 1):  # what they state outranks what lies beside
             contents.angles = lambda: own.angles() or listed()
             contents.flats = lambda: own.flats() or named()
         contents.darks = partial(find_reference, places, files, frame, opener, "dark")
-    return contents
+    return name if name == dicom.NAME else "image folder", contents
+
+
+def _read_files(folder: Path, files: list[Path], opener: Opener) -> tuple[str, Contents]:
+    """Return the name of the first file's format, and the views of all."""
+    if not opener.is_raw(files[0]) and dicom.dicom_files(files[:1]):
+        return dicom.NAME, dicom.read_series(files, opener.dataset)
+    name, first = opener.views(files[0])
+    if len(files) == 1 or (first.record or {}).get("kind") == "result":  # which `load` refuses
+        return name, first
+    if name == "Zeiss":
+        return name, zeiss.read_series(files)
+    used = set(files)
+    others = [file for file in entries(folder, [suffix_of(files[0])]) if file not in used and role_of(file)]
+    places, gaps = missing_views(files, others)
+    if name == "text" and (found := profiles.read_profiles(files)):
+        return name, Series(**vars(found), places=places, gaps=gaps)
+    _refuse_whole_scans(files, first, opener.views(files[1])[1])
+    data = stack([first.data, *(opener.views(file)[1].data for file in files[1:])])
+    series = Series(data, pixel_widths=first.pixel_widths, guesses=first.guesses, places=places, gaps=gaps)
+    named = words(files[0].stem) & (_SINOGRAM_WORDS | _VIEW_WORDS) or words(folder.name) & _SINOGRAM_WORDS
+    if named and named <= _SINOGRAM_WORDS:
+        series.default_axes = BY_SLICE
+    elif not words(files[0].stem) & _SLICE_WORDS:
+        series.files_are_views = len(first.data.shape) == 2
+    return name, series
+
+
+def _find_dicom(folder: Path) -> tuple[list[Path], list[Path] | None]:
+    """Return the places and the files of DICOM views, unless there are more of another kind."""
+    below = [path for path in subfolders(folder) if not folder_role(path, folder)]
+    found = {}
+    for place in (folder, *below):
+        pictures = entries(place, (*IMAGE_SUFFIXES, *OTHER_SUFFIXES))
+        files = dicom.dicom_files(natural_order(set(entries(place)).difference(pictures)))
+        if files and (views := by_role(files)[None]) and len(pictures) < max(len(views), 3):
+            found[place] = views
+        if place == folder and (found or len(pictures) >= 3):
+            break
+    if len(found) > 1:
+        raise InputError(f"{folder} holds several folders of DICOM files. Name one: {listing(found)}.")
+    if not found or folder in found:
+        return [folder, folder.parent], found.get(folder)
+    ((place, views),) = found.items()
+    return [place, folder], views
 
 
 def _refuse_whole_scans(files: list[Path], first: Contents, second: Contents) -> None:
@@ -101,11 +162,21 @@ def _refuse_whole_scans(files: list[Path], first: Contents, second: Contents) ->
 def _view_suffixes(folder: Path) -> tuple[str, ...]:
     """Return the usual suffixes of projections, unless the folder has hardly any such files and more of the others."""
     places = [folder, *(path for path in subfolders(folder) if not folder_role(path, folder))]
-    usual, other = (
-        max(len(by_role(entries(place, suffixes))[None]) for place in places)
-        for suffixes in (IMAGE_SUFFIXES, OTHER_SUFFIXES)
-    )
+
+    def most(suffixes: tuple[str, ...]) -> int:
+        return max(len(by_role(entries(place, suffixes))[None]) for place in places)
+
+    usual, other = most(IMAGE_SUFFIXES), most(OTHER_SUFFIXES)
+    if max(usual, other, most(raw.SUFFIXES)) < 3 and any(map(_holds_text_series, places)):
+        return profiles.SUFFIXES
     return OTHER_SUFFIXES if usual < 3 and other > max(usual, 1) else IMAGE_SUFFIXES
+
+
+def _holds_text_series(folder: Path) -> bool:
+    files = images(folder, profiles.SUFFIXES)
+    counts = Counter(map(series_pattern, files))
+    series = [file for file in files if counts[series_pattern(file)] >= 3]
+    return bool(series) and is_text(read_head(series[0]))
 
 
 def _for_each_file(opener: Opener, files: list[Path]) -> Opener:

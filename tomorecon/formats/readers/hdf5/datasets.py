@@ -13,7 +13,7 @@ import numpy as np
 
 from tomorecon.arrays import Array
 from tomorecon.errors import InputError
-from tomorecon.formats.contents import METRES, Length, length_unit, pixel_width
+from tomorecon.formats.contents import Length, pixel_width
 from tomorecon.formats.inference.variables import Variable
 from tomorecon.formats.readers.hdf5.backing import (
     check_covered,
@@ -24,6 +24,7 @@ from tomorecon.formats.readers.hdf5.backing import (
     raw_folder,
 )
 from tomorecon.formats.storage import Index, Stored, reading
+from tomorecon.settings.lengths import METRES, length_unit
 
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 

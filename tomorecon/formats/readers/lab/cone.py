@@ -16,14 +16,14 @@ from tomorecon.formats.storage import Index, InMemory, Stored
 from tomorecon.reporting.guesses import Guess
 
 # No vendor states which way its rows and columns run, and the open readers disagree.
-_HANDEDNESS = Guess(
+HANDEDNESS = Guess(
     "handedness", "unverified, so the volume may be a mirror image of the sample", "the slices in reverse order"
 )
 
 
 def scan_contents(header: Path, views: Views, angles: Callable[[], Angles]) -> Contents:
     """Return the views as counts. The angles are fetched late, so that --angles can replace faulty ones."""
-    guesses = [*views.guesses, _HANDEDNESS]
+    guesses = [*views.guesses, HANDEDNESS]
     return Contents(views.stored, BY_PROJECTION, angles=angles, guesses=guesses, input_kind="counts", headers=(header,))
 
 

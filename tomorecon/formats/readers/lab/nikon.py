@@ -6,14 +6,17 @@ from pathlib import Path, PureWindowsPath
 
 import numpy as np
 
-from tomorecon.formats.contents import METRES, Angles, Contents, length_unit
+from tomorecon.formats.contents import Angles, Contents
 from tomorecon.formats.inference.names import beside
 from tomorecon.formats.readers.lab.cone import either_way, scan_contents, state_air, state_cone, view_angles
 from tomorecon.formats.readers.lab.ini import Section, holds
 from tomorecon.formats.readers.lab.series import Naming, Views, logged_angles, open_views
 from tomorecon.formats.readers.metadata.trajectory import not_circular
+from tomorecon.reporting.guesses import Guess
+from tomorecon.settings.lengths import METRES, length_unit
 
 _SECTION, _HELIX = "XTekCT", "XTekHelixCT"
+_LEAST_SHIFT = 0.5  # pixels by which a yaw must move the detector's edge, to be worth its slower geometry
 
 
 def is_header(head: bytes) -> bool:
@@ -43,14 +46,22 @@ def read(path: Path, dataset: str | None) -> Contents:
     middle, sideways = (columns - 1) / 2, keys.number("DetectorOffsetX", 0.0) / width
     centers = [center + way for center in either_way(offset / width, middle) for way in (sideways, -sideways)]
     mm = METRES[unit] / METRES["mm"]
+    # The stage moves the axis and leaves the detector, which the ray through the axis then meets at a slope.
+    yaw = math.atan(offset / detector)
+    if abs(yaw) * (columns / 2) ** 2 * width / detector < _LEAST_SHIFT:
+        yaw = 0.0
     state_cone(
         contents,
-        (source * mm, detector * mm),
+        (source * mm / math.cos(yaw), detector * mm / math.cos(yaw)),
         (width * mm, height * mm),
         centers=centers or either_way(sideways, middle),
         center_rows=either_way(keys.number("DetectorOffsetY", 0.0) / height, (rows - 1) / 2),
         tilts_deg=either_way(tilt),
     )
+    if yaw:
+        contents.pose = contents.pose._replace(yaw_deg=math.degrees(yaw))
+        text = f"{math.degrees(yaw):.3g}°, because {path.name} puts the axis beside the middle of the detector"
+        contents.guesses.append(Guess("yaw", text, "--yaw"))
     slant = keys.number("ObjectTilt", 0.0)
     if abs(math.radians(slant)) * columns / 2 > 1:  # it moves the rim of the volume by over a pixel
         poses = tuple({"slant_deg": each} for each in either_way(slant))

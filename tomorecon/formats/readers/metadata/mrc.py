@@ -1,9 +1,9 @@
-"""What the whole numbers of an MRC file stand for, and the tilts in SerialEM's ``.mdoc``."""
+"""What the whole numbers of an MRC file stand for, and what its labels and its ``.mdoc`` say of the tilts."""
 
 import re
 import struct
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,6 +20,7 @@ from tomorecon.textfiles.sections import parse_sections
 
 _IMOD_STAMP = 1146047817
 _OPTION = "a copy in MRC mode 2"
+_ROUNDING_DEG = 0.11  # titles round an angle to one or two places
 _FAR_BELOW_ZERO = -1000  # more than a camera's noise
 
 
@@ -91,15 +92,61 @@ def _mdoc(path: Path) -> list[Path]:
     return beside(path, *(f"{stem}.mdoc" for stem in stems))[:1]
 
 
-def mdoc_axis(path: Path) -> tuple[float, Path] | None:
-    """Return the angle of the tilt axis that a ``.mdoc`` beside `path` states, and that file.
+class AxisAngle(NamedTuple):
+    """What is stated of the tilt axis."""
 
-    It counts anticlockwise from the y axis. An MRC file's row 0 is its bottom, so that is our sign of tilt.
-    """
+    degrees: float | None = None  # anticlockwise from y. An MRC file's row 0 is its bottom, so that is our sign of tilt
+    reason: str | None = None  # why the views need not be transposed, as a clause that can follow "because"
+    files: tuple[Path, ...] = ()
+    doubts: tuple[Guess, ...] = ()
+
+
+def axis_angle(path: Path, labels: str) -> AxisAngle:
+    """Return the angle of the tilt axis from the stack's `labels`, or else from a ``.mdoc`` beside it."""
+    name = path.name.lower()
+    if re.search(r"[._]ali(gned)?([._]|$)", name):  # it keeps the labels of the raw stack, and lies beside its .mdoc
+        return AxisAngle()
+    found = _stated_axis(path, labels)
+    # IMOD's coarse alignment transforms the views too, but only shifts them.
+    if found.degrees and "transformed" in labels.lower() and "preali" not in name:
+        text = f"upright, because a label says that the views were transformed since it was {found.degrees:g}°"
+        return AxisAngle(doubts=(Suspect("tilt axis", text, "--tilt"),))
+    return found
+
+
+def _stated_axis(path: Path, labels: str) -> AxisAngle:
+    if (degrees := _number_after("tilt axis angle", labels)) is not None:
+        return AxisAngle(_within_a_turn(degrees), "a label states the angle of the tilt axis")
     for mdoc in _mdoc(path):
-        if match := re.search(r"tilt axis angle *= *([-+]?[0-9]{1,3}(\.[0-9]*)?)", read_text(mdoc), re.IGNORECASE):
-            return (float(match[1]) + 180) % 360 - 180, mdoc
+        text = read_text(mdoc)
+        degrees = _number_after("tilt axis angle", text)
+        if degrees is None and (title := _number_after("TiltAxisAngle", text)) is not None:
+            degrees = _thermo_fisher_axis(title, _number_after("RotationAngle", text))
+            if degrees is None:
+                doubt = f"not at the {title:g}° of {mdoc.name}, which no RotationAngle there bears out"
+                return AxisAngle(files=(mdoc,), doubts=(Suspect("tilt axis", doubt, "--tilt"),))
+        if degrees is not None:
+            return AxisAngle(_within_a_turn(degrees), "the .mdoc states the angle of the tilt axis", (mdoc,))
+    return AxisAngle()
+
+
+def _thermo_fisher_axis(title: float, rotation: float | None) -> float | None:
+    """Return the axis that IMOD would take. The title's meaning differs between versions, and the rotation tells."""
+    if rotation is None:
+        return None
+    for expected, axis in ((-(rotation + 90), rotation), (rotation - 90, title), (90 - rotation, -title)):
+        if abs(_within_a_turn(title - expected)) < _ROUNDING_DEG:
+            return axis
     return None
+
+
+def _number_after(key: str, text: str) -> float | None:
+    match = re.search(rf"{key}\s*=\s*([-+]?[0-9]{{1,3}}(\.[0-9]*)?)", text, re.IGNORECASE)
+    return float(match[1]) if match else None
+
+
+def _within_a_turn(degrees: float) -> float:
+    return (degrees + 180) % 360 - 180
 
 
 def mdoc_tilts(path: Path) -> Angles | None:

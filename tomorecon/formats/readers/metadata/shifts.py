@@ -6,10 +6,11 @@ import h5py
 import numpy as np
 
 from tomorecon.arrays import Array
-from tomorecon.formats.contents import METRES, Length, length_unit
+from tomorecon.formats.contents import Length
 from tomorecon.formats.frames import Oriented
 from tomorecon.formats.readers.hdf5.datasets import read_numbers
 from tomorecon.reporting.guesses import Guess, Suspect
+from tomorecon.settings.lengths import METRES, length_unit
 
 _PAIRS = 12
 _DECODED_VALUES = 2**28

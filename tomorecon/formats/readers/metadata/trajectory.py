@@ -9,10 +9,11 @@ import numpy as np
 
 from tomorecon.arrays import Array
 from tomorecon.errors import InputError
-from tomorecon.formats.contents import METRES, Contents, Length, length_unit
+from tomorecon.formats.contents import Contents, Length
 from tomorecon.formats.readers.hdf5.datasets import read_numbers
 from tomorecon.formats.scanner_pose import ScannerPose
 from tomorecon.reporting.guesses import Suspect
+from tomorecon.settings.lengths import METRES, length_unit
 
 _USUAL_PIXEL = Length(5.0, "um")  # to judge motion by, where a file states no pixel size
 _STEADY = 0.01  # of the travel. A helix strays from its line by less

@@ -1,0 +1,1 @@
+"""DICOM projections: one file of many frames, or a series of files."""
