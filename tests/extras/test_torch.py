@@ -4,12 +4,14 @@ import copy
 import doctest
 import io
 import runpy
+import warnings
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
+from torch.fx.experimental.proxy_tensor import make_fx
 
 import tomorecon as tr
 from tomorecon.torch import Projector
@@ -169,3 +171,44 @@ def test_the_example_in_the_docstring():
     example = doctest.DocTestParser().get_doctest(Projector.__doc__, {}, "Projector", None, 0)
     failed, attempted = doctest.DocTestRunner().run(example)
     assert attempted and not failed
+
+
+@pytest.mark.parametrize("beam", ["parallel", "table"])
+@each_call
+def test_tracing_sees_the_operator(beam, call):
+    linear, values = getattr(Projector(BEAMS[beam]), call), argument(BEAMS[beam], call, 2)
+    other = values.cos()
+    traced = make_fx(lambda values: linear(values))(values)
+    assert torch.equal(traced(other), linear(other))
+    with warnings.catch_warnings(action="ignore"):  # of its own folding of constants
+        derivative = torch.func.linearize(lambda values: linear(values.square()), values)[1]
+    torch.testing.assert_close(derivative(other), linear(2 * values * other))
+
+
+def test_a_compiled_network_has_the_same_gradient():
+    A = Projector(BEAMS["fan"])
+
+    def loss(x):
+        return (A.fbp(A(x).sin(), "hann") + A.adjoint(A(x))).square().sum()
+
+    compiled = torch.compile(loss, fullgraph=True, backend="aot_eager")
+    for batch in (2, 3):
+        x = argument(A.geometry, "forward", batch).requires_grad_()
+        torch.testing.assert_close(torch.autograd.grad(compiled(x), x), torch.autograd.grad(loss(x), x))
+
+
+def test_the_operator_keeps_pytorchs_rules():
+    A = Projector(BEAMS["cone"])
+    arguments = argument(A.geometry, "fbp", 2).requires_grad_(), A._scanner, "ramp", True
+    assert set(torch.library.opcheck(torch.ops.tomorecon.linear_map.default, arguments).values()) == {"SUCCESS"}
+
+
+def test_autocast_computes_in_float32():
+    A, layer = Projector(BEAMS["parallel"]), torch.nn.Conv2d(1, 1, 1)
+    with torch.autocast("cpu"):
+        image = layer(argument(A.geometry, "forward", 2, 1, dtype=torch.float32))
+        found = A(image)
+    assert (image.dtype, found.dtype) == (torch.bfloat16, torch.float32)
+    assert torch.equal(found, A(image.float()))
+    found.sum().backward()
+    assert layer.weight.grad.any()
