@@ -25,6 +25,8 @@ class Rtk:
             right, up = to_ray / self._pitches[0], -to_row / self._pitches[1]
             if not self._orbit.AddProjection(point(source), point(middle), vector(right), vector(up)):
                 raise ValueError("RTK cannot take this pose.")
+        if getattr(geometry, "detector", "flat") == "arc":
+            self._orbit.SetRadiusCylindricalDetector(geometry.detector_distance)
         self._kind = itk.Image[itk.F, 3]
         itk.MultiThreaderBase.SetGlobalDefaultNumberOfThreads(threads)
 

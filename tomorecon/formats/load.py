@@ -11,7 +11,7 @@ from numpy.typing import DTypeLike
 
 from tomorecon.arrays import Array
 from tomorecon.errors import InputError
-from tomorecon.errors.checks import check_integer, check_number, unknown
+from tomorecon.errors.checks import check_integer, check_number, choose, unknown
 from tomorecon.formats.colour import MIXED_TO_GREY, choosing_channel
 from tomorecon.formats.contents import Contents
 from tomorecon.formats.frame_stacks import Frames
@@ -197,6 +197,8 @@ def _recorded_geometry(path: Path, contents: Contents) -> dict[str, Any]:
             origin=check_origin(stated.get("origin", (0, 0, 0))),
             vectors=check_table(stated["vectors"], stated["beam"] == "cone") if "vectors" in stated else None,
         )
+    if "detector" in stated:
+        contents.pose = contents.pose._replace(arc=choose("detector", stated["detector"], {"flat": False, "arc": True}))
     return geometry | ({"unit": str(stated["unit"])} if "unit" in stated else {})
 
 

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from tomorecon.arrays import Array
+from tomorecon.geometry.arc import is_arc
 from tomorecon.geometry.base import POSE, Geometry, has_source
 from tomorecon.geometry.cone import is_circular
 from tomorecon.geometry.detector import detector_tilt
@@ -28,12 +29,13 @@ class ScannerPose(NamedTuple):
     origin: tuple[float, float, float] | None = None  # of a volume that came with the data
     vectors: Array | None = None  # the table of a `VectorBeam`, which outranks all the rest
     yaw_deg: float = 0.0  # that follows from an axis beside the detector's normal
+    arc: bool = False  # the detector is an arc about the source
 
 
 def pose_of(geometry: Geometry) -> ScannerPose:
     """Return what a file must say to describe `geometry`."""
     if not isinstance(geometry, Solid):
-        return ScannerPose()
+        return ScannerPose(arc=is_arc(geometry))
     poses: tuple[dict[str, float], ...] = ()
     if not (is_circular(geometry) or has_given_poses(geometry)):
         poses = ({name: value for name in POSE[:3] if (value := getattr(geometry, name))},)
@@ -46,4 +48,5 @@ def pose_of(geometry: Geometry) -> ScannerPose:
         poses=poses,
         origin=geometry.origin,
         vectors=geometry.to_vectors() if has_given_poses(geometry) else None,
+        arc=is_arc(geometry),
     )

@@ -82,7 +82,7 @@ class Geometry:
         rest = ", ".join(
             f"{name}={value:.6g}" if isinstance(value, float) else f"{name}={value}"
             for name, value in vars(self).items()
-            if name != "angles_deg" and name[0] != "_" and not (name in POSE and not np.any(value))
+            if name != "angles_deg" and name[0] != "_" and not _is_usual(name, value)
         )
         first, last = self.angles_deg[[0, -1]]
         return f"{type(self).__name__}({self.n_angles} angles from {first:g}° to {last:g}°, {rest})"
@@ -127,10 +127,11 @@ class Geometry:
         -------
         ndarray, shape (n_angles, 12)
             The source, or in a parallel beam the rays' direction; the detector's middle; the step to the next ray;
-            and the step to the next row. Each is (x, y, z), in the geometry's unit of length.
+            and the step to the next row. Each is (x, y, z), in the geometry's unit of length. A table has no
+            curvature: for an arc, it gives the flat detector that touches it at the central ray.
         """
         single_row: dict[str, Any] = {"n_rows": 1, "center_row": 0, "row_spacing": self.ray_spacing}
-        own = {name: value for name, value in vars(self).items() if name not in _OF_THE_GRID}
+        own = {name: value for name, value in vars(self).items() if name not in (*_OF_THE_GRID, "detector")}
         return orbit_vectors(**single_row | own)
 
     def plot(self) -> Figure:
@@ -149,6 +150,11 @@ class Geometry:
         if len(sides) != 2:
             raise InputError(f"shape must be (rows, columns), not {shape!r}.")
         return check_integer("The number of rows", sides[0]), check_integer("The number of columns", sides[1])
+
+
+def _is_usual(name: str, value: Any) -> bool:
+    """Say whether an attribute is that of a flat detector on a level circle, and so not worth showing."""
+    return value == "flat" if name == "detector" else name in POSE and not np.any(value)
 
 
 def source_distance_of(geometry: Geometry) -> float:

@@ -1,4 +1,4 @@
-"""A cone of rays from a source that goes round the axis, to a flat detector."""
+"""A cone of rays from a source that goes round the axis, to a flat or a cylindrical detector."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from tomorecon.geometry.solid import Solid, check_origin
 
 
 class ConeBeam(Solid, Divergent):
-    """Rays from a point source on a circle or a helix to a flat detector.
+    """Rays from a point source on a circle or a helix to a flat or a cylindrical detector.
 
     z points up along the axis, and on a level circle the source is at z = 0. Slice 0 and detector
     row 0 are on top. The source is at ``source_distance * (sin θ, -cos θ, 0)``. A pixel has
@@ -47,6 +47,9 @@ class ConeBeam(Solid, Divergent):
         How far source and detector rise in one turn: ``z = pitch * θ / 360°``.
     origin : (float, float, float)
         The (x, y, z) of the volume's middle.
+    detector : {"flat", "arc"}
+        With "arc", each row is the arc of `FanBeam`, and the rows make a cylinder whose axis passes through the
+        source. It may have a tilt and a slant, which turn it as a whole, but no yaw.
 
     Examples
     --------
@@ -83,6 +86,7 @@ class ConeBeam(Solid, Divergent):
         yaw_deg: float = 0.0,
         pitch: float = 0.0,
         origin: tuple[float, float, float] = (0, 0, 0),
+        detector: str = "flat",
     ) -> None:
         pixel_size = self._place_source(source_distance, detector_distance, ray_spacing, pixel_size)
         self.n_rows = check_integer("n_rows", n_rows)
@@ -91,6 +95,9 @@ class ConeBeam(Solid, Divergent):
         _set_pose(self, row_spacing, center_row, tilt_deg, slant_deg, yaw_deg, pitch, origin)
         if abs(self.tilt_deg) > 45:
             raise InputError(f"tilt_deg must lie within ±45, not {self.tilt_deg:g}. Exchange rows and rays instead.")
+        self._shape_detector(detector)
+        if detector == "arc" and self.yaw_deg:
+            raise InputError("An arc is centred on the source, so it has no yaw. Turning it only moves center.")
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__({"slant_deg": 0.0, "yaw_deg": 0.0, "pitch": 0.0, "origin": (0.0, 0.0, 0.0)} | state)

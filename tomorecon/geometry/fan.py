@@ -3,12 +3,16 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 from numpy.typing import ArrayLike
 
 from tomorecon.errors import InputError
-from tomorecon.errors.checks import check_number
+from tomorecon.errors.checks import check_number, unknown
+from tomorecon.geometry.arc import DETECTORS, angular_step
 from tomorecon.geometry.base import Geometry
+
+_WIDEST_ARC = 85  # degrees from the central ray
 
 
 class Divergent(Geometry):
@@ -24,6 +28,20 @@ class Divergent(Geometry):
         if pixel_size is None:
             return check_number("ray_spacing", ray_spacing, above=0) / self.magnification
         return pixel_size
+
+    def _shape_detector(self, detector: str) -> None:
+        if detector not in DETECTORS:
+            raise unknown("detector", detector, DETECTORS)
+        self.detector = detector
+        reach = math.degrees((max(self.center, self.n_rays - 1 - self.center) + 0.5) * angular_step(self))
+        if detector == "arc" and reach > _WIDEST_ARC:
+            raise InputError(
+                f"The arc reaches {reach:.0f}° from the central ray. Give ray_spacing as a length along the arc, in "
+                "the unit of detector_distance."
+            )
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({"detector": "flat"} | state)
 
     def _check_distances(self) -> None:
         if self.detector_distance < self.source_distance:
@@ -55,7 +73,7 @@ class Divergent(Geometry):
 
 
 class FanBeam(Divergent):
-    """Rays from a point source to a flat detector.
+    """Rays from a point source to a flat detector, or to an arc about the source.
 
     At angle θ the source is at ``source_distance * (sin θ, -cos θ)`` and the detector runs along
     ``(cos θ, sin θ)``. The ray through the axis meets the detector at a right angle, in bin `center`.
@@ -70,6 +88,9 @@ class FanBeam(Divergent):
         The width of a bin on the detector, in the same unit of length.
     pixel_size : float, optional
         The default is `ray_spacing` over the magnification ``detector_distance / source_distance``.
+    detector : {"flat", "arc"}
+        An arc has the radius `detector_distance`, and `ray_spacing` is measured along it. So ray ``j`` leaves the
+        source ``(j - center) * ray_spacing / detector_distance`` radians from the central ray.
 
     Examples
     --------
@@ -93,10 +114,12 @@ class FanBeam(Divergent):
         ray_spacing: float = 1.0,
         pixel_size: float | None = None,
         center: float | None = None,
+        detector: str = "flat",
     ) -> None:
         pixel_size = self._place_source(source_distance, detector_distance, ray_spacing, pixel_size)
         super().__init__(angles_deg, angles_rad, n_rays, shape, ray_spacing, pixel_size, center)
         self._check_source()
+        self._shape_detector(detector)
 
 
 class NearestFan(FanBeam):

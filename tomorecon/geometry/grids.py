@@ -3,6 +3,7 @@
 from typing import Any
 
 from tomorecon.errors.warning import muted
+from tomorecon.geometry.arc import is_arc
 from tomorecon.geometry.base import ANGLE_UNIT, Geometry, derived, has_source, source_distance_of
 from tomorecon.geometry.cone import is_circular
 from tomorecon.geometry.detector import cropped_geometry
@@ -35,7 +36,8 @@ def plane_of(geometry: Geometry) -> Geometry:
         if not has_source(geometry):
             return ParallelBeam(**arguments)
         source, detector = source_distance_of(geometry), detector_distance_of(geometry)
-        return NearestFan(**arguments, source_distance=source, detector_distance=detector)
+        shape = "arc" if is_arc(geometry) else "flat"
+        return NearestFan(**arguments, source_distance=source, detector_distance=detector, detector=shape)
 
 
 def plane_rows(geometry: Geometry) -> range | None:

@@ -5,10 +5,12 @@ import math
 import numpy as np
 
 from tomorecon.arrays import Array
+from tomorecon.geometry.arc import is_arc, least_cosine
 from tomorecon.geometry.base import Geometry
 from tomorecon.geometry.cone import ConeBeam, is_circular
 from tomorecon.geometry.poses import distance_from_axis, source_slice
 from tomorecon.geometry.rays import ray_positions, shadow_radius
+from tomorecon.geometry.solid import Solid
 
 RIM = 3  # rows that interpolation may need on each side
 
@@ -42,7 +44,14 @@ def rows_through(cone: ConeBeam, slices: range, radius: float) -> range:
     crossing = cone.center_row - (up[..., None] - sides * sin) / (cos * cone.row_spacing)
     # FDK turns the views upright, and needs these rows for that.
     turned = cone.center_row - (up[..., None] * cos - sides * sin) / cone.row_spacing
-    return span(np.array([crossing, turned]), RIM)
+    return span(with_bend(cone, np.array([crossing, turned])), RIM)
+
+
+def with_bend(geometry: Solid, rows: Array) -> Array:
+    """Return `rows` of a flat detector, together with the rows of an arc that their ends lie in."""
+    if not is_arc(geometry):
+        return rows
+    return np.array([rows, geometry.center_row + (rows - geometry.center_row) * least_cosine(geometry)])
 
 
 def slices_under(cone: ConeBeam, rows: range, radius: float) -> range:
@@ -77,7 +86,7 @@ def continued_row(cone: ConeBeam, sinogram: Array, edge: int, row: int) -> Array
     before = places.astype(int)
     share = (places % 1).astype(np.float32)
     moved = sinogram[:, before] * (1 - share) + sinogram[:, np.minimum(before + 1, last)] * share
-    level = cone.detector_distance**2 + ray_positions(cone) ** 2
+    level = cone.detector_distance**2 + (0 if is_arc(cone) else ray_positions(cone) ** 2)
     return moved * np.sqrt((level + new**2) / (level + old**2)).astype(np.float32)
 
 

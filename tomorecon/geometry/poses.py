@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tomorecon.arrays import Array
+from tomorecon.geometry.arc import is_arc, places_on_tangent
 from tomorecon.geometry.base import has_source, per_geometry
 from tomorecon.geometry.solid import Solid
 
@@ -50,8 +51,13 @@ def poses_of(geometry: Solid) -> Poses:
 def view_rays(geometry: Solid, view: int) -> Bundle:
     """Return the exact rays of one view, as (x, y, z) in the geometry's unit of length."""
     first, middle, to_ray, to_row = _vectors(geometry)[view]
-    rows, rays = (np.arange(count)[:, None] - (count - 1) / 2 for count in geometry.sinogram_shape[::2])
-    pixels = middle + rows[:, None] * to_row + rays * to_ray
+    if is_arc(geometry):
+        rows, rays = places_on_tangent(geometry)
+    else:
+        rows, rays = np.arange(geometry.n_rows)[:, None], np.arange(geometry.n_rays)
+    down = rows[..., None] - (geometry.n_rows - 1) / 2
+    right = rays[..., None] - (geometry.n_rays - 1) / 2
+    pixels = middle + down * to_row + right * to_ray
     if has_source(geometry):
         point, directions = first, pixels - first
     else:

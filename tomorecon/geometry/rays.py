@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tomorecon.arrays import Array
+from tomorecon.geometry.arc import is_arc
 from tomorecon.geometry.base import Geometry, has_source, magnification_of, source_distance_of
 from tomorecon.geometry.parallel import ParallelBeam
 
@@ -43,12 +44,21 @@ def ray_positions(geometry: Geometry, center: float | None = None) -> Array:
 
 def fan_angles(geometry: Geometry, center: float | None = None) -> Array:
     """Return each ray's angle to the one through the axis, in radians."""
-    return np.arctan(ray_positions(geometry, center) / detector_distance_of(geometry))
+    return fan_angles_at(geometry, ray_positions(geometry, center))
+
+
+def fan_angles_at(geometry: Geometry, positions: Array) -> Array:
+    """Return the fan angles of the rays at signed distances from the axis's shadow, along the detector."""
+    ratio = positions / detector_distance_of(geometry)
+    return ratio if is_arc(geometry) else np.arctan(ratio)
 
 
 def shadow_radius(geometry: Geometry, radius: float) -> float:
     """Return how far the shadow of a circle about the axis reaches, on a detector moved to the axis."""
-    return radius / math.sqrt(1 - (radius / source_distance_of(geometry)) ** 2)
+    source = source_distance_of(geometry)
+    if is_arc(geometry):
+        return source * math.asin(radius / source)
+    return radius / math.sqrt(1 - (radius / source) ** 2)
 
 
 def view_directions(geometry: Geometry) -> tuple[Array, Array]:
@@ -66,10 +76,14 @@ def first_view(geometry: Geometry) -> Lines:
     position = ray_positions(geometry)
     if not has_source(geometry):
         return Lines(np.ones_like(position), np.zeros_like(position), position)
-    distance = detector_distance_of(geometry)
-    reach = np.hypot(position, distance)
+    if is_arc(geometry):
+        fan = fan_angles(geometry)
+        cos_fan, sin_fan = np.cos(fan), np.sin(fan)
+    else:
+        distance = detector_distance_of(geometry)
+        reach = np.hypot(position, distance)
+        cos_fan, sin_fan = distance / reach, position / reach
     # A ray at the fan angle γ is the parallel ray of angle -γ and offset source_distance * sin γ.
-    cos_fan, sin_fan = distance / reach, position / reach
     return Lines(cos_fan, -sin_fan, source_distance_of(geometry) * sin_fan)
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from tomorecon.arrays import Array
 from tomorecon.geometry import level_circle
-from tomorecon.geometry.level_circle import RIM, level_cone, overlap, span
+from tomorecon.geometry.level_circle import RIM, level_cone, overlap, span, with_bend
 from tomorecon.geometry.poses import axis_coverage, axis_place, distance_from_axis, poses_of, slices_at, source_bearings
 from tomorecon.geometry.solid import Solid
 from tomorecon.geometry.trajectory import LEAST_HELIX_RISE, helix_climb, orbits_the_axis
@@ -31,7 +31,8 @@ def rows_through(geometry: Solid, slices: range, radius: float) -> range:
         return level_circle.rows_through(cone, slices, radius)
     if helix_climb(geometry):  # FBP weighs a helix's views by the height that the whole detector covers
         return range(geometry.n_rows)
-    rows = span(np.clip(_row_spans(geometry, slices, radius), 0, geometry.n_rows - 1), RIM)
+    crossing = with_bend(geometry, np.array(_row_spans(geometry, slices, radius)))
+    rows = span(np.clip(crossing, 0, geometry.n_rows - 1), RIM)
     return overlap(rows, geometry.n_rows)
 
 

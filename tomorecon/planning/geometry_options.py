@@ -80,6 +80,8 @@ def _stated_options(scan: Scan, pose: ScannerPose, asked: GeometryOptions) -> di
     is_cone = asked.beam == "cone" or (pose.cone and asked.beam is None)
     if is_cone:
         stated["beam"] = "cone"
+    if pose.arc and asked.beam != "parallel":
+        stated["detector"] = "arc"
     if is_cone and pose.yaw_deg:
         stated["yaw"] = pose.yaw_deg
     if pose.poses and asked.beam != "fan":
@@ -130,6 +132,8 @@ def _magnification(options: GeometryOptions) -> float:
 def make_geometry(options: GeometryOptions, n_rows: int, **arguments: Any) -> Geometry:
     """Return the geometry that the options name. `n_rows` counts only where its rays couple the slices."""
     given = options.changed()
+    if options.detector == "flat":  # which suits every beam
+        del given["detector"]
     is_posed = bool(given.keys() & _POSE.keys())
     name = options.beam
     if name is None and options.source_distance is None:

@@ -34,7 +34,7 @@ def ready_scan(scan: Scan, settings: ScanSettings) -> Scan:
     """Return a scan that has been read, with any table of vectors, cropped, and with its geometry."""
     if settings.geometry.vectors is not None:
         scan = _with_table(scan, settings)
-    scan = overridden(scan, *settings.geometry.changed())
+    scan = overridden(scan, *settings.geometry.changed(), *settings.axis.changed())
     if isinstance(settings.reading.flat, float):
         scan = overridden(scan, "flat")
     scan = cropped(scan, settings.preparing.crop)

@@ -4,7 +4,7 @@ import numpy as np
 
 from tomorecon.arrays import Array
 from tomorecon.geometry.base import Geometry
-from tomorecon.geometry.rays import detector_distance_of, fan_angles, is_parallel
+from tomorecon.geometry.rays import fan_angles, fan_angles_at, is_parallel
 
 _OFFSET = 0.6  # a detector is offset if its short side is less than this share of its long one
 _MOSTLY_TWICE = 270  # degrees, beyond which most parallel views have an opposite
@@ -36,7 +36,7 @@ def missing_share(geometry: Geometry, radius: float) -> float:
     """Return the share of the lines that no ray measured, among those within `radius` bins of the axis's shadow."""
     arcs = _arc(geometry.angles_deg, 360)[1]
     bins, angles = np.linspace(-radius, radius, 65)[1::2], np.arange(0.125, 360, 0.25)[:, None]
-    fan = np.rad2deg(np.arctan(bins * geometry.ray_spacing / detector_distance_of(geometry)))
+    fan = np.rad2deg(fan_angles_at(geometry, bins * geometry.ray_spacing))
     left, right = detector_sides(geometry)
     own = (_depth(angles, arcs) > 0) & (-left <= bins) & (bins <= right)
     opposite = (_depth(angles + 180 - 2 * fan, arcs) > 0) & (-right <= bins) & (bins <= left)

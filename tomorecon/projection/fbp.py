@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike, DTypeLike
 from tomorecon.arrays import Array, finite_array, unmasked
 from tomorecon.errors.checks import choose
 from tomorecon.filters.filling import fill_bad
+from tomorecon.geometry.arc import is_arc
 from tomorecon.geometry.base import Geometry, check_geometry, derived, origin_of
 from tomorecon.geometry.cone import is_circular
 from tomorecon.geometry.solid import as_solid, is_coupled
@@ -21,6 +22,7 @@ from tomorecon.machine.threads import thread_count
 from tomorecon.projection.cone.fdk import fdk
 from tomorecon.projection.cone.models import check_cone_model
 from tomorecon.projection.cone.upright import is_outside
+from tomorecon.projection.flattening import Flattening
 from tomorecon.projection.fourier import BAND, FOURIER, Gridder
 from tomorecon.projection.kernels.interpolation import Interpolator
 from tomorecon.projection.kernels.layout import batches
@@ -43,7 +45,8 @@ def fbp(
 
     Views are weighted by their spacing, and lines that were measured twice are shared smoothly. So angles may
     be uneven or repeated, a full turn may have its axis near the detector's edge, and a fan beam may make a
-    short scan. Beyond the detector's sides the data are taken to be zero.
+    short scan. Beyond the detector's sides the data are taken to be zero. The views of an arc are first
+    resampled onto a flat detector, by cubic interpolation.
 
     For a cone beam this is FDK, with the same weights, computed in float32. Above and below the detector its outer
     rows go on, so a sample that runs out of the view gets no dark ends. Other poses are resampled onto upright
@@ -111,6 +114,7 @@ def fbp(
             fdk(as_solid(geometry), [views], window, volume, threads)
     else:
         images = np.empty(shape, dtype)
+        geometry, stack = _on_flat_detector(geometry, stack)
         backproject(geometry, RampFilter(geometry, window, dtype, periodic=model == FOURIER), stack, images, threads)
     return (images if given.ndim == images.ndim else images[0]).astype(dtype, copy=False)
 
@@ -133,6 +137,7 @@ def streamed_fbp(geometry: Geometry, chunks: Iterable[Array], filter: str, threa
 def window_fbp(geometry: Geometry, stack: Array, filter: str, threads: int, window: Window) -> Array:
     """Return a `window` of the FBP of each of a `stack` of sinograms. Only its pixels are back-projected."""
     images = np.empty((len(stack), *map(len, window)), stack.dtype)
+    geometry, stack = _on_flat_detector(geometry, stack)
     ramp = RampFilter(geometry, choose("filter", filter, FILTERS), stack.dtype, periodic=False)
     _by_interpolation(
         geometry.replace(shape=images.shape[1:]), ramp, stack, images, threads, window_middle(geometry, window)
@@ -144,6 +149,13 @@ def window_middle(geometry: Geometry, window: Window) -> tuple[float, float]:
     """Return how many pixels the middle of `window` lies to the right of the grid's, and above it."""
     down, right = ((part[0] + part[-1] - side + 1) / 2 for part, side in zip(window, geometry.shape[-2:], strict=True))
     return right, 0.0 - down
+
+
+def _on_flat_detector(geometry: Geometry, stack: Array) -> tuple[Geometry, Array]:
+    if not is_arc(geometry):
+        return geometry, stack
+    flattening = Flattening(geometry, stack.dtype)
+    return flattening.geometry, flattening.apply(stack)
 
 
 def _by_interpolation(

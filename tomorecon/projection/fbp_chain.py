@@ -12,6 +12,7 @@ from scipy.sparse import csr_array
 from tomorecon.arrays import Array
 from tomorecon.errors.checks import choose
 from tomorecon.filters.warp import cubic_weights
+from tomorecon.geometry.arc import is_arc
 from tomorecon.geometry.base import Geometry, magnification_of, source_distance_of
 from tomorecon.geometry.rays import view_directions
 from tomorecon.geometry.solid import as_solid, is_coupled
@@ -19,6 +20,7 @@ from tomorecon.machine.compiled import kernel
 from tomorecon.machine.threads import spread
 from tomorecon.projection.cone.upright import NO_HELIX, UNSEEN, Helix, Upright, opposite_degree
 from tomorecon.projection.fbp import fbp
+from tomorecon.projection.flattening import Flattening
 from tomorecon.projection.ramp import FFT_COST, FILTERS, RampFilter
 
 
@@ -35,9 +37,12 @@ class FbpChain:
     def __init__(self, geometry: Geometry, filter: str, dtype: np.dtype, threads: int) -> None:
         self._geometry, self._filter, self._dtype, self._threads = geometry, filter, dtype, threads
         window, self._coupled = choose("filter", filter, FILTERS), is_coupled(geometry)
+        flattening = Flattening(geometry, dtype) if is_arc(geometry) else None
+        geometry = flattening.geometry if flattening else geometry
         upright = Upright(as_solid(geometry), window, dtype) if self._coupled else None
         ramp = upright.ramp if upright else RampFilter(geometry, window, dtype, False)
         self._steps = [
+            *([LinearMap(flattening.apply, flattening.transpose)] if flattening else []),
             *(_before_the_filter(upright, geometry.sinogram_shape, dtype) if upright else []),
             _weighting(ramp.weights),
             _filtering(ramp, (upright or geometry).n_rays, not upright, threads),

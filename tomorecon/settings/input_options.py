@@ -69,6 +69,9 @@ class GeometryOptions(Options):
     detector_distance: float | None = option(
         length(), "Fan or cone: the distance from the source to the detector (SDD).", "LENGTH"
     )
+    detector: str | None = option(
+        text, "Fan or cone: flat, or arc for one that curves about the source. Ray spacing is then along it.", "SHAPE"
+    )
     center_row: float | None = option(
         number(), "Cone: the row of the central ray, from 0. Default: the middle, unless the data prove another.", "X"
     )

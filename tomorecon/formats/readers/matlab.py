@@ -21,7 +21,7 @@ from tomorecon.formats.lazy_views import Permuted
 from tomorecon.formats.readers.hdf5.datasets import Dataset, open_file, texts, variables, walk
 from tomorecon.formats.storage import InMemory, Stored
 from tomorecon.machine.memory import available_memory, require_memory
-from tomorecon.reporting.guesses import Guess
+from tomorecon.reporting.guesses import Guess, Suspect
 
 _MATRIX, _COMPRESSED, _TYPES = 14, 15, {*range(1, 8), 9, *range(12, 19)}  # of elements
 _CHARACTERS, _SPARSE, _FUNCTION, _OPAQUE, _COMPLEX = 4, 5, 16, 17, 0x800  # classes of arrays, and a flag beside them
@@ -31,20 +31,23 @@ _DEEPEST = 200
 def read_v5(path: Path, dataset: str | None) -> Contents:
     """Read a file of version 5, 6 or 7. These can only be read whole."""
     from scipy.io import loadmat
+    from scipy.sparse import issparse
 
     with quiet_library():  # about variables that are not arrays
         require_memory(8 * _declared(path), f"Reading {path}", "Save it with -v7.3, which is read in parts.")
         content = memoryview(path.read_bytes())
         _check_elements(path, content[128:], "<" if content[126:128] == b"IM" else ">")
         del content
-        fields = dict(_flatten(loadmat(path), ""))
+        loaded = loadmat(path)
+        fields = dict(_flatten(loaded, ""))
     found = {
         name: Variable(value.shape, partial(InMemory, value, path))
         for name, value in fields.items()
         if value.dtype.kind in "biuf"
     }
     labels = {name: str(value[0]) for name, value in fields.items() if value.dtype.kind == "U" and value.size}
-    return _contents(path, found, labels, dataset)
+    sparse = [name for name, value in loaded.items() if issparse(value)]
+    return _contents(path, found, labels, sparse, dataset)
 
 
 def _declared(path: Path) -> int:
@@ -110,7 +113,8 @@ def read_v73(path: Path, dataset: str | None) -> Contents:
                 found[name] = Variable(variable.shape[::-1], partial(_transposed, path, name))
             elif item.size < 100:
                 labels[name] = "".join(map(chr, np.ravel(item[()])))
-    return _contents(path, found, labels, dataset)
+        sparse = [name for name, item in items.items() if "MATLAB_sparse" in item.attrs]
+    return _contents(path, found, labels, sparse, dataset)
 
 
 def _transposed(path: Path, name: str) -> Stored:
@@ -138,8 +142,11 @@ def _flatten(value: Any, name: str) -> Iterator[tuple[str, np.ndarray]]:
                 yield from _flatten(element, prefix)
 
 
-def _contents(path: Path, found: Variables, labels: dict[str, str], dataset: str | None) -> Contents:
+def _contents(path: Path, found: Variables, labels: dict[str, str], sparse: list[str], dataset: str | None) -> Contents:
     name, contents = find_scan(path, found, dataset, BY_SLICE)
+    if matrices := [other for other in (*found, *sparse) if posixpath.basename(other) == "A" and other != name]:
+        text = f"those of the angles and the options, although the file holds its own matrix {matrices[0]}"
+        contents.guesses.append(Suspect("rays", text, "matrix to a solver in Python, such as tr.sirt(A, b)"))
     prefix = posixpath.join(posixpath.dirname(name), "parameters/")
 
     def number(*keys: str) -> float | None:

@@ -103,6 +103,7 @@ def write_scan(
         "size": max(geometry.shape[-2:]),
         "source_distance": getattr(geometry, "source_distance", None),
         "detector_distance": getattr(geometry, "detector_distance", None),
+        "detector": getattr(geometry, "detector", None),
         "unit": unit,
         "settings": dict(settings or {}),
     }

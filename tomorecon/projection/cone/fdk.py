@@ -8,13 +8,15 @@ import numpy as np
 
 from tomorecon.arrays import Array
 from tomorecon.filters.warp import warp
+from tomorecon.geometry.arc import flattened, is_arc
 from tomorecon.geometry.cone import is_circular
-from tomorecon.geometry.solid import Solid
+from tomorecon.geometry.solid import Solid, as_solid
 from tomorecon.geometry.trajectory import helix_climb
 from tomorecon.machine.compiled import kernel
 from tomorecon.machine.threads import spread
 from tomorecon.projection.cone.columns import MARGIN, blank_columns, gather_split, tile_side
 from tomorecon.projection.cone.upright import NO_HELIX, UNSEEN, Helix, Upright, opposite_degree
+from tomorecon.projection.flattening import Flattening
 from tomorecon.projection.kernels.layout import transpose
 from tomorecon.projection.ramp import FFT_COST
 
@@ -30,6 +32,9 @@ def fdk(
 
     Above and below the detector, its outer rows go on. That is exact for a sample that goes on unchanged.
     """
+    if is_arc(geometry):
+        flattening = Flattening(geometry, volume.dtype)
+        geometry, chunks = as_solid(flattening.geometry), map(flattening.apply, chunks)
     batch = _Batch(geometry, window, threads)
     done, fresh = 0, True
     for chunk in chunks:
@@ -44,6 +49,8 @@ def fdk(
 
 def batch_values(geometry: Solid) -> int:
     """Return about how many values `fdk` holds beside its volume and its chunk."""
+    if is_arc(geometry):  # the resampled chunk is held too
+        return 2 * batch_values(flattened(geometry))
     rows, views, rays = geometry.sinogram_shape
     each = (rows + _SPARE) * 2 * max(rays, *geometry.shape[1:]) * (1 if is_circular(geometry) else 2)
     return min(views * each, max(BATCH_VALUES, 8 * each)) + 6 * views * geometry.shape[0] * bool(helix_climb(geometry))

@@ -26,6 +26,7 @@ from tomorecon.projection.cone.orbit import (
     SLICE,
     TOP,
     Orbit,
+    column_tangent,
     course,
     virtual_place,
 )
@@ -127,6 +128,8 @@ def _lengthen(orbit: Orbit, view: int, upright: Array, power: int) -> None:
         np.float32(orbit.views[view, PITCH]),
         np.float32(orbit.pixel_size),
     )
+    if orbit.curved:  # the sweep has given each column its secant
+        left = pitch = np.float32(0)
     for row in range(len(upright) if power else 0):
         line, up = upright[row], np.float32(orbit.views[view, TOP] - row * orbit.views[view, DROP])
         for column in range(len(line)):
@@ -144,6 +147,7 @@ def _exchange_kernel(adjoint: bool) -> Callable[..., None]:
     def exchange(orbit: Orbit, view: int, data: Array, upright: Array) -> None:
         (n_rows, n_columns), maps = upright.shape, orbit.maps
         shifted = maps[view, 0, 2] == 0 and maps[view, 1, 2] == 1 and maps[view, 2, 2] == 0 and maps[view, 2, 1] == 0
+        shifted = shifted and orbit.bend.step == 0
         for row in range(orbit.n_rows):
             pixels, (down, right) = data[row, view], virtual_place(orbit, view, row, 0)
             if shifted and down % 1 == 0 and 0 <= down < n_rows and 0 <= right < n_columns - len(pixels):
@@ -193,7 +197,10 @@ def _shadow(orbit: Orbit, view: int, top: int, bottom: int, left: int, right: in
             depth = y * cos - x * sin
             if depth < 1e-3:
                 return 0, count
-            place = ((x * cos + y * sin) / depth - orbit.views[view, LEFT]) / orbit.views[view, PITCH]
+            across = (x * cos + y * sin) / depth
+            if orbit.curved:
+                across = math.atan(across)
+            place = (across - orbit.views[view, LEFT]) / orbit.views[view, PITCH]
             low, high = min(low, place), max(high, place)
     return int(min(max(low, 0.0), count)), int(max(min(high + 1, count), 0.0))
 
@@ -210,16 +217,17 @@ def _sweep_kernel(adjoint: bool, power: int) -> Callable[..., None]:
             top, bottom, left, right = tiles[tile, 0], tiles[tile, 1], tiles[tile, 2], tiles[tile, 3]
             for view in range(first_view, end_view):
                 first, end = _shadow(orbit, view, top, bottom, left, right)
-                source, drop = orbit.views[view, SLICE], orbit.views[view, DROP]
+                source = orbit.views[view, SLICE]
                 for upright in range(first, end):
-                    across = orbit.views[view, LEFT] + upright * orbit.views[view, PITCH]
+                    across, secant = column_tangent(orbit, view, upright)
+                    drop = orbit.views[view, DROP] * secant
                     steep, start, slope, depth, deepening = course(orbit, view, across)
                     lines, low, high = ((top, bottom), left, right) if steep else ((left, right), top, bottom)
                     along, beside = (walk[1], walk[2]) if steep else (walk[2], walk[1])
                     if not adjoint and high < (columns if steep else rows):
                         high -= 1  # a crossing between two tiles is read once, by the second
                     at = MARGIN + ((view - first_view) * orbit.virtual_columns + upright) * pitch
-                    up, length = orbit.views[view, TOP] + across * orbit.lean, abs(deepening)
+                    up, length = orbit.views[view, TOP] * secant + across * orbit.lean, abs(deepening) * secant
                     for line in range(lines[0], lines[1]):
                         position, distance = start + line * slope, depth + line * deepening
                         if not (low - 1 <= position < high and distance > 1e-3):

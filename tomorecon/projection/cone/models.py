@@ -71,5 +71,5 @@ class ConeKernels:
         return self.rows(np.random.default_rng(0).integers(n_rays, size=2000)).nnz / 2000 * n_rays
 
     def _kernels(self, dtype: np.dtype, power: int) -> Sequence[JosephProjector | Tracer]:
-        on_nodes = all((group.orbit.maps % 1 == 0).all() for group in self._groups)
+        on_nodes = all((group.orbit.maps % 1 == 0).all() and not group.orbit.bend.step for group in self._groups)
         return self._fast if self._fast and dtype == np.float32 and (power == 1 or on_nodes) else self._tracers

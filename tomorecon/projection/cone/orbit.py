@@ -3,7 +3,7 @@
 A line along the volume's first axis and the source span a plane, in which all rays share one course across the grid.
 So each view is traced on a *virtual detector* whose columns are such lines, and its real pixels are interpolated from
 that. Views that look nearly along the first axis use another, in a transposed volume. A detector that stands upright
-is its own virtual one.
+is its own virtual one, and so is an upright arc. An arc that leans is interpolated from a flat one.
 """
 
 import math
@@ -12,8 +12,11 @@ from typing import NamedTuple
 import numpy as np
 
 from tomorecon.arrays import Array
+from tomorecon.geometry.arc import angular_step, is_arc, places_on_tangent
+from tomorecon.geometry.base import derived
 from tomorecon.geometry.cone import ConeBeam
-from tomorecon.geometry.level_circle import level_cone, row_heights, tilt_direction
+from tomorecon.geometry.detector import cropped_geometry
+from tomorecon.geometry.level_circle import level_cone, row_heights, span, tilt_direction
 from tomorecon.geometry.poses import Poses, axis_place, poses_of, source_slice
 from tomorecon.geometry.rays import view_directions
 from tomorecon.geometry.solid import Solid
@@ -25,6 +28,16 @@ COS, SIN, SLICE, ROW, COLUMN, LEFT, PITCH, TOP, DROP = range(9)
 _STEEP = 0.72  # the sine of the elevation from which the first axis no longer serves
 _FACING = 0.8  # the cosine within which the real detector's normal may serve as the virtual one's
 _WIDEST = 4.0  # tangent
+
+
+class Bend(NamedTuple):
+    """Where the pixels of a leaning arc lie on the flat detector that an orbit's maps start from."""
+
+    step: float = 0.0  # radians between the rays. It is zero if the detector is flat
+    center_row: float = 0.0
+    center: float = 0.0
+    flat_center_row: float = 0.0
+    flat_center: float = 0.0
 
 
 class Orbit(NamedTuple):
@@ -39,6 +52,8 @@ class Orbit(NamedTuple):
     virtual_rows: int
     virtual_columns: int
     lean: float  # how much a virtual row rises for each step to the right
+    curved: bool = False  # the virtual detector is an arc, so LEFT and PITCH are angles
+    bend: Bend = Bend()
 
 
 class Group(NamedTuple):
@@ -51,6 +66,8 @@ class Group(NamedTuple):
 
 def describe_orbits(geometry: Solid) -> list[Group]:
     """Return the kernels' view of a beam."""
+    if isinstance(geometry, ConeBeam) and is_arc(geometry):
+        return _arc(geometry)
     if cone := level_cone(geometry):
         return [Group(np.arange(geometry.n_angles), (0, 1, 2), _circle(cone))]
     poses = poses_of(geometry)
@@ -65,6 +82,20 @@ def describe_orbits(geometry: Solid) -> list[Group]:
                 Group(numbers, axes, _posed(some, shape, geometry.pixel_size, geometry.n_rows, geometry.n_rays))
             )
     return groups
+
+
+def _arc(cone: ConeBeam) -> list[Group]:
+    if not (cone.tilt_deg or cone.slant_deg):
+        orbit = _circle(cone)._replace(curved=True)
+        orbit.views[:, SLICE] = poses_of(cone).source[:, 0]  # which climbs in a helix
+        return [Group(np.arange(cone.n_angles), (0, 1, 2), orbit)]
+    rows, columns = (span(places, 1) for places in places_on_tangent(cone))
+    flat = cropped_geometry(derived(cone, detector="flat"), rows, columns)
+    bend = Bend(angular_step(cone), cone.center_row, cone.center, flat.center_row, flat.center)
+    return [
+        group._replace(orbit=group.orbit._replace(n_rows=cone.n_rows, n_rays=cone.n_rays, bend=bend))
+        for group in describe_orbits(flat)
+    ]
 
 
 def _circle(cone: ConeBeam) -> Orbit:
@@ -149,12 +180,26 @@ def _unit(vectors: Array) -> Array:
 @inlined
 def virtual_place(orbit: Orbit, view: int, row: int, ray: int) -> tuple[float, float]:
     """Return a pixel's row and column on the virtual detector. A ray that points away from it gets a place outside."""
-    maps = orbit.maps
-    divisor = maps[view, 2, 0] + maps[view, 2, 1] * row + maps[view, 2, 2] * ray
+    maps, bend = orbit.maps, orbit.bend
+    y, x = float(row), float(ray)
+    if bend.step:
+        fan = (ray - bend.center) * bend.step
+        y = bend.flat_center_row + (row - bend.center_row) / math.cos(fan)
+        x = bend.flat_center + math.tan(fan) / bend.step
+    divisor = maps[view, 2, 0] + maps[view, 2, 1] * y + maps[view, 2, 2] * x
     if divisor < 1e-6:
         return -2.0, -2.0
-    down = maps[view, 0, 0] + maps[view, 0, 1] * row + maps[view, 0, 2] * ray
-    return down / divisor, (maps[view, 1, 0] + maps[view, 1, 1] * row + maps[view, 1, 2] * ray) / divisor
+    down = maps[view, 0, 0] + maps[view, 0, 1] * y + maps[view, 0, 2] * x
+    return down / divisor, (maps[view, 1, 0] + maps[view, 1, 1] * y + maps[view, 1, 2] * x) / divisor
+
+
+@inlined
+def column_tangent(orbit: Orbit, view: int, column: float) -> tuple[float, float]:
+    """Return the tangent of a virtual column's angle to the central ray, and the factor on its rows' tangents."""
+    across = orbit.views[view, LEFT] + column * orbit.views[view, PITCH]
+    if orbit.curved:
+        return math.tan(across), 1 / math.cos(across)
+    return across, 1.0
 
 
 @inlined

@@ -8,7 +8,7 @@ from scipy.sparse import csr_array
 from tomorecon.arrays import Array
 from tomorecon.machine.compiled import inlined, kernel
 from tomorecon.machine.threads import spread
-from tomorecon.projection.cone.orbit import DROP, LEFT, PITCH, SLICE, TOP, Orbit, course, virtual_place
+from tomorecon.projection.cone.orbit import DROP, SLICE, TOP, Orbit, column_tangent, course, virtual_place
 from tomorecon.projection.kernels.rays import NEGLIGIBLE
 
 _ENTRY_COST = 60  # in pixel updates
@@ -81,8 +81,8 @@ def _follow(
 ) -> int:  # fmt: skip
     """Append `share` times the entries that one ray has in the `own` slices, and return the new `count`."""
     _, rows, columns = orbit.shape
-    across = orbit.views[view, LEFT] + upright * orbit.views[view, PITCH]
-    up = orbit.views[view, TOP] - row * orbit.views[view, DROP] + across * orbit.lean
+    across, secant = column_tangent(orbit, view, upright)
+    up = (orbit.views[view, TOP] - row * orbit.views[view, DROP]) * secant + across * orbit.lean
     steep, start, slope, depth, deepening = course(orbit, view, across)
     length = share * orbit.pixel_size * abs(deepening) * math.sqrt(1 + across * across + up * up)
     lines, width, along, beside = (rows, columns, columns, 1) if steep else (columns, rows, 1, columns)

@@ -6,6 +6,8 @@ import h5py
 import mrcfile
 import numpy as np
 import pytest
+import scipy.io
+import scipy.sparse
 from scipy.io import savemat
 
 from tomorecon.errors import InputError
@@ -100,3 +102,9 @@ def test_a_matlab_73_string_is_no_list_of_angles(tmp_path):
     with (tmp_path / "a.mat").open("r+b") as file:
         file.write(b"MATLAB 7.3")
     assert load(tmp_path / "a.mat").angles_deg.tolist() == [0, 30, 60, 90, 120, 150]
+
+
+def test_a_matrix_beside_the_sinogram_is_not_passed_over_in_silence(tmp_path):
+    scipy.io.savemat(tmp_path / "a.mat", {"m": np.ones((6, 8)), "A": scipy.sparse.eye(48, 9, format="csc")})
+    guesses = load(tmp_path / "a.mat", input_kind="line-integrals").guesses
+    assert any("its own matrix A" in guess.value for guess in guesses)

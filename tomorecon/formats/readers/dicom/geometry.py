@@ -65,7 +65,7 @@ def state_geometry(contents: Contents, headers: Sequence[Header]) -> None:
         if spacings is not None:
             contents.pixel_widths = {-1: pixel_width(spacings[0, 1], "mm"), -2: pixel_width(spacings[0, 0], "mm")}
         text = "parallel, because the file does not state both distances and the pixel spacing"
-        contents.guesses.append(Suspect("beam", text, "--beam"))
+        contents.guesses.append(Suspect("rays", text, "--source-distance"))
         return
     if any(
         np.any(np.ptp(each, axis=0) > _STEADY_DISTANCE * each.mean(axis=0)) for each in (source, detector, spacings)

@@ -108,11 +108,11 @@ def with_meaning(data: Stored, header: Header) -> Contents:
     if relation == "LOG":
         rises = _is_brighter_at_the_sides(data) if sign is None else sign == 1
         text = "logarithms of the intensity on a scale that the file does not state, so attenuation is off by a factor"
-        guess = Suspect("values", text, "linear projections")
+        guess = Suspect("values", text, "counts, in linear projections")
         return Contents(inverted if rises else data, input_kind="line-integrals", guesses=[guess])
     if relation == "DISP":
         text = "measurements, although the file says that they were processed for display"
-        return Contents(data, guesses=[Suspect("values", text, "unprocessed projections")])
+        return Contents(data, guesses=[Suspect("values", text, "counts, in unprocessed projections")])
     return Contents(data)
 
 

@@ -109,8 +109,8 @@ def axis_angle(path: Path, labels: str) -> AxisAngle:
     found = _stated_axis(path, labels)
     # IMOD's coarse alignment transforms the views too, but only shifts them.
     if found.degrees and "transformed" in labels.lower() and "preali" not in name:
-        text = f"upright, because a label says that the views were transformed since it was {found.degrees:g}°"
-        return AxisAngle(doubts=(Suspect("tilt axis", text, "--tilt"),))
+        text = f"upright, because a label says that they were transformed since their axis lay at {found.degrees:g}°"
+        return AxisAngle(doubts=(Suspect("views", text, "--tilt"),))
     return found
 
 
@@ -123,8 +123,8 @@ def _stated_axis(path: Path, labels: str) -> AxisAngle:
         if degrees is None and (title := _number_after("TiltAxisAngle", text)) is not None:
             degrees = _thermo_fisher_axis(title, _number_after("RotationAngle", text))
             if degrees is None:
-                doubt = f"not at the {title:g}° of {mdoc.name}, which no RotationAngle there bears out"
-                return AxisAngle(files=(mdoc,), doubts=(Suspect("tilt axis", doubt, "--tilt"),))
+                doubt = f"upright, because no RotationAngle in {mdoc.name} bears out its TiltAxisAngle of {title:g}°"
+                return AxisAngle(files=(mdoc,), doubts=(Suspect("views", doubt, "--tilt"),))
         if degrees is not None:
             return AxisAngle(_within_a_turn(degrees), "the .mdoc states the angle of the tilt axis", (mdoc,))
     return AxisAngle()
