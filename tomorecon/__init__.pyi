@@ -14,7 +14,9 @@ from .projection.projector import Projector as Projector
 from .simulation.problems import Problem as Problem
 from .simulation.problems import head_problem as head_problem
 from .solvers.art import art as art
+from .solvers.cart import cart as cart
 from .solvers.cgls import cgls as cgls
+from .solvers.fista import fista as fista
 from .solvers.iwgp import iwgp as iwgp
 from .solvers.mlem import mlem as mlem
 from .solvers.os_sart import os_sart as os_sart

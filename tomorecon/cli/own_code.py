@@ -2,24 +2,24 @@
 
 import ast
 import itertools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Annotated, Any
 
 import typer
 import typer.core
 
 from tomorecon.errors import InputError
-from tomorecon.errors.checks import unknown
 from tomorecon.settings.values import flag
 
 _OWN_OPTIONS = "tomorecon.own_options"
+_FUNCTIONS = "tomorecon.functions"
 
 Import = Annotated[
     list[str] | None,
     typer.Option(
         "--import",
         metavar="FILE.py",
-        help="Run this file, so that --method and --relaxation can name its functions. "
+        help="Run this file, so that a method, a rule, a prox or a metric can be one of its functions, by name. "
         "A method's own options become flags, such as --step 0.5.",
     ),
 ]
@@ -32,39 +32,29 @@ class CommandWithOwnCode(typer.core.TyperCommand):
         files = _values_of("--import", args)
         if not files or {"--help", "-h"} & set(args):
             return super().parse_args(ctx, args)
+        from tomorecon.methods.imported import resolved
         from tomorecon.usercode.importing import import_functions
 
         functions = import_functions(files)
         names = _values_of("--method", args)
-        method = _resolved("method", names[-1] if names else None, functions)
-        own: dict[str, Any] = {}
-        if callable(method):
-            args, own = _take_own_flags(args, method)
+        methods = resolved("method", names[-1] if names else None, functions)
+        own_methods = filter(callable, methods if isinstance(methods, list) else [methods])
+        args, own = _take_own_flags(args, own_methods)
         rest = super().parse_args(ctx, args)
-        ctx.params["relaxation"] = _resolved("relaxation", ctx.params["relaxation"], functions)
-        ctx.params["method"] = method
-        ctx.meta[_OWN_OPTIONS] = own
+        ctx.params.update({name: resolved(name, value, functions) for name, value in ctx.params.items()})
+        ctx.meta[_OWN_OPTIONS] = {name: resolved(name, value, functions) for name, value in own.items()}
+        ctx.meta[_FUNCTIONS] = functions
         return rest
 
 
 def own_options(context: typer.Context) -> dict[str, Any]:
-    """Return the values of the flags that belong to the user's method."""
+    """Return the values of the flags that belong to the user's methods."""
     return context.meta.get(_OWN_OPTIONS, {})
 
 
-def _resolved(option: str, name: str | None, functions: Mapping[str, Callable[..., Any]]) -> Any:
-    """Return the imported function of that `name`, or else the name."""
-    from tomorecon.methods.table import AUTO, METHODS
-    from tomorecon.solvers.rules.relaxation import RULES
-
-    ours = [AUTO, *METHODS] if option == "method" else list(RULES)
-    if name in functions and name in ours:
-        raise InputError(
-            f"{flag(option)} {name} could mean the imported function, or tomorecon's. Rename the function."
-        )
-    if option == "method" and name is not None and name not in functions and name not in ours:
-        raise unknown("method", name, [*functions, *ours])
-    return functions.get(name or "", name)
+def imported_functions(context: typer.Context) -> dict[str, Callable[..., Any]]:
+    """Return all that ``--import`` has made usable, by name."""
+    return context.meta.get(_FUNCTIONS, {})
 
 
 def _values_of(wanted: str, arguments: Sequence[str]) -> list[str]:
@@ -77,11 +67,13 @@ def _values_of(wanted: str, arguments: Sequence[str]) -> list[str]:
     return values
 
 
-def _take_own_flags(arguments: Sequence[str], method: Callable[..., Any]) -> tuple[list[str], dict[str, Any]]:
-    """Return the `arguments` without the flags of the method's own parameters, and the values of those."""
+def _take_own_flags(
+    arguments: Sequence[str], methods: Iterable[Callable[..., Any]]
+) -> tuple[list[str], dict[str, Any]]:
+    """Return the `arguments` without the flags of the methods' own parameters, and the values of those."""
     from tomorecon.methods.own import own_parameters
 
-    parameters = {flag(name): parameter for name, parameter in own_parameters(method).items()}
+    parameters = {flag(name): parameter for method in methods for name, parameter in own_parameters(method).items()}
     waiting = list(arguments)
     rest: list[str] = []
     own: dict[str, Any] = {}

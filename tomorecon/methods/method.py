@@ -48,6 +48,7 @@ class Method:
     keywords: frozenset[str] = SOLVER_KEYWORDS  # which of the four its function accepts
     defaults_for: Callable[[Geometry], dict[str, Any]] | None = None  # defaults that depend on the geometry
     takes_stacks: bool = True  # if not, it is called for one slice at a time
+    takes_shape: bool = False  # whether its function needs the image's `shape` when A is a plain matrix
 
     # Its needs.
     copies: int  # of a slab's images and sinograms, in float32, at the peak of a solve
@@ -83,7 +84,7 @@ class Method:
         """Say whether it can honour an option of `reconstruct`."""
         if option in _WRAPPING_OPTIONS or option in self.options:
             return True
-        if option in ("nonneg", "box"):
+        if option in ("nonneg", "box", "constraint"):
             return "constraint" in self.keywords
         if option == "start":
             return not self.is_direct

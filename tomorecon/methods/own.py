@@ -1,7 +1,6 @@
 """A user's function as a method. Its signature declares what it takes."""
 
 import inspect
-import math
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
 from functools import partial
@@ -9,22 +8,25 @@ from typing import Any
 
 import numpy as np
 
-from tomorecon.arrays import Array, real_array
+from tomorecon.arrays import Array
 from tomorecon.errors import InputError
 from tomorecon.methods.method import SOLVER_KEYWORDS, Ending, Method
 from tomorecon.methods.results import with_stop_reason
 from tomorecon.projection.projector import Projector
 from tomorecon.settings.method_options import SolverSettings
 from tomorecon.solvers.engine.driver import Callback, Ticker
+from tomorecon.solvers.engine.operators import as_operator
 from tomorecon.solvers.result import History, Result
-from tomorecon.usercode.calling import name_of, running_user_code
+from tomorecon.usercode.calling import UserCodeError, checked_image, name_of, running_user_code
 
 # Nothing is known of its memory. This allows for about eight arrays of float64 of each size.
 _SCRATCH_COPIES = 16
 _SLAB_COPIES = 3
 
 # ``**options`` would swallow these without a sign, so they reach only a function that names them or `constraint`.
-_NEVER_PASSED_UNNAMED = frozenset({"method", "model", "metal", "support", "start", "nonneg", "box", "materials"})
+_NEVER_PASSED_UNNAMED = frozenset(
+    {"method", "model", "metal", "support", "start", "nonneg", "box", "constraint", "materials"}
+)
 
 
 def split_own_options(options: Mapping[str, Any], known: Collection[str]) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -99,11 +101,14 @@ def _signature(function: Callable[..., Any]) -> inspect.Signature:
 
 
 def _call_checked(
-    function: Callable[..., Any], required: Mapping[str, None], projector: Projector, sinogram: Array, /, **options: Any
+    function: Callable[..., Any], required: Mapping[str, None], projector: Any, sinogram: Array, /, **options: Any
 ) -> Result:
-    """Call a user's function on one problem, and return a whole `Result` whatever it gives."""
+    """Call a user's function on one problem, and return a whole `Result` whatever it gives.
+
+    The `projector` may be a problem's own matrix, whose images are vectors.
+    """
     name = name_of(function)
-    counter = _IterationCounter(options.get("callback"))
+    counter = _IterationCounter(options.get("callback"), name, _image_shape(projector))
     if "callback" in _signature(function).parameters:
         options["callback"] = counter
     with running_user_code(f"The method {name}"):
@@ -121,8 +126,10 @@ def _call_checked(
 class _IterationCounter:
     """The callback that a user's function gets. It counts the calls, and passes them on."""
 
-    def __init__(self, callback: Callback | None) -> None:
+    def __init__(self, callback: Callback | None, name: str, shape: tuple[int, ...]) -> None:
         self.count = 0
+        self._what = f"In its call of callback(k, x), the method {name}"
+        self._shape = shape
         self._callback = callback
 
     def __call__(self, iteration: int, x: Array) -> object:
@@ -130,29 +137,33 @@ class _IterationCounter:
         if self._callback is None:
             return None
         # A function may count from 0, and may go on to change x in place.
-        return self._callback(self.count, x if isinstance(self._callback, Ticker) else np.array(x))
+        if isinstance(self._callback, Ticker):
+            return self._callback(self.count, x)
+        return self._callback(self.count, checked_image(self._what, x, self._shape).copy())
 
 
-def _checked_image(name: str, returned: Any, projector: Projector) -> Array:
-    shape = projector.geometry.shape
+def _image_shape(projector: Any) -> tuple[int, ...]:
+    return projector.geometry.shape if isinstance(projector, Projector) else (projector.shape[1],)
+
+
+def _checked_image(name: str, returned: Any, projector: Any) -> Array:
     if returned is None or isinstance(returned, tuple):
         kind = "nothing" if returned is None else "a tuple"
-        raise InputError(f"The method {name} returned {kind}. It must return the image or a Result.")
+        raise UserCodeError(f"The method {name} returned {kind}. It must return the image or a Result.")
+    image = checked_image(f"The method {name}", returned, _image_shape(projector))
     with np.errstate(over="ignore"):  # an image that has diverged is reported as such
-        image = np.array(real_array(f"The image that the method {name} returned", returned), np.float32)
-    if image.shape not in (shape, (math.prod(shape),)):
-        raise InputError(f"The method {name} returned shape {image.shape}, but the image has shape {shape}.")
-    return image.reshape(shape)
+        return np.array(image, np.float32 if isinstance(projector, Projector) else np.float64)
 
 
-def _measured_result(image: Array, projector: Projector, sinogram: Array, iterations: int) -> Result:
+def _measured_result(image: Array, projector: Any, sinogram: Array, iterations: int) -> Result:
     """Return the result for a bare image. Only the residual of its last iteration is known."""
     residuals = np.full(max(iterations, 1), np.nan)
     if not np.isfinite(image).all():
         reason = "diverged"
     else:
         reason = "iterations" if iterations else "direct"
-        misfit = np.subtract(sinogram, projector.project(image), dtype=float)
+        predicted = as_operator(projector).forward(image.reshape(1, -1))
+        misfit = np.subtract(sinogram.ravel(), predicted[0], dtype=float)
         residuals[-1] = np.linalg.norm(misfit) / (np.linalg.norm(sinogram.astype(float)) or 1.0)
     return Result(
         x=image,

@@ -1,7 +1,7 @@
 """What the user has asked of the method. It is checked, and its files are read, before any long work."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -9,6 +9,7 @@ import numpy as np
 
 from tomorecon.errors import InputError
 from tomorecon.errors.checks import choose, unknown
+from tomorecon.methods.bounds import spelt_as_options
 from tomorecon.methods.method import Ending, Method
 from tomorecon.methods.own import own_method
 from tomorecon.methods.support import SupportRule, read_support
@@ -16,10 +17,12 @@ from tomorecon.methods.table import AUTO, CANDIDATES, METHODS
 from tomorecon.settings.method_options import SolverSettings
 from tomorecon.settings.values import flag
 from tomorecon.solvers.rules.grazing import long_rays
-from tomorecon.solvers.rules.relaxation import make_rule
+from tomorecon.solvers.rules.relaxation import make_rule, make_sweep_rule
 from tomorecon.solvers.rules.stopping import parse_stop
+from tomorecon.solvers.rules.weighting import WEIGHTINGS
 
 _MOST_MATERIALS = 6
+_OWN_CODE = "For a function of your own, give --import FILE.py, or in Python the function."
 
 # Without a method, each of these selects SART with momentum, provided that SART can honour the other options too.
 _SIRT_OPTIONS = frozenset({"momentum", "start", "iterations", "relaxation", "stop", "grazing"})
@@ -57,6 +60,7 @@ class Request:
 def make_request(settings: SolverSettings, own_options: Mapping[str, Any] | None = None) -> Request:
     """Return the request for these options, or refuse them with the reason."""
     own_options = own_options or {}
+    settings = _with_implied_options(settings)
     given = settings.changed()
     asked = given.get("method")
     if given.get("materials", 0) > _MOST_MATERIALS:
@@ -76,9 +80,25 @@ def make_request(settings: SolverSettings, own_options: Mapping[str, Any] | None
         is_automatic = True
     for method in candidates:
         _check_options(method, given)
+    if "weighting" in given:  # the Fourier model has no rows, from which to work out other weights
+        candidates = [replace(method, suits_fourier=False) for method in candidates]
     if "materials" in given:
         candidates = [METHODS[method.discrete_form] for method in candidates]
     return Request(settings, own_options, tuple(candidates), is_automatic, read_support(given.get("support")))
+
+
+def _with_implied_options(settings: SolverSettings) -> SolverSettings:
+    """Return the settings with the method that a weighting or a prox implies, and with `constraint` spelt out."""
+    given = settings.changed()
+    if not given.keys() & {"constraint", "weighting", "prox"}:
+        return settings
+    if "constraint" in given:
+        given = spelt_as_options(given)
+    if "prox" in given:
+        given.setdefault("method", "fista")
+    if "weighting" in given:
+        given.setdefault("method", "os-sart" if "subsets" in given else "sirt")
+    return SolverSettings.pick(given)
 
 
 def _named_method(name: str) -> Method:
@@ -86,7 +106,7 @@ def _named_method(name: str) -> Method:
         raise InputError("FDK is the method fbp, for a cone beam. Give --method fbp.")
     if name not in METHODS:
         error = unknown("method", name, [AUTO, *METHODS])
-        raise InputError(f"{error} For a function of your own, give --import FILE.py, or in Python the function.")
+        raise InputError(f"{error} {_OWN_CODE}")
     return METHODS[name]
 
 
@@ -121,7 +141,7 @@ def _check_options(method: Method, given: Mapping[str, Any]) -> None:
         raise InputError(f"{refusal} These can: {', '.join(able)}.")
     if method.is_discrete and "materials" not in given:
         raise InputError(f"The method {method.name} needs the number of the object's materials. Give --materials.")
-    is_bounded = "nonneg" in given or "box" in given
+    is_bounded = bool(given.keys() & {"nonneg", "box", "constraint"})
     if given.get("start") == "fbp" and "x0" not in method.keywords and is_bounded:
         raise InputError(f"The method {method.name} can honour --start fbp within bounds only if it takes x0.")
     # Find a misspelt name now, and not after the survey.
@@ -130,3 +150,9 @@ def _check_options(method: Method, given: Mapping[str, Any]) -> None:
     choose("start", given.get("start", "zero"), dict.fromkeys(("zero", "fbp")))
     if method.is_sirt and "relaxation" in given:
         make_rule(given["relaxation"], momentum=False)
+    elif "relaxation" in given:
+        make_sweep_rule(given["relaxation"])
+    if isinstance(given.get("weighting"), str):
+        choose("weighting", given["weighting"], WEIGHTINGS)
+    if "prox" in given and not callable(given["prox"]):
+        raise InputError(f"--prox must be a function, not {given['prox']!r}. {_OWN_CODE}")

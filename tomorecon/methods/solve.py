@@ -13,6 +13,7 @@ import numpy as np
 from tomorecon.arrays import Array
 from tomorecon.errors.warning import muted
 from tomorecon.filters.profiles import linearised
+from tomorecon.methods.bounds import constraint_of
 from tomorecon.methods.metal import put_back, remove_metal
 from tomorecon.methods.method import Ending, Method
 from tomorecon.methods.results import direct_result, stacked, with_stop_reason
@@ -22,8 +23,8 @@ from tomorecon.methods.transform import RayTransform
 from tomorecon.projection.restricted import RestrictedProjector
 from tomorecon.solvers.engine.driver import Callback, Ticker
 from tomorecon.solvers.result import Result
-from tomorecon.solvers.rules.constraints import Box, Constraint, NonNegative, Support, intersection
 from tomorecon.solvers.rules.relaxation import SliceRule
+from tomorecon.usercode.calling import blaming_user_code
 
 
 @dataclass(frozen=True, eq=False)
@@ -157,13 +158,14 @@ def _call(solver: Solver, transform: RayTransform, data: _Data, callback: Callba
         projector = RestrictedProjector(projector, data.inside)
         data = replace(data, x0=None if data.x0 is None else data.x0 * data.inside)
     keywords = {
-        "constraint": _constraint(solver, data.inside),
+        "constraint": constraint_of(solver.request.given, data.inside, method.ending is Ending.OWN),
         "x0": data.x0,
         "ray_weights": ~data.bad if data.bad is not None and data.bad.any() else None,
         "callback": callback,
     }
     keywords = {name: value for name, value in keywords.items() if name in method.keywords and value is not None}
-    result = method.function(projector, sinograms, **_arguments(solver) | keywords)
+    with blaming_user_code():
+        result = method.function(projector, sinograms, **function_arguments(solver) | keywords)
     if not isinstance(result, Result):
         assert method.is_direct, f"The method {method.name} iterates, so it must return a Result."
         is_stack = result.ndim > len(transform.geometry.shape)
@@ -173,7 +175,7 @@ def _call(solver: Solver, transform: RayTransform, data: _Data, callback: Callba
     return result
 
 
-def _arguments(solver: Solver) -> dict[str, Any]:
+def function_arguments(solver: Solver) -> dict[str, Any]:
     """Return the options as the method's function takes them."""
     method = solver.method
     arguments = dict(solver.options)
@@ -181,21 +183,6 @@ def _arguments(solver: Solver) -> dict[str, Any]:
         arguments = {name: value for name, value in arguments.items() if not is_auto(value)}
     if method.is_discrete:
         arguments["materials"] = solver.materials
-    if method.is_sirt and callable(arguments["relaxation"]):
+    if "relaxation" in method.options and callable(arguments.get("relaxation")):
         arguments["relaxation"] = SliceRule(arguments["relaxation"])
     return arguments
-
-
-def _constraint(solver: Solver, inside: Array | None) -> Constraint:
-    """Return the bounds and the support. A user's function gets them as one object, which it can call."""
-    given = solver.request.given
-    parts: list[Box | Support] = []
-    if given.get("nonneg"):
-        parts.append(NonNegative())
-    if "box" in given:
-        parts.append(Box(*given["box"]))
-    if inside is not None:
-        parts.append(Support(inside))
-    if not parts:
-        return None
-    return intersection(parts) if solver.method.ending is Ending.OWN else parts

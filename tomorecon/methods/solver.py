@@ -86,7 +86,9 @@ def make_solver(request: Request, geometry: Geometry, method: Method | None = No
     """
     given = request.given
     method = method or able_candidates(request, geometry)[0]
-    options = _default_options(request, method, geometry)
+    options = default_options(request, method)
+    if method.defaults_for:
+        options |= method.defaults_for(geometry)
     options |= {name: value for name, value in given.items() if name in method.options}
     options |= request.own_options
     solver = Solver(
@@ -127,10 +129,9 @@ def remarks_on(solver: Solver, geometry: Geometry) -> list[Decision]:
     return remarks
 
 
-def _default_options(request: Request, method: Method, geometry: Geometry) -> dict[str, Any]:
+def default_options(request: Request, method: Method) -> dict[str, Any]:
+    """Return the defaults of a method that do not depend on the geometry."""
     options = {name: value for name, value in method.options.items() if value is not None}
-    if method.defaults_for:
-        options |= method.defaults_for(geometry)
     is_named = "method" in request.given
     if method.ending is Ending.EARLY_STOP and is_named and "iterations" in request.given:
         options["stop"] = "none"
@@ -141,7 +142,7 @@ def _default_options(request: Request, method: Method, geometry: Geometry) -> di
 
 def _default_start(request: Request, method: Method, options: Mapping[str, Any], geometry: Geometry) -> str:
     """Return "fbp" for SART that was not named. Under a constraint, a start from zero predicts unseen views better."""
-    if not method.is_sirt or request.given.keys() & {"method", "relaxation", "nonneg", "box"}:
+    if not method.is_sirt or request.given.keys() & {"method", "relaxation", "nonneg", "box", "constraint"}:
         return "zero"
     is_usual = options["momentum"] and options["stop"] in ("auto", "none")
     is_possible = has_fbp(geometry) and min(geometry.sinogram_shape[-2:]) >= _FEWEST_FOR_A_START

@@ -16,8 +16,10 @@ from tomorecon.geometry.base import Geometry
 from tomorecon.methods.method import SOLVER_KEYWORDS, Ending, Method
 from tomorecon.projection.fbp import fbp
 from tomorecon.projection.projector import Projector
+from tomorecon.solvers import cart
 from tomorecon.solvers.art import NO_CONE, art
 from tomorecon.solvers.cgls import cgls
+from tomorecon.solvers.fista import fista
 from tomorecon.solvers.mlem import mlem
 from tomorecon.solvers.os_sart import os_sart
 from tomorecon.solvers.result import Result
@@ -48,7 +50,7 @@ def _siht(projector: Projector, sinograms: Array, sparsity: int | None = None, *
     """Run SIHT with a `sparsity` that counts for each slice, even where the slices are coupled."""
     from tomorecon.solvers.siht import siht
 
-    depth = math.prod(projector.geometry.shape[:-2])
+    depth = math.prod(projector.geometry.shape[:-2]) if isinstance(projector, Projector) else 1
     result = siht(projector, sinograms, sparsity=sparsity and sparsity * depth, **options)
     if "sparsity" in result.parameters:
         result.parameters["sparsity"] //= depth
@@ -74,7 +76,9 @@ def _art_defaults(geometry: Geometry) -> dict[str, Any]:
 
 
 def _sirt_method(name: str, weighting: str) -> Method:
-    options = {"relaxation": "constant", "momentum": False, "iterations": 300, "stop": "auto"}
+    options: dict[str, Any] = {"relaxation": "constant", "momentum": False, "iterations": 300, "stop": "auto"}
+    if name == "sirt":
+        options["weighting"] = None
     if weighting != "landweber":  # the others divide by a ray's length, and so magnify the noise of short rays
         options["grazing"] = USUAL_SHARE
     return Method(
@@ -91,6 +95,7 @@ def _sirt_method(name: str, weighting: str) -> Method:
 _TV = Method(
     name="tv",
     function=tv,
+    takes_shape=True,
     ending=Ending.CONVERGENCE,
     options={"weight": "auto", "huber": 0.0, "iterations": 500, "stop": None, "tolerance": None},
     copies=9,
@@ -110,8 +115,9 @@ _ALL = [
     Method(
         name="siht",
         function=_siht,
+        takes_shape=True,
         ending=Ending.CONVERGENCE,
-        options={"sparsity": None, "basis": None, "iterations": 500, "stop": None},
+        options={"sparsity": None, "basis": None, "iterations": 500, "stop": None, "tolerance": None},
         copies=4,
         scratch=12,
         suits_fourier=True,
@@ -122,8 +128,9 @@ _ALL = [
     Method(
         name="iwgp",
         function=_iwgp,
+        takes_shape=True,
         ending=Ending.CONVERGENCE,
-        options={"weight": None, "basis": None, "iterations": 1000, "stop": None},
+        options={"weight": None, "basis": None, "iterations": 1000, "stop": None, "tolerance": None},
         copies=5,
         scratch=12,
         suits_fourier=True,
@@ -166,7 +173,14 @@ _ALL = [
         name="os-sart",
         function=os_sart,
         ending=Ending.EARLY_STOP,
-        options={"subsets": None, "relaxation": 1.0, "grazing": USUAL_SHARE, "iterations": 60, "stop": "auto"},
+        options={
+            "subsets": None,
+            "weighting": None,
+            "relaxation": 1.0,
+            "grazing": USUAL_SHARE,
+            "iterations": 60,
+            "stop": "auto",
+        },
         copies=6,
         subsets=8,
     ),
@@ -177,6 +191,23 @@ _ALL = [
         options={"subsets": 1, "iterations": 200, "stop": "auto"},
         copies=7,
         clips_data=True,
+    ),
+    Method(
+        name="cart",
+        function=cart.cart,
+        ending=Ending.EARLY_STOP,
+        options={"relaxation": 0.25, "iterations": 100, "stop": "auto"},
+        copies=6,
+        cone_refusal=cart.NO_CONE,
+    ),
+    Method(
+        name="fista",
+        function=fista,
+        takes_shape=True,
+        ending=Ending.CONVERGENCE,
+        options={"prox": None, "momentum": True, "iterations": 200, "stop": None, "tolerance": None},
+        copies=10,
+        scratch=8,
     ),
 ]
 METHODS: dict[str, Method] = {method.name: method for method in _ALL}

@@ -42,7 +42,7 @@ def request_identity(request: Request) -> dict[str, Any]:
     mask = request.support.mask if request.support else None
     if mask is not None:
         given["support"] = f"a mask with the digest {_digest_of(mask)[:16]}"
-    return {name: _by_content(value) for name, value in given.items()}
+    return {name: by_content(value) for name, value in given.items()}
 
 
 def unknown_contents(*identities: Mapping[str, Any]) -> list[str]:
@@ -72,7 +72,7 @@ def check_same_run(then: Mapping[str, Any], now: Mapping[str, Any], what: str) -
         raise InputError(f"Cannot resume {what}: an input file has changed in name, size or time. {remedy}")
 
 
-def _by_content(value: Any) -> Any:
+def by_content(value: Any) -> Any:
     """Return a value as JSON can hold it, or else its kind and the digest of its content."""
     if _is_json(value):
         return json_safe(value)
@@ -87,7 +87,7 @@ def _by_content(value: Any) -> Any:
 def _is_json(value: Any) -> bool:
     if isinstance(value, list | tuple):
         return all(map(_is_json, value))
-    return value is None or isinstance(value, str | numbers.Real)
+    return value is None or isinstance(value, str | numbers.Real | slice)
 
 
 def _geometry_identity(geometry: Geometry) -> str:

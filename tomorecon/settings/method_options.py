@@ -39,12 +39,12 @@ class TuningOptions(Options):
         number(minimum=0), "For tv and tv3d: gradients below this stay smooth, which keeps texture.", "X"
     )
     sparsity: int | None = option(whole(), "How many coefficients siht keeps. Default: from the data.", "N")
-    basis: Any = option(anything, "For siht and iwgp: pixels, dct or a wavelet such as db2.", "NAME")
+    basis: Any = option(anything, "For siht and iwgp: pixels, dct, a wavelet such as db2, or your own.", "NAME")
     filter: str | None = option(
         text, "For fbp: ramp (Ram-Lak, the default), shepp-logan, cosine, hamming, hann.", "NAME"
     )
     subsets: int | None = option(whole(), "The number of ordered subsets, for os-sart and mlem.", "N")
-    order: str | None = option(text, "For art: cyclic (default), symmetric, random.", "NAME")
+    order: str | None = option(text, "For art: cyclic (default), symmetric, random, norm.", "NAME")
     damping: float | None = option(number(minimum=0), "Tikhonov damping, for cgls.", "X")
     model: str | None = option(
         text, "Projection model: linear, line, strip, fourier. Default: linear, or fourier for a large scan.", "NAME"
@@ -52,6 +52,12 @@ class TuningOptions(Options):
     grazing: float | None = option(
         number(minimum=0), "Ignore rays shorter than this share of the longest. Default: 0.05.", "X"
     )
+    weighting: Any = option(
+        anything,
+        "For sirt and os-sart: landweber, cimmino, cav, drop, sart, a pair (M, S), or a function of A that gives one.",
+        "NAME",
+    )
+    prox: Any = option(anything, "For fista: a function prox(x, step), which may be a denoiser.", "FUNCTION")
 
 
 @dataclass(frozen=True)
@@ -61,17 +67,21 @@ class MethodOptions(Options):
     method: Any = option(
         name_or_function,
         "auto, fbp, tv, tv3d, tv-discrete, tv3d-discrete, landweber, cimmino, cav, drop, sart (or sirt), siht, iwgp, "
-        "cgls, art, os-sart, mlem, or a function (A, b, **options) of your own. "
+        "cgls, art, cart, os-sart, mlem, fista, or a function (A, b, **options) of your own. "
         "For a cone beam, fbp is Feldkamp (FDK). Default: auto, which chooses fbp or tv from the data. "
         "Without a method, options that only suit SIRT, or --iterations alone, give sart with momentum.",
         "NAME",
     )
     relaxation: Any = option(
-        number_or_other, "The step length: constant, line, optimal, psi1, psi2, psi1mod, psi2mod, or λ itself.", "RULE"
+        number_or_other,
+        "The step length: constant, line, optimal, psi1, psi2, psi1mod, psi2mod, λ itself, a multiple such as 1.5/rho, "
+        "or a function. For art, cart and os-sart: λ, falling, or a function.",
+        "RULE",
     )
     stop: Any = option(
         anything,
-        "When to stop: auto, none, held-out, ncp, residual:TOL, change:TOL, discrepancy:NOISE, monotone-error:NOISE. "
+        "When to stop: auto, none, held-out, ncp, residual:TOL, change:TOL, discrepancy:NOISE[:FACTOR], "
+        "monotone-error:NOISE[:FACTOR], or a function. "
         "Default: auto, but none if both --method and --iterations are given.",
         "RULE",
     )
@@ -92,6 +102,7 @@ class MethodOptions(Options):
         "Reduce metal artefacts. A number is the attenuation above which matter is metal.",
         "auto|THRESHOLD",
     )
+    constraint: Any = option(anything, "none, nonneg, box:LO:HI, or a function that projects onto a set.", "SET")
 
 
 @dataclass(frozen=True)

@@ -43,11 +43,17 @@ class PhantomOptions(Options):
     """Phantom and noise"""
 
     phantom: Any = option(
-        anything, "head (default), shepp-logan, modified-shepp-logan, discs, a table or an image.", "NAME|FILE"
+        anything,
+        "head (default), shepp-logan, modified-shepp-logan, discs, grains, binary, three-phases, smooth, foam, spikes, "
+        "a table or an image.",
+        "NAME|FILE",
     )
     noise: float | None = option(number(minimum=0), "Gaussian noise relative to the data, such as 0.05.", "X")
     photons: float | None = option(number(above=0), "Poisson noise, at this count through air.", "N")
-    seed: int = option(whole(0), "Seeds the noise and the discs.", "N", 0)
+    seed: int = option(whole(0), "Seeds the noise, and the discs unless they have a --phantom-seed.", "N", 0)
+    phantom_seed: int | None = option(whole(0), "Seeds a random phantom, apart from the noise. Default: 0.", "N")
+    features: int | None = option(whole(), "How many grains, bumps, pores or spikes, or domains across.", "N")
+    preset: str | None = option(text, "paper: the geometry of head_problem, with 63² pixels and 16 views.", "NAME")
 
 
 @dataclass(frozen=True)

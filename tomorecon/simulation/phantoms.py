@@ -27,7 +27,7 @@ _COLUMNS = [column.name for column in fields(Shape) if column.default is MISSING
 _SOLID_COLUMNS = ["cz", "w"]  # they may be left out or empty
 _SAMPLES = 11  # per pixel, each way
 _VOXEL_SAMPLES = 5  # the same in a volume, where the share along z is exact
-_REFINEMENT = 3  # an image is projected on a grid this many times finer
+REFINEMENT = 3  # an image is projected on a grid this many times finer
 
 
 class Phantom(Protocol):
@@ -112,37 +112,46 @@ class ImagePhantom:
     """An image, centred in the grid and scaled to fill it."""
 
     pixels: Array
-    note = f"projected on a grid {_REFINEMENT} times finer, since an image has no exact line integrals"
+    note = f"projected on a grid {REFINEMENT} times finer, since an image has no exact line integrals"
 
     @property
     def width(self) -> float:
         return float(max(self.pixels.shape))
 
     def image(self, geometry: Geometry) -> Array:
-        return _blocks(self._refined(geometry)).mean(axis=(1, 3))
+        return coarsened(self._refined(geometry))
 
     def sinogram(self, geometry: Geometry) -> Array:
-        refined = self._refined(geometry)
-        fine = geometry.replace(shape=refined.shape, pixel_size=geometry.pixel_size / _REFINEMENT)
-        return Projector(fine, "line", dtype=np.float64).project(refined)
+        return finely_projected(self._refined(geometry), geometry)
 
     def _refined(self, geometry: Geometry) -> Array:
         from skimage.transform import resize
 
         if is_coupled(geometry):
             raise InputError("A cone beam needs a solid phantom, not an image. Name one, or give a table of shapes.")
-        grid, own = _REFINEMENT * np.array(geometry.shape), np.array(self.pixels.shape)
+        grid, own = REFINEMENT * np.array(geometry.shape), np.array(self.pixels.shape)
         size = np.maximum(np.rint(own * (grid / own).min()).astype(int), 1)
         # Smooth interpolation: blocks of repeated pixels would give back the coarse grid's own model.
         refined = resize(self.pixels, size, order=3, mode="edge", preserve_range=True)
-        if (size == _REFINEMENT * own).all():  # at its own size, the true image is the one that was given
+        if (size == REFINEMENT * own).all():  # at its own size, the true image is the one that was given
             blocks = _blocks(refined)
             refined = (blocks + (self.pixels - blocks.mean(axis=(1, 3)))[:, None, :, None]).reshape(size)
         return np.pad(refined, [(spare // 2, spare - spare // 2) for spare in grid - size])
 
 
+def coarsened(refined: Array) -> Array:
+    """Return the pixels' means of an image on the finer grid."""
+    return _blocks(refined).mean(axis=(1, 3))
+
+
+def finely_projected(refined: Array, geometry: Geometry) -> Array:
+    """Return the line integrals of an image on the finer grid."""
+    fine = geometry.replace(shape=refined.shape, pixel_size=geometry.pixel_size / REFINEMENT)
+    return Projector(fine, "line", dtype=np.float64).project(refined)
+
+
 def _blocks(refined: Array) -> Array:
-    return refined.reshape(len(refined) // _REFINEMENT, _REFINEMENT, -1, _REFINEMENT)
+    return refined.reshape(len(refined) // REFINEMENT, REFINEMENT, -1, REFINEMENT)
 
 
 def named_phantom(name: str, seed: int = 0) -> ShapePhantom:

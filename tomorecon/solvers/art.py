@@ -15,20 +15,41 @@ from tomorecon.errors import InputError
 from tomorecon.errors.checks import check_integer, choose
 from tomorecon.machine.compiled import kernel
 from tomorecon.machine.threads import spread
+from tomorecon.solvers.engine import vectors
 from tomorecon.solvers.engine.driver import Callback, Iterate, iterate
 from tomorecon.solvers.engine.system import System, ratio
 from tomorecon.solvers.result import Result
 from tomorecon.solvers.rules.constraints import Constraint
 from tomorecon.solvers.rules.grazing import warn_of_grazing, without_grazing
-from tomorecon.solvers.rules.relaxation import check_unit_relaxation
+from tomorecon.solvers.rules.relaxation import Rule, SweepRule, make_sweep_rule
 from tomorecon.solvers.rules.stopping import Stop
 
-_Order = Callable[[Array, int, np.random.Generator], Array]  # (rays, sweep from 0, generator) to rays
-ORDERS: dict[str, _Order] = {
-    "cyclic": lambda rays, sweep, rng: rays,
-    "symmetric": lambda rays, sweep, rng: rays[::-1].copy() if sweep % 2 else rays,
-    "random": lambda rays, sweep, rng: rng.permutation(rays),
-}
+_Order = Callable[[System, np.random.Generator], Iterator[Array]]  # it yields the rays of each sweep
+
+
+def _cyclic(system: System, rng: np.random.Generator) -> Iterator[Array]:
+    return itertools.repeat(np.arange(system.operator.shape[0]))
+
+
+def _symmetric(system: System, rng: np.random.Generator) -> Iterator[Array]:
+    rays = np.arange(system.operator.shape[0])
+    return itertools.cycle([rays, rays[::-1].copy()])
+
+
+def _shuffled(system: System, rng: np.random.Generator) -> Iterator[Array]:
+    while True:
+        yield rng.permutation(system.operator.shape[0])
+
+
+def _drawn_by_norm(system: System, rng: np.random.Generator) -> Iterator[Array]:
+    n_rays, n_pixels = system.operator.shape
+    squares = system.operator.squared_row_norms(np.ones((1, n_pixels), system.dtype))[0].astype(float)
+    chances = squares / squares.sum() if squares.any() else None
+    while True:
+        yield rng.choice(n_rays, n_rays, p=chances)
+
+
+ORDERS: dict[str, _Order] = {"cyclic": _cyclic, "symmetric": _symmetric, "random": _shuffled, "norm": _drawn_by_norm}
 _BLOCK_ENTRIES = 2**20  # rows are fetched about this many entries at a time, so no whole matrix is needed
 NO_CONE = "The method art takes one ray at a time, which is far too slow for a cone beam. Use os-sart."
 
@@ -38,7 +59,7 @@ def art(
     data: ArrayLike,
     *,
     order: str = "cyclic",
-    relaxation: float = 1.0,
+    relaxation: str | float | Rule = 1.0,
     seed: int = 0,
     grazing: float = 0.0,
     constraint: Constraint = None,
@@ -55,12 +76,14 @@ def art(
     ----------
     operator, data, grazing, iterations, stop, x0, reference, callback
         As for `sirt`. An iteration is one sweep.
-    order : {"cyclic", "symmetric", "random"}
-        The same order in each sweep; forwards and backwards in turn; or a new shuffle each time.
-    relaxation : float
-        λ, between 0 and 2. Noisy data want 0.25 or less.
+    order : {"cyclic", "symmetric", "random", "norm"}
+        The same order in each sweep; forwards and backwards in turn; a new shuffle each time; or as many draws as
+        there are rays, each with a chance in proportion to ``‖a_i‖²``.
+    relaxation : float, "falling" or callable
+        λ, between 0 and 2. Noisy data want 0.25 or less. ``"falling"`` is 1 / k in sweep k, with which inconsistent
+        data give a weighted least-squares solution. ``rule(state)`` gives λ for each sweep, as in `sirt` with ρ = 1.
     seed : int
-        Seeds the shuffles.
+        Seeds the random orders.
     constraint : optional
         As for `sirt`. Bounds and supports apply after each ray, and functions after each sweep.
     ray_weights : array_like, optional
@@ -74,6 +97,8 @@ def art(
     ----------
     - R. Gordon, R. Bender and G. T. Herman, "Algebraic reconstruction techniques (ART) for three-dimensional electron
       microscopy and X-ray photography", *Journal of Theoretical Biology* 29 (1970), 471–481.
+    - T. Strohmer and R. Vershynin, "A randomized Kaczmarz algorithm with exponential convergence", *Journal of Fourier
+      Analysis and Applications* 15 (2009), 262–278.
 
     Examples
     --------
@@ -89,31 +114,32 @@ def art(
     steps = partial(
         _steps,
         order=choose("order", order, ORDERS),
-        relaxation=check_unit_relaxation(relaxation),
+        rule=make_sweep_rule(relaxation),
         rng=np.random.default_rng(check_integer("seed", seed, 0)),
     )
     result = iterate(system, steps, iterations=iterations, stop=stop, reference=reference, callback=callback)
     return result if grazing else warn_of_grazing(system, result)
 
 
-def _steps(system: System, order: _Order, relaxation: float, rng: np.random.Generator) -> Iterator[Iterate]:
+def _steps(system: System, order: _Order, rule: SweepRule, rng: np.random.Generator) -> Iterator[Iterate]:
     n_rays, n_pixels = system.operator.shape
     weights = np.ones_like(system.b[:1]) if system.weights is None else system.weights
-    steps = relaxation * ratio(weights, weights.max(axis=1, keepdims=True))
-    lower, upper = (
-        np.full((1, 1), limit, system.dtype) if bound is None else bound
-        for bound, limit in ((system.feasible.lower, -np.inf), (system.feasible.upper, np.inf))
-    )
+    shares = ratio(weights, weights.max(axis=1, keepdims=True))
+    lower, upper = system.feasible.bounds(system.dtype)
     x = system.feasible.project(system.start()[0])
+    residual = system.residual(x)
     blocks = max(1, round(n_rays * 2 * n_pixels**0.5 / _BLOCK_ENTRIES))
-    for sweep in itertools.count():
+    for sweep, sequence in enumerate(order(system, rng)):
+        relaxation = rule(system, sweep, x, residual)
+        steps = vectors.column(relaxation, shares) * shares
         x = x.copy()
-        for rays in np.array_split(order(np.arange(n_rays), sweep, rng), blocks):
+        for rays in np.array_split(sequence, blocks):
             rows = system.operator.rows(rays)
             task = partial(_sweep, x, system.b, steps, lower, upper, rays, rows.indptr, rows.indices, rows.data)
             spread(task, system.count, system.threads, system.count * rows.nnz * 20)
         system.feasible.apply_functions(x)
-        yield Iterate(x, system.residual(x), {"relaxation": np.array(relaxation)})
+        residual = system.residual(x)
+        yield Iterate(x, residual, {"relaxation": relaxation})
 
 
 @kernel

@@ -14,6 +14,7 @@ from tomorecon.solvers.engine.driver import Callback, Iterate, iterate
 from tomorecon.solvers.engine.system import System, ratio
 from tomorecon.solvers.engine.vectors import add_scaled
 from tomorecon.solvers.result import Result
+from tomorecon.solvers.rules.stop_rule import Pace
 from tomorecon.solvers.rules.stopping import Stop
 
 
@@ -59,7 +60,7 @@ def cgls(
     system = System(operator, data, x0=x0, ray_weights=ray_weights)
     steps = partial(_steps, shift=check_number("damping", damping, minimum=0) ** 2)
     return iterate(
-        system, steps, iterations=iterations, stop=stop, reference=reference, callback=callback, accelerated=True
+        system, steps, iterations=iterations, stop=stop, reference=reference, callback=callback, pace=Pace.ACCELERATED
     )
 
 

@@ -28,6 +28,9 @@ from tomorecon.solvers.rules.stopping import Stop
 
 _THRESHOLDS = {"weak": 0.75, "stomp": 2.5}  # each rule's default level
 _PAPER_TAU = 0.005  # of ‖Aᵀ b‖∞
+# The share of τ by which the gradient may miss its optimal value at convergence. It rises with a loose tolerance.
+_IMBALANCE = 0.003
+_USUAL_TOLERANCE = 1e-4  # for an image
 _MEMORY = 10  # a full step must improve on the worst of this many objectives
 
 
@@ -70,6 +73,7 @@ def iwgp(
     tolerance : float, optional
         The run has converged when a projected gradient step of length ``1 / ‖√W A‖²``, on all coefficients,
         moves x by at most this share of its norm. The default is 1e-4 for an image, and otherwise 1e-6.
+        That step must also be under 0.3% of the step that τ alone would cause, or 30 times the tolerance if more.
     constraint, iterations, stop, x0, ray_weights, reference, callback
         As in `sirt`. The constraint is on x, and the ray weights are W.
 
@@ -107,7 +111,7 @@ def iwgp(
     if debias and coupled:
         raise InputError("debias works with no constraint, or with bounds and basis='pixels'. Leave one out.")
     if tolerance is None:
-        tolerance = 1e-4 if transform.of_image else 1e-6
+        tolerance = _USUAL_TOLERANCE if transform.of_image else 1e-6
     tolerance = check_number("tolerance", tolerance, minimum=0)
     chosen = {} if tau is None else {"tau": np.full(system.count, check_number("tau", tau, minimum=0))}
     options = _Options(transform, threshold == "weak", level, tolerance, debias, coupled)
@@ -168,7 +172,7 @@ def _steps(system: System, chosen: dict[str, Array], options: _Options, refittin
         refitting[:] = [each.refitting for each in slices]
         optimality = np.array([each.optimality for each in slices])
         series = {"objective": np.array([each.objectives[-1] for each in slices]), "optimality": optimality}
-        yield Iterate(x, residual, series, converged=optimality <= options.tolerance)
+        yield Iterate(x, residual, series, converged=np.array([each.converged for each in slices]))
 
 
 class _Slice:
@@ -185,7 +189,9 @@ class _Slice:
         self._working = options.transform.analyze(x) != 0
         self._force = np.zeros_like(x) if options.coupled else None  # the constraint's Lagrange multiplier
         self.objectives: deque[float] = deque(maxlen=_MEMORY)
-        self.refitting, self.optimality = False, math.inf
+        self.refitting = False
+        self.converged = False
+        self.optimality = math.inf
         self._gain = self._length = 0.0  # of the proposed move: the objective's linear fall, and ‖move‖²
 
     def propose(self, x: Array, pull: Array, squares: float) -> None:
@@ -194,7 +200,7 @@ class _Slice:
         c = transform.analyze(x)
         correlation = transform.analyze(pull if self._force is None else pull + self._force)
         slack = self._test(x, c, correlation)
-        if options.debias and not self.refitting and self.optimality <= options.tolerance:
+        if options.debias and not self.refitting and self.converged:
             # Part steps leave traces of coefficients that a full step would remove. They stay as they are.
             self.refitting, self._working, self._tau = True, (c != 0) & (c + slack != 0), 0.0
             self.objectives.clear()
@@ -225,7 +231,7 @@ class _Slice:
         return min(max(self._gain / curvature, 0), 1) if curvature > 0 else 0.0
 
     def _test(self, x: Array, c: Array, correlation: Array) -> Array:
-        """Set `optimality`, and return the step behind it, which is zero at the minimum alone."""
+        """Set `optimality` and `converged`, and return the step behind them, which is zero at the minimum alone."""
         slack = self._descend(c, correlation, self._unit) - c
         if self.refitting:
             slack *= self._working
@@ -234,6 +240,11 @@ class _Slice:
             idle = self._project(x - self._unit * self._force) - x  # a force where no bound is met
             squares += _dot(idle, idle)
         self.optimality = math.sqrt(squares / max(_dot(x, x), squares)) if squares else 0.0
+        # Where the data leave x open only τ pulls at it, so a small τ gives a small step however far the minimum is.
+        pull_of_tau = self._unit * self._tau * math.sqrt(np.count_nonzero(c))
+        allowed = _IMBALANCE * max(self._options.tolerance / _USUAL_TOLERANCE, 1)
+        is_balanced = pull_of_tau == 0 or math.sqrt(squares) <= allowed * pull_of_tau
+        self.converged = self.optimality <= self._options.tolerance and is_balanced
         return slack
 
     def _grow(self, sizes: Array, slack: Array, squares: float) -> None:

@@ -10,7 +10,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tomorecon.arrays import Array
-from tomorecon.errors import InputError
 from tomorecon.errors.checks import check_number
 from tomorecon.solvers.engine import vectors
 from tomorecon.solvers.engine.driver import Callback, Iterate, iterate
@@ -18,7 +17,8 @@ from tomorecon.solvers.engine.system import System, ratio
 from tomorecon.solvers.result import Result
 from tomorecon.solvers.rules.constraints import Constraint
 from tomorecon.solvers.rules.grazing import warn_of_grazing, without_grazing
-from tomorecon.solvers.rules.relaxation import RelaxationState, Rule, make_rule
+from tomorecon.solvers.rules.relaxation import RULES, RelaxationState, Rule, is_fixed, make_rule, step_lengths
+from tomorecon.solvers.rules.stop_rule import Pace
 from tomorecon.solvers.rules.stopping import Stop
 from tomorecon.solvers.rules.weighting import Weighting, Weights, divides_by_norm, make_weights
 
@@ -49,13 +49,14 @@ def sirt(
     data : array_like
         b. With a `Projector`, a sinogram (n_angles, n_rays) or a stack of them, whose slices are separate
         problems. Otherwise a vector. The masked rays of a masked array get no weight.
-    weighting : {"sart", "landweber", "cimmino", "cav", "drop"} or (M, S)
+    weighting : {"sart", "landweber", "cimmino", "cav", "drop"}, (M, S) or callable
         Each of your own two is None, a diagonal, or a symmetric positive definite matrix or operator.
+        ``weighting(A)`` returns such a pair.
     relaxation : str, float or callable
         ``"constant"`` (1.9 / ρ), ``"line"``, ``"optimal"``, ``"psi1"``, ``"psi2"`` (also ``"zeta"``),
-        ``"psi1mod"`` or ``"psi2mod"``; or λ itself; or ``rule(state)``, which returns λ from ``state.k``,
-        ``state.spectral_radius``, ``state.line_step``, ``state.x`` and ``state.residual``. It may be written for the
-        numbers of one slice, or for a stack's arrays.
+        ``"psi1mod"`` or ``"psi2mod"``; or λ itself; or a multiple such as ``"1.5/rho"``; or ``rule(state)``, which
+        returns λ from ``state.k``, ``state.spectral_radius``, ``state.line_step``, ``state.x`` and
+        ``state.residual``. It may be written for the numbers of one slice, or for a stack's arrays.
     momentum : bool
         Use Nesterov's acceleration, restarted whenever the misfit rises. Named rules are then cut to 1 / ρ.
     spectral_radius : float, optional
@@ -67,9 +68,11 @@ def sirt(
         A callable gets one slice's iterate and returns its projection.
     iterations : int
         The most passes over the data.
-    stop : str or list of str, optional
+    stop : str, callable or a list of these, optional
         ``"auto"``, ``"held-out[:share]"``, ``"ncp"``, ``"residual[:tolerance]"``, ``"change[:tolerance]"``,
-        ``"discrepancy:noise"`` or ``"monotone-error:noise"``. Values are relative. The default is no rule.
+        ``"discrepancy:noise[:factor]"`` or ``"monotone-error:noise[:factor]"``. Values are relative. ``rule(state)``
+        returns True to stop, from one slice's ``state.k``, ``state.x``, ``state.residual`` and
+        ``state.relative_residual``. The default is no rule.
         ``"none"`` also turns off the convergence test of a solver that has one.
     x0 : array_like, optional
         The starting image. The default is zero.
@@ -106,12 +109,15 @@ def sirt(
     """
     system = without_grazing(System(operator, data, x0=x0, ray_weights=ray_weights, constraint=constraint), grazing)
     rule = make_rule(relaxation, momentum)
-    fixed = not isinstance(relaxation, str) and not callable(relaxation)
+    fixed = is_fixed(relaxation)
     radius = None if spectral_radius is None else check_number("spectral_radius", spectral_radius, above=0)
     steps = partial(_steps, weighting=weighting, rule=rule, fixed=fixed, momentum=momentum, known_radius=radius)
-    result = iterate(
-        system, steps, iterations=iterations, stop=stop, reference=reference, callback=callback, accelerated=momentum
-    )
+    pace = Pace.STEADY
+    if momentum:
+        pace = Pace.ACCELERATED
+    elif rule is RULES["line"] and not system.feasible.free:
+        pace = Pace.ERRATIC
+    result = iterate(system, steps, iterations=iterations, stop=stop, reference=reference, callback=callback, pace=pace)
     return warn_of_grazing(system, result) if not grazing and divides_by_norm(weighting) else result
 
 
@@ -154,7 +160,7 @@ def _steps(
         del pull
         line_step = partial(_line_step, system, weights, (residual, residual_before, beta), gradient)
         state = RelaxationState(k, radius, line_step, *system.by_slice(x, residual))
-        step = _step_lengths(rule(state), system.count)
+        step = step_lengths(rule, state, system.count)
         del state, line_step, residual_before
         direction = pixels.full(gradient) if pixels.full else gradient
         bounds = (system.feasible.lower, system.feasible.upper)
@@ -174,10 +180,3 @@ def _steps(
 def _line_step(system: System, weights: Weights, residuals: tuple[Array, Array, Array], gradient: Array) -> Array:
     residual = vectors.extrapolate(*residuals, None, system.threads) if residuals[2].any() else residuals[0]
     return ratio(weights.rays.squares(system, residual), weights.pixels.squares(system, gradient))
-
-
-def _step_lengths(given: ArrayLike, count: int) -> Array:
-    steps = np.asarray(given)
-    if steps.dtype.kind not in "iuf" or steps.size not in (1, count) or (steps < 0).any():
-        raise InputError(f"A relaxation rule must return one step >= 0, or one for each slice, not {given!r}.")
-    return np.broadcast_to(steps.astype(float).reshape(-1), count)

@@ -12,11 +12,11 @@ from tomorecon.usercode.calling import running_user_code
 
 
 def import_functions(paths: Iterable[str | os.PathLike[str]]) -> dict[str, Callable[..., Any]]:
-    """Run each file, and return the functions and other callables that it holds, by name."""
+    """Run each file, and return the functions, other callables and bases that it holds, by name."""
     functions: dict[str, Callable[..., Any]] = {}
     for path in map(Path, paths):
         for name, value in vars(_run_file(path)).items():
-            if callable(value) and not name.startswith("_") and not _is_ours(value):
+            if _is_usable(value) and not name.startswith("_") and not _is_ours(value):
                 functions[name] = value
     return functions
 
@@ -38,6 +38,11 @@ def _run_file(path: Path) -> types.ModuleType:
     with running_user_code(f"Importing {path.name}"):
         exec(compile(source, path, "exec", dont_inherit=True), vars(module))
     return module
+
+
+def _is_usable(value: object) -> bool:
+    """Say whether an option could name `value`: a function, or a basis."""
+    return callable(value) or (hasattr(value, "analyze") and hasattr(value, "synthesize"))
 
 
 def _is_ours(value: object) -> bool:

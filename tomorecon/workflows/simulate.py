@@ -1,10 +1,12 @@
 """Simulated scans and system matrices, from options."""
 
+import copy
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import cached_property
 from pathlib import Path
-from typing import Any, Unpack
+from typing import Any, Self, Unpack
 
 import numpy as np
 
@@ -25,11 +27,12 @@ from tomorecon.running.files import PathLike, check_output, require_space, stage
 from tomorecon.running.progress import showing
 from tomorecon.settings.keywords import SimulateKeywords
 from tomorecon.settings.signatures import takes
-from tomorecon.settings.study_options import MatrixSettings, ProblemSettings, SimulateSettings
+from tomorecon.settings.study_options import MatrixSettings, PhantomOptions, ProblemSettings, SimulateSettings
 from tomorecon.settings.values import json_safe
 from tomorecon.simulation import noise
+from tomorecon.simulation.gallery import GALLERY, gallery_phantom
 from tomorecon.simulation.phantoms import PHANTOMS, ImagePhantom, Phantom, is_shape_table, named_phantom, table_phantom
-from tomorecon.simulation.problems import Problem
+from tomorecon.simulation.problems import Problem, head_geometry
 from tomorecon.textfiles.tables import read_numbers
 
 _RAW_PHOTONS = 1e5
@@ -116,12 +119,14 @@ class Simulation:
     ) -> None:
         options, layout = settings.content, settings.layout
         self._options = options
+        if options.preset is not None:
+            geometry = _preset_geometry(settings, geometry)
         if geometry is not None and layout.changed():
             raise InputError(f"Give a geometry or {', '.join(sorted(layout.changed()))}, not both.")
         if options.noise and options.photons:
             raise InputError("Give --noise (Gaussian) or --photons (Poisson), not both.")
         name = "head" if options.phantom is None else options.phantom
-        self._phantom, self.files = open_phantom(name, options.seed)
+        self._phantom, self.files = open_phantom(name, options)
         if geometry is None:
             is_image = isinstance(self._phantom, ImagePhantom)
             if is_image and layout.geometry.size is None:
@@ -141,9 +146,20 @@ class Simulation:
             self._check_dose()
 
     def problem(self) -> Problem:
-        return Problem(
-            self.geometry, self.line_integrals(0), self._phantom.image(self.geometry), self._phantom.note, self.unit
-        )
+        data = self.line_integrals(0)
+        level = float(np.linalg.norm(data - self._exact) / (np.linalg.norm(self._exact) or 1))
+        return Problem(self.geometry, data, self._image, self._phantom.note, self.unit, level)
+
+    def reseeded(self, seed: int) -> Self:
+        """Return the same phantom in the same geometry, with other noise. Nothing else is computed again."""
+        other = copy.copy(self)
+        other._options = replace(self._options, seed=seed)
+        other._image = self._image
+        return other
+
+    @cached_property
+    def _image(self) -> Array:
+        return self._phantom.image(self.geometry)
 
     def line_integrals(self, index: int) -> Array:
         if self._options.photons:
@@ -177,15 +193,33 @@ class Simulation:
             warn(message, stacklevel=4)
 
 
-def open_phantom(source: Any, seed: int) -> tuple[Phantom, tuple[Path, ...]]:
+def _preset_geometry(settings: ProblemSettings, geometry: Geometry | None) -> Geometry:
+    made = choose("preset", settings.content.preset, {"paper": head_geometry})()
+    if fixed := [*sorted(settings.layout.changed()), *([] if geometry is None else ["geometry"])]:
+        raise InputError(f"The preset fixes the geometry, so leave out {', '.join(fixed)} or the preset.")
+    return made
+
+
+def phantom_seed_of(options: PhantomOptions) -> int:
+    """Return the seed of the phantom. Without one of their own, the discs follow the noise's."""
+    if options.phantom_seed is not None:
+        return options.phantom_seed
+    return options.seed if isinstance(options.phantom, str) and options.phantom == "discs" else 0
+
+
+def open_phantom(source: Any, options: PhantomOptions) -> tuple[Phantom, tuple[Path, ...]]:
     """Return the phantom for a name, a table, an image file or an array, and the file that it came from."""
+    if isinstance(source, str) and source in GALLERY:
+        return gallery_phantom(source, options.features, phantom_seed_of(options)), ()
+    if options.features is not None:
+        raise InputError(f"--features applies to these phantoms alone: {', '.join(GALLERY)}.")
     if isinstance(source, str) and source in PHANTOMS:
-        return named_phantom(source, seed), ()
+        return named_phantom(source, phantom_seed_of(options)), ()
     if not isinstance(source, str | Path):
         return _image_phantom(source, "The phantom"), ()
     path = Path(source)
     if not path.exists() and not path.suffix:
-        raise unknown("phantom", str(source), PHANTOMS)
+        raise unknown("phantom", str(source), [*PHANTOMS, *GALLERY])
     if is_text_file(path):
         if is_shape_table(path):
             return table_phantom(path), (path,)

@@ -13,7 +13,8 @@ from tomorecon.errors.warning import warn
 from tomorecon.solvers.engine.divergence import Watch
 from tomorecon.solvers.engine.system import System, ratio
 from tomorecon.solvers.result import History, Result, overall_reason
-from tomorecon.solvers.rules.stopping import Stop, StopRule, Verdict, make_stop_rules
+from tomorecon.solvers.rules.stop_rule import Pace, StopRule, Verdict
+from tomorecon.solvers.rules.stopping import Stop, make_stop_rules
 
 Callback: TypeAlias = Callable[[int, Array], object]
 _OVERHANG = (
@@ -53,19 +54,19 @@ def iterate(
     reference: ArrayLike | None,
     callback: Callback | None,
     parameters: dict[str, Array] | None = None,
-    accelerated: bool = False,
+    pace: Pace = Pace.STEADY,
     coupled: bool = False,
 ) -> Result:
     """Draw from the endless ``steps(system)`` until every slice has stopped.
 
     A slice that has stopped keeps its result while the others go on. `parameters`, one value for each slice,
-    are read at the end, so `steps` may fill them in. An `accelerated` method gets as far in k steps as another in k².
+    are read at the end, so `steps` may fill them in.
     Slices that are `coupled` form one problem, and end at the same iterate, when a rule holds in most of them.
     """
     iterations = check_integer("iterations", iterations, 0)
     if system.operator.cuts_the_object(system.b):
         warn(_OVERHANG, stacklevel=3, kind="overhang")
-    rules = make_stop_rules(stop, system, accelerated)
+    rules = make_stop_rules(stop, system, pace)
     for rule in rules:
         system = rule.withhold(system)
     truth = None if reference is None else system.as_images("reference", finite_array("reference", reference))

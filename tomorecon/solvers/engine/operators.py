@@ -40,6 +40,11 @@ class Operator:
         self.dtype = np.dtype(np.float32 if source.dtype == np.float32 else np.float64)
 
     @property
+    def source(self) -> Any:
+        """The projector, matrix or ``LinearOperator`` behind it."""
+        return self._source
+
+    @property
     def pixels(self) -> int:
         """The unknowns in one plane."""
         return math.prod(self.image_shape[-2:])

@@ -58,6 +58,7 @@ class System:
             self.b = np.where(self.weights > 0, self.b, 0)
         finite_array("The data", self.b, self.dtype, "Give such rays a weight of zero in ray_weights.")
         self.feasible = Feasible(constraint, self.as_images, self._image_shape, self.dtype)
+        self.runs_callers_code = bool(self.feasible.functions)
         self._x0 = None if x0 is None else self.as_images("x0", finite_array("x0", x0))
 
     def as_images(self, name: str, values: Array) -> Array:
@@ -112,7 +113,7 @@ class System:
             for index in range(start, stop):
                 task(index)
 
-        threads = 1 if self.feasible.functions else self.threads  # the caller's may not be thread-safe
+        threads = 1 if self.runs_callers_code else self.threads  # the caller's may not be thread-safe
         spread(run, self.count, threads, cost * self.count * self.operator.shape[1])
 
     def remember(self, name: str, key: Hashable, compute: Callable[[], T]) -> T:

@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, TypeAlias
+from typing import Any, Protocol, TypeAlias, runtime_checkable
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,6 +16,7 @@ from tomorecon.errors import InputError
 from tomorecon.errors.checks import check_integer
 from tomorecon.machine.threads import spread
 from tomorecon.solvers.engine.system import System
+from tomorecon.usercode.calling import UserCodeError, checked_image, name_of, running_user_code
 
 DEFAULT_WAVELET = "sym4"
 _PERIODIC = "periodization"
@@ -148,7 +149,48 @@ class DCT:
         return (idct if inverse else dct)(volume, axis=0, norm="ortho")
 
 
-Basis: TypeAlias = Wavelet | DCT | str | None
+@runtime_checkable
+class OwnBasis(Protocol):
+    """A caller's orthonormal basis. It has as many coefficients as the image has pixels."""
+
+    def analyze(self, image: Array, /) -> ArrayLike: ...
+
+    def synthesize(self, coefficients: Array, /) -> ArrayLike: ...
+
+
+Basis: TypeAlias = Wavelet | DCT | OwnBasis | str | None
+
+
+class _CallersBasis:
+    """An `OwnBasis` on flat vectors, once a probe has shown that it is orthonormal."""
+
+    def __init__(self, basis: OwnBasis, shape: tuple[int, ...], dtype: np.dtype) -> None:
+        self._basis = basis
+        self._what = f"The basis {name_of(basis)}"
+        self._shape = shape
+        probe = np.random.default_rng(0).standard_normal(shape).astype(dtype)
+        with running_user_code(self._what):
+            self._coefficient_shape = np.shape(basis.analyze(probe.copy()))
+        if math.prod(self._coefficient_shape) != probe.size:
+            raise UserCodeError(
+                f"{self._what} gave coefficients of shape {self._coefficient_shape} for an image of shape {shape}. "
+                "It needs one for each pixel."
+            )
+        coefficients = self.apply(probe.ravel(), inverse=False)
+        size = np.linalg.norm(probe)
+        lost = np.linalg.norm(self.apply(coefficients, inverse=True) - probe.ravel())
+        if not max(lost, abs(np.linalg.norm(coefficients) - size)) <= 1e-3 * size:
+            raise UserCodeError(
+                f"{self._what} is not orthonormal: analyze must keep the norm, and synthesize must undo it."
+            )
+
+    def apply(self, values: Array, inverse: bool) -> Array:
+        with running_user_code(self._what):
+            if inverse:
+                returned = self._basis.synthesize(values.reshape(self._coefficient_shape).copy())
+            else:
+                returned = self._basis.analyze(values.reshape(self._shape).copy())
+        return checked_image(self._what, returned, values.shape).astype(values.dtype)
 
 
 class Transform:
@@ -160,10 +202,21 @@ class Transform:
 
     def __init__(self, system: System, basis: Basis, shape: Any) -> None:
         known = shape is not None or len(system.operator.image_shape) > 1
-        self._basis = _make_basis((DEFAULT_WAVELET if known else "pixels") if basis is None else basis)
-        self.pixels, self._threads = self._basis is None, system.threads
-        self.of_image = known or not self.pixels  # otherwise the unknowns are a plain vector
+        if basis is None:
+            basis = DEFAULT_WAVELET if known else "pixels"
+        self._basis: Wavelet | DCT | _CallersBasis | None
+        if isinstance(basis, OwnBasis) and type(basis) not in (Wavelet, DCT):
+            given_shape = image_shape(system, shape) if known else system.operator.image_shape
+            self._basis = _CallersBasis(basis, given_shape, system.dtype)
+        else:
+            self._basis = _make_basis(basis)
+        self.pixels = self._basis is None
+        self.is_callers = isinstance(self._basis, _CallersBasis)
+        self._threads = system.threads
+        self.of_image = known or not (self.pixels or self.is_callers)  # otherwise the unknowns are a plain vector
         self._shape = image_shape(system, shape) if self.of_image else ()
+        if self.is_callers:
+            system.runs_callers_code = True
 
     def analyze(self, x: Array) -> Array:
         return x if self._basis is None else self._apply(self._basis, x, inverse=False)
@@ -171,7 +224,9 @@ class Transform:
     def synthesize(self, c: Array) -> Array:
         return c if self._basis is None else self._apply(self._basis, c, inverse=True)
 
-    def _apply(self, basis: Wavelet | DCT, values: Array, inverse: bool) -> Array:
+    def _apply(self, basis: Wavelet | DCT | _CallersBasis, values: Array, inverse: bool) -> Array:
+        if isinstance(basis, _CallersBasis):
+            return basis.apply(values, inverse)
         planes, transform = values.reshape(-1, *self._shape[-2:]), basis._synthesize if inverse else basis._analyze
         if len(planes) == 1:
             return transform(planes[0]).ravel()
@@ -218,7 +273,10 @@ def _make_basis(basis: object) -> Wavelet | DCT | None:
         return DCT() if basis == "dct" else None
     if isinstance(basis, str) and _is_wavelet(basis):
         return Wavelet(basis)
-    raise InputError(f"Unknown basis {basis!r}. Choose 'pixels', 'dct', Wavelet(...), or a wavelet: {_WAVELET_NAMES}.")
+    raise InputError(
+        f"Unknown basis {basis!r}. Choose 'pixels', 'dct', Wavelet(...), an object with the methods analyze and "
+        f"synthesize, or a wavelet: {_WAVELET_NAMES}."
+    )
 
 
 def _is_wavelet(name: object) -> bool:

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from tomorecon.arrays import Array, real_array
 from tomorecon.errors import InputError
+from tomorecon.usercode.calling import checked_image, name_of
 
 
 class Box:
@@ -144,6 +145,12 @@ class Feasible:
         """Whether there is no constraint at all."""
         return self.lower is None and self.upper is None and not self.functions
 
+    def bounds(self, dtype: np.dtype) -> tuple[Array, Array]:
+        """Return the lower and the upper bounds as batches, which are infinite where there are none."""
+        lower = np.full((1, 1), -np.inf, dtype) if self.lower is None else self.lower
+        upper = np.full((1, 1), np.inf, dtype) if self.upper is None else self.upper
+        return lower, upper
+
     def project(self, images: Array) -> Array:
         """Project each row of `images` in place, and return them."""
         if self.lower is not None or self.upper is not None:
@@ -163,8 +170,6 @@ class Feasible:
         """Like `project`, for rows that already keep the bounds."""
         for function in self.functions:
             for row in images:
-                projected = real_array("The constraint's result", function(row.reshape(self._shape)), row.dtype)
-                if projected.size != row.size:
-                    raise InputError(f"The constraint returned shape {projected.shape} for an image of {self._shape}.")
-                row[:] = projected.reshape(-1)
+                projected = function(row.reshape(self._shape))
+                row[:] = checked_image(f"The constraint {name_of(function)}", projected, (row.size,))
         return images

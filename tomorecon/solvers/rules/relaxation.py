@@ -1,4 +1,4 @@
-"""Rules for SIRT's step length λ."""
+"""Rules for the step length λ."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -11,7 +11,8 @@ from numpy.typing import ArrayLike
 from tomorecon.arrays import Array
 from tomorecon.errors import InputError
 from tomorecon.errors.checks import check_number, choose
-from tomorecon.usercode.calling import name_of, running_user_code
+from tomorecon.solvers.engine.system import System
+from tomorecon.usercode.calling import UserCodeError, name_of, running_user_code
 
 
 class _SeveralSlicesError(ValueError):
@@ -101,6 +102,7 @@ class _CallersRule:
 
     def __init__(self, rule: Rule) -> None:
         self._rule = rule
+        self.__name__ = name_of(rule)
 
     def __call__(self, state: RelaxationState) -> ArrayLike:
         if len(self._forms) > 1:
@@ -157,15 +159,27 @@ RULES: dict[str, Rule] = {
 }
 
 
-def check_unit_relaxation(relaxation: float) -> float:
-    """Return λ for a method whose steps are normalised, and which therefore converges for 0 < λ < 2 alone."""
-    if check_number("relaxation", relaxation, above=0) >= 2:
-        raise InputError(f"relaxation must be below 2, or the iteration diverges. It is {relaxation:g}.")
-    return float(relaxation)
+def multiple_of_radius(relaxation: object) -> float | None:
+    """Return c if `relaxation` is the text ``"c/rho"``."""
+    if not isinstance(relaxation, str):
+        return None
+    factor, _, divisor = relaxation.partition("/")
+    if divisor.strip() not in ("rho", "ρ"):
+        return None
+    try:
+        value = float(factor)
+    except ValueError:
+        raise InputError(f"The relaxation {relaxation!r} must begin with a number, as in '1.5/rho'.") from None
+    return check_number("The factor of the relaxation", value, above=0)
+
+
+def is_fixed(relaxation: object) -> bool:
+    """Say whether the caller has fixed the step, so that no rule keeps it short enough."""
+    return multiple_of_radius(relaxation) is not None or not (isinstance(relaxation, str) or callable(relaxation))
 
 
 def make_rule(relaxation: str | float | Rule, momentum: bool) -> Rule:
-    """Return the rule for a name, a number or the caller's own function."""
+    """Return the rule for a name, a number, ``"c/rho"`` or the caller's own function."""
     if isinstance(relaxation, SliceRule):
         return relaxation
     if callable(relaxation):
@@ -173,7 +187,54 @@ def make_rule(relaxation: str | float | Rule, momentum: bool) -> Rule:
     if not isinstance(relaxation, str):
         step = check_number("relaxation", relaxation, above=0)
         return lambda state: step
+    if factor := multiple_of_radius(relaxation):
+        return lambda state: factor / state.spectral_radius
     rule = choose("relaxation", relaxation, RULES)
     if momentum:  # Nesterov's method needs λ <= 1 / ρ
         return lambda state: np.minimum(rule(state), 1 / state.spectral_radius)
     return rule
+
+
+def step_lengths(rule: Rule, state: RelaxationState, count: int) -> Array:
+    """Return the λ that a rule gives for each of `count` slices."""
+    given = rule(state)
+    steps = np.asarray(given)
+    if steps.dtype.kind not in "iuf" or steps.size not in (1, count) or (steps < 0).any():
+        shown = f"an array of shape {steps.shape}" if steps.size > 8 else repr(given)
+        raise UserCodeError(
+            f"The relaxation rule {name_of(rule)} must return one step >= 0, or one for each slice, not {shown}."
+        )
+    return np.broadcast_to(steps.astype(float).reshape(-1), count)
+
+
+FALLING = "falling"
+SweepRule: TypeAlias = Callable[[System, int, Array, Array], Array]  # (system, k, x, residual) to each slice's λ
+
+
+def make_sweep_rule(relaxation: str | float | Rule) -> SweepRule:
+    """Return the rule of a method that sweeps over rays, pixels or blocks.
+
+    Its steps are normalised so that ρ = 1, and it therefore converges for 0 < λ < 2 alone.
+    """
+    if isinstance(relaxation, str) and relaxation != FALLING:
+        factor = multiple_of_radius(relaxation)
+        if factor is None:
+            raise InputError(f"This method's relaxation must be a number, 'falling' or a function, not {relaxation!r}.")
+        relaxation = factor
+    if is_fixed(relaxation) and check_number("relaxation", relaxation, above=0) >= 2:
+        raise InputError(f"relaxation must be below 2, or the iteration diverges. It is {relaxation:g}.")
+    rule = _falling if isinstance(relaxation, str) else make_rule(relaxation, momentum=False)
+
+    def steps(system: System, k: int, x: Array, residual: Array) -> Array:
+        state = RelaxationState(k, partial(np.ones, system.count), _no_line_step, *system.by_slice(x, residual))
+        return step_lengths(rule, state, system.count).copy()
+
+    return steps
+
+
+def _falling(state: RelaxationState) -> float:
+    return 1 / (state.k + 1)
+
+
+def _no_line_step() -> Array:
+    raise InputError("Only SIRT has a line_step. A sweep has no single direction to search along.")

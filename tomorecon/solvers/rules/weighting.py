@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -12,8 +13,9 @@ from tomorecon.errors.checks import choose
 from tomorecon.solvers.engine.operators import Operator, as_operator
 from tomorecon.solvers.engine.spectral import Map, largest_eigenvalue, start_vectors
 from tomorecon.solvers.engine.system import System, ratio, reciprocal
+from tomorecon.usercode.calling import UserCodeError, name_of, running_user_code
 
-Weighting: TypeAlias = str | tuple[Any, Any]
+Weighting: TypeAlias = str | tuple[Any, Any] | Callable[[Any], tuple[Any, Any]]
 _Pair: TypeAlias = tuple[Array | None, Array | None]  # the diagonals of M and S; None is the identity
 
 
@@ -103,12 +105,23 @@ def divides_by_norm(weighting: Weighting) -> bool:
 
 
 def make_weights(system: System, weighting: Weighting) -> Weights:
-    """Return the weights of a named method, or the caller's own pair ``(M, S)``."""
+    """Return the weights of a named method, or the caller's own pair ``(M, S)``, which a function of A may give."""
+    if callable(weighting):
+        what = f"The weighting {name_of(weighting)}"
+        with running_user_code(what):
+            pair = weighting(system.operator.source)
+        if not isinstance(pair, tuple | list) or len(pair) != 2:
+            raise UserCodeError(f"{what} must return a pair (M, S), not {type(pair).__name__}.")
+        try:
+            return make_weights(system, pair)
+        except InputError as error:
+            raise UserCodeError(f"{what} returned unusable weights. {error}") from None
     if not isinstance(weighting, tuple | list):
         choose("weighting", weighting, WEIGHTINGS)
-        return system.remember("weights", weighting, lambda: named_weights(system.operator, system.weights, weighting))
+        compute = partial(named_weights, system.operator, system.weights, weighting)
+        return system.remember(f"{weighting} weights", None, compute)
     if len(weighting) != 2:
-        raise InputError("weighting must be a name or a pair (M, S).")
+        raise InputError("weighting must be a name, a pair (M, S), or a function of A that returns such a pair.")
     operator = system.operator
     rays, pixels = (
         _own("M", weighting[0], operator.data_shape, system),

@@ -1,6 +1,7 @@
-"""Accelerated proximal gradient steps, which work with any operator and any constraint."""
+"""Total variation by FISTA, which works with any operator and any constraint."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
@@ -8,6 +9,7 @@ from tomorecon.arrays import Array
 from tomorecon.machine.compiled import summing_kernel
 from tomorecon.solvers.engine import vectors
 from tomorecon.solvers.engine.driver import Iterate
+from tomorecon.solvers.engine.proximal import proximal_steps
 from tomorecon.solvers.engine.spectral import squared_norm
 from tomorecon.solvers.engine.system import System, ratio
 from tomorecon.solvers.sirt import Momentum
@@ -21,19 +23,20 @@ def fista(
     system: System, penalty: Penalty, weight: Array, tolerance: float, x: Array, residual: Array
 ) -> Iterator[Iterate]:
     """Yield the steps of FISTA with restarts, from `x` and its `residual`."""
-    threads, norm = system.threads, penalty.pooled(squared_norm(system), np.max)
-    step = np.broadcast_to(1 / np.where(norm > 0, norm, 1), system.count)
-    x_before, residual_before = x, residual
-    nesterov, beta, sweeps = Momentum(system), np.zeros(system.count), np.full(system.count, _FEWEST_SWEEPS)
-    while True:
-        new = system.operator.adjoint(vectors.extrapolate(residual, residual_before, beta, system.weights, threads))
-        del residual_before
-        new = vectors.advance(new, step, None, (x, x_before, beta), (None, None), threads)
-        new = _denoise(system, penalty, new, step * weight, sweeps)
-        distances = vectors.piecewise(_distance, threads, new, x, x_before, beta[:, None])
-        moved, size = penalty.pooled(np.reshape(distances, (system.count, -1)).sum(axis=1)), system.dots(new, new)
-        x_before, x, residual_before, residual = x, new, residual, system.residual(new)
-        size = penalty.pooled(size)
+    norm = penalty.pooled(squared_norm(system), np.max)
+    length = np.broadcast_to(1 / np.where(norm > 0, norm, 1), system.count)
+    nesterov = Momentum(system)
+    beta = np.zeros(system.count)
+    sweeps = np.full(system.count, _FEWEST_SWEEPS)
+    prox = partial(_denoise, system, penalty, radii=length * weight, sweeps=sweeps)
+    steps = proximal_steps(system, prox, length, lambda: beta, x, residual)
+    del x, residual  # a volume's memory budget has no room for images that are no longer needed
+    for step in steps:
+        x, residual = step.x, step.residual
+        distances = vectors.piecewise(_distance, system.threads, x, step.last, step.before, step.beta[:, None])
+        del step
+        moved = penalty.pooled(np.reshape(distances, (system.count, -1)).sum(axis=1))
+        size = penalty.pooled(system.dots(x, x))
         variation = penalty.value(x, np.where(size > 0, np.sqrt(size), 1))
         objective = system.dots(residual, residual, system.weights) / 2 + weight * variation
         optimality = np.sqrt(ratio(moved, np.maximum(size, moved)))
