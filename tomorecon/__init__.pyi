@@ -31,6 +31,7 @@ from .solvers.sirt import sirt as sirt
 from .solvers.tv import tv as tv
 from .studies.compare import compare as compare
 from .studies.study import study as study
+from .studies.training import train as train
 from .workflows.prepare import prepare as prepare
 from .workflows.reconstruct import reconstruct as reconstruct
 from .workflows.simulate import simulate as simulate

@@ -30,7 +30,7 @@ def test_the_report_is_whole_and_text_stays_text(tmp_path, name):
     assert [row["stop_reason"] for row in rows] == ["iterations", "direct", "diverged"]
     page = (tmp_path / "report.html").read_text()
     assert "<b>" not in page and name.replace("<", "&lt;").replace(">", "&gt;") in page
-    assert page.count('src="data:image/png') == page.count("src=") == 2 + 3 + 3 + 1
+    assert page.count('src="data:image/png') == page.count("src=") == 2 + 3 + 3 + 3
     stored = list(csv.DictReader((tmp_path / "results.csv").read_text().splitlines()))
     assert stored[0]["name"] == ("'" + name if name[0] == "=" else name)
     assert float(stored[0]["error"]) == rows[0]["error"]
@@ -81,7 +81,7 @@ def test_a_problem_is_judged_by_its_truth():
 
 
 def test_an_output_that_cannot_be_written_is_refused_first(tmp_path, monkeypatch):
-    monkeypatch.setattr("tomorecon.studies.compare.run_trial", None)
+    monkeypatch.setattr("tomorecon.studies.engine.run_trial", None)
     (tmp_path / "file").touch()
     with pytest.raises(tr.InputError, match="Cannot write"):
         tr.compare(output=tmp_path / "file" / "out")
@@ -90,7 +90,7 @@ def test_an_output_that_cannot_be_written_is_refused_first(tmp_path, monkeypatch
 def test_the_verdict_owns_up_to_ties_and_to_the_automatic_stop():
     usual = {"relaxation": "", "constraint": "none", "best_iteration": 7, "stop_reason": "iterations"}
     a, b, c = (
-        usual | {"method": m, "error": e, "auto_error": s}
+        usual | {"label": f"{m} (unconstrained)", "method": m, "error": e, "auto_error": s}
         for m, e, s in [("a", 0.1, 0.3), ("b", 0.101, 0.2), ("c", 0.4, 0.4)]
     )
     assert verdict([a, c], "error")[:2] == [

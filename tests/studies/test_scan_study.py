@@ -94,13 +94,13 @@ def test_a_warning_comes_once(scan, monkeypatch):
     ],
 )
 def test_options_whose_value_is_a_list(scan, name, given, cells):
-    assert [run.case[name] for run in read_study({"scan": {"input": scan, name: given}}).runs] == cells
+    assert [run.case.cells[name] for run in read_study({"scan": {"input": scan, name: given}}).runs] == cells
 
 
 def test_of_many_runs_some_are_drawn_and_the_best_is_among_them():
     plan = read_study({"simulate": {"seed": [0, 1]}, "reconstruct": [{"iterations": range(1, 101)}]})
     shown = pictures.choose_shown(plan, {run.key: {"error": abs(at - 2)} for at, run in enumerate(plan.runs)})
-    assert len(shown) == 24 and [run.reconstruct["iterations"] for run in (*shown[:2], shown[-1])] == [1, 3, 100]
+    assert len(shown) == 24 and [run.variant.cells["iterations"] for run in (*shown[:2], shown[-1])] == [1, 3, 100]
 
 
 def test_a_comparison_reports_a_method_that_needs_the_neighbouring_slices(scan, tmp_path):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import tomorecon as tr
-from tomorecon.studies.study import _Job
+from tomorecon.studies.engine import _Job
 
 STUDY = """name = "Größe $x^$"
 [simulate]
@@ -97,6 +97,6 @@ def test_mistakes_are_named_before_anything_runs(path, tmp_path, old, new, messa
 
 @pytest.mark.parametrize("seeds", [range(20_000), range(10**15)])
 def test_too_many_runs_are_refused_before_any_is_made(seeds, monkeypatch):
-    monkeypatch.setattr("tomorecon.studies.study_file._combinations", None)
+    monkeypatch.setattr("tomorecon.studies.sweeps.itertools", None)
     with pytest.raises(tr.InputError, match=f"{len(seeds) * 20_000:,} combinations"):
         tr.study({"simulate": {"seed": seeds}, "reconstruct": [{"iterations": range(1, 10_001)}] * 2})

@@ -7,6 +7,7 @@ import typer
 
 from tomorecon.cli import study_summaries, summaries
 from tomorecon.cli.flags import Json, output_flag, passed, with_options
+from tomorecon.cli.own_code import CommandWithOwnCode, Import, imported_functions, own_options
 from tomorecon.settings.scan_options import ScanSettings
 from tomorecon.settings.study_options import (
     CompareSettings,
@@ -21,8 +22,8 @@ def add_to(app: typer.Typer) -> None:
     """Give the program these commands."""
     app.command()(simulate)
     app.command()(matrix)
-    app.command()(compare)
-    app.command()(study)
+    app.command(cls=CommandWithOwnCode)(compare)
+    app.command(cls=CommandWithOwnCode)(study)
 
 
 @with_options(SimulateSettings, size="Pixels along the image's side. Default: 128.")
@@ -60,26 +61,33 @@ def matrix(
     model="Projection model. Default: line for the head problem, and else linear.",
 )
 def compare(
+    context: typer.Context,
     input: Annotated[
         str | None, typer.Argument(metavar="[INPUT]", help="A measured scan. Default: the head problem.")
     ] = None,
     output: Annotated[Path | None, output_flag("A folder for the report, the table and the figures.", "DIR")] = None,
     json: Json = False,
+    imports: Import = None,
     **options: Any,
 ) -> None:
     """Run methods side by side, on a phantom or a scan."""
     from tomorecon.studies.compare import compare
 
-    rows = compare(input, output, **passed(options))
+    given = passed(options) | own_options(context)
+    if isinstance(given.get("stop"), list):  # commas join stopping rules, and do not sweep them
+        given["stop"] = [given["stop"]]
+    rows = compare(input, output, **given)
     ending = f"Open {output / 'report.html'}" if output else "Give -o DIR for a report with pictures."
     summaries.show(rows, json, options["quiet"], lambda: [*study_summaries.table(rows), "", ending])
 
 
 @with_options(StudySettings)
 def study(
+    context: typer.Context,
     input: Annotated[Path, typer.Argument(metavar="STUDY.toml", help="The study's file.")],
     output: Annotated[Path, output_flag("A folder for the tables, the plot and the images.", "DIR")],
     json: Json = False,
+    imports: Import = None,
     **options: Any,
 ) -> None:
     """Run a sweep that is written down in a file."""
@@ -87,8 +95,9 @@ def study(
     from tomorecon.studies.study_file import read_study
     from tomorecon.studies.study_tables import summarize
 
-    plan = read_study(input)
-    rows = run_study(plan, output, StudySettings.parse(passed(options)))
+    settings = StudySettings.parse(passed(options))
+    plan = read_study(input, imported_functions(context), settings.report)
+    rows = run_study(plan, output, settings)
     summaries.show(
-        rows, json, options["quiet"], lambda: study_summaries.study(summarize(plan, rows), files_of(plan), output)
+        rows, json, options["quiet"], lambda: study_summaries.study(plan, summarize(plan, rows), files_of(plan), output)
     )

@@ -72,7 +72,7 @@ def make_request(settings: SolverSettings, own_options: Mapping[str, Any] | None
     if callable(asked):
         candidates = [own_method(asked, own_options)]
     elif asked not in (None, AUTO):
-        candidates = [_named_method(asked)]
+        candidates = [named_method(asked)]
     elif asked is None and given.keys() & _SIRT_OPTIONS and _suits_all(METHODS["sart"], given):
         candidates = [METHODS["sart"]]
     else:
@@ -101,7 +101,8 @@ def _with_implied_options(settings: SolverSettings) -> SolverSettings:
     return SolverSettings.pick(given)
 
 
-def _named_method(name: str) -> Method:
+def named_method(name: str) -> Method:
+    """Return our method of this name."""
     if name.lower() == "fdk":
         raise InputError("FDK is the method fbp, for a cone beam. Give --method fbp.")
     if name not in METHODS:

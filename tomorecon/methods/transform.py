@@ -33,6 +33,10 @@ class RayTransform:
             self._projectors[geometry, model] = Projector(geometry, model, threads=self.threads)
         return self._projectors[geometry, model]
 
+    def adopt(self, projector: Projector) -> None:
+        """Use the caller's own `projector` for its model."""
+        self._projectors[self.geometry, projector.model] = projector
+
     def of(self, geometry: Geometry) -> "RayTransform":
         """Return the transform of the same object in another `geometry`."""
         return RayTransform(geometry, self.threads, self.completion.wide)

@@ -3,12 +3,14 @@
 from dataclasses import dataclass
 from typing import Any
 
+from tomorecon.errors.checks import choose
 from tomorecon.settings.input_options import AngleOptions, GeometryOptions
 from tomorecon.settings.method_options import TuningOptions
 from tomorecon.settings.options import OutputOptions, RunOptions
 from tomorecon.settings.values import (
     Options,
     anything,
+    interval,
     number,
     option,
     several,
@@ -17,17 +19,46 @@ from tomorecon.settings.values import (
     whole,
 )
 
+FIGURE_FORMATS = ("png", "pdf", "svg")
+
+
+def _formats(name: str, value: Any) -> tuple[str, ...]:
+    return tuple(
+        choose("figure format", each, {kind: kind for kind in FIGURE_FORMATS}) for each in several(name, value)
+    )
+
+
+def _axis(name: str, value: Any) -> str:
+    return choose("axis", value, {axis: axis for axis in ("iterations", "projections")})
+
+
+@dataclass(frozen=True)
+class ReportOptions(Options):
+    """Figures and tables"""
+
+    figures: tuple[str, ...] | None = option(
+        _formats, "Write each figure as pdf or svg too, at its printed size. Default: png alone.", "png|pdf|svg"
+    )
+    against: str | None = option(_axis, "The curves' axis: iterations (default), or projections, their cost.", "NAME")
+    window: tuple[float, float] | None = option(
+        interval, "The values shown as black and white, such as 0.204 0.217 for the head's inner features.", "LO HI"
+    )
+    metrics: Any = option(anything, "Your own measures of an image: functions f(x, truth), by name.", "LIST")
+
 
 @dataclass(frozen=True)
 class ComparisonOptions(Options):
     """What to compare"""
 
-    method: tuple[str, ...] | None = option(
-        several, "Methods, with commas; 'default' is reconstruct's. Default: the five SIRT weightings.", "LIST"
+    method: tuple[Any, ...] | None = option(
+        several, "Methods, ours or yours; 'default' is reconstruct's. Default: the five SIRT weightings.", "LIST"
     )
     relaxation: tuple[Any, ...] | None = option(several, "Relaxation rules. Default: psi2,optimal.", "LIST")
-    constraint: tuple[str, ...] | None = option(several, "none, nonneg, box:LO:HI. Default: none,nonneg.", "LIST")
+    constraint: tuple[Any, ...] | None = option(
+        several, "none, nonneg, box:LO:HI, or your own. Default: none,nonneg.", "LIST"
+    )
     name: str | None = option(text, "The report's title.", "TEXT")
+    stop: Any = option(anything, "A stopping rule for every run. Default: none, and then auto for comparison.", "RULE")
 
 
 @dataclass(frozen=True)
@@ -102,10 +133,12 @@ class CompareSettings(Options):
 
     chosen: ComparisonOptions
     tuning: TuningOptions
+    report: ReportOptions
     writing: OutputOptions
 
 
 @dataclass(frozen=True)
 class StudySettings(Options):
     running: RunOptions
+    report: ReportOptions
     writing: OutputOptions

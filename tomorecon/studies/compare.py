@@ -1,43 +1,41 @@
-"""Methods side by side, on a phantom or on a measured scan."""
+"""Methods side by side: a study of one problem, whose runs are judged by their best iterate."""
 
-import itertools
 import tempfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, Unpack
+from typing import Any, NamedTuple, Unpack
 
-import numpy as np
-
-from tomorecon.arrays import Array
 from tomorecon.errors import InputError
-from tomorecon.errors.checks import choose, unknown
-from tomorecon.methods.method import Ending, Method
-from tomorecon.methods.request import make_request
-from tomorecon.methods.solver import make_solver, remarks_on
-from tomorecon.methods.table import AUTO, METHODS
+from tomorecon.errors.checks import unknown
+from tomorecon.methods.own import own_parameters, split_own_options
+from tomorecon.methods.table import METHODS
 from tomorecon.planning.records import describe_findings, describe_geometry, stamp
-from tomorecon.plotting.drawing import three_planes
-from tomorecon.projection.fbp import FBP_MODELS
-from tomorecon.reporting.wording import all_worded
 from tomorecon.running.files import PathLike, check_output, staged, writing
 from tomorecon.running.progress import showing
 from tomorecon.settings.keywords import CompareKeywords
-from tomorecon.settings.method_options import SolverSettings
+from tomorecon.settings.method_options import TuningOptions
 from tomorecon.settings.scan_options import ScanSettings
 from tomorecon.settings.signatures import takes
-from tomorecon.settings.study_options import CompareSettings, ComparisonOptions, ProblemSettings
-from tomorecon.settings.values import check_names, flag, json_safe, number_or_other
-from tomorecon.simulation.problems import Problem, head_geometry
-from tomorecon.solvers.rules.weighting import WEIGHTINGS
+from tomorecon.settings.study_options import CompareSettings, ProblemSettings
+from tomorecon.settings.values import flag, json_safe
+from tomorecon.simulation.problems import Problem
 from tomorecon.studies import report
-from tomorecon.studies.metrics import image_metrics
-from tomorecon.studies.subjects import Measured, Simulated, Subject, Task, held_out
-from tomorecon.studies.trials import run_trial
+from tomorecon.studies.cases import Case, model_of
+from tomorecon.studies.contenders import listed_methods, tables_of, variants_of
+from tomorecon.studies.definition import describe_definition, remove_outdated
+from tomorecon.studies.engine import Manner, Sweep, check_runs
+from tomorecon.studies.metrics import own_metrics
+from tomorecon.studies.study_file import Study, make_runs
+from tomorecon.studies.study_tables import Row, make_rows
+from tomorecon.studies.subjects import Measured, OnMatrix, Subject, held_out, subject_of
+from tomorecon.studies.sweeps import SEEDS, values_of
+from tomorecon.studies.verdict import rank_of
+from tomorecon.usercode.calling import UserCodeError
 from tomorecon.workflows.inputs import implied_options, open_input
 from tomorecon.workflows.simulate import Simulation
 
-# As in the paper for a phantom. Methods with a prior keep their own cap.
+# As in the paper for a phantom. Methods with a prior, and the user's, keep their own cap.
 _PHANTOM_ITERATIONS, _SCAN_ITERATIONS = 40, 100
 
 
@@ -47,6 +45,9 @@ def compare(
 ) -> list[dict[str, Any]]:
     """Run methods × relaxation rules × constraints on one problem, as ``tomorecon compare`` does.
 
+    A method may be a function of your own, as in `reconstruct`. Each gets the options that it can honour. A list of
+    values for any option of a method is swept.
+
     Parameters
     ----------
     input : path, Scan, array_like or Problem, optional
@@ -54,13 +55,19 @@ def compare(
         those that `views` leaves out. A `Problem` is ranked by the error against its true image.
         Without an input, a phantom is simulated: by default `head_problem` with 5% noise.
     output : path, optional
-        A folder for ``report.html``, ``results.csv``, the figures and ``record.json``.
+        A folder for ``report.html``, the tables, the figures and ``record.json``.
     **options
 
     Returns
     -------
     list of dict
-        One row for each run, the best first, with the columns of ``results.csv``.
+        One row for each run, the best first, with the columns of ``results.csv``. Lists of the values after each
+        iteration follow, such as ``error_curve``.
+
+    Raises
+    ------
+    InputError
+        For a bad setting, or if one of your functions fails. It then has the finished runs as its ``rows``.
 
     Examples
     --------
@@ -70,126 +77,93 @@ def compare(
     >>> [row["constraint"] for row in rows]
     ['nonneg', 'none']
     """
-    settings = _parse(options, input)
-    chosen, saving = settings.chosen, settings.writing
-    if output is not None:
-        _check_folder(Path(output), saving.overwrite)
-    listed = chosen.method or (*["default"] * (not isinstance(input, Problem | None)), *WEIGHTINGS)
-    methods = {
-        name: choose("method", name, {**METHODS, "default": METHODS["sart"], AUTO: METHODS["tv"]}) for name in listed
-    }
-    with showing(saving.quiet) as progress:
-        subject, facts, defaults = _open(input, options, methods)
-        variants = list(_variants(chosen, methods, defaults, settings.tuning.changed()))
-        for _, variant in variants:  # find a bad setting before any long work
-            solver = make_solver(make_request(variant), subject.geometry)
-            facts += [f"Assumed {remark}" for remark in all_worded(remarks_on(solver, subject.geometry))]
-        facts = list(dict.fromkeys([*facts, *map(str, subject.findings)]))
-        for fact in facts:
-            progress.say(fact)
-        entries = []
-        for done, (names, variant) in enumerate(variants):
-            progress.update("Comparing", done, len(variants))
-            task = subject.task(make_request(variant))
-            for fact in (fact for guess in task.guesses if (fact := f"Assumed {guess}") not in facts):
-                facts.append(fact)
-                progress.say(fact)
-            entries.append(_run(names, variant, task, subject))
-        progress.update("Comparing", len(variants), len(variants))
-        ranked = sorted(entries, key=lambda entry: (entry.trial.diverged, entry.trial.best_error))
-        if output is not None:
-            record = stamp("comparison") | {
-                "settings": {name: json_safe(value) for name, value in options.items() if value is not None},
-                "geometry": describe_geometry(subject.geometry),
-                "facts": facts,
-                **describe_findings(subject.findings),
-            }
-            truth = None if subject.truth is None else _planes(subject.truth)
-            with staged(Path(output), "report.html") as scratch:
-                report.write(scratch, chosen.name or "Comparison of methods", entries, ranked, truth, record)
-    return [entry.row for entry in ranked]
+    given = {name: value for name, value in options.items() if value is not None}
+    methods = listed_methods(given, is_scan=not isinstance(input, Problem | None))
+    settings, of_methods = _parse(dict(options), methods, input)
+    folder = None if output is None else Path(output)
+    if folder is not None:
+        _check_folder(folder, report.files_of(settings.report), settings.writing.overwrite)
+    with showing(settings.writing.quiet) as progress:
+        opened = _open(input, given, methods)
+        subject = opened.subject
+        variants = variants_of(tables_of(methods, of_methods, opened.iterations), opened.model)
+        plan = Study(
+            name=settings.chosen.name or "Comparison of methods",
+            runs=make_runs([Case(subject, {}, {}, "")], lambda case: variants, {}),
+            measured=subject.truth is None,
+            report=settings.report,
+            metrics=own_metrics(settings.report.metrics, of_methods),
+            definition=given,
+        )
+        check_runs(plan.runs)
+        facts: list[str] = []
+
+        def tell(notes: Sequence[str]) -> None:
+            for note in (note for note in notes if note not in facts):
+                facts.append(note)
+                progress.say(note)
+
+        tell([*opened.facts, *map(str, subject.findings)])
+        sweep = Sweep(plan, Manner(by_best_iterate=True), progress)
+        try:
+            sweep.finish("Comparing", lambda entry: tell(entry["notes"]))
+        except UserCodeError as error:
+            rows = _conclude(plan, sweep.done, subject, facts, folder) if sweep.done else []
+            error.keep(rows, "" if folder is None else f"are reported in {folder}")
+            raise
+        return _conclude(plan, sweep.done, subject, facts, folder)
 
 
-def _check_folder(folder: Path, overwrite: bool) -> None:
+def _conclude(
+    plan: Study, entries: Mapping[str, Row], subject: Subject, facts: list[str], folder: Path | None
+) -> list[Row]:
+    """Return the rows of the runs that are done, the best first, and write their report."""
+    plan = replace(plan, runs=[run for run in plan.runs if run.key in entries])
+    rows = make_rows(plan, entries)
+    for row in rows:
+        row.pop("judged_on", None)
+        row["label"] = row.pop("label")
+    if folder is not None:
+        names = report.files_of(plan.report)
+        geometry = {"type": "matrix", "shape": list(subject.matrix.shape)} if isinstance(subject, OnMatrix) else None
+        record = stamp("comparison") | {
+            "settings": {name: json_safe(value) for name, value in plan.definition.items()},
+            **describe_definition(plan),
+            "geometry": describe_geometry(subject.geometry) if subject.geometry else geometry,
+            "facts": facts,
+            **describe_findings(subject.findings),
+            "files": names,
+        }
+        remove_outdated(folder, names)
+        planes = [entries[run.key]["planes"] for run in plan.runs]
+        with staged(folder, "report.html") as scratch:
+            report.write(scratch, plan, rows, planes, subject.truth, record)
+    return sorted(rows, key=rank_of)
+
+
+def _check_folder(folder: Path, names: Sequence[str], overwrite: bool) -> None:
     """Refuse now an output that could not be written in the end. Nothing is left behind."""
     with writing(folder):
-        for name in report.FILES:
+        for name in names:
             check_output(folder / name, overwrite)
         nearest = next(each for each in (folder, *folder.absolute().parents) if each.exists() or each.is_symlink())
         tempfile.TemporaryFile(dir=nearest).close()
 
 
-def _run(names: dict[str, str], variant: SolverSettings, task: Task, subject: Subject) -> report.Entry:
-    trial = run_trial(task)
-    stopped = trial.result  # a method with a prior needs no early stop
-    method = task.solver.method
-    if method.ending is Ending.EARLY_STOP and not trial.diverged:
-        unaided = variant.changed() | {"stop": "auto", "iterations": method.options["iterations"]}
-        stopped = subject.task(make_request(SolverSettings.pick(unaided))).run()
-    error = "error" if subject.truth is not None else "held_out_error"
-    row: dict[str, Any] = {**names, error: trial.best_error, "best_iteration": trial.best_iteration}
-    if subject.truth is not None:
-        row |= image_metrics(trial.best_image, subject.truth)
-    row |= {
-        "auto_error": None if trial.diverged else task.error_of(stopped.x),
-        "auto_iteration": None if trial.diverged else stopped.iterations,
-        "seconds": trial.seconds,
-        "stop_reason": trial.result.stop_reason,
-    }
-    slim = replace(trial, best_image=np.empty(0), result=replace(trial.result, x=np.empty(0)))
-    return report.Entry(row, slim, _planes(task.crop(trial.best_image)))
+def _parse(given: dict[str, Any], methods: Sequence[Any], source: Any) -> tuple[CompareSettings, dict[str, Any]]:
+    """Return the comparison's own settings, and the options of its methods as they were given.
 
-
-def _planes(x: Array) -> list[Array]:
-    """Return an image, or the planes that stand for a volume in the report."""
-    return [plane.copy() for plane in (three_planes(x.__getitem__, len(x)) if x.ndim == 3 else [x])]
-
-
-def _variants(
-    chosen: ComparisonOptions, methods: Mapping[str, Method], usual: Mapping[str, Any], tuning: dict[str, Any]
-) -> Iterator[tuple[dict[str, str], SolverSettings]]:
-    """Yield each combination once. A method gets the rules, constraints and settings that it can honour."""
-    rules = [number_or_other("relaxation", rule) for rule in chosen.relaxation or ("psi2", "optimal")]
-    constraints = {name: _constraint(name) for name in chosen.constraint or ("none", "nonneg")}
-    asked = {name: name for name in tuning} | ({"relaxation": "relaxation"} if chosen.relaxation else {})
-    if chosen.constraint and set(constraints) != {"none"}:
-        asked["constraint"] = "nonneg"
-    for name, ability in asked.items():
-        if not any(method.takes(ability) for method in methods.values()):
-            raise InputError(f"None of the methods {', '.join(methods)} can honour {flag(name)}.")
-    for name, method in methods.items():
-        # Rules by name are SIRT's. Other methods that have a λ take only numbers.
-        usable = [rule for rule in rules if method.takes("momentum" if isinstance(rule, str) else "relaxation")]
-        defaults = (
-            {"stop": "none", **usual}
-            if method.ending is Ending.EARLY_STOP and name != "default"
-            else {"model": usual["model"]}
-        )
-        settings = {key: value for key, value in (defaults | tuning).items() if method.takes(key)}
-        if method.is_direct and settings["model"] not in FBP_MODELS:
-            del settings["model"]
-        if name == "default":
-            usable = []
-        else:
-            settings["method"] = name
-        limits = constraints if method.takes("nonneg") else {"none": {}}
-        for rule, (label, limit) in itertools.product(dict.fromkeys(usable) or [None], limits.items()):
-            names = {"method": name, "relaxation": f"{rule:g}" if isinstance(rule, float) else rule or ""}
-            variant = SolverSettings.parse({"relaxation": rule, **settings, **limit})
-            yield names | {"constraint": label}, variant
-
-
-def _constraint(name: Any) -> dict[str, Any]:
-    if isinstance(name, str) and name.startswith("box:"):
-        return {"box": name.split(":")[1:]}
-    if name not in ("none", "nonneg"):
-        raise unknown("constraint", name, ["none", "nonneg", "box:LO:HI"])
-    return {"nonneg": name == "nonneg"}
-
-
-def _parse(given: Mapping[str, Any], source: Any) -> CompareSettings:
-    """Return the comparison's own settings, and refuse those that are for another kind of input."""
-    check_names(given, CompareSettings, ProblemSettings, ScanSettings)
+    Options that are for another kind of input are refused.
+    """
+    groups = (CompareSettings, ProblemSettings, ScanSettings)
+    of_methods = {"relaxation", "constraint", "stop", *TuningOptions.declared()}
+    declared = {name for group in groups for name in group.declared()}
+    for function in filter(callable, methods):
+        of_methods |= split_own_options(given | {"method": function}, declared)[1].keys()
+    rest = {name: value for name, value in given.items() if name not in of_methods}
+    for name in rest.keys() - declared:
+        own = [parameter for function in filter(callable, methods) for parameter in own_parameters(function)]
+        raise unknown("option", name, [*declared, *own])
     if source is None:
         known, why = ProblemSettings.declared(), "applies to a measured scan, and none was named"
     elif isinstance(source, Problem):
@@ -197,38 +171,51 @@ def _parse(given: Mapping[str, Any], source: Any) -> CompareSettings:
     else:
         known, why = ScanSettings.declared(), "describes a phantom, but a scan was named"
     known |= CompareSettings.declared()
-    if misplaced := sorted(name for name in given if name not in known and given[name] not in (None, False)):
+    if misplaced := sorted(name for name, value in rest.items() if name not in known and _is_set(value)):
         raise InputError(f"{flag(misplaced[0])} {why}.")
-    return CompareSettings.pick(given)
+    if any(len(values_of(name, rest.get(name))) > 1 for name in SEEDS):
+        raise InputError("A comparison is of one problem. For several seeds, and a verdict on them, use a study.")
+    asked = {name: value for name, value in given.items() if name in of_methods and value is not None}
+    return CompareSettings.pick(rest), asked
 
 
-def _open(
-    source: Any, given: Mapping[str, Any], methods: Mapping[str, Method]
-) -> tuple[Subject, list[str], dict[str, Any]]:
-    """Return what the methods are tried on, what to say of it, and the settings that are usual for it."""
+def _is_set(value: Any) -> bool:
+    return value is not None and not (isinstance(value, int | float) and value == 0)
+
+
+class _Opened(NamedTuple):
+    """What the methods are tried on, what to say of it, and the settings that are usual for it."""
+
+    subject: Subject
+    facts: list[str]
+    model: str | None
+    iterations: int
+
+
+def _open(source: Any, given: Mapping[str, Any], methods: Sequence[Any]) -> _Opened:
     if isinstance(source, Problem):
-        problem, facts = source, [f"Data: {source.note}"]
-        standard = describe_geometry(source.geometry) == describe_geometry(head_geometry())
-    elif source is None:
-        noiseless = given.get("noise") is None and given.get("photons") is None
-        problem, facts, standard = _simulate(ProblemSettings.pick({**given, "noise": 0.05} if noiseless else given))
-    else:
-        options = {name: value for name, value in given.items() if value is not None}
-        settings = ScanSettings.pick(implied_options(source, None) | options)
-        scan = open_input(source, None, settings)
-        held = held_out(scan.shape[1], [settings.preparing.views])
-        subject = Measured(scan, settings, held, [method.halo for method in methods.values()])
-        split = f"Solved with {subject.n_used} views, and judged on the other {subject.n_held}"
-        return subject, [subject.source, split, *subject.facts], {"model": "linear", "iterations": _SCAN_ITERATIONS}
-    return Simulated(problem), facts, {"model": "line" if standard else "linear", "iterations": _PHANTOM_ITERATIONS}
+        subject = subject_of(source)
+        model = None if isinstance(subject, OnMatrix) else model_of(source) or "linear"
+        return _Opened(subject, [f"Data: {source.note}"] if source.note else [], model, _PHANTOM_ITERATIONS)
+    if source is None:
+        is_noiseless = "noise" not in given and "photons" not in given
+        return _simulate(ProblemSettings.pick({**given, "noise": 0.05} if is_noiseless else given))
+    settings = ScanSettings.pick(implied_options(source, None) | dict(given))
+    scan = open_input(source, None, settings)
+    held = held_out(scan.shape[1], [settings.preparing.views])
+    halos = [METHODS[name].halo for name in methods if isinstance(name, str) and name in METHODS]
+    measured = Measured(scan, settings, held, halos)
+    split = f"Solved with {measured.n_used} views, and judged on the other {measured.n_held}"
+    return _Opened(measured, [measured.source, split, *measured.facts], "linear", _SCAN_ITERATIONS)
 
 
-def _simulate(settings: ProblemSettings) -> tuple[Problem, list[str], bool]:
-    """Return the problem, what to say of it, and whether it is the head problem."""
+def _simulate(settings: ProblemSettings) -> _Opened:
     chosen = settings.content
-    is_head = chosen.phantom is None or (isinstance(chosen.phantom, str) and chosen.phantom == "head")
-    standard = is_head and not settings.layout.changed()
-    problem = Simulation(settings, head_geometry() if standard else None).problem()
+    phantom = "head" if chosen.phantom is None else chosen.phantom
+    if isinstance(phantom, str) and phantom == "head" and not settings.layout.changed() and not chosen.preset:
+        settings = replace(settings, content=replace(chosen, preset="paper"))
+    problem = Simulation(settings).problem()
     noise = f"Poisson, {chosen.photons:g} photons" if chosen.photons else f"Gaussian, {chosen.noise:.1%}"
-    name = "head" if is_head else Path(chosen.phantom).name if isinstance(chosen.phantom, str | Path) else "an array"
-    return problem, [f"Phantom: {name}", f"Data: {problem.note}", f"Noise: {noise}, seed {chosen.seed}"], standard
+    name = Path(phantom).name if isinstance(phantom, str | Path) else "an array"
+    facts = [f"Phantom: {name}", f"Data: {problem.note}", f"Noise: {noise}, seed {chosen.seed}"]
+    return _Opened(subject_of(problem), facts, "line" if settings.content.preset else "linear", _PHANTOM_ITERATIONS)

@@ -7,7 +7,7 @@ from typing import Any
 
 from tomorecon.arrays import Array
 from tomorecon.formats.writers import figures
-from tomorecon.plotting.drawing import grey_window, sizes
+from tomorecon.plotting.drawing import sizes
 from tomorecon.studies.columns import tabulate
 from tomorecon.studies.verdict import Row, error_of, name_of, verdict
 
@@ -25,7 +25,8 @@ figcaption, .small { font-size: .85rem; line-height: 1.35 } figcaption { margin-
 .answer { grid-template-columns: repeat(2, minmax(0, 28rem)) }
 .answer.single { grid-template-columns: minmax(0, 32rem) }
 .answer.volume { grid-template-columns: repeat(3, minmax(0, 19rem)) }
-.scroll { overflow: auto } .scroll img { min-width: 50rem; max-width: 100% } .ranking { max-height: 28rem }
+.curves { grid-template-columns: repeat(auto-fill, minmax(min(20rem, 100%), 1fr)) }
+.scroll { overflow: auto } .ranking { max-height: 28rem }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums }
 th, td { padding: .2rem .75rem; text-align: left; white-space: nowrap }
 th { position: sticky; top: 0; background: #fff; box-shadow: inset 0 -2px #1c2126 }
@@ -40,14 +41,15 @@ def page(
     title: str,
     ranked: Sequence[tuple[Row, list[Array]]],
     truth: list[Array] | None,
+    window: tuple[float, float],
     limit: float,
-    curves: bytes,
+    curves: Sequence[bytes],
     record: Mapping[str, Any],
 ) -> str:
     """Return the page for rows and their planes, the best first. Differences are drawn up to `limit`."""
     rows, best = [row for row, _ in ranked], ranked[0][1]
     measure, baseline = "relative error" if truth else "held-out error", (truth or best)[0]
-    window, (headline, *sentences) = grey_window(baseline), verdict(rows, measure)
+    headline, *sentences = verdict(rows, measure)
     leading = [("The best run", best)] * (rows[0]["stop_reason"] != "diverged")
     answer = "".join(
         _figure(f"{name}, {where}" if len(planes) > 1 else name, plane, window, largest=1024)
@@ -63,9 +65,14 @@ def page(
     more = _folded(f"The other {len(rows) - _SHOWN} runs", _gallery(images[_SHOWN:])) if len(rows) > _SHOWN else ""
     others = slices[not truth : _SHOWN]
     differences = [_figure(caption, image - baseline, (-limit, limit), "RdBu_r") for caption, image in others]
-    plots = f'<div class="scroll"><img alt="Curves of the error, the residual and λ" src="{_inline(curves)}"></div>'
+    plots = "".join(
+        f'<figure><img alt="Curves of {what}" src="{_inline(png)}"></figure>'
+        for what, png in zip(("the error", "the residual", "the step"), curves, strict=True)
+    )
     geometry = record["geometry"]
-    layout = "{type}: {0} pixels, {n_angles} views of {n_rays} rays".format(sizes(geometry["shape"]), **geometry)
+    layout = f"A matrix of {sizes(geometry['shape'])}"
+    if "n_rays" in geometry:
+        layout = "{type}: {0} pixels, {n_angles} views of {n_rays} rays".format(sizes(geometry["shape"]), **geometry)
     facts = "".join(f"<li>{escape(fact)}</li>" for fact in (layout, *record["facts"]) if fact not in record["warnings"])
     volume = " Each is the middle slice, and its error is that of the whole volume." * (len(best) > 1)
     return f"""<!DOCTYPE html>
@@ -78,16 +85,16 @@ def page(
 <div class="gallery answer {"volume" if len(best) > 1 else "" if truth else "single"}">{answer}</div>
 <p class="small">In every image, black is {window[0]:.3g} and white is {window[1]:.3g}.</p>
 <h2>Ranking</h2>
-<p>Runs are ranked by the {measure} of their best iterate, and “at” is its iteration. “Auto stop” gives the error
-where the run would end by itself, which may be later than the curves go.
+<p>Runs are ranked by the {measure} of their best iterate, “at” is its iteration, and “of” is how many were run.
+“Auto stop” gives the error where the run would end by itself, which may be later than the curves go.
 {f"Scroll the table for all {len(rows)} runs." * (len(rows) > _SHOWN)}</p>
 <div class="scroll ranking" tabindex="0">{_table(rows)}</div>
 <h2>Images</h2><p>The best iterate of each run, and its {measure}.{volume}</p>{_gallery(images[:_SHOWN])}{more}
 <h2>Differences</h2><p>Each image minus {"the true image" if truth else "the best run's image"}, from -{limit:.2g} in
 blue to {limit:.2g} in red, which is too dense.
 {f"These are the first {_SHOWN} runs, and differences.png holds all." * (len(rows) > _SHOWN)}</p>{_gallery(differences)}
-<h2>Convergence</h2><p>The error, the residual and the step length λ at each iteration.</p>
-{_folded("The curves of all runs", plots) if len(rows) > 2 * _SHOWN else plots}
+<h2>Convergence</h2><p>The error, the residual and the step λρ as the runs go on.</p>
+<div class="gallery curves">{plots}</div>
 <h2>The data</h2><ul>{facts}</ul>
 <footer>Made by tomorecon {escape(record["version"])}.</footer>
 </body></html>

@@ -12,7 +12,7 @@ from tomorecon.arrays import Array
 from tomorecon.corrections.overview import sample_digest
 from tomorecon.errors import InputError
 from tomorecon.formats.scan import Scan
-from tomorecon.planning.identity import scan_identity
+from tomorecon.planning.identity import by_content, scan_identity
 from tomorecon.planning.opening import ready_scan
 from tomorecon.settings.input_options import AngleOptions, ReadOptions
 from tomorecon.settings.scan_options import PrepareOptions, ScanSettings
@@ -52,10 +52,18 @@ def preparations(cases: Sequence[Mapping[str, Any]], folder: Path) -> list[Prepa
             opened[way] = scan, implied, held_out(scan.shape[1], selections), data
         scan, implied, held, data = opened[way]
         settings = ScanSettings.pick(implied | own)
-        options = {name: json_safe(value) for name, value in settings.changed().items() if name not in _OPENING}
+        options = {name: _content(name, value) for name, value in settings.changed().items() if name not in _OPENING}
         same = json.dumps([data, options], sort_keys=True).encode() + held.tobytes()
         found.append(Preparation(ready_scan(scan, settings), settings, held, hashlib.sha256(same).hexdigest()))
     return found
+
+
+def _content(name: str, value: Any) -> Any:
+    if not isinstance(value, str | os.PathLike):
+        return by_content(value)
+    if name == "vectors" and Path(value).is_file():
+        return hashlib.sha256(Path(value).read_bytes()).hexdigest()
+    return json_safe(value)
 
 
 def _locate(name: str, value: Any, folder: Path) -> Any:

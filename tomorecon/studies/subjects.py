@@ -5,17 +5,19 @@ import math
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from tomorecon.arrays import Array
+from tomorecon.arrays import Array, finite_array
 from tomorecon.errors import InputError
 from tomorecon.formats.scan import Scan
+from tomorecon.geometry.base import Geometry
 from tomorecon.geometry.grids import plane_of, plane_rows
 from tomorecon.machine.threads import thread_count
 from tomorecon.methods.choices.order import FOR_A_SIMULATION, make_choices
 from tomorecon.methods.method import Ending
+from tomorecon.methods.on_matrix import matrix_solver, solve_on_matrix
 from tomorecon.methods.request import Request
 from tomorecon.methods.sample import Sample
 from tomorecon.methods.solve import solve
@@ -31,10 +33,11 @@ from tomorecon.reporting.findings import Finding
 from tomorecon.reporting.guesses import Guess
 from tomorecon.reporting.wording import all_worded
 from tomorecon.settings.scan_options import ScanSettings
-from tomorecon.simulation.problems import Problem
+from tomorecon.simulation.problems import Problem, geometry_of_problem
 from tomorecon.solvers.engine.driver import Callback
 from tomorecon.solvers.result import Result
-from tomorecon.studies.metrics import relative_error
+from tomorecon.studies.cost import CountingTransform
+from tomorecon.studies.metrics import error_against, relative_error
 
 _HOLD_OUT_EVERY = 5
 
@@ -43,52 +46,111 @@ class Task(NamedTuple):
     """A method with its data, and how to judge what it returns."""
 
     solver: Solver
-    transform: RayTransform
-    sinogram: Array
-    bad: Array | None
-    slices: range  # of the volume, that the method solves for
+    solve: Callable[..., Result]  # takes a solver, and a callback by keyword
+    geometry: Geometry | None
     error_of: Callable[[Array], float]
     crop: Callable[[Array], Array]  # from what is solved for to the image or volume that a user would get
+    products: Callable[[], int] = int  # of A and of its transpose, so far, where they are counted
 
     @property
     def guesses(self) -> tuple[Guess, ...]:
         """What was chosen for the method. The count of iterations is left to the tables, which have a column for it."""
         chosen = [decision for decision in self.solver.decisions if decision.name != "stop"]
-        return all_worded([*chosen, *remarks_on(self.solver, self.transform.geometry)])
+        return all_worded([*chosen, *(remarks_on(self.solver, self.geometry) if self.geometry else ())])
 
     def run(self, callback: Callback | None = None) -> Result:
         """Solve the problem."""
-        return solve(self.solver, self.transform, self.sinogram, self.bad, slices=self.slices, callback=callback)
+        return self.solve(self.solver, callback=callback)
 
-    def warm_up(self) -> None:
-        """Take one iteration of one of our methods, so that compiling and setting up are not timed."""
-        method = self.solver.method
-        if method.is_direct:
-            self.run()
-        elif method.ending is not Ending.OWN:
-            self._replace(solver=replace(self.solver.with_options(iterations=1), iteration_count=None)).run()
+    def warm_up(self) -> float | None:
+        """Take one iteration of one of our methods, so that compiling and setting up are not timed.
+
+        Return the ρ by which its step is measured. It is 1 where the steps are normalised.
+        """
+        solver = self.solver
+        method = solver.method
+        if method.ending is Ending.OWN:
+            return None
+        if not method.is_direct:
+            # A user's rule may count its calls, so it sees the real run alone.
+            rules = {name: None for name in ("stop", "prox") if not isinstance(solver.options.get(name, ""), str)}
+            steps = {"relaxation": "1/rho"} if "relaxation" in method.options else {}
+            solver = replace(solver.with_options(iterations=1, **rules, **steps), iteration_count=None)
+        relaxation = self.solve(solver).history.relaxation
+        if "relaxation" not in method.options or relaxation is None or relaxation.size == 0:
+            return None
+        return 1 / float(relaxation.flat[0])
+
+
+def _task(
+    solver: Solver,
+    transform: RayTransform,
+    data: dict[str, Any],
+    error_of: Callable[[Array], float],
+    crop: Callable[[Array], Array],
+) -> Task:
+    """Return the task of solving for `data`, which are arguments of `solve`."""
+    if solver.method.ending is not Ending.OWN:
+        return Task(solver, partial(solve, transform=transform, **data), transform.geometry, error_of, crop)
+    counting = CountingTransform(transform, solver.model)
+    run = partial(solve, transform=counting, **data)
+    return Task(solver, run, transform.geometry, error_of, crop, lambda: counting.products)
+
+
+class OnMatrix:
+    """Data of a matrix or an operator that has no geometry. An image is judged by the truth."""
+
+    geometry = None
+
+    def __init__(self, problem: Problem) -> None:
+        self.truth = problem.image
+        self.findings: list[Finding] = []
+        self.matrix = problem.geometry
+        self._data = problem.sinogram
+
+    def solver(self, request: Request) -> Solver:
+        return matrix_solver(request, self.truth.shape)
+
+    def task(self, request: Request, threads: int | None = None) -> Task:
+        data = self._data if self._data.ndim == 2 else self._data.ravel()
+        run = partial(solve_on_matrix, matrix=self.matrix, data=data)
+        return Task(self.solver(request), run, None, error_against(self.truth), lambda x: x.reshape(self.truth.shape))
 
 
 class Simulated:
-    """Simulated data. An image is judged by the truth."""
+    """Simulated data. An image is judged by the truth. It shares the projectors of a problem that it is `like`."""
 
-    def __init__(self, problem: Problem) -> None:
-        self.geometry = problem.geometry
-        self.truth = problem.image
+    def __init__(self, problem: Problem, like: "Simulated | None" = None) -> None:
+        geometry = geometry_of_problem(problem)
+        assert geometry is not None
+        self.geometry: Geometry = like.geometry if like else geometry
+        self.truth = _shaped("truth", problem.image, geometry.shape)
         self.findings: list[Finding] = []
-        self._sinogram = problem.sinogram
+        self._sinogram = _shaped("data", problem.sinogram, geometry.sinogram_shape)
+        self._projector = problem.geometry if isinstance(problem.geometry, Projector) else None
+        self._transforms: dict[int | None, tuple[RayTransform, RayTransform]] = like._transforms if like else {}
+
+    def solver(self, request: Request) -> Solver:
+        geometry = self.geometry
+        solver = make_solver(request, geometry)
+        if not solver.support:
+            return solver
+        slices = range(math.prod(geometry.shape[:-2]))
+        return replace(solver, support=solver.support.placed(geometry.shape[-2:], (0, 0), len(slices), slices))
 
     def task(self, request: Request, threads: int | None = None) -> Task:
         geometry = self.geometry
-        slices = range(math.prod(geometry.shape[:-2]))
-        solver = make_solver(request, geometry)
-        if solver.support:
-            solver = replace(solver, support=solver.support.placed(geometry.shape[-2:], (0, 0), len(slices), slices))
-        solver = make_choices(solver, self._sample(threads), FOR_A_SIMULATION)
-        error_of = partial(relative_error, truth=self.truth)
-        return Task(solver, RayTransform(geometry, threads), self._sinogram, None, slices, error_of, np.asarray)
+        if threads not in self._transforms:
+            whole = RayTransform(geometry, threads)
+            if self._projector:
+                whole.adopt(self._projector)
+            self._transforms[threads] = whole, RayTransform(plane_of(geometry), threads)
+        whole, plane = self._transforms[threads]
+        solver = make_choices(self.solver(request), self._sample(plane), FOR_A_SIMULATION)
+        data = {"sinograms": self._sinogram, "slices": range(math.prod(geometry.shape[:-2]))}
+        return _task(solver, whole, data, error_against(self.truth), np.asarray)
 
-    def _sample(self, threads: int | None) -> Sample:
+    def _sample(self, plane: RayTransform) -> Sample:
         """Return the sinogram, or of coupled slices the row that is nearest to the source's plane."""
         geometry = self.geometry
         rows = self._sinogram.reshape(-1, *geometry.sinogram_shape[-2:])
@@ -97,13 +159,25 @@ class Simulated:
         return Sample(
             values=rows[[row]],
             bad=np.zeros((1, *rows.shape[1:]), bool),
-            transform=RayTransform(plane_of(geometry), threads),
+            transform=plane,
             whole=geometry,
             n_slices=depth,
             wanted_slices=depth,
             wanted_pixels=math.prod(geometry.shape[-2:]),
             widest_shadow=lambda: rows.max(axis=0),
         )
+
+
+def _shaped(name: str, values: Any, shape: tuple[int, ...]) -> Array:
+    array = finite_array(f"The problem's {name}", values) if not np.ma.isMaskedArray(values) else values
+    if array.shape not in (shape, (math.prod(shape),)):
+        raise InputError(f"The problem's {name} has shape {array.shape}, but its geometry needs {shape}.")
+    return array.reshape(shape)
+
+
+def subject_of(problem: Problem) -> Simulated | OnMatrix:
+    """Return the subject for a problem with a geometry, or with a matrix alone."""
+    return OnMatrix(problem) if geometry_of_problem(problem) is None else Simulated(problem)
 
 
 class _Data(NamedTuple):
@@ -142,11 +216,13 @@ class Measured:
         self.facts = [f"Assumed {guess}" for guess in all_worded(plan.decisions)]
         self.findings = list(plan.findings)
 
+    def solver(self, request: Request) -> Solver:
+        return with_mask_placed(make_solver(request, self._plan.geometry.select_views(self._used)), self._plan)
+
     def task(self, request: Request, threads: int | None = None) -> Task:
         """Set a method up as `reconstruct` does. Its choices owe nothing to the held-out views."""
         plan = self._plan
-        solver = with_mask_placed(make_solver(request, plan.geometry.select_views(self._used)), plan)
-        solver = choose_for_scan(plan, solver, threads, self._used)
+        solver = choose_for_scan(plan, self.solver(request), threads, self._used)
         data = self._data[solver.method.halo]
         slab = data.slab
         transform = plan.transform(slab.geometry.select_views(self._used), threads)
@@ -163,7 +239,8 @@ class Measured:
         values, bad = (each[:, self._used] for each in (data.values, data.bad))
         if len(slab.slices) == 1:  # a method then sees one sinogram, and no stack
             values, bad = values[0], bad[0]
-        return Task(solver, transform, values, bad, slab.slices, error_of, lambda x: plan.crop(own(x)))
+        solved = {"sinograms": values, "bad": bad, "slices": slab.slices}
+        return _task(solver, transform, solved, error_of, lambda x: plan.crop(own(x)))
 
     def _judge(self, data: _Data) -> tuple[Array, Array]:
         """Return which of the held-out rays are good, and their values."""
@@ -171,7 +248,7 @@ class Measured:
         return good, data.values[data.judging][:, self._held][good]
 
 
-Subject = Simulated | Measured
+Subject = Simulated | OnMatrix | Measured
 
 
 def held_out(count: int, selections: Iterable[slice]) -> Array:

@@ -8,13 +8,13 @@ Row = Mapping[str, Any]
 _TIE = 0.02  # of the error. Other noise often turns so small a lead round
 
 
-def setting_of(row: Row) -> str:
-    """Return a run's relaxation and constraint."""
-    return ", ".join(filter(None, (row["relaxation"], row["constraint"].replace("none", "unconstrained"))))
-
-
 def name_of(row: Row) -> str:
-    return f"{row['method']} ({setting_of(row)})"
+    return row["label"]
+
+
+def rank_of(row: Row) -> tuple[bool, float]:
+    """Return what runs are sorted by. Those that diverged come last."""
+    return row["stop_reason"] == "diverged", error_of(row)
 
 
 def error_of(row: Row) -> float:

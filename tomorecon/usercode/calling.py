@@ -2,7 +2,7 @@
 
 import math
 import traceback
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import partial
 from types import TracebackType
@@ -18,6 +18,14 @@ class UserCodeError(InputError):
     """A user's function has raised an exception, or given nonsense. `trace` is the traceback within the user's code."""
 
     trace = ""
+    rows: Sequence[Mapping[str, Any]] = ()
+
+    def keep(self, rows: Sequence[Mapping[str, Any]], where: str) -> None:
+        """Hold the `rows` of the runs that were finished, and add to the message `where` they are."""
+        self.rows = rows
+        if rows:
+            where = where or "are in this error's attribute rows"
+            self.args = (f"{str(self).rstrip('.')}. The finished runs ({len(rows)}) {where}.",)
 
 
 def name_of(function: Any) -> str:

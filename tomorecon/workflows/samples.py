@@ -34,23 +34,31 @@ SCANS: dict[str, tuple[str, dict[str, Any]]] = {
         | _RAW,
     ),
 }
-SAMPLES = {name: what for name, (what, _) in SCANS.items()} | {"views.toml": "a study of the error against the views"}
+STUDIES = {
+    "views.toml": "a study of the error against the views",
+    "paper.toml": "the two tables of Nikazad and Mirzapour, as a study",
+    "phase.toml": "a phase diagram of SIHT, IWGP and TV",
+}
+SAMPLES = {name: what for name, (what, _) in SCANS.items()} | STUDIES
 
 
 def write_samples(folder: Path, options: OutputOptions) -> None:
     """Write `SAMPLES` into `folder`."""
     for name in SAMPLES:
         check_output(folder / name, options.overwrite)
-    here = Path(__file__)
-    study = here.with_name("views.toml")  # a wheel holds it inside the package, and a checkout in its data
     with showing(options.quiet) as progress, staged(folder) as scratch:
         for done, (name, (_, settings)) in enumerate(SCANS.items()):
             progress.update("Simulating", done, len(SCANS))
             simulate(scratch / name, quiet=True, **settings)
         _spoil(scratch / "flawed.h5")
-        (scratch / study.name).write_bytes(
-            (study if study.exists() else here.parents[2] / "data" / study.name).read_bytes()
-        )
+        for name in STUDIES:
+            (scratch / name).write_bytes(_study_file(name).read_bytes())
+
+
+def _study_file(name: str) -> Path:
+    here = Path(__file__)
+    beside = here.with_name(name)
+    return beside if beside.exists() else here.parents[2] / "data" / name  # where a checkout keeps views.toml
 
 
 def _spoil(path: Path) -> None:

@@ -80,7 +80,7 @@ def plain_log_ticks(axis: Any) -> None:
     from matplotlib import ticker
 
     low, high = axis.get_view_interval()
-    if high / low < 4:
+    if high / low < 10:
         axis.set_major_locator(ticker.MaxNLocator(5))
     elif high / low < 300:
         axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -26,7 +26,7 @@ class StopState(NamedTuple):
     relative_residual: float  # ‖b - A x‖ / ‖b‖, with the ray weights in both norms
 
 
-_OwnRule: TypeAlias = Callable[[StopState], object]
+_OwnRule: TypeAlias = Callable[[StopState], Any]
 Stop: TypeAlias = str | _OwnRule | Sequence[str | _OwnRule] | None
 
 
