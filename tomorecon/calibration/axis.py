@@ -23,7 +23,7 @@ from tomorecon.geometry.base import Geometry, has_source
 from tomorecon.geometry.cone import is_circular
 from tomorecon.geometry.solid import is_coupled
 from tomorecon.geometry.vector import has_given_poses
-from tomorecon.reporting.data_faults import VIEW_ORDER
+from tomorecon.reporting.data_faults import EMPTY, OBSTRUCTED, VIEW_ORDER
 from tomorecon.reporting.decisions import Source
 from tomorecon.reporting.estimates import Estimate
 from tomorecon.reporting.geometry_faults import (
@@ -80,11 +80,12 @@ class Axis(Correction):
             steady = survey.after(axis)
             diagnosis = Diagnosis(steady, Reduced(steady) if axis.shifts else reduced, selected=True)
         survey.decisions += draft.decisions
-        survey.findings += draft.findings
+        if not survey.has_found(EMPTY):  # then it is no news that the views do not fix the centre
+            survey.findings += draft.findings
         survey.estimates += combined(diagnosis.estimates(), draft.estimates)
         has_center = not draft.has_found(UNSURE_CENTER, OPEN_CENTER)
         # After these findings any geometry is wrong, and another may fit better by chance.
-        if not survey.has_found(VIEW_ORDER, TILT_IGNORED):
+        if not survey.has_found(VIEW_ORDER, TILT_IGNORED, OBSTRUCTED, EMPTY):
             survey.findings += diagnosis.findings(lambda: survey.after(_aligned(draft, axis)), has_center)
         return axis
 

@@ -17,6 +17,7 @@ from tomorecon.calibration.motion.jitter import find_jitter
 from tomorecon.calibration.motion.jumps import Jumps, find_jumps
 from tomorecon.calibration.reduced import Reduced
 from tomorecon.calibration.remedies import center_is_stated, span_in_use
+from tomorecon.corrections.plausibility import lies_along_the_rows
 from tomorecon.corrections.survey import Survey
 from tomorecon.filters.profiles import object_slices, rough_variance
 from tomorecon.formats.scan import angles_are_assumed
@@ -142,6 +143,8 @@ class Diagnosis:
 
         `aligned` gives the survey as --align would leave it, and `has_center` says whether the centre is known.
         """
+        if self._is_circular and not self._fits() and lies_along_the_rows(self.survey):
+            return [kinds.AXIS_ALONG_ROWS]
         found = self._main_finding(aligned, has_center)
         if found and found.kind == kinds.MISSING_FAN.kind:
             distance = found.remedy["detector_distance"]
@@ -152,6 +155,9 @@ class Diagnosis:
         if not (found and found.kind == kinds.SPAN.kind) and self._lacks_confirmed_angles():
             others.insert(0, kinds.UNCONFIRMED_ANGLES.given(span=span_in_use(self.survey)))
         return [found, *others] if found else others
+
+    def _fits(self) -> bool:
+        return self.plane is not None and not self.plane.is_visible
 
     def _lacks_confirmed_angles(self) -> bool:
         """Say whether the angles are assumed, and the data fit them badly or fit another span as well."""

@@ -136,8 +136,8 @@ class Examination:
             stretches = [stretch for stretch in stretches if stretch > 0 and has_cause]
         # The same span with and without a view at its end differs by little, so one trial serves both.
         for stretch in {round(stretch / _NEAR_SPAN / 4): stretch for stretch in reversed(stretches)}.values():
-            sizes = {**self.first.sizes, "span": stretch}
-            sizes["center"] = self._center_for(geometry_with(self.geometry, sizes)) - self.geometry.center
+            sizes: Sizes = {**self.first.sizes, "span": stretch}
+            sizes = {**sizes, "center": self._center_for(geometry_with(self.geometry, sizes)) - self.geometry.center}
             usual = self._of_sizes("span", sizes, self.test.residual(sizes), is_fitted=False)
             usual = replace(usual, is_visible=self.shows_turning)
             if usual.gain > 1 and _shows(usual.after):

@@ -62,6 +62,8 @@ class Survey:
         self.sample = self._surveyed(self.raw.sample)
         self.noise = estimate_noise(self.sample)
         self.flats_used = np.inf  # how many frames a flat is the mean of, once they are chosen
+        self.repaired_pixels: dict[str, Array] = {}  # masks [row, ray], under the reason for their repair
+        self.suspect_pixels = np.array(False)  # those of them against which only the views speak
         self._plane: list[Any] = [None, None]  # what `sinograms` last read, and in which state. Copies share it
         self._blind = np.zeros(self.raw.miniature.shape[::2], bool)
 
@@ -111,6 +113,11 @@ class Survey:
             self.sample = apply_all([step], self.sample, rows)
         if self.sample.bad.all():
             raise InputError("No ray in the sampled slices is usable. Check --input-kind, --flat and --dark.")
+
+    def revise(self, old: Step, new: Step) -> None:
+        """Replace a step that has no part in the geometry."""
+        self.steps = [new if step is old else step for step in self.steps]
+        self.sample = self.read(self.sample.rows)
 
     def after(self, step: Step) -> "Survey":
         """Return a survey that has adopted `step` too. Its decisions and findings go to this one."""

@@ -29,7 +29,7 @@ def center_sheet(plan: ScanPlan) -> Figure:
 
     def image_at(offset: float) -> Array:
         trial = plane.replace(center=plane.center + offset / factor)
-        return plan.crop(sample.transform.of(trial).fbp(sample.values[0], filter="shepp-logan"))
+        return plan.crop(sample.transform.of(trial).fbp(sample.values[0]))
 
     whole = image_at(0.0)
     window = object_window([whole])
@@ -58,7 +58,7 @@ def _steps(plan: ScanPlan) -> list[float]:
 
 def _busiest_region(image: Array, side: int) -> tuple[slice, slice]:
     """Return the square that holds the most edges."""
-    edges = ndimage.gaussian_gradient_magnitude(image, 1.5) ** 2
+    edges = ndimage.gaussian_gradient_magnitude(image, 2.5) ** 2
     middle = np.unravel_index(ndimage.uniform_filter(edges, side, mode="constant").argmax(), image.shape)
     parts = []
     for place, length in zip(middle, image.shape, strict=True):

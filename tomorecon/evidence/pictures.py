@@ -26,10 +26,7 @@ def object_window(pictures: Sequence[Array]) -> tuple[float, float]:
         level = float(values[0]) if values.size else 0.0
         return level, level + max(abs(level), 1)
     smooth = np.concatenate([ndimage.median_filter(picture, 3).ravel() for picture in pictures])
-    low, top = np.percentile(smooth, [0.5, 99.9])
-    # Matter is what exceeds the mean, which the air around any object pulls down.
-    matter = smooth[smooth > smooth.mean()]
-    high = min(top, low + 2.5 * (np.median(matter) - low)) if matter.size else top
+    low, high = np.percentile(smooth, [0.5, 99.5])
     if high <= low:
         return float(values.min()), float(values.max())
     return float(low), float(high + 0.05 * (high - low))

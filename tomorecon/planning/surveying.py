@@ -9,7 +9,9 @@ from tomorecon.corrections.hardening import Hardening
 from tomorecon.corrections.normalize import Normalization
 from tomorecon.corrections.overview import sample_digest
 from tomorecon.corrections.phase import Phase
+from tomorecon.corrections.plausibility import check_empty, check_kind, check_obstruction
 from tomorecon.corrections.repairs.flux import Flux
+from tomorecon.corrections.repairs.on_the_axis import spare_the_axis
 from tomorecon.corrections.repairs.pixels import DeadPixels, Shadow
 from tomorecon.corrections.repairs.views import SkippedViews
 from tomorecon.corrections.steps import apply_all
@@ -55,13 +57,20 @@ def begin_survey(scan: Scan, settings: ScanSettings, threads: int | None = None)
     survey = Survey(scan, settings, geometry_of(scan), thread_count(threads))
     for kind in CORRECTIONS[: CORRECTIONS.index(Axis)]:
         survey.adopt(kind.estimate(survey))
+        if kind is SkippedViews:  # before any level is subtracted
+            check_kind(survey)
+            check_obstruction(survey)
+    check_empty(survey)
     return survey
 
 
 def finish_survey(survey: Survey) -> ScanPlan:
     """Estimate the axis and the corrections after it, and choose the grid."""
     scan = survey.scan
-    for kind in CORRECTIONS[CORRECTIONS.index(Axis) :]:
+    axis = Axis.estimate(survey)
+    survey.adopt(axis)
+    spare_the_axis(survey, axis.tilt_deg)
+    for kind in CORRECTIONS[CORRECTIONS.index(Axis) + 1 :]:
         survey.adopt(kind.estimate(survey))
     grid = choose_grid(survey)
     _check_selected("slices", grid.depth or scan.shape[0], survey.settings)

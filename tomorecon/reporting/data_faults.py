@@ -37,6 +37,26 @@ VIEW_ORDER = Finding(
     "In {count} places a view does not follow from its neighbours, but would fit elsewhere in the scan. The views may "
     "be out of order, as when files are sorted as text: 1, 10, 100, 2. Check that each view has its own angle.",
 )
+PATCH_ON_THE_AXIS = Finding(
+    "patch-on-axis",
+    "{count:,} pixels on the axis of rotation, the first in row {row} and column {column}, stand out in every view. "
+    "They may be dead, or may show something on the axis, so they are left as they are. A flat would tell which.",
+)
+OBSTRUCTED = Finding(
+    "obstruction",
+    "In {count} views something crosses the beam that the other views do not show, such as a pillar of the rig. It "
+    "spoils the whole image. Try {remedy}.",
+)
+EMPTY = Finding(
+    "empty",
+    "The scan is empty: no view shows more than noise and an even level. Check that the sample was in the beam, and "
+    "that --dataset and --flat name the right data.",
+)
+UNCONFIRMED_KIND = Finding(
+    "kind-unconfirmed",
+    "The values are taken for line integrals, but no ray shows the zero of air: they run from {low:.4g} to {high:.4g}. "
+    "If they are intensities, the image is inverted. Say which they are with --input-kind counts or line-integrals.",
+)
 _SEEN = "Some detector columns read too high or too low in many views, and these stripes leave ring artefacts"
 RINGS = Finding("ring-artefacts", _SEEN + " in the image. On a sample of the slices, {remedy} weakened them.")
 LASTING_RINGS = Finding("ring-artefacts", _SEEN + " in the image.")

@@ -44,7 +44,9 @@ class DeadPixels(Correction):
         if not is_allowed or raw.shape[1] < _FEWEST_VIEWS or n_rays < FEWEST_RAYS:
             return cls()
         frames = survey.frames()
-        unlit, known = find_unlit(survey, frames), frames.bad.mean(axis=1) > _MOST
+        dark = find_unlit(survey, frames)
+        unlit = dark.in_the_flats | dark.in_the_views
+        known = frames.bad.mean(axis=1) > _MOST
         if (lost := (unlit | known).all(axis=1)).all():
             return cls()
         fill_bad(frames.values, np.broadcast_to(unlit[:, None], frames.values.shape))
@@ -52,7 +54,9 @@ class DeadPixels(Correction):
         parts = [slice(top, top + _ROWS_AT_ONCE) for top in range(0, n_rows, _ROWS_AT_ONCE)]
         changes = np.concatenate([(raw[part, 1:] != raw[part, :-1]).mean(axis=1, dtype="f4") for part in parts])
         stuck = np.concatenate([_stuck(changes[part], frames.values[part], contrast) for part in parts])
-        stuck |= _hot(frames.values, contrast if survey.scan.input_kind == "line-integrals" else min(contrast, 1))
+        hot = _hot(frames.values, contrast if survey.scan.input_kind == "line-integrals" else min(contrast, 1))
+        survey.suspect_pixels = (hot | dark.in_the_views) & ~(stuck | known | dark.in_the_flats | lost[:, None])
+        stuck |= hot
         gaps, ends = _rows_without_signal(changes, lost)
         if not survey.may_repair("pixels"):
             stuck[:] = unlit[:] = False
@@ -63,17 +67,15 @@ class DeadPixels(Correction):
             known[top:bottom], unlit[top:bottom] = True, False
         stuck, unlit = stuck & ~known & ~unlit, unlit & (unlit & ~known).any()
         survey.blind(stuck | unlit | known)
-        for pixels, reason in ((stuck, "stuck"), (unlit, "unlit")):
-            if pixels.any():
-                row, column = np.argwhere(pixels)[0] + cropped_corner(survey.scan)
-                survey.decide("pixels", pixels.sum(), Source.DATA, reason, row=row, column=column)
+        survey.repaired_pixels = {"stuck": stuck, "unlit": unlit}
+        note_pixels(survey)
         at_the_ends = "no weight" if is_coupled(survey.geometry) else "blank"
         for spans, treatment in ((gaps, "interpolated"), (ends, at_the_ends)):
             if spans:
                 survey.decide("rows", [row for span in spans for row in range(*span)], Source.DATA, treatment)
         if ends:
             survey.keep_within(range(np.argmin(lost), n_rows - np.argmin(lost[::-1])))
-        return cls(_rectangles(stuck | unlit), gaps, ends)
+        return cls(rectangles_of(stuck | unlit), gaps, ends)
 
     @property
     def active(self) -> bool:
@@ -146,6 +148,15 @@ class Shadow(Correction):
         return block
 
 
+def note_pixels(survey: Survey) -> None:
+    """Note how many pixels are repaired, for each reason."""
+    survey.overturn("pixels")
+    for reason, pixels in survey.repaired_pixels.items():
+        if pixels.any():
+            row, column = np.argwhere(pixels)[0] + cropped_corner(survey.scan)
+            survey.decide("pixels", pixels.sum(), Source.DATA, reason, row=row, column=column)
+
+
 def _stuck(changes: Array, values: Array, contrast: float) -> Array:
     """Mark runs of pixels that never change, between pixels that mostly do, and that do not join up with them.
 
@@ -196,7 +207,7 @@ def _rows_without_signal(changes: Array, lost: Array) -> tuple[list[list[int]], 
     return gaps, [[top, end] for top, end in ends if top < end]
 
 
-def _rectangles(mask: Array) -> list[list[int]]:
+def rectangles_of(mask: Array) -> list[list[int]]:
     """Return rectangles that cover `mask`. Equal runs in neighbouring rows are merged into one rectangle."""
     rectangles: list[list[int]] = []
     growing: dict[tuple[int, int], list[int]] = {}

@@ -1,6 +1,9 @@
 """Pixels without signal: in a collimator's shadow, outside a round scintillator, or dead."""
 
+from typing import NamedTuple
+
 import numpy as np
+from scipy import ndimage
 
 from tomorecon.arrays import Array
 from tomorecon.corrections.noise import DIM, SIGNIFICANT
@@ -14,13 +17,23 @@ _SCATTER = 0.1  # of the beam. That is the most that scatter brings into a colli
 _DEEP = 0.05  # of the beam. A scan is rarely exposed so that its object lets less through along a whole row
 _OPAQUE = 0.02  # of the beam. An object that lets less through is taken for no object
 _BRIGHT = 0.4  # of the beam. Even a vignetted beam has that much just inside a collimator
+_LEAST_OPENING = 0.1  # of a row. A row with fewer lit pixels is taken as dark from side to side
+_STEADY = 0.02  # a line integral. The light that is scattered into a shadow changes by less
 _PENUMBRA = 16  # a shadow's edge is no wider than the detector over this. Vignetting takes longer
 
 
-def find_unlit(survey: Survey, frames: Block) -> Array:
-    """Return which pixels [row, ray] have no signal. The `frames` are a few whole views, as line integrals."""
+class Unlit(NamedTuple):
+    """Masks [row, ray] of the pixels that have no signal."""
+
+    in_the_flats: Array  # that proves it
+    in_the_views: Array  # these are dark in every view, as dense matter on the axis is too
+
+
+def find_unlit(survey: Survey, frames: Block) -> Unlit:
+    """Return which pixels have no signal. The `frames` are a few whole views, as line integrals."""
+    none = np.zeros(survey.scan.shape[::2], bool)
     if survey.scan.input_kind == "line-integrals":
-        return np.zeros(survey.scan.shape[::2], bool)
+        return Unlit(none, none)
     with np.errstate(over="ignore"):
         clearest = np.exp(-frames.values.min(axis=1, where=~frames.bad, initial=np.inf))
     # A dead pixel is dark in every view. So is a thick object about the axis, but that is dark beside the pixel too.
@@ -30,7 +43,7 @@ def find_unlit(survey: Survey, frames: Block) -> Array:
     dead = (opaque & (clearest < DIM * beside)) | (brightest < np.minimum(_OPAQUE, DIM * above))
     _, flats, darks = exposures(survey.scan)
     if flats is None or isinstance(survey.settings.reading.flat, float):
-        return dead | _shadow_in_views(survey, clearest)
+        return Unlit(none, dead | _shadow_in_views(survey, frames, clearest))
     flat, dark = (mean_frame(each, slice(None)) for each in (flats, darks))
     with np.errstate(invalid="ignore"):
         signal, noise = (
@@ -42,10 +55,10 @@ def find_unlit(survey: Survey, frames: Block) -> Array:
     # In a scan that is dim all over, no pixel is significantly darker than the rest.
     dim = signal < min(_SCATTER * beam, beam - SIGNIFICANT * np.sqrt(noise.of_signal(beam) / flats.shape[1]))
     drowned = dim & (signal < SIGNIFICANT * np.sqrt(noise.of_signal(signal)))
-    return dead | drowned | _with_sharp_edge(dim, signal / (beam or 1), whole_penumbra=False)
+    return Unlit(drowned | (dead & dim) | _with_sharp_edge(dim, signal / (beam or 1), whole_penumbra=False), dead)
 
 
-def _shadow_in_views(survey: Survey, clearest: Array) -> Array:
+def _shadow_in_views(survey: Survey, frames: Block, clearest: Array) -> Array:
     """Return the shadow that shows without flats, from each pixel's highest transmission in a few views.
 
     A dense object is dark in every view too. So the shadow must run in from a side, at one level all the way.
@@ -55,11 +68,37 @@ def _shadow_in_views(survey: Survey, clearest: Array) -> Array:
         return np.zeros(clearest.shape, bool)
     floor = float(np.median(sides[sides < DIM]))
     highest = 2 * floor + SIGNIFICANT * np.sqrt(survey.noise.of_signal(1)) / survey.noise.beam
-    dark = clearest <= min(DIM, highest)
-    left, right = np.minimum.accumulate(dark, axis=1), np.minimum.accumulate(dark[:, ::-1], axis=1)[:, ::-1]
-    shadow = _with_sharp_edge(left | right, clearest, whole_penumbra=True)
+    dark = _from_the_sides(clearest <= min(DIM, highest))
+    if _shows_an_object(survey, frames, dark & ~dark.all(axis=1, keepdims=True)):
+        return np.zeros(clearest.shape, bool)
+    is_closed = np.mean(~dark, axis=1, keepdims=True) < _LEAST_OPENING
+    # The penumbra must not creep along an object that touches the shadow, such as a sample on its holder.
+    shadow = _from_the_sides(_with_sharp_edge(dark, clearest, whole_penumbra=True))
+    shadow &= ndimage.maximum_filter1d(dark, 2 * _penumbra_width(dark) + 1, axis=1) | (clearest > highest)
+    shadow = _from_the_sides(shadow)
     # Whole rows may instead cross an object that is wider than the view, unless they are darker still.
-    return shadow if floor < _DEEP else shadow & ~shadow.all(axis=1, keepdims=True)
+    is_closed |= shadow.all(axis=1, keepdims=True)
+    return shadow if floor < _DEEP else shadow & ~is_closed
+
+
+def _from_the_sides(mask: Array) -> Array:
+    """Return the runs of `mask` [row, ray] that begin at the left or the right end of a row."""
+    return np.minimum.accumulate(mask, axis=1) | np.minimum.accumulate(mask[:, ::-1], axis=1)[:, ::-1]
+
+
+def _shows_an_object(survey: Survey, frames: Block, region: Array) -> bool:
+    """Say whether most pixels of a `region` change as the object turns, by far more than noise and the flux do."""
+    if not region.any():
+        return False
+    values = frames.values.swapaxes(1, 2)[region]
+    changes = values - values.mean(axis=1, keepdims=True)
+    changes -= np.median(changes, axis=0)
+    allowed = SIGNIFICANT * survey.noise.variance(values.mean(axis=1)) + _STEADY**2
+    return bool(np.mean(changes.var(axis=1) > allowed) > 0.5)
+
+
+def _penumbra_width(mask: Array) -> int:
+    return max(max(mask.shape) // _PENUMBRA, 2)
 
 
 def _with_sharp_edge(dark: Array, light: Array, whole_penumbra: bool) -> Array:
@@ -69,9 +108,7 @@ def _with_sharp_edge(dark: Array, light: Array, whole_penumbra: bool) -> Array:
     """
     if not dark.any():
         return dark
-    from scipy import ndimage
-
-    window = 2 * max(max(dark.shape) // _PENUMBRA, 2) + 1
+    window = 2 * _penumbra_width(dark) + 1
     nearby = ndimage.maximum_filter(np.minimum(light, 1), window)
     regions = ndimage.label(dark)[0]
     shadow = np.isin(regions, np.unique(regions[dark & (nearby > _BRIGHT)]))

@@ -44,7 +44,7 @@ def guess_input_kind(sinograms: Array) -> KindGuess:
         return KindGuess("line-integrals", "the detector is too narrow to show any air")
     whole = sinograms.dtype.kind in "iu"
     # The slice of most contrast decides: an empty one shows only the beam's own profile.
-    coarse = [_coarse(sinogram) for sinogram in sinograms.reshape(-1, *sinograms.shape[-2:])]
+    coarse = [_coarse(sinogram) for sinogram in _within_black_border(sinograms.reshape(-1, *sinograms.shape[-2:]))]
     views = max(coarse, key=np.std)
     if whole and any(_is_moving_shadow(views) for views in coarse):
         return KindGuess("counts", "the object is a dark shadow that moves across a bright field")
@@ -86,6 +86,21 @@ def guess_input_kind(sinograms: Array) -> KindGuess:
     if middle > rim + 0.25 * span and (not whole or dim_level < 0.3 * high):
         return KindGuess("line-integrals", "the object is brighter than the edges")
     return _undecided(whole and low > 0, "no air is in view")._replace(without_air=True)
+
+
+def _within_black_border(sinograms: Array) -> Array:
+    """Return the columns within a border of zeros, if the values jump from it straight to about their highest.
+
+    That is the frame of a picture of intensities. The line integrals of an object rise from the air by degrees.
+    """
+    used = np.flatnonzero(np.any(sinograms != 0, axis=(0, 1)))
+    if len(used) < _FEWEST_RAYS or len(used) == sinograms.shape[2]:
+        return sinograms
+    inside = sinograms[..., used[0] : used[-1] + 1]
+    views = np.nan_to_num(some_views(inside), posinf=0, neginf=0)
+    ends = [end for end, has_border in ((0, used[0] > 0), (-1, used[-1] < sinograms.shape[2] - 1)) if has_border]
+    is_frame = np.percentile(views[..., ends], 10) > 0.7 * np.percentile(views, 99) > 0
+    return inside if is_frame else sinograms
 
 
 def _coarse(sinogram: Array) -> Array:
