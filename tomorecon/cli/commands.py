@@ -10,6 +10,7 @@ from tomorecon._version import __version__
 from tomorecon.cli import study_commands, summaries
 from tomorecon.cli.flags import Input, Json, output_flag, passed, with_options
 from tomorecon.cli.own_code import CommandWithOwnCode, Import, own_options
+from tomorecon.errors import InputError
 from tomorecon.settings.options import OutputOptions, ReconstructSettings
 from tomorecon.settings.scan_options import ScanSettings
 
@@ -48,7 +49,7 @@ def reconstruct(
     output: Annotated[  # text, since a Path would drop a folder's slash
         str,
         output_flag(
-            "A .tif, .h5, .npy, .mrc or .ome.zarr, or FOLDER/ for a TIFF of each slice. "
+            "A .tif, .h5, .npy, .mrc, .nrrd or .ome.zarr, or FOLDER/ for a TIFF of each slice. "
             "A PNG preview and the record go beside it.",
             "PATH",
         ),
@@ -62,6 +63,32 @@ def reconstruct(
 
     record = reconstruct(input, output, **passed(options) | own_options(context)).record
     summaries.show(record, json, options["quiet"], lambda: summaries.reconstruction(record, output, options["report"]))
+
+
+@app.command(cls=CommandWithOwnCode)
+@with_options(
+    ReconstructSettings,
+    resume="Skip the scans that are done, and continue those that were interrupted.",
+    overwrite="Replace what an earlier batch wrote.",
+)
+def batch(
+    context: typer.Context,
+    inputs: Annotated[list[str], typer.Argument(metavar="INPUT...", help="The scans: files, folders or patterns.")],
+    output: Annotated[Path, output_flag("A folder for the results, index.html and scans.csv.", "DIR")],
+    format: Annotated[
+        str, typer.Option(metavar="NAME", help="tif, h5, npy, mrc, nrrd, zarr, or folder for a TIFF of each slice.")
+    ] = "tif",
+    json: Annotated[bool, typer.Option("--json", help="Print the table as JSON, instead of a summary.")] = False,
+    imports: Import = None,
+    **options: Any,
+) -> None:
+    """Reconstruct many scans with one recipe, and show them side by side."""
+    from tomorecon.workflows.batch import PAGE, batch
+
+    rows = batch(inputs, output, format=format, **passed(options) | own_options(context))
+    summaries.show(rows, json, options["quiet"], lambda: summaries.batch(rows, output / PAGE))
+    if failed := [row for row in rows if row["error"]]:
+        raise InputError(f"{len(failed)} of {len(rows)} scans failed. Mend them, and run again with --resume.")
 
 
 @app.command()

@@ -35,6 +35,8 @@ def reconstruction(record: Record, name: str | None, has_report: bool = False) -
         method.append("within [{}, {}]".format(*settings["box"]))
     method += [f"{what} {_span(values, '.3g')}" for what, values in record["parameters"].items()]
     facts = {"read": _input(record), "geometry": _geometry(record), "method": ", ".join(method)}
+    if record.get("frame_angles_deg"):
+        facts["frames"] = f"{record['shape'][0]} of {settings['frames']} views each. The geometry is the middle one's"
     if record["stop_reason"] != "direct":
         ending = _ENDINGS.get(record["stop_reason"], f"the rule {record['stop_reason']}")
         facts["iterations"] = f"{_span(counts, 'd')}, ended by {ending}; relative residual {record['residual']:.3g}"
@@ -59,6 +61,22 @@ def reconstruction(record: Record, name: str | None, has_report: bool = False) -
         beside.append(report_path(output))
     facts["beside it"] = ", ".join(path.name for path in beside)
     return _facts(facts) + _guesses(record)
+
+
+def batch(rows: Sequence[Record], page: Path) -> list[str]:
+    """Give each scan of a batch a line, with its warnings below it."""
+    width = max(len(row["name"]) for row in rows)
+    lines = []
+    for row in rows:
+        text = row["status"]
+        if row["output"]:
+            text = f"{row['shape']} by {row['method']}, centre {row['center']:g}, in {row['seconds']:.1f} s"
+        if row["differs"]:
+            text += f"; unlike the others in {row['differs']}"
+        lines.append(f"{row['name']:<{width}}  {text}")
+        if row["warnings"]:
+            lines.append(f"  Warning: {row['warnings']}")
+    return [*lines, f"Open {page} to see them."]
 
 
 def information(record: Record, files: Sequence[Path | None]) -> list[str]:
@@ -96,6 +114,8 @@ def _beam(geometry: Record) -> str:
         return f"{geometry['beam']} beam with a pose for each view"
     pose = {"slant {:g}°": "slant_deg", "yaw {:g}°": "yaw_deg", "pitch {:g}": "pitch"}
     name = geometry["type"].replace("Slanted", "Parallel").replace("Beam", " beam").lower()
+    if geometry.get("detector") == "arc":
+        name += " on an arc"
     return ", ".join([name, *(text.format(geometry[key]) for text, key in pose.items() if geometry.get(key))])
 
 

@@ -1,16 +1,25 @@
 """From an input and the options to a scan that holds its geometry."""
 
 import os
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from tomorecon.errors import InputError
 from tomorecon.formats.load import load
-from tomorecon.formats.scan import Scan, cropped, overridden, with_geometry, with_vectors
+from tomorecon.formats.scan import Scan, cropped, geometry_of, overridden, with_geometry, with_vectors
+from tomorecon.geometry.cone import is_circular
+from tomorecon.geometry.rays import is_parallel
 from tomorecon.planning.geometry_options import read_vectors, scan_geometry, vector_beam
 from tomorecon.planning.units import in_one_unit
+from tomorecon.reporting.guesses import Guess
 from tomorecon.settings.scan_options import ScanSettings
 from tomorecon.settings.values import Options
+
+_FEWEST_TURNS = 1.4  # a scan of one turn often goes a little further
+_LARGEST_STEP = 30  # degrees. A golden-angle scan takes larger steps, and its turns mean nothing
 
 
 def open_scan(source: Any, settings: ScanSettings) -> Scan:
@@ -39,7 +48,23 @@ def ready_scan(scan: Scan, settings: ScanSettings) -> Scan:
         scan = overridden(scan, "flat")
     scan = cropped(scan, settings.preparing.crop)
     scan, asked = in_one_unit(scan, settings.geometry)
-    return with_geometry(scan, scan_geometry(scan, asked))
+    return _with_hint_of_frames(with_geometry(scan, scan_geometry(scan, asked)))
+
+
+def _with_hint_of_frames(scan: Scan) -> Scan:
+    """Say so if the stage went round and round in one plane, as it does for a time series."""
+    geometry = geometry_of(scan)
+    steps = np.diff(geometry.angles_deg)
+    if len(steps) < 8 or not is_circular(geometry):
+        return scan
+    steps = (steps + 180) % 360 - 180  # a stage may count from zero in each turn
+    step = abs(float(np.median(steps)))
+    turns = step * geometry.n_angles / 360
+    if turns < _FEWEST_TURNS or step > _LARGEST_STEP or np.mean(steps * np.median(steps) > 0) < 0.9:
+        return scan
+    half = f"{180 / step:.0f} in half a turn, and " if is_parallel(geometry) else ""
+    text = f"one, although the views cover {turns:.3g} turns: {half}{360 / step:.0f} views in a turn"
+    return replace(scan, guesses=(*scan.guesses, Guess("time frames", text, "--frames")))
 
 
 def files_named(*settings: Options) -> list[Path]:

@@ -19,7 +19,7 @@ from tomorecon.planning.migrations import migrated_identity, migrated_plan
 from tomorecon.planning.plan import Plan
 from tomorecon.planning.records import stamp
 from tomorecon.planning.stored import restore_plan, restore_scan_plan, stored_plan
-from tomorecon.running.encoding import Encoding, layout_of
+from tomorecon.running.encoding import Encoding
 from tomorecon.running.files import check_output
 from tomorecon.running.outcomes import merge
 from tomorecon.running.output import Output
@@ -62,7 +62,7 @@ def _begin(run: Run, partial: PartialOutput, overwrite: bool) -> Result:
     now = _identity(run, partial.output, digest, method_options)
     # The format calls the whole stored plan "decisions".
     facts = {"decisions": stored_plan(plan), "identity": now, "slab": plan.slab_size, "overwrite": overwrite}
-    partial.begin(stamp("unfinished run") | facts, layout_of(plan.scan_plan, run.settings.storing))
+    partial.begin(stamp("unfinished run") | facts, run.layout(plan))
     return _compute_and_finish(run, plan, partial, now, overwrite)
 
 
@@ -70,7 +70,7 @@ def _restored(run: Run, stored_run: Mapping[str, Any], digest: str) -> Plan:
     """Return the plan with which an unfinished run began, and repeat its warnings."""
     stored = migrated_plan(stored_run, run.scan)
     if not stored["prepared"]:
-        scan_plan = restore_scan_plan(run.scan, run.settings.scan, digest, stored)
+        scan_plan = restore_scan_plan(run.scan, run.planned, digest, stored)
     elif run.scan_plan is not None:
         scan_plan = run.scan_plan
     else:
@@ -85,7 +85,7 @@ def _compute_and_finish(
     run: Run, plan: Plan, partial: PartialOutput, identity: Mapping[str, Any], overwrite: bool
 ) -> Result:
     """Compute the slabs that the partial output lacks, and give the output its name."""
-    layout = layout_of(plan.scan_plan, run.settings.storing)
+    layout = run.layout(plan)
     resumed = sum(len(outcome["iterations"]) for outcome in partial.outcomes)
     run.compute(plan, list(partial.outcomes), partial.folder, partial.add, partial.room_needed(layout))
     encoding = Encoding(layout, partial.rows, run.progress)
@@ -102,6 +102,7 @@ def _identity(run: Run, output: Output, digest: str, method_options: dict[str, A
     options = found["options"]
     options |= request_identity(run.request) if method_options is None else method_options
     options |= {name: json_safe(value) for name, value in run.settings.storing.changed().items()}
+    options |= run.settings.series.changed()
     if isinstance(output.format, SliceFolder):  # the only format that the name alone does not tell
         options["output"] = "a folder"
     return found

@@ -159,7 +159,9 @@ class PartialOutput:
         path, product, text = self.output.path, self._product(), json.dumps(record)
         require_space(self.folder, 2 * len(text), "Finishing the volume, which --resume can do later,")
         self.output.format.embed(product, text)
-        write_preview(self.folder / "preview.part", self.rows, VolumeLayout(self.run["shape"]).slices, path)
+        layout = VolumeLayout(tuple(self.run["shape"]))
+        first = layout.slices // layout.depth // 2 * layout.depth  # of the middle time frame
+        write_preview(self.folder / "preview.part", lambda index: self.rows(first + index), layout.depth, path)
         pictures = {"preview.part": ""}
         if record["shifts"]:
             from tomorecon.formats.writers.figures import write_shifts  # Matplotlib is slow to import

@@ -16,6 +16,7 @@ from tomorecon.arrays import Array
 from tomorecon.errors import InputError
 from tomorecon.errors.warning import warn_caller
 from tomorecon.formats.scan import Scan
+from tomorecon.formats.writers.layout import VolumeLayout
 from tomorecon.formats.writers.volumes import PIXEL
 from tomorecon.machine.memory import require_memory
 from tomorecon.machine.threads import thread_count
@@ -29,6 +30,7 @@ from tomorecon.running.cluster import Cluster
 from tomorecon.running.encoding import Encoding, layout_of
 from tomorecon.running.outcomes import Outcome, merge
 from tomorecon.running.progress import Progress
+from tomorecon.running.series import SeriesJob, frame_angles, frame_views, with_shared_choices, with_views
 from tomorecon.running.slabs import SlabJob
 from tomorecon.running.spool import needs_spool, spool
 from tomorecon.running.verdict import judge_outcomes
@@ -63,6 +65,9 @@ class Run:
         self.request = request
         self.progress = progress
         self.scan_plan = scan_plan
+        self.frames = frame_views(scan, settings)
+        # A time series is planned for its middle frame. The corrections still come from all its views.
+        self.planned = with_views(settings.scan, self.frames[len(self.frames) // 2]) if self.frames else settings.scan
         self._cluster = cluster
         if cluster and (problem := cluster.unseen(scan.files)):
             raise InputError(problem)
@@ -80,16 +85,25 @@ class Run:
             self.progress.update("Tuning the method", 0, 1)
             return self.scan_plan
         self.progress.update("Surveying the scan", 0, 1)
-        return plan_scan(self.scan, self.settings.scan, self.settings.running.threads)
+        return plan_scan(self.scan, self.planned, self.settings.running.threads)
 
     def plan(self) -> Plan:
         """Make every choice, and warn of what is wrong with the scan."""
         plan = make_plan(self.surveyed, self.request, self.limits, self.settings.running.threads)
+        if self.frames:
+            plan = with_shared_choices(plan, self.surveyed, len(self.frames), self.settings.running.threads)
         if not self.settings.evidence.report:
             del self.surveyed  # the memory budget has no room for its sample
         for finding in plan.findings:
             warn_caller(finding)
         return plan
+
+    def layout(self, plan: Plan) -> VolumeLayout:
+        """Return the shape, the scale and the number type of the result."""
+        layout = layout_of(plan.scan_plan, self.settings.storing)
+        if not self.frames:
+            return layout
+        return layout._replace(shape=(len(self.frames), layout.depth, *layout.shape[-2:]))
 
     def compute(self, plan: Plan, finished: Sequence[Outcome], scratch: Path, keep: Keep, reserved: int = 0) -> None:
         """Compute the slabs that are not `finished`, and give each to `keep`.
@@ -97,14 +111,19 @@ class Run:
         Temporary files go into `scratch`, and leave `reserved` bytes of its disk free.
         """
         cluster = self._cluster
-        total = len(plan.scan_plan.slices)
-        spans = list(_missing_spans(total, plan.slab_size, finished))
+        layout = self.layout(plan)
+        spans = list(_missing_spans(layout, plan.slab_size, finished))
         workers_see_scratch = not (cluster and cluster.unseen([scratch.resolve()]))
         if spans and workers_see_scratch and needs_spool(plan):
             room = min(self.limits.memory - PROCESS_BYTES, _MOST_FOR_SORTING)
             plan = spool(plan, scratch, room, self.progress, reserved)
-        job = SlabJob(plan, self.limits.threads, scratch.resolve() if workers_see_scratch else None)
-        meter = _Meter(self.progress, plan, done=total - sum(stop - start for start, stop in spans))
+        room_for_files = scratch.resolve() if workers_see_scratch else None
+        job: SlabJob | SeriesJob = SlabJob(plan, self.limits.threads, room_for_files)
+        if self.frames:
+            job = SeriesJob(plan, self.frames, self.limits.threads, room_for_files)
+        meter = _Meter(
+            self.progress, plan, layout.slices, done=layout.slices - sum(stop - start for start, stop in spans)
+        )
         slabs = cluster.map(job, spans) if cluster else (job(span, meter.ticker(span)) for span in spans)
         # A slab is stored while the next is computed, since storing mostly waits for the disk.
         with closing(job), ThreadPoolExecutor(1) as writer:
@@ -120,7 +139,10 @@ class Run:
         """Return the volume `x` with its record, and warn of what only the finished slices show."""
         settings = describe_settings(self.settings.scan, plan.solver)
         settings |= {name: json_safe(value) for name, value in self.settings.storing.values().items()}
+        settings |= self.settings.series.values()
         record = stamp("result") | describe_plan(plan) | {"settings": settings} | encoding.describe() | entries
+        if self.frames:
+            record |= {"shape": list(encoding.layout.shape), "frame_angles_deg": frame_angles(self.scan, self.frames)}
         record["seconds"] = round(time.perf_counter() - self._began, 3)
         result = merge(outcomes, x, record)
         late = [*judge_outcomes(plan, outcomes, result), *encoding.findings()]
@@ -133,7 +155,7 @@ class Run:
 def in_memory(run: Run) -> Result:
     """Carry out a run whose volume stays in memory."""
     plan = run.plan()
-    layout = layout_of(plan.scan_plan, run.settings.storing)
+    layout = run.layout(plan)
     is_converted = layout.pixel != PIXEL
     voxel_bytes = PIXEL.itemsize + (layout.pixel.itemsize if is_converted else 0)
     require_memory(math.prod(layout.shape) * voxel_bytes, f"A volume of shape {layout.shape}", "Give an output file.")
@@ -158,10 +180,10 @@ def in_memory(run: Run) -> Result:
 class _Meter:
     """Shows how many slices are done, and within a slab how many of the iterations that it is expected to take."""
 
-    def __init__(self, progress: Progress, plan: Plan, done: int) -> None:
+    def __init__(self, progress: Progress, plan: Plan, total: int, done: int) -> None:
         solver = plan.solver
         self._progress = progress
-        self._total = len(plan.scan_plan.slices)
+        self._total = total
         self._done = done
         expected = solver.iteration_count or solver.expected_iterations or solver.options.get("iterations")
         self._expected = expected if isinstance(expected, int) else 1
@@ -180,10 +202,11 @@ class _Meter:
         self._progress.update("Reconstructing", self._done + more, self._total)
 
 
-def _missing_spans(total: int, size: int, finished: Sequence[Outcome]) -> Iterator[tuple[int, int]]:
+def _missing_spans(layout: VolumeLayout, size: int, finished: Sequence[Outcome]) -> Iterator[tuple[int, int]]:
     """Yield the start and the stop of each slab, of at most `size` slices, that lies between the `finished` ones."""
+    frame_ends = [(end, end) for end in range(layout.depth, layout.slices + 1, layout.depth)]
     start = 0
-    for first, end in [*sorted(outcome["span"] for outcome in finished), (total, total)]:
+    for first, end in sorted([*(tuple(outcome["span"]) for outcome in finished), *frame_ends]):
         for at in range(start, first, size):
             yield at, min(at + size, first)
         start = end

@@ -45,6 +45,24 @@ class ReportOptions(Options):
 
 
 @dataclass(frozen=True)
+class RecipeOptions(Options):
+    """Recipe"""
+
+    recipe: Any = option(
+        anything, "Take the options from a TOML file, or from a result's record. Others given here override it.", "FILE"
+    )
+
+
+@dataclass(frozen=True)
+class SeriesOptions(Options):
+    """Time series"""
+
+    frames: int | None = option(
+        whole(), "Cut a time series into frames of N views each. The result then has four axes.", "N"
+    )
+
+
+@dataclass(frozen=True)
 class RunOptions(Options):
     """Running"""
 
@@ -62,8 +80,10 @@ class MemoryOptions(Options):
 
 @dataclass(frozen=True)
 class ReconstructSettings(Options):
+    starting: RecipeOptions
     solver: SolverSettings
     scan: ScanSettings
+    series: SeriesOptions
     running: RunOptions
     budget: MemoryOptions
     storing: PixelOptions
