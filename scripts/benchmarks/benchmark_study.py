@@ -50,7 +50,9 @@ def main() -> None:
     plain_loop(problems[:1], projector)  # so that nothing is compiled or imported later
     tr.study(definition(1))
     loop = seconds(lambda: plain_loop(problems, projector))
-    print(f"| {seeds * len(WEIGHTINGS) * len(RULES)} runs | seconds | ratio |\n|---|---|---|\n| plain loop | {loop:.1f} | 1 |")
+    print(
+        f"| {seeds * len(WEIGHTINGS) * len(RULES)} runs | seconds | ratio |\n|---|---|---|\n| plain loop | {loop:.1f} | 1 |"
+    )
     with tempfile.TemporaryDirectory() as folder:
         for name, output in (("study", None), ("study, with its folder", folder)):
             taken = seconds(lambda output=output: tr.study(definition(seeds), output))

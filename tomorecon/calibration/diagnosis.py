@@ -18,6 +18,7 @@ from tomorecon.calibration.motion.jumps import Jumps, find_jumps
 from tomorecon.calibration.reduced import Reduced
 from tomorecon.calibration.remedies import center_is_stated, span_in_use
 from tomorecon.corrections.plausibility import lies_along_the_rows
+from tomorecon.corrections.steps import by_angle
 from tomorecon.corrections.survey import Survey
 from tomorecon.filters.profiles import object_slices, rough_variance
 from tomorecon.formats.scan import angles_are_assumed
@@ -35,6 +36,13 @@ _GROSS_RESIDUAL = 0.05  # relative. Artefacts of this size show in any image
 _BEYOND_SOUND_SCANS = 0.03  # relative. Scatter, hardening and blur leave up to 2% in a measured scan
 _FAR_BEYOND_NOISE = 20  # times the variance of white noise. A detector's blur hides a few times that variance
 _LEAST_SLIP = 0.5  # pixels RMS. A jump by less may as well be a round object that has missed some views
+_UNLIKE_A_JUMP = (
+    kinds.DIRECTION.kind,
+    kinds.MISSING_FAN.kind,
+    kinds.DISTANCE.kind,
+    kinds.CENTER_ROW.kind,
+    kinds.SIGN.kind,
+)
 
 
 class Diagnosis:
@@ -197,12 +205,19 @@ class Diagnosis:
         found = drift
         if not found and not self.survey.settings.axis.align and (shift := find_jitter(self.survey)):
             found = kinds.JITTER.given({"align": True}, shift=shift)
-        # Views that are in the wrong order, or have wrong angles, seem to move too. So the alignment is tried, unless
-        # the sinogram leaves too little to judge it by.
-        if found and self.plane and (self.plane.is_visible or self.is_gross):
+        if found is None:
+            return None
+        # Views that are in the wrong order, or have wrong angles, seem to move too. So the alignment is tried.
+        if self.plane and (self.plane.is_visible or self.is_gross):
             after = Diagnosis(aligned(), self._reduced, selected=True)
             return found if FITTED_GAIN * after.total < self.total and not after.is_gross else None
-        return None if self.survey.has_found(WANDERS) else found
+        if self.survey.has_found(WANDERS):  # light that wanders moves the picture too
+            return None
+        # The coarse sinogram shows too little to judge it by, but the views that it leaves out may be wrong.
+        before = _unlikeness(self.survey)
+        if before > _GROSS_RESIDUAL**2 and _unlikeness(aligned()) > _GROSS_RESIDUAL**2:
+            return kinds.UNLIKE_NEIGHBOURS.given(residual=math.sqrt(before))
+        return found
 
     @property
     def _main(self) -> Examination | None:
@@ -257,10 +272,8 @@ class Diagnosis:
         return kinds.UNEVEN_LIGHT.given(residual=math.sqrt(steady)) if is_gross else None
 
 
-_UNLIKE_A_JUMP = (
-    kinds.DIRECTION.kind,
-    kinds.MISSING_FAN.kind,
-    kinds.DISTANCE.kind,
-    kinds.CENTER_ROW.kind,
-    kinds.SIGN.kind,
-)
+def _unlikeness(survey: Survey) -> float:
+    """Return by how much views differ from their neighbours beyond the noise, relative to their own variance."""
+    values = by_angle(survey.sample).values
+    between_views = rough_variance(values.swapaxes(1, 2))
+    return (between_views - _FAR_BEYOND_NOISE * rough_variance(values)) / (float(values.var(axis=2).mean()) or 1)

@@ -47,6 +47,7 @@ def explains_as_cone(survey: Survey, reduced: Reduced, source_distance: float, d
         source_distance=source_distance,
         detector_distance=detector_distance,
         shape=1,
+        detector=getattr(geometry, "detector", "flat"),
     )
     fit = Fit.of_volume(reduced, cone, survey.threads)
     if fit is None:

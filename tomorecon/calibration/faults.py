@@ -130,5 +130,6 @@ def _with_fan(plane: Geometry, tangent: float) -> Geometry:
         source_distance=distance,
         detector_distance=distance,
         shape=1,
+        detector=getattr(plane, "detector", "flat"),
     )
     return fan if tangent >= 0 else reversed_turn(fan)

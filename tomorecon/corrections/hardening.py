@@ -8,14 +8,17 @@ from numpy.polynomial import Polynomial
 
 from tomorecon.arrays import Array
 from tomorecon.corrections.base import Correction
-from tomorecon.corrections.noise import SIGNIFICANT
+from tomorecon.corrections.cupping import cupping
+from tomorecon.corrections.noise import DARKEST, SIGNIFICANT
 from tomorecon.corrections.steps import Block
-from tomorecon.corrections.survey import FEWEST_VIEWS, Survey
+from tomorecon.corrections.survey import FEWEST_RAYS, FEWEST_VIEWS, Survey
 from tomorecon.errors import InputError
 from tomorecon.filters.binning import binned
 from tomorecon.filters.profiles import linearised, noise_level, some_views
+from tomorecon.formats.scan import is_simulated
 from tomorecon.geometry.base import Geometry, magnification_of
 from tomorecon.geometry.rays import fan_angles, first_view
+from tomorecon.projection.coverage import field_radius, missing_share
 from tomorecon.reporting.data_faults import (
     HARDENING_FEW_VIEWS,
     HARDENING_NO_OBJECT,
@@ -27,10 +30,13 @@ from tomorecon.reporting.data_faults import (
 )
 from tomorecon.reporting.decisions import Source
 from tomorecon.reporting.findings import Finding
+from tomorecon.reporting.image_faults import CUPPING
 from tomorecon.specimen.materials import fit_envelope
 from tomorecon.specimen.outline import fit_circle
 
 _BLOCKS = 24  # of neighbouring angles
+_VISIBLE_CUPPING = 0.15  # a shading by less passes unnoticed beside an object's own contrast
+_WEDGE = 0.05  # of the lines
 _NEGLIGIBLE = 0.01  # of the thickest ray. A smaller correction does not show
 _LARGEST_ERROR = 0.04  # of the correction to the thickest ray, as a share of that ray
 
@@ -47,6 +53,7 @@ class Hardening(Correction):
     def estimate(cls, survey: Survey) -> Self:
         asked = survey.settings.physics.beam_hardening
         if asked is None:
+            _check_cupping(survey)
             return cls()
         top = float(np.percentile(survey.sample.values, 99.9))
         if not isinstance(asked, str):
@@ -59,19 +66,11 @@ class Hardening(Correction):
             if np.allclose(slopes, 1, atol=_NEGLIGIBLE):
                 survey.warn(STRAIGHT_POLYNOMIAL.given(top=top))
             return cls(list(asked))
-        if not (rows := survey.sinograms()):
-            survey.warn(HARDENING_OFF_PLANE)
+        found = _from_the_data(survey, top)
+        if isinstance(found, Finding):
+            survey.warn(found)
             return cls()
-        # The sums of a round object hardly vary. But its rays show the hardening against their chords.
-        terms = _from_chords(rows.values, survey.detector)
-        reason = "chords"
-        if terms is None:
-            square = _from_sums(rows.values, survey.detector, top)
-            if isinstance(square, Finding):
-                survey.warn(square)
-                return cls()
-            terms = [1.0, square] if square else []
-            reason = "sums"
+        terms, reason = found
         survey.decide("beam_hardening", terms, Source.DATA, reason if terms else "none")
         return cls(terms)
 
@@ -83,6 +82,38 @@ class Hardening(Correction):
         for sinogram in block.values:
             sinogram[...] = linearised(sinogram, self.hardening)
         return block
+
+
+def _from_the_data(survey: Survey, top: float) -> tuple[list[float], str] | Finding:
+    """Return the coefficients and how they were found, or else the reason why there are none."""
+    rows = survey.sinograms()
+    if not rows:
+        return HARDENING_OFF_PLANE
+    # The sums of a round object hardly vary. But its rays show the hardening against their chords.
+    terms = _from_chords(rows.values, survey.detector)
+    if terms is not None:
+        return terms, "chords"
+    square = _from_sums(rows.values, survey.detector, top)
+    if isinstance(square, Finding):
+        return square
+    return [1.0, square] if square else [], "sums"
+
+
+def _check_cupping(survey: Survey) -> None:
+    """Warn if the image is cupped, and the automatic correction flattens it. A dense shell stays as it is."""
+    top = float(np.percentile(survey.sample.values, 99.9))
+    if is_simulated(survey.scan) or not 0 < top < DARKEST or survey.sample.values.shape[2] < 2 * FEWEST_RAYS:
+        return
+    rows = survey.sinograms()
+    # A missing wedge raises parts of the rim too.
+    if not rows or missing_share(survey.detector, field_radius(survey.detector)) > _WEDGE:
+        return
+    sinogram = rows.values[rows.values.sum(axis=(1, 2)).argmax()]
+    before = cupping(sinogram, survey.detector)
+    if before < _VISIBLE_CUPPING or isinstance(found := _from_the_data(survey, top), Finding) or not found[0]:
+        return
+    if abs(cupping(linearised(sinogram, found[0]), survey.detector)) < before / 2:
+        survey.warn(CUPPING.given({"beam_hardening": "auto"}, share=before))
 
 
 def _from_chords(sinograms: Array, detector: Geometry) -> list[float] | None:

@@ -14,13 +14,13 @@ from tomorecon.corrections.noise import DARKEST
 from tomorecon.corrections.steps import Block
 from tomorecon.corrections.survey import Survey
 from tomorecon.errors import InputError
-from tomorecon.formats.contents import METRES
 from tomorecon.formats.scan import stated_physics
 from tomorecon.formats.stated import row_aspect, stated_ray_spacing
 from tomorecon.geometry.base import magnification_of
 from tomorecon.machine.threads import spread
 from tomorecon.reporting.data_faults import NARROW_PHASE_FILTER
 from tomorecon.reporting.decisions import Source
+from tomorecon.settings.lengths import METRES, in_unit
 from tomorecon.settings.values import flag
 
 _KEV_METRES = 1.239841984e-9  # a photon's energy times its wavelength
@@ -46,12 +46,15 @@ class Phase(Correction):
                 raise InputError(f"{flag(name)} serves phase retrieval, so give --delta-beta too.")
             return cls()
         if not (asked.ray_spacing or asked.pixel_size or stated_ray_spacing(scan)):
-            raise InputError("Phase retrieval needs the width of a detector bin. Give --ray-spacing, in metres.")
+            raise InputError(
+                "Phase retrieval needs the width of a detector bin. Give --ray-spacing, in metres or with a unit."
+            )
         if survey.sample.values.mean() + survey.sample.values.std() > DARKEST:
             raise InputError("Phase retrieval needs intensities, or minus their logarithm. Check --input-kind.")
-        unit = scan.unit if asked.ray_spacing is None and scan.unit in METRES else "m"
+        unit = scan.unit if scan.unit in METRES else "m"
         energy = options.energy or _stated(survey, "energy")
-        distance = options.propagation * METRES[unit] if options.propagation else _stated(survey, "propagation")
+        distance = in_unit(options.propagation, unit) * METRES[unit] if options.propagation else None
+        distance = distance or _stated(survey, "propagation")
         # A diverging beam acts as a parallel one over a shorter distance, seen at the object's own scale.
         zoom, wavelength = magnification_of(survey.detector), _KEV_METRES / energy
         pixel = survey.detector.ray_spacing / zoom * METRES[unit]
@@ -65,7 +68,9 @@ class Phase(Correction):
             survey.warn(too_narrow)
         delta_per_mu = options.delta_beta * wavelength / METRES[unit] / (4 * math.pi)
         survey.decide("phase_width", width, Source.USER, unit=unit, delta_per_mu=delta_per_mu)
-        return cls(width, asked.row_spacing / survey.detector.ray_spacing if asked.row_spacing else row_aspect(scan))
+        if asked.row_spacing:
+            return cls(width, in_unit(asked.row_spacing, unit) / survey.detector.ray_spacing)
+        return cls(width, row_aspect(scan))
 
     @property
     def active(self) -> bool:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from tomorecon.corrections.air import FAINT, find_air
-from tomorecon.corrections.noise import SIGNIFICANT
+from tomorecon.corrections.noise import DARKEST, SIGNIFICANT
 from tomorecon.corrections.steps import by_angle, with_views
 from tomorecon.corrections.survey import FEWEST_RAYS, FEWEST_VIEWS, Survey
 from tomorecon.filters.profiles import noise_level, object_slices, some_views
@@ -12,7 +12,8 @@ from tomorecon.reporting.data_faults import EMPTY, OBSTRUCTED, UNCONFIRMED_KIND
 from tomorecon.reporting.decisions import Source
 from tomorecon.settings.values import runs
 
-_NEAR_ZERO = 0.3  # of the highest value. The thinnest ray through an object that is wider than the view has less
+_NEAR_ZERO = 0.4  # of a view's highest value. With less at its edge, a view is that of a slightly wider object
+_BRIGHTEST_TRANSMISSION = 1.2
 _MORE_MASS = 0.1  # of the object's. Hardening and scatter change a view's sum by less
 _MOST_OBSTRUCTED = 1 / 3  # of the views
 _CLEARLY_BETTER = 3  # times less change
@@ -41,7 +42,11 @@ def check_kind(survey: Survey) -> None:
         return
     views = some_views(sample.values)
     low, high = np.percentile(views, [0.5, 99.5])
-    if low > _NEAR_ZERO * high and high - low > SIGNIFICANT * noise_level(views) and not find_air(views).proved(0):
+    if _BRIGHTEST_TRANSMISSION < high < DARKEST:  # too much for a transmission, and too little for counts
+        return
+    lowest, highest = np.percentile(views, [0.5, 99.5], axis=(0, 2))
+    is_far_from_zero = np.median(lowest - _NEAR_ZERO * highest) > 0
+    if is_far_from_zero and high - low > SIGNIFICANT * noise_level(views) and not find_air(views).proved(0):
         survey.warn(UNCONFIRMED_KIND.given(low=low, high=high))
 
 
@@ -60,11 +65,14 @@ def check_obstruction(survey: Survey) -> None:
     is_clear = np.abs(edges - air).max(axis=0) < 2 * FAINT * height + SIGNIFICANT * noise_level(profiles)
     if mass <= 0 or is_clear.mean() < 1 - _MOST_OBSTRUCTED:
         return
-    # A dip of the flux raises both edges alike, but what crosses the beam comes in from one side.
+    # A dip of the flux raises a whole view alike, but what crosses the beam comes in from the sides.
     is_heavy = ~is_clear & (sums > (1 + _MORE_MASS) * mass)
-    is_lopsided = np.abs(edges[0] - edges[1]) > height / 2
-    if (is_heavy & is_lopsided).any():
-        views = np.sort(tiles.views[~is_clear & (sums > mass)])
+    contrasts = np.ptp(profiles, axis=1)
+    is_uneven = (np.abs(edges[0] - edges[1]) > height / 2) | (contrasts > 2 * contrasts[is_clear].max())
+    if (is_heavy & is_uneven).any():
+        seen = tiles.views[~is_clear & (sums > mass)]
+        dropped = np.setdiff1d(np.arange(seen.min(), seen.max()), tiles.views)  # as too dark
+        views = np.union1d(seen, dropped[survey.selected(dropped)])
         survey.warn(OBSTRUCTED.given({"skip_views": runs(views, len(views))}, count=len(views)))
 
 

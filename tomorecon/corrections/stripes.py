@@ -11,6 +11,7 @@ from tomorecon.corrections.noise import SIGNIFICANT
 from tomorecon.corrections.rings import FEWEST_COLUMNS, column_offsets, grain, mirrored, scatter, symmetric, wideness
 from tomorecon.corrections.steps import Block, with_views
 from tomorecon.corrections.survey import Survey
+from tomorecon.corrections.wide_stripes import wide_offsets
 from tomorecon.corrections.zingers import Zingers
 from tomorecon.filters.filling import fill_bad
 from tomorecon.filters.profiles import blur, robust_std, running_median, windows
@@ -31,20 +32,21 @@ class Stripes(Correction):
 
     name = "stripes"
     by_sinogram, previewed = True, False
-    stripe_method: int = 0  # 1 makes no use of the centre of rotation, and older runs resume with it. 2 does
+    # Older runs resume with 1, which makes no use of the centre of rotation, or 2, which leaves wide stripes.
+    stripe_method: int = 0
     center: float = 0.0  # the axis's column, about which the object's own circles are symmetric
 
     @classmethod
     def estimate(cls, survey: Survey) -> Self:
         center, sample = survey.detector.center, with_views(survey.sample, survey.selected(survey.sample.views))
-        removal = cls(2, center)
+        removal = cls(3, center)
         if survey.settings.preparing.remove_stripes:
             if np.less(survey.scan.shape[1:], _SMALLEST).any():
                 survey.warn(TOO_SMALL_FOR_STRIPES)
             return removal
         # Zingers disturb the columns' means too, but removing stripes does not help against them.
         if survey.settings.preparing.remove_zingers or survey.has_found(ZINGERS):
-            sample = Zingers(True).apply(sample.copy(), sample.rows)
+            sample = Zingers.removing().apply(sample.copy(), sample.rows)
         known = sample.angles_deg, center, survey.flats_used
         if (before := ring_strength(sample.values, sample.bad, *known)) > 1:
             tried = removal.apply(sample.copy(), sample.rows)
@@ -63,6 +65,8 @@ class Stripes(Correction):
 
     def apply(self, block: Block, rows: range) -> Block:
         for sinogram, bad in zip(block.values, block.bad, strict=True):
+            if self.stripe_method > 2 and not np.less(sinogram.shape, _SMALLEST).any():
+                sinogram -= wide_offsets(_profiles(sinogram, _blocks(block.angles_deg)), self.center)
             faults = remove_rings(sinogram, block.angles_deg, self.center if self.stripe_method > 1 else None)
             bad |= faults & (self.stripe_method > 1)
         return block
@@ -140,7 +144,8 @@ def ring_strength(sinograms: Array, bad: Array, angles_deg: Array, center: float
             2 * visible, running_median(np.pad(noise, 2, "edge"), 7) * np.sqrt(1 + flat_share)
         )
         lasts = step * (_strays(profiles, alone + _circles(profiles, center)) - 1)
-        strengths.append(max(float(many), 2.0 if (lasts > lingers).any() else 0.0))
+        is_any_alone = (lasts > lingers).any() or (np.abs(wide_offsets(profiles, center)) > alone).any()
+        strengths.append(max(float(many), 2.0 if is_any_alone else 0.0))
     return float(np.percentile(strengths, 50, method="higher"))
 
 

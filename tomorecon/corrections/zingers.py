@@ -1,16 +1,17 @@
-"""Finding zingers: single detector readings spoilt by a stray hit."""
+"""Finding zingers: detector readings spoilt by a stray hit, alone or in small spots."""
 
 from dataclasses import dataclass
 from functools import reduce
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
+from scipy import ndimage
 
 from tomorecon.arrays import Array
 from tomorecon.corrections.base import Correction
 from tomorecon.corrections.noise import SIGNIFICANT
 from tomorecon.corrections.steps import Block, with_views
-from tomorecon.corrections.survey import FEWEST_RAYS, Survey
+from tomorecon.corrections.survey import FEWEST_RAYS, FEWEST_VIEWS, Survey
 from tomorecon.filters.filling import fill_bad
 from tomorecon.filters.profiles import noise_level, robust_std, some_views
 from tomorecon.formats.scan import is_simulated
@@ -19,6 +20,8 @@ from tomorecon.reporting.data_faults import TOO_SMALL_FOR_ZINGERS, ZINGERS
 _VISIBLE = 0.02  # of the object's attenuation: the RMS of the lines that the zingers leave in an image
 _TALLEST = 7  # spikes. By chance, that many of the tallest are all bright in less than one scan of a hundred
 _SMALLEST = (3, 5)  # the views and rays that a spike and its neighbours take up
+_WIDEST_SPOT = 6  # rays. A gamma ray in a scintillator lights a few pixels
+_LEAST_SPOT = 0.05  # of the thickest ray
 _TRACK = 0.4  # of a spike. A small object keeps that much of its height when it falls between two bins
 _AROUND = np.array([(view, ray) for view in (-1, 0, 1) for ray in (-1, 0, 1) if view or ray]).T
 
@@ -30,6 +33,7 @@ class Zingers(Correction):
     name = "zingers"
     by_sinogram, previewed = True, False
     zingers_removed: bool = False
+    zinger_width: int = 1  # the most rays of one spot. Older runs resume with 1
 
     @classmethod
     def estimate(cls, survey: Survey) -> Self:
@@ -40,14 +44,25 @@ class Zingers(Correction):
             sample = with_views(survey.sample, survey.selected(survey.sample.views))
             if share := _visible_share(sample):
                 survey.warn(ZINGERS.given({"remove_zingers": True}, share=share))
-        return cls(wanted)
+        return cls(wanted, _WIDEST_SPOT)
+
+    @classmethod
+    def removing(cls) -> Self:
+        """Return the step that --remove-zingers makes."""
+        return cls(True, _WIDEST_SPOT)
 
     @property
     def active(self) -> bool:
         return self.zingers_removed
 
+    def describe(self) -> dict[str, Any]:
+        return {"zingers_removed": self.zingers_removed}
+
     def apply(self, block: Block, rows: range) -> Block:
         for one, lost in zip(block.values[:, None], block.bad[:, None], strict=True):
+            if self.zinger_width > 1:
+                lost |= _wide_spots(one[0], block.angles_deg, self.zinger_width)
+                fill_bad(one, lost)
             lost |= find_zingers(one, block.angles_deg)
             fill_bad(one, lost)
         return block
@@ -91,7 +106,7 @@ class Spikes(Correction):
 
 def _visible_share(sample: Block) -> float:
     """Return the share of the rays that are zingers, if they are proved and would show, and otherwise 0.0."""
-    cleaned = Zingers(True).apply(sample.copy(), sample.rows)
+    cleaned = Zingers.removing().apply(sample.copy(), sample.rows)
     spikes = (cleaned.values - sample.values)[cleaned.bad & ~sample.bad].astype(float)
     # A stray hit adds light. Noise and the object's finest detail give dark spikes at least as often as bright ones.
     hits, dark = spikes[spikes > 0], np.count_nonzero(spikes < 0)
@@ -118,12 +133,45 @@ def find_zingers(sinograms: Array, angles_deg: Array) -> Array:
     if np.less(sinograms.shape[1:], _SMALLEST).any():
         return mask
     order = np.argsort(angles_deg, kind="stable")
-    step = np.deg2rad(np.percentile(np.diff(np.sort(angles_deg)), 90))
-    travel = int(min(step, 2) * n_rays / 2) + 1  # the most bins that a point moves between views
+    travel = _travel(angles_deg, n_rays)
     for sinogram, found in zip(sinograms, mask, strict=True):
         view, ray = _spikes(sinogram[order], travel)
         found[order[view], ray] = True
     return mask
+
+
+def _wide_spots(sinogram: Array, angles_deg: Array, widest: int) -> Array:
+    """Mark spots of up to `widest` rays in one view that are far brighter than their sides and the views around them.
+
+    A pore is bright too, but it is in the next views as well, within the distance that it can travel.
+    """
+    mask = np.zeros(sinogram.shape, bool)
+    if len(sinogram) < FEWEST_VIEWS or sinogram.shape[1] < 3 * widest:
+        return mask
+    order = np.argsort(angles_deg, kind="stable")
+    views = sinogram[order]
+    sample = some_views(views)
+    # A closing fills each dip that is no wider than a spot, and leaves all else as it is.
+    dips = ndimage.grey_closing(views, size=(1, widest + 1), mode="mirror") - views
+    least = 2 * SIGNIFICANT * noise_level(sample) + _LEAST_SPOT * np.ptp(np.percentile(sample, [1, 99]))
+    view, ray = np.nonzero(dips > least)
+    reach = _travel(angles_deg, views.shape[1])
+    nearby = np.clip(ray[:, None] + np.arange(-reach, reach + 1), 0, views.shape[1] - 1)
+    # At either end of the scan, the next view but one takes the place of the one that is lacking.
+    before = np.where(view > 0, view - 1, 2)
+    after = np.where(view < len(views) - 1, view + 1, len(views) - 3)
+    depth = dips[view, ray]
+    track = np.minimum(dips[before[:, None], nearby].max(axis=1), dips[after[:, None], nearby].max(axis=1))
+    drop = np.maximum(views[before, ray], views[after, ray]) - views[view, ray]
+    is_spot = (track < _TRACK * depth / 2) & (drop > depth / 2)
+    mask[order[view[is_spot]], ray[is_spot]] = True
+    return mask
+
+
+def _travel(angles_deg: Array, n_rays: int) -> int:
+    """Return the most bins that a point moves between views."""
+    step = np.deg2rad(np.percentile(np.diff(np.sort(angles_deg)), 90))
+    return int(min(step, 2) * n_rays / 2) + 1
 
 
 def _spikes(sinogram: Array, travel: int) -> tuple[Array, Array]:

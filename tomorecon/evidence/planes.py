@@ -32,11 +32,12 @@ class Plane(NamedTuple):
 
 
 def planes_of_volume(plan: ScanPlan, volume: Any, window: list[float] | None) -> list[Plane]:
-    """Return the planes through the middle of a finished `volume`. Integers stand for the values in `window`."""
+    """Return the three planes of a finished `volume`. Integers stand for the values in `window`."""
     if len(plan.slices) == 1:
         pictures = [np.asarray(volume[:])]
     else:
         pictures = three_planes(lambda index: np.asarray(volume[index]), len(plan.slices))
+        pictures[0] = np.asarray(volume[plan.slices.index(slice_with_the_object(plan))])
     if window:
         low, high = window
         pictures = [low + picture * ((high - low) / np.iinfo(picture.dtype).max) for picture in pictures]
@@ -44,8 +45,8 @@ def planes_of_volume(plan: ScanPlan, volume: Any, window: list[float] | None) ->
 
 
 def planes_by_fbp(plan: ScanPlan, limits: Limits) -> list[Plane]:
-    """Return the planes through the middle of the result, without reconstructing the rest of it."""
-    pictures = [quick_slice(plan, limits, plan.slices[len(plan.slices) // 2])]
+    """Return the three planes of the result, without reconstructing the rest of it."""
+    pictures = [quick_slice(plan, limits, slice_with_the_object(plan))]
     if len(plan.slices) == 1:
         return _placed(plan, pictures)
     step = 1 if plan.slicing.coupled else math.ceil(len(plan.slices) / _MOST_SLICES)
@@ -59,6 +60,13 @@ def planes_by_fbp(plan: ScanPlan, limits: Limits) -> list[Plane]:
     side = _quick_images(_part(plan, slices, (rows, middle_column)), limits)[:, ::-1, 0]
     pictures += [np.repeat(picture, step, axis=0)[: len(plan.slices)] for picture in (front, side)]
     return _placed(plan, pictures)
+
+
+def slice_with_the_object(plan: ScanPlan) -> int:
+    """Return the wanted slice that is nearest to the row in which the survey saw the object most clearly."""
+    row = plan.clearest_row // plan.rows_per_bin
+    home = int(plan.slicing.home_slices(range(row, row + 1))[0])
+    return min(plan.slices, key=lambda index: abs(index - home))
 
 
 def quick_slice(plan: ScanPlan, limits: Limits, index: int, **options: Any) -> Array:
@@ -91,7 +99,7 @@ def _placed(plan: ScanPlan, pictures: list[Array]) -> list[Plane]:
     pixel = plan.geometry.pixel_size
     sizes = (columns * pixel, rows * pixel, len(plan.slices) * plan.slice_spacing)
     x, y, z = ((middle - size / 2, middle + size / 2) for middle, size in zip(plan.origin, sizes, strict=True))
-    planes = [Plane(pictures[0], f"slice {plan.slices[len(plan.slices) // 2]}", ("x", "y"), (*x, *y))]
+    planes = [Plane(pictures[0], f"slice {slice_with_the_object(plan)}", ("x", "y"), (*x, *y))]
     if len(pictures) > 1:
         planes.append(Plane(pictures[1], f"image row {rows // 2}", ("x", "z"), (*x, *z)))
         planes.append(Plane(pictures[2], f"image column {columns // 2}", ("y", "z"), (*y, *z)))

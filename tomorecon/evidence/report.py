@@ -9,7 +9,7 @@ import numpy as np
 from tomorecon.calibration.fit import Fit
 from tomorecon.errors import InputError
 from tomorecon.evidence import markup, pictures
-from tomorecon.evidence.planes import Plane, quick_slice
+from tomorecon.evidence.planes import Plane, quick_slice, slice_with_the_object
 from tomorecon.evidence.repaired_rays import marked_sinogram, marked_view
 from tomorecon.formats.scan import cropped_corner
 from tomorecon.geometry.grids import plane_of
@@ -93,7 +93,7 @@ def _remedy_tried(evidence: Evidence, remedy: Mapping[str, Any]) -> Iterator[str
     plan = evidence.plan
     for_method = {name: value for name, value in remedy.items() if name in SolverSettings.declared()}
     for_scan = {name: value for name, value in remedy.items() if name not in for_method}
-    index = _slice_with_the_object(plan)
+    index = slice_with_the_object(plan)
     try:
         changed = evidence.plan_with(for_scan) if for_scan else plan
         before = quick_slice(plan, evidence.limits, index)
@@ -106,13 +106,6 @@ def _remedy_tried(evidence: Evidence, remedy: Mapping[str, Any]) -> Iterator[str
         return
     yield markup.paragraph(f"This is slice {index} by FBP, without the remedy and with it.")
     yield markup.picture(pictures.before_and_after(before, after, as_flags(remedy)), "before and after the remedy")
-
-
-def _slice_with_the_object(plan: ScanPlan) -> int:
-    """Return the wanted slice that is nearest to the row in which the survey saw the object most clearly."""
-    row = plan.clearest_row // plan.rows_per_bin
-    home = int(plan.slicing.home_slices(range(row, row + 1))[0])
-    return min(plan.slices, key=lambda index: abs(index - home))
 
 
 def _repairs(evidence: Evidence) -> Iterator[str]:

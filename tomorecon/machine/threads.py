@@ -7,6 +7,7 @@ more slowly, and its portable threading layer aborts when two threads call it at
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import suppress
 from functools import cache
 
 from tomorecon.errors.checks import check_integer
@@ -49,7 +50,10 @@ def spread(task: Callable[[int, int], object], count: int, threads: int, work: f
         for start, stop in pieces:
             task(start, stop)
 
-    helpers = [_pool().submit(drain) for _ in range(threads - 1)]
+    helpers = []
+    with suppress(RuntimeError):  # once the main thread has ended, a pool takes no work, and this thread does it all
+        for _ in range(threads - 1):
+            helpers.append(_pool().submit(drain))
     try:
         drain()
     finally:

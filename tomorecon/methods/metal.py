@@ -8,6 +8,7 @@ import numpy as np
 from scipy import ndimage
 
 from tomorecon.arrays import Array
+from tomorecon.corrections.noise import DARKEST
 from tomorecon.errors.warning import muted
 from tomorecon.filters.binning import binned
 from tomorecon.filters.filling import fill_bad
@@ -29,6 +30,8 @@ _LEAST_REST = 0.1  # of the mass. With less beside the densest matter, that matt
 _PRIOR_ITERATIONS = 40
 _WIDENED = 3  # pixels, across the square by which the metal is grown
 _VISIBLE_STREAKS = 0.08  # of the matter's attenuation
+_STREAKS_REMOVED = 1.5  # the factor by which the trial must weaken them
+_MOST_LOST = 0.5  # of the views of the other matter. With fewer left, the trial takes its detail too
 _OPAQUE = math.log(2)  # matter that passes more than half of the beam neither hardens nor starves it much
 _COARSE_RAYS = 512  # and views, to which a sample is reduced in the search for metal that the user has not named
 
@@ -95,6 +98,8 @@ def put_back(metal: Metal, images: Array, box: tuple[float, float] | None, insid
 
 def look_for_metal(sample: Sample, model: str) -> Finding | None:
     """Return a warning of metal artefacts, if their reduction is seen to weaken them in a coarse image."""
+    if sample.values.max() > DARKEST:  # these are no logarithms of a transmission, and may be emissions
+        return None
     fine = sample.geometry
     factor = math.ceil(max(fine.n_rays, *fine.shape) / _COARSE_RAYS)
     views = slice(None, None, math.ceil(fine.n_angles / _COARSE_RAYS))
@@ -110,16 +115,28 @@ def look_for_metal(sample: Sample, model: str) -> Finding | None:
     metal = _removed(rule, transform.projector(model), image, sinograms[densest], with_prior=False)
     if metal is None:
         return None
-    rest = image[~ndimage.binary_dilation(metal.mask, iterations=3)]
-    if not rest.size or np.median(metal.values) < _CONTRAST / 2 * np.percentile(rest, 95):
-        return None  # it is only the densest of many parts, and replacing its rays would merely blur the others
     if np.percentile((sinograms[densest] - metal.sinograms)[metal.trace], 90) < _OPAQUE:
         return None
-    before = _streaks(image, metal.mask)
-    after = _streaks(transform.fbp(metal.sinograms, model), metal.mask)
-    if before > 1.5 * after and before > _VISIBLE_STREAKS * rule.matter:
-        return METAL.given({"metal": "auto"}, contrast=metal.values.max() / rule.matter)
-    return None
+    # The ramp leaves the fine streaks as the user will see them.
+    with_metal, without = (transform.fbp(each, model, "ramp") for each in (sinograms[densest], metal.sinograms))
+    before = _streaks(with_metal, metal.mask)
+    left = _streaks(without, metal.mask)
+    if before < _STREAKS_REMOVED * left or before < _VISIBLE_STREAKS * rule.matter:
+        return None
+    if _lost_share(transform.projector(model), image, metal) > _MOST_LOST:
+        return None
+    return METAL.given({"metal": "auto"}, contrast=metal.values.max() / rule.matter)
+
+
+def _lost_share(projector: Projector, image: Array, metal: Metal) -> float:
+    """Return the share of its views that the other matter loses with the trace. Whatever metal encloses loses all."""
+    near = ndimage.binary_dilation(metal.mask, iterations=2)
+    # Streaks cancel in the blur, and leave the mass.
+    rest = np.maximum(ndimage.uniform_filter(np.where(near, 0, image), max(len(image) // 12, 1)), 0) * ~near
+    if rest.sum(dtype=float) < _LEAST_REST * image[near].sum(dtype=float):
+        return 1.0  # the dense matter is the object itself
+    lost = projector.backproject(metal.trace) / np.maximum(projector.backproject(np.ones_like(metal.sinograms)), 1e-30)
+    return float(np.average(lost, weights=rest**2))
 
 
 def _metal_pixels(image: Array, rule: MetalRule) -> Array:
@@ -156,7 +173,7 @@ def _streaks(image: Array, mask: Array) -> float:
     side = image.shape[-1]
     near, around = (_in_plane(ndimage.maximum_filter, mask, size) for size in (7, max(side // 3, 15)))
     outside = np.where(near, np.median(image[around]), image)
-    detail = _in_plane(ndimage.uniform_filter, outside, 2) - _in_plane(ndimage.uniform_filter, outside, side // 16 + 3)
+    detail = outside - _in_plane(ndimage.uniform_filter, outside, side // 16 + 3)
     return float(robust_std(detail[around & ~near])) if (around & ~near).any() else 0.0
 
 

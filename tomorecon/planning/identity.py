@@ -100,6 +100,8 @@ def _geometry_identity(geometry: Geometry) -> str:
         parts.append(pose.poses)
     if pose.origin and any(pose.origin):
         parts.append(pose.origin)
+    if pose.arc:
+        parts.append("arc")
     if pose.vectors is not None:
         parts.append(_digest_of(pose.vectors))
     return repr(tuple(parts))

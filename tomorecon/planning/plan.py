@@ -27,9 +27,10 @@ from tomorecon.projection.slabs import Slab
 from tomorecon.reporting.data_faults import RINGS, SUSPECT_INPUT, ZINGERS
 from tomorecon.reporting.decisions import Decision, Source, decided
 from tomorecon.reporting.findings import Finding
+from tomorecon.reporting.image_faults import CUPPING
 
 # Most other faults cast streaks too, or raise a bright rim, and replacing rays does not help against those.
-_UNLIKE_METAL = (RINGS.kind, ZINGERS.kind, SUSPECT_INPUT.kind)
+_UNLIKE_METAL = (RINGS.kind, ZINGERS.kind, SUSPECT_INPUT.kind, CUPPING.kind)
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +48,10 @@ class Plan:
 
     @property
     def findings(self) -> tuple[Finding, ...]:
-        return *self.scan_plan.findings, *self.solver.findings
+        findings = *self.scan_plan.findings, *self.solver.findings
+        if self.solver.materials and self.solver.materials.hardening:  # the method undoes the hardening itself
+            return tuple(finding for finding in findings if finding.kind != CUPPING.kind)
+        return findings
 
     def slab(self, start: int, stop: int) -> Slab:
         """Return the slab for the result's slices from `start` to `stop`."""
@@ -84,7 +88,8 @@ def choose_for_scan(scan_plan: ScanPlan, solver: Solver, threads: int | None, vi
     """Return `solver` with all choices made from the plan's sample, or from only the `views` that a mask marks."""
     sample = sample_of(scan_plan, threads, views)
     solver = make_choices(solver, sample, FOR_A_SCAN)
-    may_hold_metal = solver.metal is None and not is_simulated(scan_plan.scan) and has_fbp(sample.whole)
+    is_transmission = not (is_simulated(scan_plan.scan) or solver.method.clips_data)  # MLEM is meant for emissions
+    may_hold_metal = solver.metal is None and is_transmission and has_fbp(sample.whole)
     is_consistent = all(finding.kind in _UNLIKE_METAL for finding in scan_plan.findings)
     if may_hold_metal and is_consistent and (finding := look_for_metal(sample, solver.model)):
         solver = solver.noting(finding)

@@ -170,7 +170,7 @@ class ScanPlan:
 
     @property
     def unit(self) -> str | None:
-        return self.scan.unit if self.settings.geometry.ray_spacing is None else None
+        return self.scan.unit
 
     def slab(self, wanted: range, iterative: bool, halo: int = 0) -> Slab:
         """Return what a method needs for the `wanted` slices, if it needs a `halo` of slices on each side."""

@@ -12,6 +12,11 @@ METAL = Finding(
     "The object holds matter {contrast:.0f} times as dense as the rest, such as metal, which casts streaks across the "
     "image. On a sample of the slices, {remedy} weakened them.",
 )
+CUPPING = Finding(
+    "cupping",
+    "The object seems {share:.0%} less dense in its core than at its rim, as beam hardening makes it. On a sample of "
+    "the slices, {remedy} removed that.",
+)
 NOT_ROUND = Finding(
     "support",
     "The shadows are not those of a circle, so --support circle takes the smallest about their middle that holds "

@@ -9,6 +9,7 @@ from tomorecon.settings.values import (
     Options,
     auto_or,
     coefficients,
+    length,
     number,
     option,
     region,
@@ -84,9 +85,9 @@ class PhysicsOptions(Options):
     delta_beta: float | None = option(number(above=0), "Retrieve the phase by Paganin's filter, for this δ/β.", "X")
     energy: float | None = option(within(0.05, 2000), "For --delta-beta, in keV. Default: the file's.", "KEV")
     propagation: float | None = option(
-        number(above=0),
-        "For --delta-beta: the distance from the sample to the detector, in the ray spacing's unit, or else metres. "
-        "Default: the file's.",
+        length(),
+        "For --delta-beta: the distance from the sample to the detector. A bare number is in the ray spacing's unit, "
+        "or else in metres. Default: the file's.",
         "LENGTH",
     )
 

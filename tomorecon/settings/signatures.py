@@ -47,6 +47,8 @@ def _keywords(*groups: type[Options]) -> Iterator[tuple[str, Field[Any], str, st
 def _kinds(entry: Field[Any]) -> list[str]:
     """Return the types that an option's parser accepts, from the type that it gives."""
     text = entry.type.__name__ if isinstance(entry.type, type) else str(entry.type).replace("typing.", "")
+    if entry.metadata["metavar"] == "LENGTH":  # it may carry a unit
+        return ["float", "str"]
     if "tuple" in text:
         return ["Sequence[float]"] if "float, float" in text else ["Any"]
     return ["slice", "str", "int"] if text == "slice" else [kind for kind in text.split(" | ") if kind != "None"]

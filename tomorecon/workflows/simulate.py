@@ -21,6 +21,7 @@ from tomorecon.geometry.base import Geometry, check_geometry
 from tomorecon.planning.acquisition import planned_geometry
 from tomorecon.planning.opening import files_named
 from tomorecon.planning.records import describe_geometry
+from tomorecon.planning.units import unit_of_options
 from tomorecon.projection.matrix import system_matrix
 from tomorecon.projection.slabs import slicing_of
 from tomorecon.running.files import PathLike, check_output, require_space, staged
@@ -139,7 +140,9 @@ class Simulation:
             raise InputError(f"The geometry has {own} slices, not {slices}. Leave out slices.")
         self.copies = own // math.prod(geometry.shape[:-2])  # of the data, each with its own noise
         natural = abs(min(geometry.shape[-2:]) * geometry.pixel_size / self._phantom.width - 1) < 1e-9
-        self.unit = "cm" if isinstance(name, str) and name == "head" and natural else None
+        self.unit = unit_of_options(layout.geometry)
+        if self.unit is None and isinstance(name, str) and name == "head" and natural:
+            self.unit = "cm"
         self._exact = self._phantom.sinogram(geometry)
         self._photons = options.photons or _RAW_PHOTONS
         if options.photons or raw:

@@ -74,7 +74,7 @@ def _shadow_in_views(survey: Survey, frames: Block, clearest: Array) -> Array:
     is_closed = np.mean(~dark, axis=1, keepdims=True) < _LEAST_OPENING
     # The penumbra must not creep along an object that touches the shadow, such as a sample on its holder.
     shadow = _from_the_sides(_with_sharp_edge(dark, clearest, whole_penumbra=True))
-    shadow &= ndimage.maximum_filter1d(dark, 2 * _penumbra_width(dark) + 1, axis=1) | (clearest > highest)
+    shadow &= ndimage.maximum_filter(dark & ~is_closed, 2 * _penumbra_width(dark) + 1) | dark | (clearest > highest)
     shadow = _from_the_sides(shadow)
     # Whole rows may instead cross an object that is wider than the view, unless they are darker still.
     is_closed |= shadow.all(axis=1, keepdims=True)
