@@ -6,7 +6,6 @@ import subprocess
 import sys
 from pathlib import Path
 
-import h5py
 import npe2
 import numpy as np
 import pytest
@@ -14,7 +13,7 @@ import tifffile
 from napari.components import ViewerModel
 
 import tomorecon as tr
-from tomorecon.napari.reader import get_reader
+from tomorecon.napari.layers import SCAN_KEY
 
 ROOT = Path(__file__).parents[2]
 
@@ -32,7 +31,7 @@ def scan(tmp_path_factory):
     return path
 
 
-@pytest.mark.parametrize("name", ["v.tif", "v.h5", "v.npy", "v.mrc", "v.ome.zarr", "folder"])
+@pytest.mark.parametrize("name", ["v.tif", "v.h5", "v.npy", "v.mrc", "v.nrrd", "v.ome.zarr", "folder"])
 def test_a_volume_opens_lazily_with_its_scale(scan, tmp_path, name):
     result = tr.reconstruct(scan, tmp_path / name, method="fbp", slices="::2")
     layer = opened(tmp_path / name)
@@ -83,24 +82,40 @@ def test_only_its_names_tell_a_folder_of_views_from_other_pictures(scan, tmp_pat
         for index, view in enumerate(tr.load(scan).read().transpose(1, 0, 2)):
             tifffile.imwrite(tmp_path / name[0] / f"{name}_{index:03}.tif", view)
     assert opened(tmp_path / "p").data.shape == (40, 20, 32)
-    assert get_reader(str(tmp_path / "c")) is None
-    assert get_reader(str(tmp_path / "p" / "proj_000.tif")) is None
+    assert SCAN_KEY in opened(tmp_path / "p").metadata
+    assert SCAN_KEY not in opened(tmp_path / "c").metadata
+    assert SCAN_KEY not in opened(tmp_path / "p" / "proj_000.tif").metadata
 
 
-def test_other_files_are_left_to_other_readers(scan, tmp_path):
+def test_other_files_go_to_naparis_reader_or_get_our_message(scan, tmp_path):
     cells = np.random.default_rng(0).integers(100, 4000, (20, 32, 32)).astype(np.uint16)
     tr.reconstruct(scan, tmp_path / "edited.npy", method="fbp")
-    for name in ("edited.npy", "cells.npy"):
-        np.save(tmp_path / name, cells)
+    np.save(tmp_path / "edited.npy", cells)
     tifffile.imwrite(tmp_path / "cells.tif", cells)
-    with h5py.File(tmp_path / "cells.h5", "w") as file:
-        file["nuclei"] = cells
+    for name in ("edited.npy", "cells.tif"):
+        layer = opened(tmp_path / name)
+        assert not layer.metadata
+        np.testing.assert_array_equal(layer.data, cells)
     (tmp_path / "cut.h5").write_bytes(scan.read_bytes()[:2000])
-    (tmp_path / "notes.log").write_text("The stage was serviced.")
-    (tmp_path / "empty.zarr").mkdir()
-    for path in (*tmp_path.iterdir(), tmp_path / "absent.h5"):
-        assert get_reader(str(path)) is None, path
-    assert get_reader([str(scan), str(scan)]) is None
+    with pytest.raises(tr.InputError, match="truncated"):
+        opened(tmp_path / "cut.h5")
+
+
+@pytest.mark.parametrize("name", ["v.tif", "v.ome.zarr", "folder"])
+def test_a_layer_never_mixes_two_volumes(scan, tmp_path, name):
+    tr.reconstruct(scan, tmp_path / name, method="fbp")
+    layer = opened(tmp_path / name)
+    tr.reconstruct(scan, tmp_path / name, method="fbp", filter="hann", overwrite=True)
+    with pytest.raises(tr.InputError, match="written again"):
+        np.asarray(layer.data[3])
+
+
+def test_a_time_series_has_four_axes(tmp_path):
+    tr.simulate(tmp_path / "s.h5", size=32, views=60, angles="0:540", slices=2, pixel_size="2mm")
+    result = tr.reconstruct(tmp_path / "s.h5", tmp_path / "v.tif", method="fbp", frames=20)
+    layer = opened(tmp_path / "v.tif")
+    np.testing.assert_array_equal(layer.data, result.x)
+    np.testing.assert_allclose(layer.scale, [1, 2, 2, 2])
 
 
 def test_the_manifest_of_an_installed_wheel_is_valid(tmp_path):

@@ -1,10 +1,10 @@
 """The real widget in a real viewer, driven by keys and clicks. It needs a screen, such as Xvfb."""
 
-import itertools
 import json
 import shlex
 import threading
 import time
+from types import SimpleNamespace
 
 import napari
 import numpy as np
@@ -17,6 +17,7 @@ from qtpy.QtWidgets import QApplication
 import tomorecon as tr
 from tomorecon.cli import main
 from tomorecon.corrections import survey
+from tomorecon.napari.controls import for_this_shell
 from tomorecon.napari.layers import PreviewLayer
 from tomorecon.running.slabs import SlabJob
 from tomorecon.settings.options import ReconstructSettings
@@ -211,7 +212,9 @@ def test_bad_input_shows_our_message_and_the_viewer_lives_on(viewer, flawed, sam
         assert flawed.message.toPlainText().startswith("Error: ") and message in flawed.message.toPlainText()
         assert flawed.message.isVisible()
         enter(control, before)
+    settle(flawed)
     viewer.layers.remove("preview")
+    enter(flawed.flags, "")
     assert_shows_the_commands_slice(viewer, flawed)
 
 
@@ -223,8 +226,74 @@ def test_a_closed_widget_lets_go_of_the_viewer(viewer, samples):
     viewer.layers.clear()
 
 
-def test_no_part_of_the_widget_covers_another(flawed):
+def test_another_method_drops_what_it_cannot_take(viewer, flawed):
+    controls = flawed.controls
+    controls["method"].setCurrentText("tv")
+    enter(controls["weight"], "3")
+    enter(flawed.flags, "--iterations 2 --bin 2 --box 0 1")
+    controls["method"].setCurrentText("fbp")
+    assert (controls["weight"].text(), flawed.flags.text()) == ("", "--bin 2")
+    assert "--weight, --iterations, --box" in flawed.note.text()
+    assert_shows_the_commands_slice(viewer, flawed)
+
+
+def test_a_new_scan_starts_afresh(viewer, flawed, samples):
+    controls = flawed.controls
+    enter(controls["center"], "70")
+    enter(controls["ray_spacing"], "2um")
+    enter(flawed.flags, "--reverse --filter hann")
+    settle(flawed)
+    flawed.open(str(samples / "head.h5"))
+    assert "preview" not in viewer.layers and not controls["center"].lineEdit().placeholderText()
+    assert flawed.options() == {"method": "fbp", "filter": "hann"}
+
+
+def test_a_typed_value_is_never_called_automatic(flawed):
+    center = flawed.controls["center"]
+    found = center.lineEdit().placeholderText()
+    for control, text in ((center, "70"), (flawed.flags, "--center 70")):
+        enter(control, text)
+        settle(flawed)
+        enter(control, "")
+        assert not center.lineEdit().placeholderText()
+        settle(flawed)
+        assert center.lineEdit().placeholderText() == found != ""
+
+
+def test_the_vertical_section_is_a_row_of_the_volume(viewer, widget, samples):
+    widget.controls["method"].setCurrentText("fbp")
+    widget.open(str(samples / "cone.h5"))
+    widget.vertical.click()
+    settle(widget)
+    enter(widget.slice, "20")
+    settle(widget)
+    np.testing.assert_allclose(viewer.layers["preview"].data, commands_image(widget)[:, 20], atol=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore::tomorecon.errors.TomoreconWarning")
+def test_a_saved_recipe_sets_the_controls_again(viewer, flawed):
+    enter(flawed.controls["beam_hardening"], "1,0.1")
+    enter(flawed.flags, "--bin 2 --filter hann")
+    expected, options = assert_shows_the_commands_slice(viewer, flawed), flawed.options()
+    flawed.save_recipe("mine.toml")
+    image = tr.reconstruct(flawed.scan.text(), recipe="mine.toml", slices=flawed.slice.value()).x
+    np.testing.assert_array_equal(image, expected)
+    flawed.take({"center": 3})
+    flawed.load_recipe("mine.toml")
+    assert flawed.options() == options
+
+
+def test_the_run_button_stays_in_place(viewer, flawed):
     QApplication.processEvents()
-    parts = (flawed.flags, flawed.status, flawed.message, flawed.summary, flawed.output, flawed.command, flawed.start)
-    for above, below in itertools.pairwise(parts):
-        assert above.isVisible() and above.geometry().bottom() < below.geometry().top()
+    place = flawed.start.geometry()
+    enter(flawed.controls["center"], "900")
+    settle(flawed)
+    flawed.outcome.setText("A long warning. " * 200)
+    QApplication.processEvents()
+    assert flawed.start.geometry() == place and flawed.rect().contains(place)
+    assert not viewer.layers["preview"].visible
+
+
+def test_the_command_suits_cmd_exe(monkeypatch):
+    monkeypatch.setattr("tomorecon.napari.controls.os", SimpleNamespace(name="nt"))
+    assert for_this_shell(["C:\\my scans\\a.h5", "--raw-type", ">u2"]) == '"C:\\my scans\\a.h5" --raw-type ">u2"'

@@ -14,7 +14,7 @@ contributions:
       accepts_directories: true
       filename_patterns: [
         "*.h5", "*.hdf5", "*.hdf", "*.nx", "*.nxs", "*.mat", "*.npy", "*.npz", "*.tif", "*.tiff", "*.zarr",
-        "*.mrc", "*.mrcs", "*.st", "*.ali", "*.txrm", "*.xtekct", "*.pca", "*.log",
+        "*.mrc", "*.mrcs", "*.st", "*.ali", "*.txrm", "*.xtekct", "*.pca", "*.log", "*.dcm", "*.nrrd",
       ]
   widgets:
     - command: tomorecon.widget

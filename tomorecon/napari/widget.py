@@ -1,6 +1,6 @@
 """The dock widget: a slice that follows the controls, and a button for the volume."""
 
-import shlex
+import os
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from pathlib import Path
@@ -8,37 +8,44 @@ from typing import Any
 
 import napari
 from qtpy import QtWidgets
-from qtpy.QtCore import QEvent, QSignalBlocker, QSize, Qt, QTimer
+from qtpy.QtCore import QEvent, QSignalBlocker, QTimer
 
 from tomorecon.cli import summaries
 from tomorecon.errors import InputError
 from tomorecon.errors.warning import muted
+from tomorecon.methods.table import AUTO, CANDIDATES, METHODS
 from tomorecon.napari import controls, reader
 from tomorecon.napari.jobs import Worker
-from tomorecon.napari.layers import SCAN_KEY, PreviewLayer
+from tomorecon.napari.layers import SCAN_KEY, VOLUME_KEY, PreviewLayer
+from tomorecon.napari.panel import FILE_OPTIONS, Panel
+from tomorecon.running.files import staged
 from tomorecon.running.progress import Progress, reporting_to
+from tomorecon.settings.input_options import AngleOptions, GeometryOptions, ReadOptions
+from tomorecon.settings.method_options import SolverSettings
 from tomorecon.settings.values import flag
 from tomorecon.workflows.preview import Preview, Previewer
+from tomorecon.workflows.recipes import read_recipe, recipe_text, with_files_in, with_recipe
 from tomorecon.workflows.reconstruct import reconstruct
 
-_SLICE_OPTIONS = ("center", "tilt", "method", "weight", "remove_stripes", "delta_beta", "energy", "propagation")
-_FILE_OPTIONS = ("overwrite", "resume")
 _REST_MS = 400  # for which the controls must be still before the exact slice is begun
+# These describe one scan, and would be wrong for the next without any sign of it.
+_OF_ONE_SCAN = {*ReadOptions.declared(), *AngleOptions.declared(), *GeometryOptions.declared(), "tilt", "skip_views"}
 
 
-class ReconstructionWidget(QtWidgets.QScrollArea):
+class ReconstructionWidget(Panel):
     """Shows one slice of a scan as `tomorecon reconstruct` would give it, and runs that command."""
 
     def __init__(self, napari_viewer: "napari.Viewer") -> None:
-        super().__init__(widgetResizable=True, minimumWidth=400)
-        self._viewer, self._previewer = napari_viewer, Previewer("")
+        super().__init__()
+        self._viewer = napari_viewer
+        self._previewer = Previewer("")
         self._index: int | None = None
         self._layer = PreviewLayer(napari_viewer)
+        self._asked: dict[str, Any] = {}  # the options of the slice that is under way
         self._job: Any = None  # the exact slice that is begun once the controls rest
         self._showing = ""
         self._drafts, self._slices, self._volumes = self._workers = Worker(), Worker(), Worker()
         self._rest = QTimer(self, singleShot=True, interval=_REST_MS)
-        self._build()
         self._connect()
         for worker in self._workers:  # Python waits for running threads before it exits
             self.destroyed.connect(worker.drop)
@@ -51,15 +58,50 @@ class ReconstructionWidget(QtWidgets.QScrollArea):
         return self._rest.isActive() or any(worker.busy for worker in self._workers)
 
     def open(self, path: str) -> None:
-        """Take the scan at `path`. The controls keep their values, for the next scan of a series."""
+        """Take the scan at `path`. The method and the corrections stay, but not what described the last scan."""
         if not path:  # as from a dialog that was cancelled
             return
-        self._previewer, self._index = Previewer(path), None
+        earlier = self._previewer.path
+        if Path(path).absolute() != Path(earlier).absolute():
+            if earlier and ("*" in earlier or os.path.exists(earlier)):  # noqa: PTH110  (it never raises)
+                self._drop(lambda name, _: name in _OF_ONE_SCAN, "which described the last scan")
+            self.output.setText(f"{Path(path).stem.strip('*?') or 'scan'}_volume.tif")
+        self._previewer = Previewer(path)
+        self._index = None
+        self._layer.remove()
+        self.show_chosen({})
         for text in (self.summary, self.message, self.outcome):
             text.clear()
+        self.progress.setValue(0)
         self.scan.setText(path)
-        self.output.setText(f"{Path(path).stem}_volume.tif")
         self._request()
+
+    def load_recipe(self, path: str) -> None:
+        """Set every control as a TOML file or a result's record says."""
+        if not path:
+            return
+        try:
+            kept = {name: self.controls[name].isChecked() for name in FILE_OPTIONS}
+            self.take(read_recipe(path) | kept)
+        except InputError as error:
+            self.note.setText(_sentence(error))
+            return
+        self.note.setText(f"Loaded {path}.")
+        self._request()
+
+    def save_recipe(self, path: str) -> None:
+        """Write the options that the controls hold as a TOML file. The dialog has asked before it is replaced."""
+        if not path:
+            return
+        target = Path(path)
+        try:
+            text = recipe_text(with_files_in(Path(), with_recipe(self.options())))
+            with staged(target.parent, target.name) as scratch:
+                (scratch / target.name).write_text(text, encoding="utf-8")
+        except InputError as error:
+            self.note.setText(_sentence(error))
+            return
+        self.note.setText(f"Saved {path}.")
 
     def changeEvent(self, event: QEvent) -> None:
         if event.type() == QEvent.Type.ParentChange and self.parent() is None:  # which is how napari closes a widget
@@ -69,51 +111,30 @@ class ReconstructionWidget(QtWidgets.QScrollArea):
                 worker.drop()
         super().changeEvent(event)
 
-    def _build(self) -> None:
-        self.scan = QtWidgets.QLineEdit(placeholderText="Drop a scan on napari, or name it here")
-        self.flags = QtWidgets.QLineEdit(placeholderText="such as --angles 0:360 --bin 2")
-        self.output = QtWidgets.QLineEdit()
-        self.slice = QtWidgets.QSpinBox(maximum=0, keyboardTracking=False)
-        self._slider = QtWidgets.QSlider(Qt.Orientation.Horizontal, maximum=0)
-        self.controls = {name: controls.control_for(name) for name in _SLICE_OPTIONS + _FILE_OPTIONS}
-        self.status, self.message, self.summary, self.command = _label(), _Pane(), _Pane(), _Pane()
-        self.message.setStyleSheet("color: #e8793a")
-        self.message.textChanged.connect(lambda: self.message.setVisible(bool(self.message.toPlainText())))
-        self.message.hide()
-        self.start, self.cancel = QtWidgets.QPushButton("Reconstruct the volume"), QtWidgets.QPushButton("Cancel")
-        self.cancel.setEnabled(False)
-        self.progress, self.outcome = QtWidgets.QProgressBar(value=0), _label()
-        dialog = QtWidgets.QFileDialog
-        file = _button("File…", lambda: self.open(dialog.getOpenFileName(self)[0]))
-        folder = _button("Folder…", lambda: self.open(dialog.getExistingDirectory(self)))
-        save = _button("File…", lambda: self.output.setText(dialog.getSaveFileName(self)[0] or self.output.text()))
-
-        upper, lower = QtWidgets.QFormLayout(verticalSpacing=3), QtWidgets.QFormLayout(verticalSpacing=3)
-        upper.addRow("scan", _row(self.scan, file, folder))
-        upper.addRow("slice", _row(self._slider, self.slice))
-        lower.addRow("output", _row(self.output, save))
-        for name, control in self.controls.items():
-            (lower if name in _FILE_OPTIONS else upper).addRow(flag(name), control)
-        upper.addRow("other flags", self.flags)
-        upper.addRow(self.status)
-        for whole_width in (self.command, _row(self.start, self.cancel), self.progress, self.outcome):
-            lower.addRow(whole_width)
-        self.setWidget(QtWidgets.QWidget())
-        column = QtWidgets.QVBoxLayout(self.widget())
-        column.addLayout(upper)
-        column.addWidget(self.message, stretch=2)
-        column.addWidget(self.summary, stretch=3)
-        column.addLayout(lower)
-
     def _connect(self) -> None:
+        dialog = QtWidgets.QFileDialog
+        self.choose_file.clicked.connect(lambda: self.open(dialog.getOpenFileName(self)[0]))
+        self.choose_folder.clicked.connect(lambda: self.open(dialog.getExistingDirectory(self)))
+        self.choose_output.clicked.connect(
+            lambda: self.output.setText(dialog.getSaveFileName(self)[0] or self.output.text())
+        )
+        self.load.clicked.connect(
+            lambda: self.load_recipe(dialog.getOpenFileName(self, "Load a recipe", "", "*.toml *.json")[0])
+        )
+        self.save.clicked.connect(
+            lambda: self.save_recipe(dialog.getSaveFileName(self, "Save the recipe", "recipe.toml", "*.toml")[0])
+        )
         self.scan.editingFinished.connect(lambda: self.open(self.scan.text().strip()))
         self.flags.editingFinished.connect(self._request)
+        self.flags.textEdited.connect(self.note.clear)
         self.output.textChanged.connect(self._options)
-        self._slider.valueChanged.connect(self.slice.setValue)
+        self.slider.valueChanged.connect(self.slice.setValue)
         self.slice.valueChanged.connect(self._move_to)
+        self.vertical.toggled.connect(self._turn)
         for name, control in self.controls.items():
+            control.changed.connect(self._suit_the_method if name == "method" else self.note.clear)
             follow = partial(self._request, draft=name in ("center", "tilt"))
-            control.changed.connect(self._options if name in _FILE_OPTIONS else follow)
+            control.changed.connect(self._options if name in FILE_OPTIONS else follow)
         self._rest.timeout.connect(lambda: self._slices.start(self._job))
         self._drafts.gave.connect(self._show)
         self._slices.gave.connect(self._show)
@@ -127,6 +148,20 @@ class ReconstructionWidget(QtWidgets.QScrollArea):
         self._volumes.idle.connect(partial(self._set_running, False))
         self._viewer.layers.events.inserted.connect(self._follow_layers)
 
+    def _suit_the_method(self) -> None:
+        name = self.controls["method"].currentText()
+        methods = [METHODS[each] for each in (CANDIDATES if name == AUTO else [name])]
+
+        def is_unsuited(option: str, value: Any) -> bool:
+            return option in SolverSettings.declared() and not any(each.suits(option, value) for each in methods)
+
+        self._drop(is_unsuited, f"which {name} cannot take")
+
+    def _drop(self, is_unwanted: Callable[[str, Any], bool], reason: str) -> None:
+        """Clear some options, among the controls and the other flags alike, and say which."""
+        dropped = self.clear_options(is_unwanted)
+        self.note.setText(f"Cleared {', '.join(map(flag, dropped))}, {reason}." if dropped else "")
+
     def _follow_layers(self, event: Any = None) -> None:
         """Take the scan that was just dropped on napari, or at the start the last one that is open."""
         layers = [event.value] if event else self._viewer.layers
@@ -138,19 +173,21 @@ class ReconstructionWidget(QtWidgets.QScrollArea):
         self.command.clear()
         if not self._previewer.path:
             return None
-        words = [word for control in self.controls.values() for word in control.words()]
         try:
-            words += controls.typed_words(self.flags.text(), words)
-            arguments = [self._previewer.path, "-o", self.output.text(), *words]
+            arguments = [self._previewer.path, "-o", self.output.text(), *self.words()]
             options = controls.options_of(arguments)
         except InputError as error:
             self._fail(error)
             return None
-        self.command.setPlainText(shlex.join(["tomorecon", "reconstruct", *arguments]))
+        self.command.setPlainText(controls.for_this_shell(["tomorecon", "reconstruct", *arguments]))
         return options
 
+    def _turn(self) -> None:
+        self._index = None
+        self._request()
+
     def _move_to(self, index: int) -> None:
-        self._slider.setValue(index)
+        self.slider.setValue(index)
         if index != self._index:
             self._index = index
             self._request(draft=True)
@@ -162,33 +199,42 @@ class ReconstructionWidget(QtWidgets.QScrollArea):
         self._slices.drop()
         if (options := self._options()) is None:
             return
-        self._showing, self._job = "", partial(self._previewer.exact, options, self._index)
+        is_vertical = self.vertical.isChecked()
+        self._asked = options
+        self._showing = ""
+        self._job = partial(self._previewer.vertical if is_vertical else self._previewer.exact, options, self._index)
         self.status.setText("Working…")
         self._rest.start()
-        if draft:
+        if draft and not is_vertical:
             self._drafts.start(partial(self._previewer.draft, options, self._index))
 
     def _show(self, preview: Preview) -> None:
-        record, self._index = preview.result.record, preview.index
-        for control in (self.slice, self._slider):
+        record = preview.result.record
+        self._index = preview.index
+        for control in (self.slice, self.slider):
             with QSignalBlocker(control):
                 control.setMaximum(preview.count - 1)
                 control.setValue(preview.index)
-        chosen = controls.chosen_values(record)
-        for name, control in self.controls.items():
-            if isinstance(control, controls.Number) and (preview.exact or name in chosen):
-                control.show_chosen(chosen.get(name))
-        self._layer.draw(preview.result.x, record)
-        self._showing = "This is a draft by FBP. "
-        if preview.exact:
-            self._drafts.drop()
+        self._layer.draw(preview.result.x, record, preview.vertical)
+        if preview.vertical:
+            self._showing = f"This is row {preview.index} of every slice, by FBP."
+        elif preview.exact:
             self._showing = f"This is what the command gives with --slices {preview.index}."
+        else:
+            self._showing = "This is a draft by FBP. "
+        if preview.exact or preview.vertical:  # a draft may still rest on a value that has since been cleared
+            self._drafts.drop()
+            asked = with_recipe(self._asked)
+            chosen = controls.chosen_values(record)
+            self.show_chosen({name: value for name, value in chosen.items() if asked.get(name, AUTO) == AUTO})
             self.message.setPlainText(_warnings(record))
             self.summary.setPlainText("\n".join(summaries.reconstruction(record, None)))
         self.status.setText(self._showing)
 
     def _fail(self, error: Exception) -> None:
         self._drafts.drop()
+        self._layer.hide()
+        self.summary.clear()
         self.status.setText("There is no slice for these settings.")
         self.message.setPlainText(_sentence(error))
 
@@ -212,9 +258,15 @@ class ReconstructionWidget(QtWidgets.QScrollArea):
 
     def _show_volume(self, written: tuple[Path, Mapping[str, Any], reader.Layer]) -> None:
         path, record, (data, keywords, _) = written
+        for layer in list(self._viewer.layers):  # that of the volume which this one has replaced
+            if layer.metadata.get(VOLUME_KEY) == keywords["metadata"][VOLUME_KEY]:
+                self._viewer.layers.remove(layer)
+        self._layer.hide()
         self._viewer.add_image(data, **keywords)
         self.progress.setValue(100)
-        self.outcome.setText(f"Wrote {path} in {record['seconds']:.1f} s.\n{_warnings(record)}".strip())
+        self.status.setText("This is the volume.")
+        self.message.setPlainText(_warnings(record))
+        self.outcome.setText(f"Wrote {path} in {record['seconds']:.1f} s.")
 
 
 def _write_volume(scan: str, output: str, options: Mapping[str, Any], progress: Progress) -> Iterator[Any]:
@@ -229,31 +281,3 @@ def _warnings(record: Mapping[str, Any]) -> str:
 
 def _sentence(error: Exception) -> str:
     return f"Error: {error}" if isinstance(error, InputError) else f"Unexpected {type(error).__name__}: {error}"
-
-
-def _label() -> QtWidgets.QLabel:
-    selectable = Qt.TextInteractionFlag.TextSelectableByMouse
-    return QtWidgets.QLabel(wordWrap=True, textFormat=Qt.TextFormat.PlainText, textInteractionFlags=selectable)
-
-
-class _Pane(QtWidgets.QPlainTextEdit):
-    """Text that scrolls, so that a long summary does not push the buttons out of the window."""
-
-    def __init__(self) -> None:
-        super().__init__(readOnly=True)
-
-    def sizeHint(self) -> QSize:
-        return QSize(200, 66)
-
-
-def _button(text: str, action: Callable[[], None]) -> QtWidgets.QPushButton:
-    button = QtWidgets.QPushButton(text)
-    button.clicked.connect(action)
-    return button
-
-
-def _row(*widgets: QtWidgets.QWidget) -> QtWidgets.QHBoxLayout:
-    row = QtWidgets.QHBoxLayout()
-    for widget in widgets:
-        row.addWidget(widget)
-    return row

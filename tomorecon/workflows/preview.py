@@ -19,9 +19,11 @@ from tomorecon.planning.scan_plan import ScanPlan
 from tomorecon.planning.surveying import begin_survey, finish_survey
 from tomorecon.running.progress import Progress
 from tomorecon.running.run import Run, in_memory
+from tomorecon.running.series import frame_views
 from tomorecon.settings.options import ReconstructSettings
 from tomorecon.settings.scan_options import PhysicsOptions, ScanSettings
 from tomorecon.solvers.result import Result
+from tomorecon.workflows.recipes import with_recipe
 
 # `begin_survey` reads none of these, so they may change without another survey.
 _LATE_OPTIONS = {"slices", "center", "tilt", "remove_stripes", *PhysicsOptions.declared()}
@@ -30,12 +32,16 @@ _SPARE_ROWS = 8  # on each side of those that a slice needs, for its neighbours 
 
 @dataclass(frozen=True)
 class Preview:
-    """The `result` for the slice with the number `index`, out of `count`. If it is not `exact`, it is a draft."""
+    """The `result` for the slice with the number `index`, out of `count`. If it is not `exact`, it is a draft.
+
+    A `vertical` one holds that row of every slice instead.
+    """
 
     result: Result
     index: int
     count: int
     exact: bool = False
+    vertical: bool = False
 
 
 class Previewer:
@@ -52,22 +58,51 @@ class Previewer:
         self._frames: list[_Remembered | None] = []
 
     def exact(self, options: Mapping[str, Any], index: int | None, progress: Progress) -> Iterator[Preview]:
-        """Yield what ``reconstruct(path, slices=index, **options)`` gives, in float32. A scan's first has a draft."""
-        options = {**options, "slices": None, "dtype": None, "window": None}
+        """Yield what ``reconstruct(path, slices=index, **options)`` gives, in float32. A scan's first has a draft.
+
+        Of a time series, it is the slice of the middle frame.
+        """
+        options = self._for_one_image(options)
+        earlier = self._plan
+        plan = self._planned(options, progress)
+        is_first = earlier is None or _early(earlier.settings) != _early(plan.settings)
+        if is_first and options.get("method") != "fbp":
+            yield from self.draft(options, index, progress)
+        yield replace(self._slice(plan, options, index, progress), exact=True)
+
+    def vertical(self, options: Mapping[str, Any], index: int | None, progress: Progress) -> Iterator[Preview]:
+        """Yield the row `index` of every slice, by FBP. It reads the whole scan, but computes only those pixels."""
+        options = self._for_one_image(options)
+        plan = self._planned(options, progress)
+        count = plan.sides[0]
+        index = count // 2 if index is None else min(index, count - 1)
+        columns = plan.settings.preparing.roi[1] if plan.settings.preparing.roi else slice(None)
+        section = {"roi": (slice(index, index + 1), columns), "model": "linear"}
+        result = _computed(plan, _by_fbp(plan, options) | section, progress)
+        yield Preview(replace(result, x=result.x.reshape(-1, result.x.shape[-1])), index, count, vertical=True)
+
+    def _for_one_image(self, options: Mapping[str, Any]) -> dict[str, Any]:
+        options = with_recipe(options) | {"slices": None, "dtype": None, "window": None}
+        if options.get("frames") is None:
+            return options
+        settings = ReconstructSettings.pick(options)
+        frames = frame_views(open_scan(self.path, settings.scan), settings)
+        return options | {"frames": None, "views": frames[len(frames) // 2]}
+
+    def _planned(self, options: Mapping[str, Any], progress: Progress) -> ScanPlan:
+        """Return the plan for these options, from as much of the last survey as still holds."""
         settings = ReconstructSettings.parse(split_own_options(options, ReconstructSettings.declared())[0])
-        wanted, threads = settings.scan, settings.running.threads
-        first = self._plan is None
+        wanted = settings.scan
         if self._survey is None or _early(self._survey.settings) != _early(wanted):
             progress.update("Surveying the scan", 0, 1)
-            survey = begin_survey(open_scan(self.path, wanted), wanted, threads)
-            self._plan, self._survey, first = None, survey, True
+            survey = begin_survey(open_scan(self.path, wanted), wanted, settings.running.threads)
+            self._plan = None
+            self._survey = survey
             self._frames = [_Remembered(frames) if frames else None for frames in exposures(survey.scan)]
         if self._plan is None or self._plan.settings != wanted:
             progress.update("Checking the settings against the data", 0, 1)
             self._plan = finish_survey(self._survey.branch(wanted))
-        if first and settings.solver.chosen.method != "fbp":
-            yield from self.draft(options, index, progress)
-        yield replace(self._slice(self._plan, options, index, progress), exact=True)
+        return self._plan
 
     def draft(self, options: Mapping[str, Any], index: int | None, progress: Progress) -> Iterator[Preview]:
         """Yield the FBP with the centre and the tilt of `options`, and every other decision of the last `exact`.
@@ -83,22 +118,29 @@ class Previewer:
         if isinstance(wanted.axis.tilt, float):
             moved["tilt_deg"] = wanted.axis.tilt
         steps = [step.changed(plan.scan, **moved) if isinstance(step, Axis) else step for step in plan.corrections]
-        direct = {name: options.get(name) for name in ("filter", "threads", "memory")} | {"method": "fbp"}
-        yield self._slice(replace(plan, corrections=tuple(steps)), plan.settings.changed() | direct, index, progress)
+        yield self._slice(replace(plan, corrections=tuple(steps)), _by_fbp(plan, options), index, progress)
 
     def _slice(self, plan: ScanPlan, options: Mapping[str, Any], index: int | None, progress: Progress) -> Preview:
         count, frames = plan.slicing.n_slices, self._frames
         index = count // 2 if index is None else min(index, count - 1)
-        ours, own_options = split_own_options(options, ReconstructSettings.declared())
-        settings = ReconstructSettings.pick(ours | {"slices": index})
-        request = make_request(settings.solver, own_options)
         rows = plan.rows_read(plan.slicing.measured(plan.slab(range(index, index + 1), iterative=False).rows))
         if all(each.remember(rows) for each in frames if each):
             plan = replace(plan, scan=with_exposures(plan.scan, *frames))
-        plan = replace(plan, settings=settings.scan)
-        with muted(""):
-            result = in_memory(Run(plan.scan, settings, request, progress, scan_plan=plan))
-        return Preview(result, index, count)
+        return Preview(_computed(plan, {**options, "slices": index}, progress), index, count)
+
+
+def _by_fbp(plan: ScanPlan, options: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the options for the plan's FBP."""
+    shared = {name: options.get(name) for name in ("filter", "threads", "memory")}
+    return plan.settings.changed() | shared | {"method": "fbp"}
+
+
+def _computed(plan: ScanPlan, options: Mapping[str, Any], progress: Progress) -> Result:
+    ours, own_options = split_own_options(options, ReconstructSettings.declared())
+    settings = ReconstructSettings.pick(ours)
+    request = make_request(settings.solver, own_options)
+    with muted(""):
+        return in_memory(Run(plan.scan, settings, request, progress, scan_plan=replace(plan, settings=settings.scan)))
 
 
 def _early(settings: ScanSettings) -> dict[str, Any]:
