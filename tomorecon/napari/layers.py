@@ -42,7 +42,8 @@ class PreviewLayer:
             # Hidden layers count for the view and the sliders too, so a scan must come within the slice's extent.
             width = image.shape[-1] * record["pixel_size"]
             for scan in [other for other in layers if SCAN_KEY in other.metadata]:
-                voxel = [width / max(scan.data.shape[-2:])] * 3
+                side = width / max(scan.data.shape[-2:])
+                voxel = [record["pixel_size"], side, side]
                 _set(scan, visible=False, **placed(scan.data.shape, voxel, (0, 0, 0), record["unit"]))
             self._layer = self._viewer.add_image(image, name="preview", **place)
             self._viewer.reset_view()

@@ -140,7 +140,7 @@ class _Pane(QtWidgets.QPlainTextEdit):
     """Text that scrolls, so that a long summary does not push the rest out of the window."""
 
     def __init__(self) -> None:
-        super().__init__(readOnly=True)
+        super().__init__(readOnly=True, horizontalScrollBarPolicy=Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
 
     def sizeHint(self) -> QSize:
         return QSize(200, 66)
