@@ -153,12 +153,20 @@ def unsteadiness(lab, tmp_path):
     return judge
 
 
-@pytest.mark.parametrize("kind", ["jitter", "drift", "jumps"])
+@pytest.mark.parametrize("kind", ["jitter", "jumps"])
 @pytest.mark.parametrize("direction", [(1, 0), (0, 1)])
 def test_shifts_are_noticed(lab, unsteadiness, kind, direction):
     scanner, shifts = lab.Scanner(seed=2, rows=32, views=90), motion(kind, 90) * direction
     size = np.linalg.norm(shifts.std(axis=0))
     assert 0.4 * size < unsteadiness(scanner, scanner.line_integrals(shifts=shifts)) < 2 * size
+
+
+@pytest.mark.parametrize("direction", [(1, 0), (0, 1)])
+def test_a_slow_drift_is_noticed(lab, rebuild, direction):
+    scanner = lab.Scanner(seed=2, rows=32, views=90)
+    shifts = motion("drift", 90) * direction
+    with pytest.warns(tr.TomoreconWarning, match="--align"):
+        rebuild(scanner.record(scanner.line_integrals(shifts=shifts)))
 
 
 @pytest.mark.parametrize("name", ["rock", "plate", "beads", "wires"])

@@ -5,7 +5,8 @@ import pytest
 
 import tomorecon as tr
 
-pytestmark = pytest.mark.filterwarnings("ignore:Some detector columns")  # the tooth has faint ring artefacts
+# The tooth has faint ring artefacts, and the pin of the Savu scan casts streaks.
+pytestmark = pytest.mark.filterwarnings("ignore:Some detector columns", "ignore:The object holds matter")
 
 
 def test_the_tooth_sums_to_its_views(scans):

@@ -36,7 +36,7 @@ class Hypothesis:
     before: Residual
     after: Residual
     handicap: float = 1.0  # by this factor it would lower any residual, merely by asking less of the data
-    by_regression: float = 0.0  # its significance in the linear test, which sees deeper into noise than a trial
+    other_sigmas: float = 0.0  # its significance by an estimate that sees deeper into the noise than a trial does
     is_fitted: bool
     is_visible: bool
     sizes: Sizes = field(default_factory=dict)  # of the faults that it stands for, if the table has them
@@ -48,9 +48,9 @@ class Hypothesis:
 
     @property
     def sigmas(self) -> float:
-        """By how many standard deviations it stands out, in the trial or in the regression."""
+        """By how many standard deviations it stands out, in the trial or by its own estimate."""
         by_trial = math.sqrt(SYSTEMATIC_VALUES * max(self.gain - 1, 0))
-        return max(by_trial, self.by_regression if self.gain > 1 else 0.0)
+        return max(by_trial, self.other_sigmas if self.gain > 1 else 0.0)
 
     @property
     def is_significant(self) -> bool:

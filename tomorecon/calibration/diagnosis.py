@@ -15,6 +15,7 @@ from tomorecon.calibration.fit import Fit
 from tomorecon.calibration.hypotheses import Examination
 from tomorecon.calibration.motion.jitter import find_jitter
 from tomorecon.calibration.motion.jumps import Jumps, find_jumps
+from tomorecon.calibration.motion.sinking import find_sinking
 from tomorecon.calibration.reduced import Reduced
 from tomorecon.calibration.remedies import center_is_stated, span_in_use
 from tomorecon.corrections.plausibility import lies_along_the_rows
@@ -34,6 +35,7 @@ from tomorecon.settings.values import runs
 _IN_A_PLANE = ("center", "hardening", "span", "fan", "drift", "growth")
 _GROSS_RESIDUAL = 0.05  # relative. Artefacts of this size show in any image
 _BEYOND_SOUND_SCANS = 0.03  # relative. Scatter, hardening and blur leave up to 2% in a measured scan
+_LEFT_BY_A_TRUE_SPAN = 0.1  # of the energy by which the views change
 _FAR_BEYOND_NOISE = 20  # times the variance of white noise. A detector's blur hides a few times that variance
 _LEAST_SLIP = 0.5  # pixels RMS. A jump by less may as well be a round object that has missed some views
 _UNLIKE_A_JUMP = (
@@ -73,14 +75,12 @@ class Diagnosis:
 
     @cached_property
     def volume(self) -> Examination | None:
-        """The test of all rows."""
+        """The test of all rows, where rays cross from slice to slice."""
         survey = self.survey
         geometry = survey.geometry
-        if not is_coupled(geometry) and len(self._views) < geometry.n_angles:
+        if not is_coupled(geometry):
             return None
-        faults: tuple[str, ...] = ()
-        if self._is_circular:
-            faults = ("center_row", "sinking") if is_coupled(geometry) else ("sinking",)
+        faults = ("center_row", "sinking") if self._is_circular else ()
         fit = Fit.of_volume(self._reduced, geometry, survey.threads)
         return Examination(survey, fit, geometry, faults) if fit else None
 
@@ -113,6 +113,8 @@ class Diagnosis:
             ("span", "fan", "growth") if self.survey.settings.axis.align else ("span", "fan", "growth", "drift")
         ):
             tried += plane.fitted(name)
+        if not best_of(tried):
+            tried += plane.wide_fans()
         return tried
 
     @cached_property
@@ -120,13 +122,13 @@ class Diagnosis:
         volume = self.volume
         if volume is None:
             return []
-        tried = list(volume.fitted("center_row")) if "center_row" in volume.faults else []
+        tried = list(volume.fitted("center_row"))
         if best_of(self._in_the_plane):
             return tried
         if not self.survey.settings.axis.align:
             tried += volume.fitted("sinking")
         is_settled = any(each.finding.kind == kinds.DIRECTION.kind and each.is_refuted for each in self._in_the_plane)
-        if is_coupled(volume.geometry) and not is_settled:
+        if not is_settled:
             tried += volume.direction()
         return tried
 
@@ -135,7 +137,7 @@ class Diagnosis:
         estimates = []
         if self.plane:
             estimates += estimates_of(self.plane, self._in_the_plane)
-        if self.volume and "center_row" in self.volume.faults:
+        if self.volume and self._is_circular:
             estimates += estimates_of(self.volume, self._in_the_volume)
         return estimates
 
@@ -173,9 +175,14 @@ class Diagnosis:
             return False
         if self.plane.residual.moving - self.plane.rough > _BEYOND_SOUND_SCANS**2:
             return True
-        others = [each for each in self._in_the_plane if each.finding.kind == kinds.SPAN.kind and each.is_visible]
-        # A full turn asks more of the data, so it need only hold its own. A shorter span must do better.
-        return any(each.sigmas > CHOICE_SIGMAS or (each.sizes["span"] > 0.5 and not each.is_refuted) for each in others)
+        for other in self._in_the_plane:
+            if other.finding.kind != kinds.SPAN.kind or not other.is_visible:
+                continue
+            # A half turn can mimic a full one, and may even fit better. But a full turn cannot mimic a half.
+            explains_the_turning = other.after.moving < _LEFT_BY_A_TRUE_SPAN * self.plane.turning
+            if other.sigmas > CHOICE_SIGMAS or (other.sizes["span"] > math.log(1.5) and explains_the_turning):
+                return True
+        return False
 
     def _main_finding(self, aligned: Callable[[], Survey], has_center: bool) -> Finding | None:
         best = self.best
@@ -200,17 +207,23 @@ class Diagnosis:
             return kinds.JITTER.given({"align": True}, shift=max(jumps.shift, find_jitter(self.survey)))
         return kinds.JUMP.given(views=runs(jumps.views))
 
+    def _shift(self) -> float:
+        return math.hypot(find_jitter(self.survey), find_sinking(self.survey))
+
     def _motion(self, drift: Finding | None, aligned: Callable[[], Survey]) -> Finding | None:
         """Return the drift or the jitter of the views, if --align would remove it."""
         found = drift
-        if not found and not self.survey.settings.axis.align and (shift := find_jitter(self.survey)):
+        if not found and not self.survey.settings.axis.align and (shift := self._shift()):
             found = kinds.JITTER.given({"align": True}, shift=shift)
         if found is None:
             return None
         # Views that are in the wrong order, or have wrong angles, seem to move too. So the alignment is tried.
         if self.plane and (self.plane.is_visible or self.is_gross):
             after = Diagnosis(aligned(), self._reduced, selected=True)
-            return found if FITTED_GAIN * after.total < self.total and not after.is_gross else None
+            is_better = FITTED_GAIN * after.total < self.total
+            if drift and after.plane:  # it leaves the noise as it is
+                is_better |= CHOICE_GAIN * after.plane.residual.score < self.plane.residual.score
+            return found if is_better and not after.is_gross else None
         if self.survey.has_found(WANDERS):  # light that wanders moves the picture too
             return None
         # The coarse sinogram shows too little to judge it by, but the views that it leaves out may be wrong.

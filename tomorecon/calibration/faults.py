@@ -56,6 +56,10 @@ def _bow(t: Array) -> Array:
     return 4 * t**2 - 1 / 3  # its mean is zero, so it does not move the centre
 
 
+def _snake(t: Array) -> Array:
+    return 20 * t**3 - 3 * t  # it has no part of a straight line
+
+
 FAULTS = {
     # Columns by which the axis lies higher.
     "center": Fault(lambda at: -at.dp_ds),
@@ -65,11 +69,13 @@ FAULTS = {
     "span": Fault(lambda at: at.theta * at.dp_dtheta, limits=(-math.log(4), math.log(4)), needs_detail=True),
     # By how much the tangent of half the fan's opening is greater. A negative tangent means the other direction.
     "fan": Fault(_fan_signature, limits=(-1.5, 1.0), needs_detail=True),
-    # Columns by which the axis moves from the first view to the last, and by which its path bows.
-    "drift": Fault(lambda at: -at.t * at.dp_ds, partners=("bow",)),
+    # Columns by which the axis moves from the first view to the last, and by which its path bows and snakes.
+    "drift": Fault(lambda at: -at.t * at.dp_ds, partners=("bow", "snake")),
     "bow": Fault(lambda at: -_bow(at.t) * at.dp_ds),
-    # Rows by which the picture sinks from the first view to the last.
-    "sinking": Fault(lambda at: -at.t * at.dp_dv),
+    "snake": Fault(lambda at: -_snake(at.t) * at.dp_ds),
+    # Rows by which the picture sinks from the first view to the last, and by which its path sags.
+    "sinking": Fault(lambda at: -at.t * at.dp_dv, partners=("sag",)),
+    "sag": Fault(lambda at: -_bow(at.t) * at.dp_dv),
     # The share by which the object gets wider, while it keeps its mass.
     "growth": Fault(lambda at: -at.t * (at.s * at.dp_ds + at.p), limits=(-0.3, 0.3)),
     # The b of p + b p², for a p in shares of the thickest ray. No beam gets softer.
@@ -99,14 +105,20 @@ def geometry_with(geometry: Geometry, sizes: Sizes) -> Geometry:
 def values_without(values: Array, sizes: Sizes, s: Array, t: Array, bins: tuple[int, int]) -> Array:
     """Return coarse line integrals as they would be without faults of these `sizes`. `s` and `t` are as in `Terms`."""
     values = values + np.float32(sizes.get("hardening", 0)) * np.maximum(values, 0) ** 2
-    if not any(sizes.get(name) for name in ("drift", "bow", "sinking", "growth")):
-        return values
+    right, down = shifts_of(sizes, t)
     width = 1 + sizes.get("growth", 0) * t
-    right = sizes.get("drift", 0) * t + sizes.get("bow", 0) * _bow(t) + (width - 1) * s
-    down = sizes.get("sinking", 0) * t
+    right = right + (width - 1) * s
+    if not (right.any() or down.any()):
+        return values
     row, view, ray = np.indices(values.shape)
     places = [row + down / bins[1], view, ray + right / bins[0]]
     return (width * ndimage.map_coordinates(values, places, mode="nearest")).astype(np.float32)
+
+
+def shifts_of(sizes: Sizes, t: Array) -> tuple[Array, Array]:
+    """Return how far the picture has drifted to the right and down at the times `t`."""
+    right = sizes.get("drift", 0) * t + sizes.get("bow", 0) * _bow(t) + sizes.get("snake", 0) * _snake(t)
+    return right, sizes.get("sinking", 0) * t + sizes.get("sag", 0) * _bow(t)
 
 
 def at_row(geometry: Geometry, row: float) -> Geometry:

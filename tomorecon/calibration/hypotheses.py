@@ -36,6 +36,9 @@ from tomorecon.geometry.cone import is_circular
 from tomorecon.geometry.grids import plane_of
 from tomorecon.reporting.geometry_faults import SIGN
 
+_NEAR_CENTER = 0.1  # of the detector
+_WIDE_FANS = (-0.45, -0.2, 0.2, 0.45)  # tangents of half the opening, from which the linear test reaches all others
+_VISIBLE_TIP = 0.04  # of the rows
 _NEAR_SPAN = 0.03  # the logarithm of a stretch of the angles that the linear test finds by itself
 
 
@@ -84,18 +87,20 @@ class Examination:
         return _shows(self.residual)
 
     @cached_property
-    def shows_turning(self) -> bool:
-        """Whether the views change visibly as the object turns. If they do not, any angles give the same image."""
+    def turning(self) -> float:
+        """The energy by which the views change as the object turns. If it is zero, any angles give the same image."""
         change = self.fit.measure(self.fit.weighted(self.fit.values))
-        return change.moving > max(change.floor, VISIBLE_RESIDUAL**2) + self.rough
+        return change.moving if change.moving > max(change.floor, VISIBLE_RESIDUAL**2) + self.rough else 0.0
 
     def score(self, trial: Geometry) -> float:
         return self._residual_in(trial).score
 
     def fitted(self, name: str) -> Iterator[Hypothesis]:
         """Yield one fault of the table at its best size, if the linear test or a large residual gives cause."""
-        significance = self.first.steps[name].significance
-        if significance < (1 if self.is_visible else FITTED_SIGMAS):
+        significance = self.first.significance(name)
+        # A wrong centre row leaves only a faint residual, even where it distorts the image.
+        has_room = self.is_visible or (name == "center_row" and self.residual.moving > self.residual.floor)
+        if significance < (1 if has_room else FITTED_SIGMAS):
             return
         sizes, residual = self.test.undo(name, self.first, self._adjustable)
         hypothesis = self._of_sizes(name, sizes, residual, is_fitted=True)
@@ -103,7 +108,7 @@ class Examination:
             return
         if name == "span":
             hypothesis = self._rounded_span(hypothesis)
-        yield replace(hypothesis, by_regression=significance)
+        yield replace(hypothesis, other_sigmas=significance)
 
     def _rounded_span(self, fitted: Hypothesis) -> Hypothesis:
         """Return a usual span in place of a `fitted` one, if it is as good. Such a mistake is always worth a word."""
@@ -124,7 +129,10 @@ class Examination:
         sizes = {**self.first.sizes, "center": shift}
         # In a round object a wrong centre leaves only a steady residual, so here that counts too.
         before, after = (_with_steady(each) for each in (self.residual, self.test.residual(sizes)))
-        yield replace(self._of_sizes("center", sizes, after, is_fitted=False), before=before, is_visible=True)
+        choice = replace(self._of_sizes("center", sizes, after, is_fitted=False), before=before, is_visible=True)
+        # Opposite views are a second witness, unless they point far off. Then they may have matched by chance.
+        is_confirmed = abs(shift) < _NEAR_CENTER * self.geometry.n_rays and choice.gain > math.sqrt(CHOICE_GAIN)
+        yield replace(choice, is_fitted=not is_confirmed, other_sigmas=CHOICE_SIGMAS if is_confirmed else 0.0)
 
     def spans(self) -> Iterator[Hypothesis]:
         """Yield the best of the usual spans, which are too far off for the linear test, and then that span refined."""
@@ -138,16 +146,27 @@ class Examination:
         for stretch in {round(stretch / _NEAR_SPAN / 4): stretch for stretch in reversed(stretches)}.values():
             sizes: Sizes = {**self.first.sizes, "span": stretch}
             sizes = {**sizes, "center": self._center_for(geometry_with(self.geometry, sizes)) - self.geometry.center}
-            usual = self._of_sizes("span", sizes, self.test.residual(sizes), is_fitted=False)
-            usual = replace(usual, is_visible=self.shows_turning)
+            # Fewer degrees leave the image more freedom, as a fitted size does.
+            usual = self._of_sizes("span", sizes, self.test.residual(sizes), is_fitted=stretch < 0)
+            usual = replace(usual, is_visible=self.turning > 0)
             if usual.gain > 1 and _shows(usual.after):
                 sizes, residual = self.test.undo("span", self.test.measure(["span"], sizes), self._adjustable)
                 refined = self._rounded_span(self._of_sizes("span", sizes, residual, is_fitted=True))
                 if refined.sizes["span"] in stretches:
-                    usual = replace(refined, is_fitted=False)
+                    usual = replace(refined, is_fitted=usual.is_fitted)
                 else:
                     yield refined
             yield usual
+
+    def wide_fans(self) -> Iterator[Hypothesis]:
+        """Yield the best fan that is too far from the one in use for the linear test, if the residual is large."""
+        if self.residual.moving - self.residual.floor < (3 * VISIBLE_RESIDUAL) ** 2:
+            return
+        starts = [{**self.first.sizes, "fan": tangent - fan_tangent(self.geometry)} for tangent in _WIDE_FANS]
+        score, best = min((self.test.residual(sizes).score, place) for place, sizes in enumerate(starts))
+        if score < self.residual.score:
+            refined = self.test.undo("fan", self.test.measure(["fan"], starts[best]), self._adjustable)
+            yield self._of_sizes("fan", *refined, is_fitted=True)
 
     def direction(self) -> Iterator[Hypothesis]:
         """Yield the other direction of turn, unless it would only mirror the image."""
@@ -202,6 +221,8 @@ class Examination:
             )
         )
         is_visible = shift > VISIBLE_SHIFT or self.residual.score - after.score > VISIBLE_RESIDUAL**2
+        if name == "center_row":
+            is_visible = abs(sizes[name]) > _VISIBLE_TIP * self.survey.scan.shape[0]
         handicap = self._handicap(name, sizes, after) if after.score < self.residual.score else 1.0
         return replace(hypothesis, sizes=sizes, is_fitted=is_fitted, is_visible=is_visible, handicap=handicap)
 

@@ -36,6 +36,10 @@ class Measurement(NamedTuple):
     steps: dict[str, Coefficient]  # what is left of each fault
     shifts: dict[str, float]  # how many pixels a size of 1 moves the object's rim by, or about as visible a change
 
+    def significance(self, name: str) -> float:
+        """Return the standard deviations by which a fault and its partners stand out together."""
+        return math.hypot(*(self.steps[each].significance for each in (name, *FAULTS[name].partners)))
+
     def size(self, name: str) -> float:
         return self.sizes.get(name, 0.0) + self.steps[name].size
 
@@ -90,7 +94,8 @@ class LinearTest:
         systematic = (max(residual.moving, 0) + MODEL_ERROR**2) * fit.energy
         truncation = _TRUNCATION if fit.is_truncated else 1
         steps = {}
-        for name in names:
+        partners = [partner for name in names for partner in FAULTS[name].partners]
+        for name in (*names, *partners):
             others = [of_data[other] for other in self._beside(name, sizes)]
             steps[name] = regress(
                 _moving(solution.left)[0], of_data[name], others, truncation * systematic, of_noise.get(name)

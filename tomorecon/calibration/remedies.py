@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tomorecon.calibration.faults import Sizes, fan_tangent
+from tomorecon.calibration.faults import Sizes, fan_tangent, shifts_of
 from tomorecon.corrections.survey import Survey
 from tomorecon.formats.scan import angles_are_assumed, cropped_corner, is_simulated
 from tomorecon.formats.stated import stated_center, stated_center_rows
@@ -107,9 +107,8 @@ def _fan(survey: Survey, sizes: Sizes) -> Remedy:
 
 
 def _drift(survey: Survey, sizes: Sizes) -> Remedy:
-    # These are the mean squares of t and of the bow, over the scan.
-    straight = sizes.get("drift", 0) ** 2 + sizes.get("sinking", 0) ** 2
-    shift = math.sqrt(straight / 12 + sizes.get("bow", 0) ** 2 * 4 / 45)
+    right, down = shifts_of(sizes, np.linspace(-0.5, 0.5, 101))
+    shift = math.hypot(right.std(), down.std())
     return Remedy(kinds.DRIFT.given({"align": True}, shift=shift))
 
 

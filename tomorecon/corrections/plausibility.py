@@ -14,7 +14,7 @@ from tomorecon.settings.values import runs
 
 _NEAR_ZERO = 0.4  # of a view's highest value. With less at its edge, a view is that of a slightly wider object
 _BRIGHTEST_TRANSMISSION = 1.2
-_MORE_MASS = 0.1  # of the object's. Hardening and scatter change a view's sum by less
+_MORE_MASS = 1.0  # of the object's. Hardening, and thin parts that are seen edge on, change a view's sum by less
 _MOST_OBSTRUCTED = 1 / 3  # of the views
 _CLEARLY_BETTER = 3  # times less change
 
@@ -68,7 +68,7 @@ def check_obstruction(survey: Survey) -> None:
     # A dip of the flux raises a whole view alike, but what crosses the beam comes in from the sides.
     is_heavy = ~is_clear & (sums > (1 + _MORE_MASS) * mass)
     contrasts = np.ptp(profiles, axis=1)
-    is_uneven = (np.abs(edges[0] - edges[1]) > height / 2) | (contrasts > 2 * contrasts[is_clear].max())
+    is_uneven = (np.abs(edges[0] - edges[1]) > height / 2) | (contrasts > 3 * np.median(contrasts))
     if (is_heavy & is_uneven).any():
         seen = tiles.views[~is_clear & (sums > mass)]
         dropped = np.setdiff1d(np.arange(seen.min(), seen.max()), tiles.views)  # as too dark

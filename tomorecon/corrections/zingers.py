@@ -106,7 +106,12 @@ class Spikes(Correction):
 
 def _visible_share(sample: Block) -> float:
     """Return the share of the rays that are zingers, if they are proved and would show, and otherwise 0.0."""
-    cleaned = Zingers.removing().apply(sample.copy(), sample.rows)
+    # A gap that opens for one view looks like a wide spot, so those are evidence only if they are brighter than air.
+    cleaned = Zingers(True).apply(sample.copy(), sample.rows)
+    wide = Zingers.removing().apply(sample.copy(), sample.rows)
+    is_brighter_than_air = wide.bad & (sample.values < np.percentile(wide.values, 0.5) - _least_spot(wide.values))
+    cleaned.values[is_brighter_than_air] = wide.values[is_brighter_than_air]
+    cleaned.bad[is_brighter_than_air] = True
     spikes = (cleaned.values - sample.values)[cleaned.bad & ~sample.bad].astype(float)
     # A stray hit adds light. Noise and the object's finest detail give dark spikes at least as often as bright ones.
     hits, dark = spikes[spikes > 0], np.count_nonzero(spikes < 0)
@@ -153,7 +158,7 @@ def _wide_spots(sinogram: Array, angles_deg: Array, widest: int) -> Array:
     sample = some_views(views)
     # A closing fills each dip that is no wider than a spot, and leaves all else as it is.
     dips = ndimage.grey_closing(views, size=(1, widest + 1), mode="mirror") - views
-    least = 2 * SIGNIFICANT * noise_level(sample) + _LEAST_SPOT * np.ptp(np.percentile(sample, [1, 99]))
+    least = _least_spot(views)
     view, ray = np.nonzero(dips > least)
     reach = _travel(angles_deg, views.shape[1])
     nearby = np.clip(ray[:, None] + np.arange(-reach, reach + 1), 0, views.shape[1] - 1)
@@ -162,10 +167,18 @@ def _wide_spots(sinogram: Array, angles_deg: Array, widest: int) -> Array:
     after = np.where(view < len(views) - 1, view + 1, len(views) - 3)
     depth = dips[view, ray]
     track = np.minimum(dips[before[:, None], nearby].max(axis=1), dips[after[:, None], nearby].max(axis=1))
-    drop = np.maximum(views[before, ray], views[after, ray]) - views[view, ray]
-    is_spot = (track < _TRACK * depth / 2) & (drop > depth / 2)
+    brightest = np.minimum(views[before[:, None], nearby].min(axis=1), views[after[:, None], nearby].min(axis=1))
+    is_spot = (track < _TRACK * depth / 2) & (views[view, ray] < brightest - least / 2)
+    # Nothing in the object is brighter than air, even if another spot lies in the next view.
+    is_spot |= views[view, ray] < np.percentile(sample, 2) - least
     mask[order[view[is_spot]], ray[is_spot]] = True
     return mask
+
+
+def _least_spot(sinograms: Array) -> float:
+    """Return the depth from which a dip of several rays stands out of the noise and of the object's detail."""
+    views = some_views(sinograms)
+    return 2 * SIGNIFICANT * noise_level(views) + _LEAST_SPOT * float(np.ptp(np.percentile(views, [1, 99])))
 
 
 def _travel(angles_deg: Array, n_rays: int) -> int:

@@ -36,7 +36,7 @@ def find_jitter(survey: Survey) -> float:
     rows -= air_level(rows.swapaxes(0, 1))
     stencils = _stencils(angles)
     across = _jitter_of(rows.mean(axis=0), width, stencils)
-    if not _rows_keep_their_sums(survey):
+    if not rows_keep_their_sums(survey):
         return across
     tiles = survey.tiles().values
     if len(tiles) < max(len(survey.raw.rows), _FEWEST_ROWS):
@@ -44,7 +44,7 @@ def find_jitter(survey: Survey) -> float:
     return math.hypot(across, _jitter_of(tiles.sum(axis=2).T[order], survey.raw.rows.step, stencils))
 
 
-def _rows_keep_their_sums(survey: Survey) -> bool:
+def rows_keep_their_sums(survey: Survey) -> bool:
     """Say whether only a shift could change the sums of the tiles' rows."""
     # The tiles are not turned upright, and they still show the shifts that a file states.
     tilts = [abs(math.sin(math.radians(getattr(step, "tilt_deg", 0)))) for step in survey.steps]
