@@ -7,9 +7,10 @@ The loop is as lean as it can be: its problems and its projector are made before
 import argparse
 import itertools
 import tempfile
-import time
-from collections.abc import Callable
+from functools import partial
 from typing import Any
+
+from measuring import once
 
 import tomorecon as tr
 
@@ -35,12 +36,6 @@ def definition(seeds: int) -> dict[str, Any]:
     return {"simulate": {"preset": "paper", "noise": 0.05, "seed": range(seeds)}, "reconstruct": [methods]}
 
 
-def seconds(work: Callable[[], object]) -> float:
-    began = time.perf_counter()
-    work()
-    return time.perf_counter() - began
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=1000)
@@ -49,13 +44,12 @@ def main() -> None:
     projector = tr.Projector(problems[0].geometry, "line")
     plain_loop(problems[:1], projector)  # so that nothing is compiled or imported later
     tr.study(definition(1))
-    loop = seconds(lambda: plain_loop(problems, projector))
-    print(
-        f"| {seeds * len(WEIGHTINGS) * len(RULES)} runs | seconds | ratio |\n|---|---|---|\n| plain loop | {loop:.1f} | 1 |"
-    )
+    loop = once(partial(plain_loop, problems, projector))
+    print(f"| {seeds * len(WEIGHTINGS) * len(RULES)} runs | seconds | ratio |\n|---|---|---|")
+    print(f"| plain loop | {loop:.1f} | 1 |")
     with tempfile.TemporaryDirectory() as folder:
         for name, output in (("study", None), ("study, with its folder", folder)):
-            taken = seconds(lambda output=output: tr.study(definition(seeds), output))
+            taken = once(partial(tr.study, definition(seeds), output))
             print(f"| {name} | {taken:.1f} | {taken / loop:.2f} |", flush=True)
 
 

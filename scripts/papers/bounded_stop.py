@@ -1,6 +1,6 @@
 """Measure the automatic stop where a constraint changes how the iteration advances.
 
-Each line gives (error at the stop) / (smallest error within 300 iterations) - 1, as the median and the worst over seeds.
+Each line gives (error at the stop) / (smallest error within 300 iterations) - 1: its median and worst over the seeds.
 """
 
 import argparse

@@ -31,7 +31,7 @@ def study(plan: "Study", summary: Sequence[Record], files: Sequence[str], output
     shown |= {"success_rate": "success", "verdict": "verdict"}
     shown = {name: heading for name, heading in shown.items() if any(line.get(name) is not None for line in summary)}
     words = telling_words(plan.variants)
-    summary = [line | {"label": ", ".join(words[line["label"]].values())} for line in summary]
+    summary = [{**line, "label": ", ".join(words[line["label"]].values())} for line in summary]
     lines = table([{heading: line.get(name) for name, heading in shown.items()} for line in summary])
     if "verdict" in shown:
         lines += ["", "Means over the seeds, ± their 95% intervals. A winner beats each other method seed by seed."]

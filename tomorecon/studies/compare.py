@@ -157,13 +157,13 @@ def _parse(given: dict[str, Any], methods: Sequence[Any], source: Any) -> tuple[
     """
     groups = (CompareSettings, ProblemSettings, ScanSettings)
     of_methods = {"relaxation", "constraint", "stop", *TuningOptions.declared()}
-    declared = {name for group in groups for name in group.declared()}
+    declared = [name for group in groups for name in group.declared()]
     for function in filter(callable, methods):
         of_methods |= split_own_options(given | {"method": function}, declared)[1].keys()
     rest = {name: value for name, value in given.items() if name not in of_methods}
-    for name in rest.keys() - declared:
+    for name in rest.keys() - set(declared):
         own = [parameter for function in filter(callable, methods) for parameter in own_parameters(function)]
-        raise unknown("option", name, [*declared, *own])
+        raise unknown("option", name, dict.fromkeys([*declared, *own]))
     if source is None:
         known, why = ProblemSettings.declared(), "applies to a measured scan, and none was named"
     elif isinstance(source, Problem):

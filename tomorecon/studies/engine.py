@@ -159,7 +159,7 @@ class _Job:
         stopped = trial.result
         request, method = task.solver.request, task.solver.method
         # Any other method ends by itself, and so does one that the user has given a stopping rule.
-        if method.ending is Ending.EARLY_STOP and request.given.get("stop") == "none" and not trial.diverged:
+        if method.ending is Ending.EARLY_STOP and request.given.get("stop", "none") == "none" and not trial.diverged:
             unaided = request.given | {"stop": "auto", "iterations": method.options["iterations"]}
             stopped = subject.task(_changed(request, unaided), self._manner.threads).run()
         return {

@@ -133,7 +133,7 @@ def save_grid(
         on_screen, columns=columns, inches=inches, title=title, colours=colours, text_size=_SCREEN_TEXT, **look
     )
     figures.footnote(figure, note)
-    figure.savefig(stem.with_suffix(".png"))
+    paper.save_png(stem, figure)
     if paper.suffixes(formats) == ["png"]:
         return
     columns = min(len(images), 2) if len(images) <= _MOST_IN_A_COLUMN else columns

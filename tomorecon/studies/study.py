@@ -1,5 +1,7 @@
 """A sweep over problems or preparations, and methods: running it, and keeping what is done."""
 
+import json
+import time
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -28,6 +30,7 @@ from tomorecon.studies.study_tables import Row, caveat_of, gather, make_rows, su
 from tomorecon.usercode.calling import UserCodeError
 
 _JOURNAL = "runs.jsonl"
+_SYNC_SECONDS = 0.5
 _DOING = "Running the study"
 _DEFINITION = "definition.toml"
 _FIRST_FILES = ("runs.csv", "summary.csv", "plot.png", "runs.png", "notes.txt")  # of a study that has no record.json
@@ -141,6 +144,7 @@ class _Folder:
         self._progress = progress
         self._journal = Journal(path / _JOURNAL)
         self._pictures = Pictures(path / ".images")
+        self._synced_at = time.monotonic()
 
     def finish(self, resume: bool, overwrite: bool) -> None:
         entries = self._journal.read() if resume else []
@@ -155,7 +159,13 @@ class _Folder:
     def _keep(self, entry: Row) -> None:
         if "picture" in entry:
             self._pictures.save(entry["key"], entry.pop("picture"))
-        self._journal.append(entry)
+        # Waiting for the disk would take as long as a small run. Without that, only a power cut can lose the entry.
+        if time.monotonic() - self._synced_at > _SYNC_SECONDS:
+            self._journal.append(entry)
+            self._synced_at = time.monotonic()
+        else:
+            with (self._path / _JOURNAL).open("a", encoding="utf-8", newline="\n") as file:
+                file.write(json.dumps(entry) + "\n")
 
     def _resume(self, entries: list[Row], overwrite: bool) -> None:
         plan, sweep = self._plan, self._sweep

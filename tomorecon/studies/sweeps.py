@@ -58,6 +58,8 @@ def _is_one_value(name: str, given: Sequence[Any]) -> bool:
 
 
 def _is_weight(item: Any) -> bool:
+    if isinstance(item, list):  # a diagonal, unless it is itself a pair
+        return len(item) != 2
     return item is None or isinstance(item, numbers.Real) or hasattr(item, "shape")
 
 

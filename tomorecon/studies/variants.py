@@ -11,11 +11,13 @@ from tomorecon.errors import InputError
 from tomorecon.errors.checks import unknown
 from tomorecon.methods.imported import Functions, resolved
 from tomorecon.methods.own import own_parameters, split_own_options
-from tomorecon.methods.request import Request, make_request
+from tomorecon.methods.request import Request, make_request, named_method
+from tomorecon.methods.table import AUTO
 from tomorecon.projection.fbp import FBP_MODELS
 from tomorecon.settings.method_options import SolverSettings
 from tomorecon.settings.values import json_safe, text
 from tomorecon.studies.sweeps import Catalogue, combinations, swept_options, values_of
+from tomorecon.usercode.calling import name_of
 
 UNCONSTRAINED = "unconstrained"
 
@@ -66,7 +68,7 @@ class Variants:
     def _variant(
         self, table: Mapping[str, Any], choice: dict[str, Any], known: Mapping[str, Any], model: str | None
     ) -> Variant:
-        filled = {name: _filled(value, known) for name, value in choice.items()}
+        filled = {name: _filled(name, value, known) for name, value in choice.items()}
         ours, own = split_own_options(filled, SolverSettings.declared())
         if isinstance(mask := ours.get("support"), str | os.PathLike) and (self._folder / mask).is_file():
             ours["support"] = mask if mask in ("auto", "circle") else self._folder / mask
@@ -86,40 +88,47 @@ class Variants:
         shown = {name: own.get(name, values.get(name)) for name in choice if name in own or name in ours}
         shown |= {name: choice[name] for name in shown if name == "support" or filled[name] is not choice[name]}
         cells = {name: self._catalogue.cell(name, value) for name, value in shown.items()}
-        words = _words(table, shown, cells)
+        words = _words(table, shown, cells, cells.get("method") or request.given.get("method", "default"))
         return Variant(request, cells, words, ", ".join(words.values()), identity)
 
 
 def _check_keys(options: Mapping[str, Any], functions: Functions) -> None:
     """Refuse a key that is no option of one of the table's methods."""
     known = list(SolverSettings.declared())
-    for given in values_of("method", options.get("method")):
-        method = resolved("method", given, functions)
-        if isinstance(method, str):
-            make_request(SolverSettings.pick({"method": method, "materials": 1 if "discrete" in method else None}))
+    methods = [resolved("method", given, functions) for given in values_of("method", options.get("method"))]
+    own = [name for function in filter(callable, methods) for name in own_parameters(function)]
+    for method in methods:
+        if isinstance(method, str) and method != AUTO:  # a function that was not imported has keys of its own
+            named_method(method)
         ours, _ = split_own_options({**options, "method": method}, known)
         for name in (name for name in ours if name not in known):
-            own = own_parameters(method) if callable(method) else {}
+            if name in own:
+                which = name_of(method) if callable(method) else method
+                raise InputError(f"The method {which} has no option {name}. Give it a [[reconstruct]] of its own.")
             raise unknown("key under [[reconstruct]]:", name, ["label", *known, *own])
 
 
-def _filled(value: Any, known: Mapping[str, Any]) -> Any:
+def _filled(option: str, value: Any, known: Mapping[str, Any]) -> Any:
     """Return a value with the problem's options in the place of their names."""
     if not isinstance(value, str) or not (names := _PLACEHOLDER.findall(value)):
         return value
     if missing := [name for name in names if name not in known]:
+        if option not in SolverSettings.declared():  # braces may mean something else to a user's method
+            return value
         raise InputError(f"{value!r} refers to the problem's option {missing[0]}, which the study does not give.")
     if _PLACEHOLDER.fullmatch(value):
         return known[names[0]]
     return _PLACEHOLDER.sub(lambda match: str(known[match[1]]), value)
 
 
-def _words(table: Mapping[str, Any], values: Mapping[str, Any], cells: Mapping[str, Any]) -> dict[str, str]:
+def _words(
+    table: Mapping[str, Any], values: Mapping[str, Any], cells: Mapping[str, Any], method: str
+) -> dict[str, str]:
     if "label" in table:
         words = {"label": text("label", table["label"])}
         names = [name for name in swept_options(table) if name in cells]
     else:
-        words = {"method": cells.get("method") or "default"}
+        words = {"method": method}
         names = [name for name in cells if name != "method"]
     for name in names:
         value = values[name]

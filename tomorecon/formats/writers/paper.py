@@ -62,6 +62,14 @@ def save_vectors(stem: Path, figure: Figure, formats: Sequence[str] | None) -> N
         figure.savefig(stem.with_suffix(f".{suffix}"), dpi=300)
 
 
+def save_png(stem: Path, figure: Figure) -> None:
+    """Write a finished figure. It is laid out here, or Matplotlib would draw all its images twice."""
+    if engine := figure.get_layout_engine():
+        engine.execute(figure)
+        figure.set_layout_engine(None)
+    figure.savefig(stem.with_suffix(".png"), dpi=figure.dpi, pil_kwargs={"compress_level": 3})
+
+
 def save(stem: Path, draw: Callable[[], Figure], formats: Sequence[str] | None, title: str = "") -> None:
     """Draw a figure and write it. Only the PNG gets the `title`, since a paper gives it a caption."""
     with printed():
@@ -71,7 +79,8 @@ def save(stem: Path, draw: Callable[[], Figure], formats: Sequence[str] | None, 
             lines = wrapped(title, 0.75 * figure.get_figwidth(), 2)
             figure.set_figheight(figure.get_figheight() + 0.2 * (lines.count("\n") + 1))
             figure.suptitle(lines, **LITERAL)
-        figure.savefig(stem.with_suffix(".png"), dpi=_PNG_DPI)
+        figure.set_dpi(_PNG_DPI)
+        save_png(stem, figure)
 
 
 def wrapped(text: str, inches: float, most_lines: int | None = None) -> str:
