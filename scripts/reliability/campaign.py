@@ -34,6 +34,7 @@ from campaign_verdicts import (
     Outcome,
     Yardstick,
     judge,
+    true_values,
 )
 
 import tomorecon as tr
@@ -48,6 +49,7 @@ class Run:
     kinds: list[str]
     verdict: str
     line: str
+    covered: dict[str, bool]  # whether the truth lies within two error bars of each estimate
 
 
 def draw(seed: int, table: dict[str, Fault], only: str | None) -> tuple[Scan, list[Fault]] | None:
@@ -151,7 +153,17 @@ class Trial:
         said = [f"  {finding['kind']} {finding['remedy']}: {finding['message']}" for finding in record["findings"]]
         self.say("\n".join([f"  error {error:.3f}, repairs {repairs}", *said]))
         new = [finding for finding in record["findings"] if finding["kind"] not in self.familiar]
-        return Outcome(error, new, repairs, familiar=[finding for finding in record["findings"] if finding not in new])
+        familiar = [finding for finding in record["findings"] if finding not in new]
+        return Outcome(error, new, repairs, familiar=familiar, estimates=record["estimates"])
+
+    def covered(self) -> dict[str, bool]:
+        """Say for each estimate of the first run whether the truth lies within two error bars of it."""
+        first = self.outcomes.get(("+".join(fault.name for fault in self.faults) or "sound", "{}"))
+        if first is None or not isinstance(self.plan, Simulated):
+            return {}
+        truth = true_values(self.plan, self.scan)
+        known = {name: entry for name, entry in first.estimates.items() if name in truth}
+        return {name: abs(entry["value"] - truth[name]) <= 2 * entry["error"] for name, entry in known.items()}
 
     def say(self, text: str) -> None:
         if self.verbose:
@@ -175,7 +187,8 @@ def run(seed: int, plan: Scan, faults: list[Fault], keep: Path | None = None, ve
         except Exception as error:  # Even a refusal is a crash here, for only the sound scan's is not caught earlier.
             verdict, note = CRASH, f" | {error!r}"
             trial.say(traceback.format_exc())
-    return Run([fault.name for fault in faults] or ["sound"], verdict, f"{seed}: {verdict.upper()} | {trial}{note}")
+    kinds = [fault.name for fault in faults] or ["sound"]
+    return Run(kinds, verdict, f"{seed}: {verdict.upper()} | {trial}{note}", trial.covered())
 
 
 def report(runs: list[Run]) -> str:
@@ -200,7 +213,12 @@ def report(runs: list[Run]) -> str:
         rate(MISADVISED, total, "runs"),
         rate(FALSE_ALARM, rows["sound"], "sound scans"),
     )
-    return "\n".join([*lines, "", *rates])
+    covered = defaultdict(list)
+    for done in runs:
+        for name, is_covered in done.covered.items():
+            covered[name].append(is_covered)
+    bars = [f"- {name} within two error bars: {np.mean(hits):.1%} of {len(hits)}" for name, hits in covered.items()]
+    return "\n".join([*lines, "", *rates, *bars])
 
 
 def main() -> None:

@@ -63,6 +63,7 @@ def shade(scan: Scan, share: np.ndarray, rng: np.random.Generator) -> None:
 
 def keep_views(scan: Scan, keep: np.ndarray) -> None:
     scan.data, scan.angles = scan.data[keep], scan.angles[keep]
+    scan.true_arc = float(np.ptp(scan.angles))
 
 
 def move(scan: Scan, shifts: np.ndarray) -> None:

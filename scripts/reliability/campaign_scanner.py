@@ -44,6 +44,7 @@ class Scan:
     row_offset: float = 0.0  # how far below the detector's middle the central ray lands
     lost_columns: int = 0  # at the border, where no method could know the object
     lost_rows: float = 0.0
+    true_arc: float | None = None  # degrees from the first view to the last, if a fault has left out views
 
     @property
     def span(self) -> float:

@@ -76,10 +76,26 @@ class Outcome:
     repairs: list[str] = field(default_factory=list)
     refused: bool = False
     familiar: list[dict] = field(default_factory=list)  # findings of the kinds that the unspoilt scan gets too
+    estimates: dict[str, dict] = field(default_factory=dict)
 
     @property
     def remedies(self) -> list[dict]:
         return [finding["remedy"] for finding in self.findings if finding["remedy"]]
+
+
+def true_values(sound: Scan, spoilt: Scan) -> dict[str, float]:
+    """Return what a record's estimates should be, for a simulated scan. Flux and hardening have no one true value."""
+    count = len(spoilt.data)
+    sideways = np.broadcast_to(spoilt.shifts, (len(sound.angles), 2))[:, 0]
+    return {
+        "center": sound.center + sideways.mean(),
+        "center_row": (sound.rows - 1) / 2 + spoilt.row_offset,
+        "tilt": spoilt.tilt_deg,
+        "span": (spoilt.true_arc or np.ptp(sound.angles)) * count / (count - 1),
+        "detector_distance": sound.source * spoilt.options.get("ray_spacing", 1),
+        "drift": np.polyfit(np.linspace(0, 1, len(sideways)), sideways, 1)[0],
+        "growth": 0.0,
+    }
 
 
 Attempt = Callable[[dict], Outcome]  # reconstructs one scan with these options added

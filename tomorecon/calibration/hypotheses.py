@@ -232,7 +232,9 @@ class Examination:
             length = max(round(len(self.fit.views) * math.exp(sizes["span"])), 8)
             values = self.test.values(self.first.sizes)
             parts = [self.fit.part(part).residual(self.geometry, values[:, part]) for part in _ends(length)]
-            return max(self.residual.score / float(np.mean([part.score for part in parts])), 1.0)
+            handicap = max(self.residual.score / float(np.mean([part.score for part in parts])), 1.0)
+            # Far fewer degrees also bring the views closer together, so that sharp edges alias less.
+            return handicap * math.exp(-sizes["span"])
         if name in ("center", "center_row", "fan"):
             return 1 / min(self.fit.strictness(geometry_with(self.geometry, sizes)) or 1, 1)
         return 1.0

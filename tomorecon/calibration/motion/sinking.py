@@ -53,5 +53,5 @@ def find_sinking(survey: Survey) -> float:
         signatures = [-curve[:, None] * bend for curve in np.roll(curves.T, -place, axis=0)]
         sizes.append(regress(residual, signatures[0], [*signatures[1:], *free], float(residual.var())))
     shift = survey.raw.rows.step * float(np.std(curves @ [each.size for each in sizes]))
-    is_significant = math.hypot(*(each.significance for each in sizes)) > 2 * FITTED_SIGMAS
+    is_significant = math.hypot(*(each.significance for each in sizes)) > FITTED_SIGMAS + math.sqrt(_CURVES)
     return shift if is_significant and shift > VISIBLE_SHIFT else 0.0
