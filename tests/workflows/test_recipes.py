@@ -20,7 +20,10 @@ def test_a_recipe_as_people_save_it(tmp_path, encoding, line_end):
     assert read_recipe(tmp_path / "r.toml") == expected
 
 
-@given(st.text(st.characters(exclude_categories=["C"])), st.floats(allow_nan=False, allow_infinity=False))
+@given(
+    st.text(st.characters(exclude_categories=["C"], exclude_characters="\u00a0")),
+    st.floats(allow_nan=False, allow_infinity=False),
+)
 def test_a_saved_recipe_reads_back(tmp_path, dataset, center):
     options = {"dataset": dataset, "center": center, "nonneg": True}
     (tmp_path / "r.toml").write_text(recipe_text(options | {"overwrite": True}), encoding="utf-8")
@@ -31,6 +34,7 @@ def test_a_saved_recipe_reads_back(tmp_path, dataset, center):
     ("text", "message"),
     [
         ('filtre = "hann"', r"r\.toml: Unknown option 'filtre'. Did you mean 'filter'"),
+        ("", "is empty"),
         ("bin = 0", r"r\.toml: bin must be"),
         ("method = fbp", "not valid TOML"),
         ("[reconstruct]\nbin = 2", "is a table"),

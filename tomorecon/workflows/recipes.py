@@ -90,13 +90,16 @@ def with_files_in(folder: Path, options: Mapping[str, Any]) -> dict[str, Any]:
 def recipe_text(options: Mapping[str, Any]) -> str:
     """Return the TOML that `read_recipe` reads as these `options`."""
     kept = {name: value for name, value in options.items() if value is not None and name not in NOT_IN_A_RECIPE}
-    return "".join(f"{name} = {json.dumps(json_safe(value), ensure_ascii=False)}\n" for name, value in kept.items())
+    lines = [f"{name} = {json.dumps(json_safe(value), ensure_ascii=False)}\n" for name, value in kept.items()]
+    return "".join(lines) or "# Every option is at its default.\n"
 
 
 def _read_file(path: Path) -> dict[str, Any]:
     if path.name and path.suffix.lower() != ".toml" and sidecar(path).is_file():  # the result stands for its record
         path = sidecar(path)
-    text = read_text(path)
+    text = read_text(path).replace("\u00a0", " ")  # which comes with text that is copied from a web page
+    if not text.strip():
+        raise InputError(f"The recipe {path} is empty. Save it again, or leave out --recipe.")
     if text.lstrip().startswith("{"):
         try:
             entries = json.loads(text)

@@ -102,3 +102,15 @@ def test_an_empty_first_angle_is_blamed_on_its_own_line(tmp_path, text):
     (tmp_path / "a.csv").write_text(text)
     with pytest.raises(tr.InputError, match=r"a\.csv, line 2 "):
         read_angle_text(tmp_path / "a.csv")
+
+
+@pytest.mark.parametrize("stretched", [False, True])
+def test_an_automatic_contrast_is_noticed(tmp_path, stretched):
+    for number, picture in enumerate(np.random.default_rng(0).normal(120, 20, (8, 30, 40))):
+        if stretched:
+            picture = 255 * (picture - picture.min()) / np.ptp(picture)
+        else:
+            picture[3, 4], picture[5, 6] = 0, 255  # a dead and a hot pixel
+        Image.fromarray(picture.round().astype(np.uint8)).save(tmp_path / f"{number}.png")
+    guesses = tr.load(tmp_path, input_kind="counts").guesses
+    assert any("stretched" in guess.value for guess in guesses) == stretched

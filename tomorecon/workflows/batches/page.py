@@ -55,7 +55,7 @@ def page(entries: Sequence[Entry], recipe: str) -> str:
 <title>{title}</title><style>{_STYLE}</style></head><body>
 <h1>{title}</h1>
 {overview or "<p>None has a warning, and none is marked as unlike the others.</p>"}
-<details><summary>The recipe</summary><pre>{escape(recipe) or "Every option is at its default."}</pre></details>
+<details><summary>The recipe</summary><pre>{escape(recipe)}</pre></details>
 <main>{cards}</main>
 <footer>Each picture is the middle slice, in its own grey scale. The level is the attenuation that 1% of its pixels
 exceed, and the noise is a robust standard deviation from neighbouring pixels. A marked figure is unlike that of most

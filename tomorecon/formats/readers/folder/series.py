@@ -27,6 +27,7 @@ from tomorecon.formats.inference.names import (
     words,
 )
 from tomorecon.formats.inference.numbering import missing_views
+from tomorecon.formats.inference.stretching import STRETCHED, is_each_stretched
 from tomorecon.formats.readers.binary import raw
 from tomorecon.formats.readers.delimited import is_text
 from tomorecon.formats.readers.dicom import series as dicom
@@ -110,6 +111,8 @@ def _read_files(folder: Path, files: list[Path], opener: Opener) -> tuple[str, C
     _refuse_whole_scans(files, first, opener.views(files[1])[1])
     data = stack([first.data, *(opener.views(file)[1].data for file in files[1:])])
     series = Series(data, pixel_widths=first.pixel_widths, guesses=first.guesses, places=places, gaps=gaps)
+    if is_each_stretched(data):
+        series.guesses.append(STRETCHED)
     named = words(files[0].stem) & (_SINOGRAM_WORDS | _VIEW_WORDS) or words(folder.name) & _SINOGRAM_WORDS
     if named and named <= _SINOGRAM_WORDS:
         series.default_axes = BY_SLICE
