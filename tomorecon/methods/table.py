@@ -196,7 +196,7 @@ _ALL = [
         name="cart",
         function=cart.cart,
         ending=Ending.EARLY_STOP,
-        options={"relaxation": 0.25, "iterations": 100, "stop": "auto"},
+        options={"relaxation": 0.1, "iterations": 100, "stop": "auto"},
         copies=6,
         cone_refusal=cart.NO_CONE,
     ),

@@ -30,7 +30,7 @@ def cart(
     operator: Any,
     data: ArrayLike,
     *,
-    relaxation: str | float | Rule = 0.25,
+    relaxation: str | float | Rule = 0.1,
     constraint: Constraint = None,
     iterations: int = 20,
     stop: Stop = None,
@@ -48,7 +48,7 @@ def cart(
     operator, data, iterations, stop, x0, ray_weights, reference, callback
         As for `sirt`. An iteration is one sweep, and the ray weights are W.
     relaxation : float, "falling" or callable
-        λ, as for `art`. With few views, a large λ puts too much into the pixels that are visited first.
+        λ, as for `art`. A large λ puts too much into the pixels that are visited first.
     constraint : optional
         As for `sirt`. Bounds and supports apply after each pixel, and functions after each sweep.
 
