@@ -1,4 +1,4 @@
-"""One fit weighs every rival geometry. What it names must be true, and its remedy must help."""
+"""One test weighs every hypothesis about the geometry. What it names must be true, and its remedy must help."""
 
 import warnings
 
