@@ -90,6 +90,8 @@ screen:
 bench: $(VENV)/.installed-bench
 	$(BIN)/python scripts/benchmarks/benchmark.py
 	$(BIN)/python scripts/benchmarks/benchmark_cone.py
+	$(BIN)/python scripts/benchmarks/benchmark_study.py
+	$(BIN)/python scripts/benchmarks/benchmark_batch.py
 
 samples: $(VENV)/.installed
 	$(BIN)/tomorecon samples -o out/samples --overwrite

@@ -32,6 +32,7 @@ from .solvers.tv import tv as tv
 from .studies.compare import compare as compare
 from .studies.study import study as study
 from .studies.training import train as train
+from .workflows.batch import batch as batch
 from .workflows.prepare import prepare as prepare
 from .workflows.reconstruct import reconstruct as reconstruct
 from .workflows.simulate import simulate as simulate

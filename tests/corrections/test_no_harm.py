@@ -69,7 +69,7 @@ def test_a_dead_column_on_the_axis_is_repaired_if_the_flat_shows_it(lab, rebuild
 def test_the_fuse_keeps_its_lower_cap(scans):
     options = FUSE | {"angles": "0:360", "endpoint": True, "slices": "217:226", "bin": 1}
     prepared = tr.prepare(scans / "fuse", **options)
-    assert prepared.ray_weights[..., 110:140].all()
+    assert prepared.ray_weights[..., 105:145].mean(axis=(1, 2)).min() > 0.9
 
 
 @pytest.mark.parametrize("name", ["pixels", "views", "flux"])

@@ -9,7 +9,7 @@ from scipy.ndimage import gaussian_filter
 
 import tomorecon as tr
 from tomorecon.corrections.air import air_offset
-from tomorecon.corrections.noise import estimate_noise
+from tomorecon.corrections.camera import estimate_noise
 from tomorecon.corrections.overview import look_at
 from tomorecon.planning import budget
 

@@ -200,7 +200,8 @@ def test_data_scale(method):
         result = run(factor * sinogram, method=method, center=15.5)
         assert result.iterations == expected.iterations
         np.testing.assert_allclose(result.x / factor, expected.x, atol=1e-4)
-    assert not run(0 * sinogram, method=method, center=15.5).x.any()
+    with pytest.warns(tr.TomoreconWarning, match="empty"):
+        assert not run(0 * sinogram, method=method, center=15.5).x.any()
 
 
 def test_negatives_survive_unless_bounded():
@@ -236,7 +237,7 @@ def test_a_full_turn_without_angles_is_taken_for_one():
     found, told = (run(sinogram, center=31.5, method="fbp", angles=angles) for angles in (None, "0:360"))
     np.testing.assert_allclose(found.x, told.x, atol=1e-4)
     assert any("the data show it" in guess["value"] for guess in found.record["guesses"])
-    with pytest.warns(tr.TomoreconWarning, match="--angles 0:357 --endpoint"):  # what is stated is not overturned
+    with pytest.warns(tr.TomoreconWarning, match="--angles 0:360"):  # what is stated is not overturned
         run(sinogram, center=31.5, method="fbp", angles="0:180")
 
 

@@ -48,9 +48,9 @@ class Hypothesis:
 
     @property
     def sigmas(self) -> float:
-        """By how many standard deviations it stands out, in the trial or by its own estimate."""
+        """By how many standard deviations it stands out, in the trial or by an estimate that the trial bears out."""
         by_trial = math.sqrt(SYSTEMATIC_VALUES * max(self.gain - 1, 0))
-        return max(by_trial, self.other_sigmas if self.gain > 1 else 0.0)
+        return max(by_trial, self.other_sigmas if self.gain > math.sqrt(CHOICE_GAIN) else 0.0)
 
     @property
     def is_significant(self) -> bool:

@@ -8,7 +8,7 @@ from tomorecon.arrays import Array
 from tomorecon.calibration.centroid import fit_centroids
 from tomorecon.calibration.extent import is_truncated
 from tomorecon.calibration.mirror import Match, match_mirror
-from tomorecon.corrections.stripes import remove_stripes
+from tomorecon.corrections.stripes import remove_stripes, wide_stripes
 from tomorecon.corrections.survey import Survey
 from tomorecon.corrections.zingers import find_zingers
 from tomorecon.errors import InputError
@@ -79,6 +79,9 @@ def _by_mean_view(values: Array, detector: Geometry) -> CenterEstimate:
 def _despite_uneven_light(sinograms: Array, detector: Geometry) -> CenterEstimate:
     """Uneven light pulls the centre. A full turn allows it to be found from what moves alone, which then decides."""
     found = find_center(sinograms, detector)
+    # Wide stripes pull it too, and can be told from the object's own circles only once it is roughly known.
+    if found.is_fixed and (stripes := wide_stripes(sinograms, detector.angles_deg, found.center)).any():
+        found = find_center(sinograms - stripes, detector)
     if not is_full_turn(detector):
         return found
     moving = find_center(sinograms - sinograms.mean(axis=1, keepdims=True), detector)

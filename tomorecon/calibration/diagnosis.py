@@ -21,7 +21,8 @@ from tomorecon.calibration.remedies import center_is_stated, span_in_use
 from tomorecon.corrections.plausibility import lies_along_the_rows
 from tomorecon.corrections.steps import by_angle
 from tomorecon.corrections.survey import Survey
-from tomorecon.filters.profiles import object_slices, rough_variance
+from tomorecon.filters.noise import rough_variance
+from tomorecon.filters.profiles import object_slices
 from tomorecon.formats.scan import angles_are_assumed
 from tomorecon.geometry.cone import is_circular
 from tomorecon.geometry.solid import is_coupled
@@ -153,7 +154,9 @@ class Diagnosis:
 
         `aligned` gives the survey as --align would leave it, and `has_center` says whether the centre is known.
         """
-        if self._is_circular and not self._fits() and lies_along_the_rows(self.survey):
+        # A row of a scan that lies on its side may by chance be consistent. Then the sums need more proof.
+        fits = self.plane is not None and not self.plane.is_visible
+        if self._is_circular and lies_along_the_rows(self.survey, factor=10 if fits else 3):
             return [kinds.AXIS_ALONG_ROWS]
         found = self._main_finding(aligned, has_center)
         if found and found.kind == kinds.MISSING_FAN.kind:
@@ -162,12 +165,10 @@ class Diagnosis:
                 found = replace(found, remedy={**found.remedy, "beam": "cone"})
             return [found]
         others = check_fans(self.survey, self._reduced)
-        if not (found and found.kind == kinds.SPAN.kind) and self._lacks_confirmed_angles():
+        names_the_angles = found and (found.kind == kinds.SPAN.kind or found.kind == kinds.UNEXPLAINED.kind)
+        if not names_the_angles and self._lacks_confirmed_angles():
             others.insert(0, kinds.UNCONFIRMED_ANGLES.given(span=span_in_use(self.survey)))
         return [found, *others] if found else others
-
-    def _fits(self) -> bool:
-        return self.plane is not None and not self.plane.is_visible
 
     def _lacks_confirmed_angles(self) -> bool:
         """Say whether the angles are assumed, and the data fit them badly or fit another span as well."""
@@ -269,6 +270,8 @@ class Diagnosis:
             return None
         if not self._is_circular:
             kind = kinds.WRONG_POSES
+        elif angles_are_assumed(self.survey.scan):
+            kind = kinds.UNEXPLAINED_WITHOUT_ANGLES
         elif main.residual.noise > FITTED_GAIN**2 * main.rough and main.residual.noise > main.residual.moving / 4:
             kind = kinds.UNLIKE_NEIGHBOURS
         else:
@@ -288,5 +291,5 @@ class Diagnosis:
 def _unlikeness(survey: Survey) -> float:
     """Return by how much views differ from their neighbours beyond the noise, relative to their own variance."""
     values = by_angle(survey.sample).values
-    between_views = rough_variance(values.swapaxes(1, 2))
+    between_views = rough_variance(values, axis=1)
     return (between_views - _FAR_BEYOND_NOISE * rough_variance(values)) / (float(values.var(axis=2).mean()) or 1)

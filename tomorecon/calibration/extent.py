@@ -3,7 +3,8 @@
 import numpy as np
 
 from tomorecon.arrays import Array
-from tomorecon.filters.profiles import blur, noise_level, some_views
+from tomorecon.filters.noise import noise_level
+from tomorecon.filters.profiles import blur, some_views
 from tomorecon.geometry.base import Geometry, magnification_of, source_distance_of
 from tomorecon.projection.coverage import detector_sides, mirrored_sides
 

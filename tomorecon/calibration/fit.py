@@ -16,6 +16,7 @@ from tomorecon.arrays import Array
 from tomorecon.calibration.extent import is_wider_than_field, shadow_columns, widest_grid
 from tomorecon.calibration.reduced import Reduced, spread_views
 from tomorecon.filters.binning import binned
+from tomorecon.filters.noise import rough_variance
 from tomorecon.filters.profiles import object_slices
 from tomorecon.geometry.base import Geometry
 from tomorecon.geometry.cone import is_circular
@@ -98,7 +99,7 @@ class Fit:
         white = self._of_noise.left[0]
         self._white_left = float(np.var(white, axis=1).mean())
         self._redundancy = self._white_left / float(np.mean(self.weighted(self.white_noise) ** 2))
-        self._noise_gain = self._white_left / (_roughness(white) or 1)
+        self._noise_gain = self._white_left / (rough_variance(white, axis=1) or 1)
 
     @classmethod
     def of_sinogram(cls, sinogram: Array, geometry: Geometry, views: Array) -> Self | None:
@@ -179,7 +180,7 @@ class Fit:
         """Return the energies in a weighted residual [row, view, frequency]."""
         left = left / math.sqrt(self.energy)
         steady = left.mean(axis=1, keepdims=True)
-        noise = self._noise_gain * _roughness(left)
+        noise = self._noise_gain * rough_variance(left, axis=1)
         independent = max(self._redundancy * left.size / (math.sqrt(math.tau) * _BLUR), 1)
         floor = MODEL_ERROR**2 + _NOISE_ERRORS * noise * math.sqrt(2 / independent)
         by_view = np.mean((left - steady) ** 2, axis=(0, 2), dtype=float)
@@ -266,8 +267,3 @@ def _views_and_binning(
 
 def _shrunk(values: Array, factor: int, axis: int) -> Array:
     return binned(ndimage.gaussian_filter1d(values, _ANTI_ALIAS * factor, axis, mode="nearest"), factor, axis)
-
-
-def _roughness(residual: Array) -> float:
-    """Return the variance of what is unrelated from view to view, from fourth differences."""
-    return float(np.mean(np.diff(residual, 4, axis=1) ** 2)) / 70

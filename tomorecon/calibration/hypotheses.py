@@ -29,7 +29,8 @@ from tomorecon.calibration.remedies import (
     usual_stretches,
 )
 from tomorecon.corrections.survey import Survey
-from tomorecon.filters.profiles import rough_variance, some_views
+from tomorecon.filters.noise import rough_variance
+from tomorecon.filters.profiles import some_views
 from tomorecon.formats.scan import angles_are_assumed, stated_pose
 from tomorecon.geometry.base import POSE, Geometry
 from tomorecon.geometry.cone import is_circular
@@ -131,7 +132,7 @@ class Examination:
         before, after = (_with_steady(each) for each in (self.residual, self.test.residual(sizes)))
         choice = replace(self._of_sizes("center", sizes, after, is_fitted=False), before=before, is_visible=True)
         # Opposite views are a second witness, unless they point far off. Then they may have matched by chance.
-        is_confirmed = abs(shift) < _NEAR_CENTER * self.geometry.n_rays and choice.gain > math.sqrt(CHOICE_GAIN)
+        is_confirmed = abs(shift) < _NEAR_CENTER * self.geometry.n_rays
         yield replace(choice, is_fitted=not is_confirmed, other_sigmas=CHOICE_SIGMAS if is_confirmed else 0.0)
 
     def spans(self) -> Iterator[Hypothesis]:

@@ -7,7 +7,7 @@ import numpy as np
 from tomorecon.arrays import Array
 from tomorecon.corrections.steps import Block
 from tomorecon.filters.binning import binned
-from tomorecon.filters.profiles import robust_std
+from tomorecon.filters.noise import robust_std
 from tomorecon.filters.warp import upright_maps, warp
 
 _NOTICEABLE = 0.2, 1.0  # pixels by which a tilt moves the outer rows sideways, and the outer columns up or down

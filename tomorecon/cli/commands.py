@@ -94,7 +94,7 @@ def batch(
 @app.command()
 @with_options(OutputOptions)
 def samples(output: Annotated[Path, output_flag("A folder for the files.", "DIR")], **options: Any) -> None:
-    """Write sample scans and a sample study, to try the other commands on."""
+    """Write sample scans and sample studies, to try the other commands on."""
     from tomorecon.workflows.samples import SAMPLES, write_samples
 
     write_samples(output, OutputOptions.parse(passed(options)))

@@ -7,17 +7,19 @@ import numpy as np
 
 from tomorecon.arrays import Array
 from tomorecon.corrections.base import Correction
-from tomorecon.corrections.noise import SIGNIFICANT
 from tomorecon.corrections.steps import Block, by_angle
 from tomorecon.corrections.survey import FEWEST_RAYS, FEWEST_VIEWS, Survey
 from tomorecon.filters.binning import binned
-from tomorecon.filters.profiles import noise_level, robust_std, running_median, some_views
+from tomorecon.filters.noise import SIGNIFICANT, differences, noise_level, robust_std
+from tomorecon.filters.profiles import running_median, some_views
 from tomorecon.formats.scan import exposures, is_simulated
 from tomorecon.reporting.data_faults import NO_AIR
 from tomorecon.reporting.decisions import Source
 
 FAINT = 0.02  # of the object's height in the views. What differs by less counts as the same level
 _EVEN = 0.05  # of its level. Air varies by less, and the shadow of a container up to three views wide by more
+_STRAY_PERCENT = 2  # of the rays or the views, which may be zingers or dead
+_VISIBLE_LEVEL = 0.05  # of the object's height. A lower level of the air does not show in the image
 _PLATEAU = 0.04  # of all rays. That many must lie at the lowest level for it to pass for air
 
 
@@ -47,11 +49,11 @@ class Air(NamedTuple):
 def find_air(values: Array, bad: Array | None = None) -> Air:
     """Measure the air in `values` [slice, view, ray], in which it is lowest. Views are in the order of their angles."""
     n_views, n_rays = values.shape[1:]
-    above = values - np.percentile(values, 100 * FAINT, axis=(0, 2))[:, None]
+    above = values - np.percentile(values, _STRAY_PERCENT, axis=(0, 2))[:, None]
     height, mean = float(np.percentile(above, 99.5)), above.mean(axis=1)
-    noise = float(robust_std(np.diff(above[..., [0, 1, -2, -1]], 2, axis=1), axis=(0, 1)).min()) / np.sqrt(6)
+    noise = float(robust_std(differences(above[..., [0, 1, -2, -1]], 2, axis=1), axis=(0, 1)).min())
     # A band runs inwards from an edge for as long as nearly every view stays as low as the lowest edge.
-    highest = np.percentile(above, 100 * (1 - FAINT), axis=1, method="higher")
+    highest = np.percentile(above, 100 - _STRAY_PERCENT, axis=1, method="higher")
     seen = np.ones(mean.shape, bool) if bad is None or bad.all() else np.asarray(~bad.all(axis=1))
     paths = [(row, np.flatnonzero(seen[row])[::way]) for row in np.flatnonzero(seen.any(axis=1)) for way in (1, -1)]
     limit = min(highest[row, rays[0]] for row, rays in paths) + FAINT * height + 2 * noise
@@ -67,7 +69,7 @@ def find_air(values: Array, bad: Array | None = None) -> Air:
     texture = np.sqrt(max(np.mean(rest[1:] * rest[:-1]) - SIGNIFICANT * noise**2 / np.sqrt(rest.size), 0))
     profiles = [mean[row, rays] for row, rays in bands]
     places = np.concatenate([(np.arange(len(each)) - (len(each) - 1) / 2) * 2 / n_rays for each in profiles])
-    grain = max(float(robust_std(np.diff(mean, 4))) / np.sqrt(70), noise / np.sqrt(n_views))
+    grain = max(float(robust_std(differences(mean, 4))), noise / np.sqrt(n_views))
     profile, lever = np.concatenate(profiles), max(np.linalg.norm(places), np.finfo("f4").eps)
     slope, slope_error = abs(places @ profile) / lever**2, grain / lever
     rise = mean.max() - profile.mean() - SIGNIFICANT * grain if places.any() else 0.0
@@ -84,7 +86,7 @@ def air_offset(sinograms: Array, bad: Array | None = None) -> float:
         return 0.0
     air = find_air(some_views(sinograms, 512), bad)
     steady = robust_std(air.levels - air.level) <= _EVEN * abs(air.level) + SIGNIFICANT * air.error
-    plain = abs(air.level) > max(_EVEN * air.height, SIGNIFICANT * air.error / np.sqrt(len(air.levels)))
+    plain = abs(air.level) > max(_VISIBLE_LEVEL * air.height, SIGNIFICANT * air.error / np.sqrt(len(air.levels)))
     return air.level if steady and plain and air.proved(air.level) else 0.0
 
 

@@ -4,9 +4,10 @@ import numpy as np
 
 from tomorecon.arrays import Array
 from tomorecon.corrections.air import FAINT
-from tomorecon.corrections.noise import DIM, SIGNIFICANT
+from tomorecon.corrections.camera import DIM
 from tomorecon.corrections.survey import FEWEST_VIEWS, Survey
-from tomorecon.filters.profiles import robust_std, running_median
+from tomorecon.filters.noise import SIGNIFICANT, robust_std
+from tomorecon.filters.profiles import running_median
 from tomorecon.formats.scan import Doses, exposures, stated_doses
 from tomorecon.reporting.decisions import Source
 
@@ -14,6 +15,7 @@ _NEGLIGIBLE = 1e-4  # of the dose. Files round their readings to about that
 _BEAM_LOST = 0.02  # of the usual dose. Scaling such a view up would hide it from the repairs
 _MONITOR_NOISE = 0.04  # of the dose. Readings that change by more from view to view follow the beam
 _PLATEAU = 0.005  # of the beam. The mean of all views of air is that close to the flats
+_LEAST_AIR = 0.02  # of the tiles, which must lie on that plateau
 _STEADY = 0.002  # of the dose. Views that flicker by less say nothing against a reading
 
 
@@ -95,19 +97,19 @@ class _Frames:
         glitch &= np.abs(shown - usual) < np.abs(logs - usual)
         return np.exp(np.where((glitch | ~valid) & (np.abs(shown - usual) < 1), shown, logs))
 
-    def refutes(self, doses: Doses, rival: Doses) -> bool:
-        """Say whether the frames plainly fit `rival` and not `doses`."""
+    def refutes(self, doses: Doses, other: Doses) -> bool:
+        """Say whether the frames plainly fit `other` and not `doses`."""
         order = self._order[self._lit[self._order]]
         if self._clear.size and len(order) >= FEWEST_VIEWS:
             # The object's own slow change may happen to cancel a true dose, but not from one view to the next.
-            rests = np.array([(self._level - np.log(each.views))[order] for each in (doses, rival)])
+            rests = np.array([(self._level - np.log(each.views))[order] for each in (doses, other)])
             for spreads, chance in ((rests.std(axis=1), 3), (np.diff(rests).std(axis=1), 1 + 2 / np.sqrt(len(order)))):
                 if spreads.max() > chance * (spreads.min() + _STEADY):
                     return bool(spreads.argmin())
         if not (self._clear.size and self.n_flats):
             return False
-        clear, rivals = (np.mean(self._clear[order] / each.views[order, None], axis=0) for each in (doses, rival))
-        top, rival_top = np.percentile(clear, 98) - 1, np.percentile(rivals, 98) - 1
+        clear, others = (np.mean(self._clear[order] / each.views[order, None], axis=0) for each in (doses, other))
+        top, other_top = np.percentile(clear, 98) - 1, np.percentile(others, 98) - 1
         # Nothing is brighter than air. A wide object may reach the flats' level by chance, but not along a plateau.
-        plateau = np.count_nonzero(np.abs(rivals - 1) < _PLATEAU) > max(FAINT * len(rivals), SIGNIFICANT)
-        return bool(rival_top < FAINT and (top > max(rival_top, 0) + FAINT or (plateau and top < -FAINT)))
+        plateau = np.count_nonzero(np.abs(others - 1) < _PLATEAU) > max(_LEAST_AIR * len(others), SIGNIFICANT)
+        return bool(other_top < FAINT and (top > max(other_top, 0) + FAINT or (plateau and top < -FAINT)))

@@ -8,13 +8,14 @@ from numpy.polynomial import Polynomial
 
 from tomorecon.arrays import Array
 from tomorecon.corrections.base import Correction
+from tomorecon.corrections.camera import DARKEST
 from tomorecon.corrections.cupping import cupping
-from tomorecon.corrections.noise import DARKEST, SIGNIFICANT
 from tomorecon.corrections.steps import Block
 from tomorecon.corrections.survey import FEWEST_RAYS, FEWEST_VIEWS, Survey
 from tomorecon.errors import InputError
 from tomorecon.filters.binning import binned
-from tomorecon.filters.profiles import linearised, noise_level, some_views
+from tomorecon.filters.noise import SIGNIFICANT, noise_level
+from tomorecon.filters.profiles import linearised, some_views
 from tomorecon.formats.scan import is_simulated
 from tomorecon.geometry.base import Geometry, magnification_of
 from tomorecon.geometry.rays import fan_angles, first_view
@@ -35,7 +36,7 @@ from tomorecon.specimen.materials import fit_envelope
 from tomorecon.specimen.outline import fit_circle
 
 _BLOCKS = 24  # of neighbouring angles
-_VISIBLE_CUPPING = 0.15  # a shading by less passes unnoticed beside an object's own contrast
+_VISIBLE_CUPPING = 0.1  # a shading by less passes unnoticed beside an object's own contrast
 _WEDGE = 0.05  # of the lines
 _NEGLIGIBLE = 0.01  # of the thickest ray. A smaller correction does not show
 _LARGEST_ERROR = 0.04  # of the correction to the thickest ray, as a share of that ray

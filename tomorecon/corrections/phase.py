@@ -10,7 +10,7 @@ from scipy import fft
 
 from tomorecon.arrays import Array
 from tomorecon.corrections.base import Correction
-from tomorecon.corrections.noise import DARKEST
+from tomorecon.corrections.camera import DARKEST
 from tomorecon.corrections.steps import Block
 from tomorecon.corrections.survey import Survey
 from tomorecon.errors import InputError

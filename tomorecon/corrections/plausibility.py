@@ -3,10 +3,11 @@
 import numpy as np
 
 from tomorecon.corrections.air import FAINT, find_air
-from tomorecon.corrections.noise import DARKEST, SIGNIFICANT
+from tomorecon.corrections.camera import DARKEST
 from tomorecon.corrections.steps import by_angle, with_views
 from tomorecon.corrections.survey import FEWEST_RAYS, FEWEST_VIEWS, Survey
-from tomorecon.filters.profiles import noise_level, object_slices, some_views
+from tomorecon.filters.noise import SIGNIFICANT, noise_level
+from tomorecon.filters.profiles import object_slices, some_views
 from tomorecon.formats.scan import is_simulated
 from tomorecon.reporting.data_faults import EMPTY, OBSTRUCTED, UNCONFIRMED_KIND
 from tomorecon.reporting.decisions import Source
@@ -16,7 +17,6 @@ _NEAR_ZERO = 0.4  # of a view's highest value. With less at its edge, a view is 
 _BRIGHTEST_TRANSMISSION = 1.2
 _MORE_MASS = 1.0  # of the object's. Hardening, and thin parts that are seen edge on, change a view's sum by less
 _MOST_OBSTRUCTED = 1 / 3  # of the views
-_CLEARLY_BETTER = 3  # times less change
 
 
 def check_empty(survey: Survey) -> None:
@@ -66,18 +66,18 @@ def check_obstruction(survey: Survey) -> None:
     if mass <= 0 or is_clear.mean() < 1 - _MOST_OBSTRUCTED:
         return
     # A dip of the flux raises a whole view alike, but what crosses the beam comes in from the sides.
-    is_heavy = ~is_clear & (sums > (1 + _MORE_MASS) * mass)
+    is_heavy = sums > (1 + _MORE_MASS) * mass
     contrasts = np.ptp(profiles, axis=1)
     is_uneven = (np.abs(edges[0] - edges[1]) > height / 2) | (contrasts > 3 * np.median(contrasts))
-    if (is_heavy & is_uneven).any():
-        seen = tiles.views[~is_clear & (sums > mass)]
+    if (is_heavy & is_uneven & ~is_clear).any():
+        seen = tiles.views[is_heavy | (~is_clear & (sums > mass))]
         dropped = np.setdiff1d(np.arange(seen.min(), seen.max()), tiles.views)  # as too dark
         views = np.union1d(seen, dropped[survey.selected(dropped)])
         survey.warn(OBSTRUCTED.given({"skip_views": runs(views, len(views))}, count=len(views)))
 
 
-def lies_along_the_rows(survey: Survey) -> bool:
-    """Say whether turning keeps the sums of the detector's columns, and not those of its rows."""
+def lies_along_the_rows(survey: Survey, factor: float) -> bool:
+    """Say whether turning keeps the sums of the detector's columns a `factor` better than those of its rows."""
     frames = survey.frames().values
     if min(frames.shape[::2]) < FEWEST_RAYS or frames.shape[1] < FEWEST_VIEWS // 2:
         return False
@@ -87,4 +87,4 @@ def lies_along_the_rows(survey: Survey) -> bool:
         sums -= sums.mean(axis=1, keepdims=True)  # the flux
         changes.append(np.mean(sums[:, 1:] * sums[:, :-1]))  # noise does not resemble its neighbour
     of_rows, of_columns = changes
-    return bool(of_rows > _CLEARLY_BETTER**2 * max(of_columns, 0) + (FAINT / 2 * np.ptp(frames.mean(axis=1))) ** 2)
+    return bool(of_rows > factor**2 * max(of_columns, 0) + (FAINT / 2 * np.ptp(frames.mean(axis=1))) ** 2)

@@ -7,7 +7,7 @@ import numpy as np
 
 from tomorecon.arrays import Array
 from tomorecon.filters.binning import binned
-from tomorecon.filters.profiles import robust_std
+from tomorecon.filters.noise import differences, robust_std
 
 FEWEST_COLUMNS = 48  # fewer cannot tell faint stripes from the object's own detail
 _FEWEST_FOR_WIDE = 384  # columns, for the same of stripes that are several columns wide
@@ -41,7 +41,7 @@ def wideness(profiles: Array, center: float) -> float:
 
 def grain(profiles: Array) -> float:
     """Return the standard deviation of the column offsets, if they are independent. It is nil in exact data."""
-    steady = np.median(np.diff(profiles, 4), axis=0) / np.sqrt(70)
+    steady = np.median(differences(profiles, 4), axis=0)
     # Low quantiles pass over the object's edges. Where circles leave few columns between them, the lowest is safer.
     low, usual = np.percentile(np.abs(steady), [10, 40]) / [0.126, 0.524]  # those of a unit normal
     return float(min(usual, 2 * low))
@@ -49,7 +49,7 @@ def grain(profiles: Array) -> float:
 
 def scatter(profiles: Array, axis: int | None = None) -> Array:
     """Return the standard deviation of what changes from block to block, on the scale of `grain`."""
-    return robust_std(np.diff(np.diff(profiles, 4), axis=0), axis) / np.sqrt(140)
+    return robust_std(differences(differences(profiles, 4), 1, axis=0), axis)
 
 
 def symmetric(profiles: Array, center: float) -> bool:

@@ -7,14 +7,14 @@ import numpy as np
 
 from tomorecon.arrays import Array
 from tomorecon.corrections.base import Correction
-from tomorecon.corrections.noise import SIGNIFICANT
 from tomorecon.corrections.rings import FEWEST_COLUMNS, column_offsets, grain, mirrored, scatter, symmetric, wideness
 from tomorecon.corrections.steps import Block, with_views
 from tomorecon.corrections.survey import Survey
 from tomorecon.corrections.wide_stripes import wide_offsets
 from tomorecon.corrections.zingers import Zingers
 from tomorecon.filters.filling import fill_bad
-from tomorecon.filters.profiles import blur, robust_std, running_median, windows
+from tomorecon.filters.noise import SIGNIFICANT, differences, robust_std
+from tomorecon.filters.profiles import blur, running_median, windows
 from tomorecon.reporting.data_faults import LASTING_RINGS, NO_AIR, RINGS, SATURATION, TOO_SMALL_FOR_STRIPES, ZINGERS
 
 _BLOCKS = 24  # of neighbouring views, whose means are the profiles that stripes are sought in
@@ -65,8 +65,8 @@ class Stripes(Correction):
 
     def apply(self, block: Block, rows: range) -> Block:
         for sinogram, bad in zip(block.values, block.bad, strict=True):
-            if self.stripe_method > 2 and not np.less(sinogram.shape, _SMALLEST).any():
-                sinogram -= wide_offsets(_profiles(sinogram, _blocks(block.angles_deg)), self.center)
+            if self.stripe_method > 2:
+                sinogram -= wide_stripes(sinogram[None], block.angles_deg, self.center)[0]
             faults = remove_rings(sinogram, block.angles_deg, self.center if self.stripe_method > 1 else None)
             bad |= faults & (self.stripe_method > 1)
         return block
@@ -111,6 +111,14 @@ def remove_stripes(sinograms: Array, angles_deg: Array) -> Array:
     for sinogram in cleaned:
         remove_rings(sinogram, angles_deg, None)
     return cleaned
+
+
+def wide_stripes(sinograms: Array, angles_deg: Array, center: float) -> Array:
+    """Return the offsets [slice, 1, ray] of the strong wide stripes in `sinograms` [slice, view, ray]."""
+    if np.less(sinograms.shape[1:], _SMALLEST).any():
+        return np.zeros((len(sinograms), 1, sinograms.shape[2]), np.float32)
+    blocks = _blocks(angles_deg)
+    return np.array([[wide_offsets(_profiles(sinogram, blocks), center)] for sinogram in sinograms], np.float32)
 
 
 def ring_strength(sinograms: Array, bad: Array, angles_deg: Array, center: float, n_flats: float = np.inf) -> float:
@@ -186,7 +194,7 @@ def _with_faint(profiles: Array, offsets: Array, halves: tuple[int, ...]) -> Arr
         return offsets
     # Faint stripes are told from the object by size alone. The column-to-column grain of the mean view
     # shows how large they are here, and is nil in clean data.
-    fine = np.percentile(np.abs(np.diff(profiles.mean(axis=0), 4)), 25) / (0.32 * np.sqrt(70))
+    fine = np.percentile(np.abs(differences(profiles.mean(axis=0), 4)), 25) / 0.32  # that of a unit normal
     # Narrow stripes go first, because they can be followed closer to the object's own edges.
     widest = max(5, profiles.shape[1] / 30)
     for half in (half for half in halves if half <= widest):

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from tomorecon.arrays import Array
-from tomorecon.corrections.noise import estimate_noise
+from tomorecon.corrections.camera import estimate_noise
 from tomorecon.corrections.overview import at_hand, look_at, tile_means
 from tomorecon.corrections.steps import Block, Step, Warp, apply_all, corrected, in_order, rows_needed, with_views
 from tomorecon.errors import InputError

@@ -6,9 +6,9 @@ Such a stripe is a step from one column to the next that all views share, and th
 import numpy as np
 
 from tomorecon.arrays import Array
-from tomorecon.corrections.noise import SIGNIFICANT
 from tomorecon.corrections.rings import FEWEST_COLUMNS, mirrored
-from tomorecon.filters.profiles import robust_std, running_median, windows
+from tomorecon.filters.noise import SIGNIFICANT, robust_std
+from tomorecon.filters.profiles import running_median, windows
 
 _WIDEST = 10  # columns between two steps of one stripe, on a small detector
 _WIDEST_SHARE = 0.02  # of a large detector

@@ -9,11 +9,11 @@ from scipy import ndimage
 
 from tomorecon.arrays import Array
 from tomorecon.corrections.base import Correction
-from tomorecon.corrections.noise import SIGNIFICANT
 from tomorecon.corrections.steps import Block, with_views
 from tomorecon.corrections.survey import FEWEST_RAYS, FEWEST_VIEWS, Survey
 from tomorecon.filters.filling import fill_bad
-from tomorecon.filters.profiles import noise_level, robust_std, some_views
+from tomorecon.filters.noise import SIGNIFICANT, differences, noise_level, robust_std
+from tomorecon.filters.profiles import some_views
 from tomorecon.formats.scan import is_simulated
 from tomorecon.reporting.data_faults import TOO_SMALL_FOR_ZINGERS, ZINGERS
 
@@ -190,7 +190,7 @@ def _travel(angles_deg: Array, n_rays: int) -> int:
 def _spikes(sinogram: Array, travel: int) -> tuple[Array, Array]:
     """Return the views and rays of the zingers in one sinogram that is sorted by angle."""
     sample = some_views(sinogram)
-    noise = np.pad(robust_std(np.diff(sample, 2), axis=0) / np.sqrt(6), 1, mode="edge")
+    noise = np.pad(robust_std(differences(sample, 2), axis=0), 1, mode="edge")
     least = SIGNIFICANT * np.maximum(noise, np.median(noise)) + 0.005 * np.ptp(np.percentile(sample, [1, 99]))
     padded = np.pad(sinogram, ((1, 1), (2, 2)), mode="reflect")
     steps = np.abs(sinogram - padded[1:-1, 1:-3])

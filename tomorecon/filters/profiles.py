@@ -6,21 +6,12 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from tomorecon.arrays import Array
+from tomorecon.filters.noise import noise_level, rough_variance
 
 
 def some_views(sinograms: Array, most: int = 128) -> Array:
     """Return a float64 copy of at most `most` evenly spread views. Angles are the last axis but one."""
     return sinograms[..., :: -(-sinograms.shape[-2] // most), :].astype(np.float64)
-
-
-def robust_std(values: Array, axis: int | tuple[int, ...] | None = None) -> Array:
-    """Return the standard deviation of zero-mean Gaussian `values`, ignoring outliers."""
-    return 1.4826 * np.median(np.abs(values), axis=axis)
-
-
-def noise_level(views: Array) -> float:
-    """Return the standard deviation of white noise, from second differences along the detector."""
-    return float(robust_std(np.diff(views, 2)) / np.sqrt(6)) if views.shape[-1] > 2 else 0.0
 
 
 def windows(values: Array, half: int) -> Array:
@@ -71,14 +62,9 @@ def smooth_energies(residual: Array, data: Array) -> tuple[float, float]:
 
 
 def is_grainy(views: Array) -> bool:
-    """Say whether noise, or detail finer than the bins, rivals all else. Sound views then flicker and jump."""
+    """Say whether noise, or detail finer than the bins, is as strong as all else. Sound views then flicker and jump."""
     views = some_views(views, 32)
     return bool(np.sqrt(rough_variance(views)) > 0.5 * views.std(axis=-1).mean())
-
-
-def rough_variance(views: Array) -> float:
-    """Return the variance of noise and of detail finer than a bin, from fourth differences along the detector."""
-    return float(np.mean(np.diff(views, 4) ** 2)) / 70
 
 
 def linearised(values: Array, coefficients: Sequence[float]) -> Array:

@@ -8,11 +8,11 @@ import numpy as np
 from scipy import ndimage
 
 from tomorecon.arrays import Array
-from tomorecon.corrections.noise import DARKEST
+from tomorecon.corrections.camera import DARKEST
 from tomorecon.errors.warning import muted
 from tomorecon.filters.binning import binned
 from tomorecon.filters.filling import fill_bad
-from tomorecon.filters.profiles import robust_std
+from tomorecon.filters.noise import robust_std
 from tomorecon.geometry.detector import binned_geometry
 from tomorecon.geometry.grids import on_grid
 from tomorecon.methods.sample import Sample

@@ -4,7 +4,8 @@ import numpy as np
 from scipy import fft
 
 from tomorecon.arrays import Array
-from tomorecon.filters.profiles import noise_level, some_views
+from tomorecon.filters.noise import noise_level
+from tomorecon.filters.profiles import some_views
 from tomorecon.geometry.base import Geometry, magnification_of
 from tomorecon.methods.transform import RayTransform, fbp_model
 from tomorecon.projection.fbp import fbp

@@ -30,6 +30,9 @@ UNLIKE_NEIGHBOURS = Finding(
     _RESIDUAL + "Views of neighbouring angles do not resemble each other. Check the angles first: do they belong to "
     "these views, in this order?",
 )
+UNEXPLAINED_WITHOUT_ANGLES = Finding(
+    "residual", _RESIDUAL + "The file holds no angles, so check the angles first. Give their range with --angles."
+)
 UNCONFIRMED_ANGLES = Finding(
     "angles-unconfirmed",
     "The file holds no angles, and the data do not confirm the {span:.0f}° that are assumed. With other angles the "

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from tomorecon.arrays import Array
-from tomorecon.filters.profiles import noise_level, smooth_energies, some_views
+from tomorecon.filters.noise import noise_level
+from tomorecon.filters.profiles import smooth_energies, some_views
 from tomorecon.methods.solver import Solver
 from tomorecon.methods.transform import RayTransform
 from tomorecon.planning.plan import Plan

@@ -5,11 +5,19 @@ from typing import Any, TypedDict
 
 
 class _Shared0(TypedDict, total=False):
+    method: Any
+    """auto, fbp, tv, tv3d, tv-discrete, tv3d-discrete, landweber, cimmino, cav, drop, sart (or sirt), siht, iwgp, cgls,
+    art, cart, os-sart, mlem, fista, or a function (A, b, **options) of your own. For a cone beam, fbp is Feldkamp
+    (FDK). Default: auto, which chooses fbp or tv from the data. Without a method, options that only suit SIRT, or
+    `iterations` alone, give sart with momentum.
+    """
     relaxation: Any
-    """The step length: constant, line, optimal, psi1, psi2, psi1mod, psi2mod, or λ itself."""
+    """The step length: constant, line, optimal, psi1, psi2, psi1mod, psi2mod, λ itself, a multiple such as 1.5/rho, or
+    a function. For art, cart and os-sart: λ, falling, or a function.
+    """
     stop: Any
-    """When to stop: auto, none, held-out, ncp, residual:TOL, change:TOL, discrepancy:NOISE, monotone-error:NOISE.
-    Default: auto, but none if both `method` and `iterations` are given.
+    """When to stop: auto, none, held-out, ncp, residual:TOL, change:TOL, discrepancy:NOISE[:FACTOR], monotone-
+    error:NOISE[:FACTOR], or a function. Default: auto, but none if both `method` and `iterations` are given.
     """
     nonneg: bool | None
     """Keep every pixel at or above zero."""
@@ -21,6 +29,10 @@ class _Shared0(TypedDict, total=False):
     """The object has this many materials besides air. It selects tv-discrete, which draws the image to them."""
     metal: float | str | None
     """Reduce metal artefacts. A number is the attenuation above which matter is metal."""
+    constraint: Any
+    """none, nonneg, box:LO:HI, or a function that projects onto a set."""
+    frames: int | None
+    """Cut a time series into frames of N views each. The result then has four axes."""
     memory: Any
     """The most memory to use, such as 2G. Default: half of what is free."""
     dtype: str | None
@@ -47,19 +59,23 @@ class _Shared1(TypedDict, total=False):
     sparsity: int | None
     """How many coefficients siht keeps. Default: from the data."""
     basis: Any
-    """For siht and iwgp: pixels, dct or a wavelet such as db2."""
+    """For siht and iwgp: pixels, dct, a wavelet such as db2, or your own."""
     filter: str | None
     """For fbp: ramp (Ram-Lak, the default), shepp-logan, cosine, hamming, hann."""
     subsets: int | None
     """The number of ordered subsets, for os-sart and mlem."""
     order: str | None
-    """For art: cyclic (default), symmetric, random."""
+    """For art: cyclic (default), symmetric, random, norm."""
     damping: float | None
     """Tikhonov damping, for cgls."""
     model: str | None
     """Projection model: linear, line, strip, fourier. Default: linear, or fourier for a large scan."""
     grazing: float | None
     """Ignore rays shorter than this share of the longest. Default: 0.05."""
+    weighting: Any
+    """For sirt and os-sart: landweber, cimmino, cav, drop, sart, a pair (M, S), or a function of A that gives one."""
+    prox: Any
+    """For fista: a function prox(x, step), which may be a denoiser."""
 
 
 class _Shared2(TypedDict, total=False):
@@ -77,6 +93,8 @@ class _Shared2(TypedDict, total=False):
     """The shape of a file without a header, width last, such as 180,8,128."""
     raw_type: Any
     """Its number type, such as uint16, or >u2 in quotes for big-endian."""
+    channel: str | None
+    """What to take from colour pictures: grey, red, green or blue."""
     slices: slice | str | int | None
     """The slices to use, as in Python."""
     crop: Any
@@ -113,9 +131,9 @@ class _Shared2(TypedDict, total=False):
     """Retrieve the phase by Paganin's filter, for this δ/β."""
     energy: float | None
     """For `delta_beta`, in keV. Default: the file's."""
-    propagation: float | None
-    """For `delta_beta`: the distance from the sample to the detector, in the ray spacing's unit, or else metres.
-    Default: the file's.
+    propagation: float | str | None
+    """For `delta_beta`: the distance from the sample to the detector. A bare number is in the ray spacing's unit, or
+    else in metres. Default: the file's.
     """
 
 
@@ -132,25 +150,27 @@ class _Shared3(TypedDict, total=False):
     """The centre of rotation, as a detector column counted from 0."""
     size: int | None
     """Pixels along the image's side."""
-    pixel_size: float | None
+    pixel_size: float | str | None
     """The side of an image pixel. Attenuation is given per its unit."""
-    ray_spacing: float | None
-    """The width of a detector pixel."""
+    ray_spacing: float | str | None
+    """The width of a detector pixel. Any length may carry a unit, as in 6.5um."""
     beam: str | None
     """parallel, fan or cone. Default: the file's, or fan if the two distances are known."""
-    source_distance: float | None
+    source_distance: float | str | None
     """Fan or cone: the distance from the source to the axis (SOD)."""
-    detector_distance: float | None
+    detector_distance: float | str | None
     """Fan or cone: the distance from the source to the detector (SDD)."""
+    detector: str | None
+    """Fan or cone: flat, or arc for one that curves about the source. Ray spacing is then along it."""
     center_row: float | None
     """Cone: the row of the central ray, from 0. Default: the middle, unless the data prove another."""
-    row_spacing: float | None
+    row_spacing: float | str | None
     """Cone: the height of a row. Default: the ray spacing."""
     slant: float | None
     """How far the central ray points upwards, as in laminography."""
     yaw: float | None
     """How far the detector is turned about its upright, higher columns away from the source."""
-    pitch: float | None
+    pitch: float | str | None
     """Helical scan: how far source and detector rise in one turn."""
     vectors: Any
     """Twelve numbers for each view: source or ray direction, detector middle, ray step, row step."""
@@ -182,24 +202,39 @@ class _Shared7(TypedDict, total=False):
 
 class _Shared8(TypedDict, total=False):
     phantom: Any
-    """head (default), shepp-logan, modified-shepp-logan, discs, a table or an image."""
+    """head (default), shepp-logan, modified-shepp-logan, discs, grains, binary, three-phases, smooth, foam, spikes, a
+    table or an image.
+    """
     noise: float | None
     """Gaussian noise relative to the data, such as 0.05."""
     photons: float | None
     """Poisson noise, at this count through air."""
     seed: int | None
-    """Seeds the noise and the discs."""
+    """Seeds the noise, and the discs unless they have a `phantom_seed`."""
+    phantom_seed: int | None
+    """Seeds a random phantom, apart from the noise. Default: 0."""
+    features: int | None
+    """How many grains, bumps, pores or spikes, or domains across."""
+    preset: str | None
+    """paper: the geometry of head_problem, with 63² pixels and 16 views."""
     n_rays: int | None
     """Rays in each view. Default: enough to see the object."""
 
 
+class _Shared9(TypedDict, total=False):
+    figures: Any
+    """Write each figure as pdf or svg too, at its printed size. Default: png alone."""
+    against: str | None
+    """The curves' axis: iterations (default), or projections, their cost."""
+    window: Sequence[float] | None
+    """The values shown as black and white, such as 0.204 0.217 for the head's inner features."""
+    metrics: Any
+    """Your own measures of an image: functions f(x, truth), by name."""
+
+
 class ReconstructKeywords(_Shared0, _Shared1, _Shared2, _Shared3, _Shared4, _Shared5, _Shared6, _Shared7, total=False):
-    method: Any
-    """auto, fbp, tv, tv3d, tv-discrete, tv3d-discrete, landweber, cimmino, cav, drop, sart (or sirt), siht, iwgp, cgls,
-    art, os-sart, mlem, or a function (A, b, **options) of your own. For a cone beam, fbp is Feldkamp (FDK). Default:
-    auto, which chooses fbp or tv from the data. Without a method, options that only suit SIRT, or `iterations` alone,
-    give sart with momentum.
-    """
+    recipe: Any
+    """Take the options from a TOML file, or from a result's record. Others given here override it."""
     quiet: bool | None
     """Show no progress and no summary.)``. It gets the `Projector` and the corrected line integrals of one"""
 
@@ -217,18 +252,20 @@ class SimulateKeywords(_Shared3, _Shared6, _Shared7, _Shared8, total=False):
     """Write counts with flats and darks, instead of line integrals."""
 
 
-class CompareKeywords(_Shared1, _Shared2, _Shared3, _Shared6, _Shared7, _Shared8, total=False):
+class CompareKeywords(_Shared1, _Shared2, _Shared3, _Shared6, _Shared7, _Shared8, _Shared9, total=False):
     method: Any
-    """Methods, with commas; 'default' is reconstruct's. Default: the five SIRT weightings."""
+    """Methods, ours or yours; 'default' is reconstruct's. Default: the five SIRT weightings."""
     relaxation: Any
     """Relaxation rules. Default: psi2,optimal."""
     constraint: Any
-    """none, nonneg, box:LO:HI. Default: none,nonneg."""
+    """none, nonneg, box:LO:HI, or your own. Default: none,nonneg."""
     name: str | None
     """The report's title."""
+    stop: Any
+    """A stopping rule for every run. Default: none, and then auto for comparison."""
     views: int | slice | str | None
     """The number of views. Default: 180. Or: The views to use, as in Python."""
 
 
-class StudyKeywords(_Shared5, _Shared6, _Shared7, total=False):
+class StudyKeywords(_Shared5, _Shared6, _Shared7, _Shared9, total=False):
     pass

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import ndimage
 
 from tomorecon.arrays import Array
-from tomorecon.filters.profiles import robust_std
+from tomorecon.filters.noise import differences, robust_std
 
 _CLASSES = 24  # of rays with about the same chord
 _SHORTEST = 0.25  # of the longest chord. Shorter ones depend too much on where the edge lies
@@ -42,7 +42,7 @@ def fit_envelope(chords: Array, sinogram: Array) -> Envelope | None:
     if np.count_nonzero(long) < 8 * _CLASSES or top <= 0:
         return None
     lengths, values = chords[:, 2:-2][long] / chords.max(), sinogram[:, 2:-2][long] / top
-    noise = np.diff(sinogram, 4)[long] / (top * np.sqrt(70))
+    noise = differences(sinogram, 4)[long] / top
     classes = np.minimum((lengths - _SHORTEST) / (1 - _SHORTEST) * _CLASSES, _CLASSES - 1).astype(int)
     points = []
     for members in (np.flatnonzero(classes == index) for index in np.unique(classes)):

@@ -7,7 +7,8 @@ import numpy as np
 from scipy import ndimage
 
 from tomorecon.arrays import Array
-from tomorecon.filters.profiles import noise_level, robust_std, some_views
+from tomorecon.filters.noise import noise_level, robust_std
+from tomorecon.filters.profiles import some_views
 from tomorecon.geometry.base import Geometry, magnification_of
 from tomorecon.geometry.rays import ray_lines
 from tomorecon.geometry.solid import is_coupled

@@ -69,9 +69,8 @@ def batch(
     Examples
     --------
     >>> import tomorecon as tr
-    >>> from tomorecon.workflows.batch import batch
     >>> problems = [tr.simulate(f"core{k}.h5", size=32, views=24, seed=k) for k in range(2)]
-    >>> rows = batch("core*.h5", "day", method="fbp")
+    >>> rows = tr.batch("core*.h5", "day", method="fbp")
     >>> [(row["name"], row["status"]) for row in rows]
     [('core0', 'done'), ('core1', 'done')]
     """

@@ -11,7 +11,8 @@ from tomorecon.calibration.motion.views import air_level
 from tomorecon.corrections.overview import tile_means
 from tomorecon.corrections.steps import angle_order
 from tomorecon.corrections.survey import Survey
-from tomorecon.filters.profiles import is_grainy, robust_std
+from tomorecon.filters.noise import robust_std
+from tomorecon.filters.profiles import is_grainy
 from tomorecon.formats.scan import stated_pose
 from tomorecon.geometry.grids import plane_rows
 

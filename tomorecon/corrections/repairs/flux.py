@@ -8,13 +8,13 @@ import numpy as np
 from tomorecon.arrays import Array
 from tomorecon.corrections.air import FAINT, Air, find_air
 from tomorecon.corrections.base import Correction
-from tomorecon.corrections.noise import SIGNIFICANT
 from tomorecon.corrections.repairs.references import check_flats
 from tomorecon.corrections.repairs.views import WIDEST_STEP
 from tomorecon.corrections.steps import Block, by_angle, with_views
 from tomorecon.corrections.survey import FEWEST_RAYS, FEWEST_VIEWS, Survey
 from tomorecon.filters.binning import binned
-from tomorecon.filters.profiles import blur, robust_std, running_median
+from tomorecon.filters.noise import SIGNIFICANT, robust_std
+from tomorecon.filters.profiles import blur, running_median
 from tomorecon.formats.scan import exposures
 from tomorecon.geometry.rays import period_of
 from tomorecon.reporting.data_faults import FADE, WANDERS

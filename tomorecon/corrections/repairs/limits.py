@@ -3,9 +3,10 @@
 import numpy as np
 
 from tomorecon.arrays import Array
-from tomorecon.corrections.noise import DIM, SIGNIFICANT, scatter
+from tomorecon.corrections.camera import DIM
 from tomorecon.corrections.steps import as_slice
 from tomorecon.corrections.survey import Survey
+from tomorecon.filters.noise import SIGNIFICANT, clipped_std, differences
 from tomorecon.filters.sentinels import find_sentinels
 from tomorecon.formats.frame_stacks import mean_frame
 from tomorecon.formats.scan import exposures
@@ -56,7 +57,7 @@ def check_saturation(survey: Survey, sentinels: list[float]) -> None:
 def _is_noisy(counts: Array, top: float) -> bool:
     """Say whether the counts below `top` have noise. Exact data have a plateau of air too, which is no fault."""
     counts = np.where(counts[:, :512] < top, counts[:, :512], np.nan)
-    levels = [scatter(np.diff(counts, *how)) / np.sqrt(gain) for *how, gain in ((4, 2, 70), (4, 1, 70), (6, 2, 924))]
+    levels = [clipped_std(differences(counts, order, axis)) for order, axis in ((4, 2), (4, 1), (6, 2))]
     # A camera's full scale is evidence in itself, so there the noise may be blurred.
     return min(levels) > (1 if top in _FULL_SCALES else max(_QUIETEST * top, _WHITE * max(levels)))
 

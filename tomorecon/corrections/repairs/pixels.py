@@ -8,12 +8,12 @@ import numpy as np
 from tomorecon.arrays import Array
 from tomorecon.corrections.air import FAINT
 from tomorecon.corrections.base import Correction
-from tomorecon.corrections.noise import SIGNIFICANT
 from tomorecon.corrections.repairs.unlit import find_unlit
 from tomorecon.corrections.steps import Block
 from tomorecon.corrections.survey import FEWEST_RAYS, Survey
 from tomorecon.filters.filling import fill_bad
-from tomorecon.filters.profiles import robust_std, running_median
+from tomorecon.filters.noise import SIGNIFICANT, robust_std
+from tomorecon.filters.profiles import running_median
 from tomorecon.formats.scan import cropped_corner
 from tomorecon.geometry.solid import is_coupled
 from tomorecon.reporting.decisions import Source
@@ -21,7 +21,7 @@ from tomorecon.reporting.decisions import Source
 _FEWEST_VIEWS = 5  # in fewer, a sound pixel may stay the same by chance
 _TALLEST_GAP = 64  # rows. The gaps between the modules of a detector are no taller
 _WIDEST_GAP = 0.25  # of a row
-_MOST = 0.8  # of the views or the pixels
+_NEARLY_ALWAYS = 0.8  # of the views
 _LIVE = 0.6  # of the views. Noise changes a pixel in more of them, even at a few counts
 _HOT = 0.15  # of the object's height, or of the beam. A pixel that is off by less is left to the removal of stripes
 _ROWS_AT_ONCE = 128
@@ -46,7 +46,7 @@ class DeadPixels(Correction):
         frames = survey.frames()
         dark = find_unlit(survey, frames)
         unlit = dark.in_the_flats | dark.in_the_views
-        known = frames.bad.mean(axis=1) > _MOST
+        known = frames.bad.mean(axis=1) > _NEARLY_ALWAYS
         if (lost := (unlit | known).all(axis=1)).all():
             return cls()
         fill_bad(frames.values, np.broadcast_to(unlit[:, None], frames.values.shape))
@@ -187,7 +187,7 @@ def _hot(values: Array, contrast: float) -> Array:
     row, ray = np.nonzero(np.abs(across) > _HOT * contrast + SIGNIFICANT * grain)
     around = values[row[:, None], :, np.clip(ray[:, None] + np.arange(-3, 4), 0, n_rays - 1)]
     level, sign = np.median(around, axis=1), np.sign(across[row, ray])[:, None]
-    excess = np.quantile(sign * (values[row, :, ray] - level), 1 - _MOST, axis=1)
+    excess = np.quantile(sign * (values[row, :, ray] - level), 1 - _NEARLY_ALWAYS, axis=1)
     unrest = np.median(np.median(np.abs(around - level[:, None]), axis=1), axis=1)
     rows = np.clip(row[:, None] - 2, 0, max(n_rows - 5, 0)) + np.arange(min(5, n_rows))
     alone = np.median(sign * across[rows, ray[:, None]], axis=1) < excess / SIGNIFICANT

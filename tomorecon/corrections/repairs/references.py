@@ -6,9 +6,10 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from tomorecon.arrays import Array
-from tomorecon.corrections.noise import DIM, SIGNIFICANT
+from tomorecon.corrections.camera import DIM
 from tomorecon.corrections.steps import Block
 from tomorecon.corrections.survey import Survey
+from tomorecon.filters.noise import SIGNIFICANT
 from tomorecon.filters.profiles import running_median, some_views
 from tomorecon.formats.scan import exposures, flat_places
 from tomorecon.reporting.data_faults import SHADED_FLATS

@@ -6,9 +6,10 @@ import numpy as np
 from scipy import ndimage
 
 from tomorecon.arrays import Array
-from tomorecon.corrections.noise import DIM, SIGNIFICANT
+from tomorecon.corrections.camera import DIM
 from tomorecon.corrections.steps import Block
 from tomorecon.corrections.survey import Survey
+from tomorecon.filters.noise import SIGNIFICANT
 from tomorecon.filters.profiles import running_median
 from tomorecon.formats.frame_stacks import mean_frame
 from tomorecon.formats.scan import exposures
@@ -17,7 +18,6 @@ _SCATTER = 0.1  # of the beam. That is the most that scatter brings into a colli
 _DEEP = 0.05  # of the beam. A scan is rarely exposed so that its object lets less through along a whole row
 _OPAQUE = 0.02  # of the beam. An object that lets less through is taken for no object
 _BRIGHT = 0.4  # of the beam. Even a vignetted beam has that much just inside a collimator
-_LEAST_OPENING = 0.1  # of a row. A row with fewer lit pixels is taken as dark from side to side
 _STEADY = 0.02  # a line integral. The light that is scattered into a shadow changes by less
 _PENUMBRA = 16  # a shadow's edge is no wider than the detector over this. Vignetting takes longer
 
@@ -71,14 +71,18 @@ def _shadow_in_views(survey: Survey, frames: Block, clearest: Array) -> Array:
     dark = _from_the_sides(clearest <= min(DIM, highest))
     if _shows_an_object(survey, frames, dark & ~dark.all(axis=1, keepdims=True)):
         return np.zeros(clearest.shape, bool)
-    is_closed = np.mean(~dark, axis=1, keepdims=True) < _LEAST_OPENING
-    # The penumbra must not creep along an object that touches the shadow, such as a sample on its holder.
-    shadow = _from_the_sides(_with_sharp_edge(dark, clearest, whole_penumbra=True))
-    shadow &= ndimage.maximum_filter(dark & ~is_closed, 2 * _penumbra_width(dark) + 1) | dark | (clearest > highest)
-    shadow = _from_the_sides(shadow)
+    shadow = _with_sharp_edge(dark, clearest, whole_penumbra=True)
+    is_closed = shadow.all(axis=1, keepdims=True)
+    # A jaw's edge has light beside it. Where a dark run ends at anything else, it may be a holder or the sample.
+    jaws = np.zeros(shadow.shape, bool)
+    for side in (np.s_[:, :], np.s_[:, ::-1]):
+        run = np.minimum.accumulate(shadow[side], axis=1)
+        beside = run.sum(axis=1, keepdims=True) + np.arange(_penumbra_width(run))
+        light = np.take_along_axis(clearest[side], np.minimum(beside, run.shape[1] - 1), axis=1).max(axis=1)
+        is_usual_column = run.mean(axis=0) > 0.5
+        jaws[side] |= run & ((light > _BRIGHT)[:, None] | is_usual_column)
     # Whole rows may instead cross an object that is wider than the view, unless they are darker still.
-    is_closed |= shadow.all(axis=1, keepdims=True)
-    return shadow if floor < _DEEP else shadow & ~is_closed
+    return jaws | is_closed if floor < _DEEP else jaws & ~is_closed
 
 
 def _from_the_sides(mask: Array) -> Array:

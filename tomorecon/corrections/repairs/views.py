@@ -7,10 +7,10 @@ import numpy as np
 
 from tomorecon.arrays import Array
 from tomorecon.corrections.base import Correction
-from tomorecon.corrections.noise import SIGNIFICANT
 from tomorecon.corrections.steps import Block, by_angle, with_views
 from tomorecon.corrections.survey import FEWEST_RAYS, FEWEST_VIEWS, Survey
 from tomorecon.errors import InputError
+from tomorecon.filters.noise import SIGNIFICANT
 from tomorecon.filters.profiles import is_grainy, running_median, windows
 from tomorecon.reporting.data_faults import VIEW_ORDER
 from tomorecon.reporting.decisions import Source
@@ -19,7 +19,12 @@ WIDEST_STEP = 6  # degrees. Views that are further apart say little about each o
 _BLANK = 0.9  # of a view's rays. A view with more bad ones holds no measurement
 _SEVERAL = 3  # misplaced views, which chance no longer explains
 _NEIGHBOURLY = 2  # times the usual difference of neighbours
-_HARMLESS = 0.25  # of a view's own contrast. One view that is off by less does not show in the image
+_HARMLESS_CHANGE = 0.25  # of a view's own contrast. One view that is off by less does not show in the image
+_MOST_REPEATED = 0.25  # of the views. If more repeat their neighbour, the object is round
+_FLICKER = 4  # times a view's contrast. Detail that is finer than the tiles changes a view by less
+_OF_THE_SUM = 0.25  # of a sudden change, which must be one of the view's sum if turning could explain the rest
+_SOME_OBJECT = 0.25  # of the usual contrast. A view or an edge with less shows none
+_SAME_MASS = 0.25  # the share by which a view's mass may differ from the usual one
 _DARK = 2.3  # the line integral that a tenth of the usual flux adds
 
 
@@ -82,7 +87,7 @@ def _repeated(values: Array, angles: Array) -> Array:
     same = np.r_[False, (values[1:] == values[:-1]).all(axis=(1, 2)) & (np.diff(angles) % 360 > 0)]
     # Without noise, two views of a symmetric object may be equal, and so are all views of a round one.
     same &= np.roll(same, 1) | np.roll(same, -1)
-    return same if same.mean() < _HARMLESS else np.zeros_like(same)
+    return same if same.mean() < _MOST_REPEATED else np.zeros_like(same)
 
 
 class _Chain:
@@ -126,7 +131,7 @@ class _Chain:
     def _continuous(self, one: int, other: int) -> bool:
         """Say whether the turn between two views explains their difference."""
         steps = max(abs(self._places[other] - self._places[one]), 1)
-        allowed = max((SIGNIFICANT + steps) * self._usual[min(one, other)], _HARMLESS * self._scale)
+        allowed = max((SIGNIFICANT + steps) * self._usual[min(one, other)], _HARMLESS_CHANGE * self._scale)
         distance = np.sqrt(np.mean(self._change(one, other) ** 2))
         return distance <= allowed and abs(self._level[other] - self._level[one]) < _DARK
 
@@ -138,18 +143,18 @@ class _Chain:
         building = np.maximum(np.minimum(beside[:-2], beside[2:]) * self._links, np.maximum(onward[:-1], onward[1:]))
         sudden = self._links * self._links > SIGNIFICANT * building
         if is_grainy(self._values[self._lit].swapaxes(0, 1)):  # detail finer than the tiles makes sound views flicker
-            sudden &= _HARMLESS * self._links > self._scale
+            sudden &= self._links > _FLICKER * self._scale
         # A fault changes a view's sum, or moves its picture. With truncation or few views, turning does the latter too.
         rim = np.median(self._values[..., [0, -1]].mean(axis=1).max(axis=1))
-        if (wide := rim > _HARMLESS * self._scale) or self._step > WIDEST_STEP:
-            sudden &= np.abs(np.diff(self._values.mean(axis=(1, 2)))) > _HARMLESS * self._links
+        if (wide := rim > _SOME_OBJECT * self._scale) or self._step > WIDEST_STEP:
+            sudden &= np.abs(np.diff(self._values.mean(axis=(1, 2)))) > _OF_THE_SUM * self._links
         sudden |= np.abs(np.diff(self._level)) > _DARK
         breaks = [at + 1 for at in np.flatnonzero(sudden).tolist() if not self._continuous(at, at + 1)]
         parts = np.split(np.arange(count), breaks)
         # A view holds the object if it has contrast. A wide object may have none, and still fills the view as usual.
         means = self._values.mean(axis=(1, 2))
-        filled = wide & (np.abs(means - np.median(means)) < _HARMLESS * np.median(means))
-        holding = self._lit & ((self._contrast >= _HARMLESS * self._scale) | filled)
+        filled = wide & (np.abs(means - np.median(means)) < _SAME_MASS * np.median(means))
+        holding = self._lit & ((self._contrast >= _SOME_OBJECT * self._scale) | filled)
         sound = [2 * np.count_nonzero(holding[part]) >= len(part) for part in parts]
         anchor = max(range(len(parts)), key=lambda index: (sound[index], len(parts[index])))
         good, brief = np.isin(np.arange(count), parts[anchor]), max(3, count // 20)
@@ -158,7 +163,7 @@ class _Chain:
             last = parts[anchor][::way][-1]
             for index in range(anchor + way, len(parts) if way > 0 else -1, way):
                 part = parts[index][::way]
-                same_mass = abs(np.median(self._mass[part]) - mass) <= _HARMLESS * mass
+                same_mass = abs(np.median(self._mass[part]) - mass) <= _SAME_MASS * mass
                 lasting = len(part) > brief and (same_mass or (wide and part[-1] in (0, count - 1)))
                 if sound[index] and (lasting or self._continuous(last, part[0])):
                     good[part], last = True, part[-1]

@@ -8,7 +8,8 @@ from tomorecon.arrays import Array
 from tomorecon.errors import InputError
 from tomorecon.filters.binning import binned
 from tomorecon.filters.filling import fill_bad
-from tomorecon.filters.profiles import noise_level, some_views, windows
+from tomorecon.filters.noise import noise_level
+from tomorecon.filters.profiles import some_views, windows
 from tomorecon.filters.sentinels import find_sentinels
 
 _FEWEST_RAYS = 8

@@ -6,7 +6,7 @@ import numpy as np
 
 from tomorecon.arrays import Array
 from tomorecon.filters.filling import fill_bad
-from tomorecon.filters.profiles import robust_std
+from tomorecon.filters.noise import differences, robust_std
 
 Order = tuple[int, ...]
 _FEWEST_VIEWS, _FEWEST_RAYS = 8, 16
@@ -117,7 +117,7 @@ def _motion(views: Array) -> float:
 
 
 def _air_noise(views: Array) -> float:
-    return float(robust_std(np.diff(views[..., [0, -1]], axis=1)) / np.sqrt(2))
+    return float(robust_std(differences(views[..., [0, -1]], 1, axis=1)))
 
 
 def _smooth_rms(values: Array) -> float:

@@ -13,7 +13,8 @@ from scipy import fft
 
 from tomorecon.arrays import Array
 from tomorecon.calibration.extent import shadow_columns
-from tomorecon.filters.profiles import robust_std, some_views
+from tomorecon.filters.noise import differences, robust_std
+from tomorecon.filters.profiles import some_views
 from tomorecon.geometry.base import Geometry
 from tomorecon.geometry.rays import period_of
 from tomorecon.projection.coverage import detector_sides, field_radius, missing_share
@@ -85,8 +86,8 @@ def _spectra(sinogram: Array) -> tuple[Array, Array]:
     # Whichever of two measures is less: what changes from view to view, and what does so two bins apart. The first
     # also holds detail that the views sample too coarsely, and the second detail that is sharp.
     first = max(len(sinogram) - _RUN, 0) // 2
-    changes = np.mean(fft.dct(np.diff(sinogram[first : first + _RUN], 4, axis=0), norm="ortho") ** 2, axis=0) / 70
-    steps = np.abs(np.diff(some_views(sinogram)[:, ::2], 4)) / np.sqrt(70)
+    changes = np.mean(fft.dct(differences(sinogram[first : first + _RUN], 4, axis=0), norm="ortho") ** 2, axis=0)
+    steps = np.abs(differences(some_views(sinogram)[:, ::2], 4))
     white = np.mean([robust_std(part) ** 2 for part in np.array_split(steps, min(8, steps.shape[1]), axis=1)])
     bands = np.array_split(changes, min(_BANDS, len(total)))
     return total, np.minimum(np.concatenate([np.full(len(band), band.mean()) for band in bands]), _LEEWAY * white)

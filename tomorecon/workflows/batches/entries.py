@@ -10,7 +10,7 @@ import numpy as np
 from PIL import Image
 
 from tomorecon.arrays import Array
-from tomorecon.filters.profiles import robust_std
+from tomorecon.filters.noise import robust_std
 from tomorecon.plotting.drawing import grey_window, sizes
 from tomorecon.solvers.result import Result
 

@@ -1,4 +1,4 @@
-"""The camera's noise, which is the yardstick for every judgement of a scan."""
+"""The camera's noise, and how it grows with the signal."""
 
 from dataclasses import dataclass
 
@@ -6,10 +6,10 @@ import numpy as np
 
 from tomorecon.arrays import Array
 from tomorecon.corrections.steps import Block, as_slice
+from tomorecon.filters.noise import SIGNIFICANT, clipped_std, differences
 from tomorecon.formats.frame_stacks import Frames
 from tomorecon.formats.scan import exposures
 
-SIGNIFICANT = 5  # standard deviations. Chance exceeds them less than once in a million tries
 DIM = 0.2  # of the brightest part of the beam. What gets less is not typical of the detector
 DARKEST = 20  # the line integral beyond which no detector counts anything
 _FRAMES, _VALUES, _CLASSES = 12, 2**17, 8  # how many frames, values and classes of brightness are enough
@@ -56,7 +56,9 @@ def estimate_noise(sample: Block) -> Noise:
         if dark is not None:
             floor = np.sort(dark, axis=1)[:, (dark.shape[1] - 1) // 2, None]
         read = (
-            0.0 if dark is None else _calmest([scatter(step) ** 2 / 2 for step in np.diff(dark, axis=1).swapaxes(0, 1)])
+            0.0
+            if dark is None
+            else _calmest([clipped_std(step) ** 2 / 2 for step in np.diff(dark, axis=1).swapaxes(0, 1)])
         )
         levels, variances = _among_views(views, floor)
         gain = _typical((np.maximum(variances - read, 0) / levels)[levels > 0])
@@ -73,15 +75,6 @@ def estimate_noise(sample: Block) -> Noise:
     return Noise(gain, float(np.sqrt(read)), beam or 1.0)
 
 
-def scatter(values: Array) -> float:
-    """Return the standard deviation of noise about zero. It ignores outliers, and serves for whole numbers too."""
-    sizes = np.abs(values[np.isfinite(values)])
-    if not sizes.size:
-        return 0.0
-    rough = np.percentile(sizes, 68)  # which is the standard deviation of Gaussian noise
-    return float(np.sqrt(np.mean(sizes[sizes <= SIGNIFICANT * rough] ** 2)))
-
-
 def _some_frames(frames: Frames | None, rows: range) -> Array | None:
     return None if frames is None else frames.read(as_slice(rows), slice(_FRAMES)).astype(float)
 
@@ -92,7 +85,7 @@ def _among_flats(flats: Array, read_variance: float) -> float:
     for index in np.flatnonzero(np.minimum(levels[1:], levels[:-1]) > DIM * levels.max()):
         one, other, ratio = flats[index], flats[index + 1], levels[index] / levels[index + 1]
         signal = np.maximum(one + ratio * other, DIM * levels[index]) * (1 + ratio) / 2
-        gains.append(scatter((one - ratio * other) / np.sqrt(signal)) ** 2 - 2 * read_variance / signal.mean())
+        gains.append(clipped_std((one - ratio * other) / np.sqrt(signal)) ** 2 - 2 * read_variance / signal.mean())
     return _calmest(gains)
 
 
@@ -103,15 +96,15 @@ def _among_views(views: Array, floor: Array | float = 0.0) -> tuple[Array, Array
     views = views[:, first : first + count].astype(float) - floor
     if min(views.shape[1:]) < _FEWEST:
         return np.zeros(0), np.zeros(0)
-    # A fourth difference leaves little of the object's motion. It multiplies the variance by 70.
-    changes = np.diff(views, 4, axis=1) / np.sqrt(70)
+    # A fourth difference leaves little of the object's motion.
+    changes = differences(views, 4, axis=1)
     levels = np.mean([views[:, at : at + changes.shape[1], _BLUR:-_BLUR] for at in range(5)], axis=0)
     # A second difference along the detector then removes flicker, and most of what motion is left.
     changes = (changes[..., : -2 * _BLUR] - 2 * changes[..., _BLUR:-_BLUR] + changes[..., 2 * _BLUR :]) / np.sqrt(6)
     levels, changes = (each[np.isfinite(changes + levels)] for each in (levels, changes))
     classes = [part for part in np.array_split(np.argsort(levels), _CLASSES) if len(part)]
     return np.array([np.median(levels[part]) for part in classes]), np.array(
-        [scatter(changes[part]) ** 2 for part in classes]
+        [clipped_std(changes[part]) ** 2 for part in classes]
     )
 
 
