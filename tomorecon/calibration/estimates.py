@@ -15,7 +15,7 @@ from tomorecon.formats.scan import cropped_corner
 from tomorecon.geometry.detector import detector_tilt
 from tomorecon.reporting.estimates import QUANTITIES, Estimate
 
-_INTERPOLATION_ERROR = 0.03  # columns. Sharp edges alias, so views cannot be matched more finely
+_INTERPOLATION_ERROR = 0.06  # columns. Aliasing, rings and uneven light bias a match of views by about that
 _VISIBLE_FLUX = 0.02  # a change by less leaves the level of the image within a percent or so
 
 

@@ -29,6 +29,8 @@ def reconstruction(record: Record, name: str | None, has_report: bool = False) -
 
     settings, counts = record["settings"], record["slice_iterations"]
     method = [record["method"] + (" with momentum" if settings["momentum"] else "")]
+    if settings.get("denoise"):
+        method.append("denoised")
     if settings["nonneg"]:
         method.append("non-negative")
     if settings["box"]:

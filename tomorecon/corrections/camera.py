@@ -29,6 +29,10 @@ class Noise:
     beam: float = 1.0  # the signal of a typical lit pixel in air
     constant: float = 0.0  # the variance of line integrals whose noise does not grow with them
 
+    def binned(self, count: int) -> "Noise":
+        """Return the noise of a mean of `count` pixels."""
+        return Noise(self.gain / count, self.read_noise / count**0.5, self.beam, self.constant / count)
+
     def of_signal(self, signal: Array | float) -> Array:
         """Return the variance of counts that are `signal` above the dark."""
         return self.gain * np.maximum(signal, 0) + self.read_noise**2
@@ -46,12 +50,7 @@ def estimate_noise(sample: Block) -> Noise:
     with np.errstate(all="ignore"):  # values that are no measurements end as NaN or as outliers, and are ignored
         views = sample.values[:, np.argsort(sample.angles_deg, kind="stable")]
         if scan.input_kind == "line-integrals":
-            levels, variances = _among_views(views)
-            growing = variances * np.exp(-np.clip(levels, -DARKEST, DARKEST))
-            # The logarithms of counts are noisier behind the object. Scaled or emission data need not be.
-            if len(levels) and levels.max() < DARKEST and np.log(growing).std() < np.log(variances).std():
-                return Noise(gain=_typical(growing))
-            return Noise(constant=_typical(variances))
+            return noise_of_line_integrals(views)
         dark, floor = _some_frames(darks, sample.rows), np.zeros_like(views[:, :1], float)
         if dark is not None:
             floor = np.sort(dark, axis=1)[:, (dark.shape[1] - 1) // 2, None]
@@ -73,6 +72,17 @@ def estimate_noise(sample: Block) -> Noise:
             among_flats = _among_flats(flat.swapaxes(0, 1)[:, lit], read)
             gain = among_flats if 0 < among_flats < SIGNIFICANT * (gain or np.inf) else gain
     return Noise(gain, float(np.sqrt(read)), beam or 1.0)
+
+
+def noise_of_line_integrals(views: Array) -> Noise:
+    """Return the noise that neighbouring `views` [row, view, ray] show. They are in the order of their angles."""
+    with np.errstate(all="ignore"):
+        levels, variances = _among_views(views)
+        growing = variances * np.exp(-np.clip(levels, -DARKEST, DARKEST))
+        # The logarithms of counts are noisier behind the object. Scaled or emission data need not be.
+        if len(levels) and levels.max() < DARKEST and np.log(growing).std() < np.log(variances).std():
+            return Noise(gain=_typical(growing))
+    return Noise(constant=_typical(variances))
 
 
 def _some_frames(frames: Frames | None, rows: range) -> Array | None:

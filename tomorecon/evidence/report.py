@@ -75,6 +75,12 @@ def _image(evidence: Evidence) -> Iterator[str]:
     unit = record["unit"] or ("pixel" if record["pixel_size"] == 1 else "unit of length")
     window = pictures.object_window([plane.values for plane in evidence.planes])
     yield markup.paragraph(f"Black is {window[0]:.3g} and white is {window[1]:.3g} per {unit}.")
+    if quality := record.get("quality"):
+        yield markup.paragraph(
+            f"Within the object the noise is {quality['noise']:g} per {unit}. The finest period that is resolved is "
+            f"{quality['resolution'] / record['pixel_size']:.1f} pixels. Both figures come from the even and the odd "
+            "views of one slice, and see neither rings nor a wrong geometry."
+        )
     for plane in evidence.planes:
         yield markup.picture(pictures.plane_figure(plane, window, unit), plane.title)
 

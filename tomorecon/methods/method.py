@@ -11,7 +11,7 @@ from tomorecon.geometry.base import Geometry
 SOLVER_KEYWORDS = frozenset({"constraint", "x0", "ray_weights", "callback"})
 
 # These options wrap a method, so its function need not know of them.
-_WRAPPING_OPTIONS = frozenset({"method", "model", "metal", "support"})
+_WRAPPING_OPTIONS = frozenset({"method", "model", "metal", "support", "denoise"})
 
 # At these values an option asks for nothing, and so suits every method.
 _NEUTRAL_VALUES = {
@@ -19,6 +19,7 @@ _NEUTRAL_VALUES = {
     "stop": "none",
     "grazing": 0,
     "start": "zero",
+    "ray_weights": "none",
     "huber": 0,
     "damping": 0,
     "subsets": 1,
@@ -86,6 +87,8 @@ class Method:
             return True
         if option in ("nonneg", "box", "constraint"):
             return "constraint" in self.keywords
+        if option == "ray_weights":
+            return "ray_weights" in self.keywords
         if option == "start":
             return not self.is_direct
         return option == "materials" and bool(self.discrete_form)

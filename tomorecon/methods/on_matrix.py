@@ -25,8 +25,8 @@ def matrix_solver(request: Request, shape: tuple[int, ...]) -> Solver:
     method = request.candidates[-1]
     if method.is_direct or method.is_discrete or method.halo:
         raise InputError(f"The method {method.name} {_NO_GEOMETRY}")
-    for name in ("model", "metal"):
-        if name in given:
+    for name in ("model", "metal", "denoise", "ray_weights"):
+        if name in given and not (name == "ray_weights" and str(given[name]) == "none"):
             raise InputError(f"{flag(name)} {_NO_GEOMETRY}")
     if given.get("start") == "fbp":
         raise InputError(f"--start fbp {_NO_GEOMETRY}")

@@ -26,6 +26,7 @@ _SLAB_COPIES = 3
 # ``**options`` would swallow these without a sign, so they reach only a function that names them or `constraint`.
 _NEVER_PASSED_UNNAMED = frozenset(
     {"method", "model", "metal", "support", "start", "nonneg", "box", "constraint", "materials"}
+    | {"ray_weights", "denoise"}
 )
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from tomorecon.errors import InputError
 from tomorecon.errors.checks import choose, unknown
+from tomorecon.filters.denoising import HALO as DENOISING_HALO
 from tomorecon.methods.bounds import spelt_as_options
 from tomorecon.methods.method import Ending, Method
 from tomorecon.methods.own import own_method
@@ -50,6 +51,14 @@ class Request:
     candidates: tuple[Method, ...]
     is_automatic: bool
     support: SupportRule | None
+
+    def without(self, option: str) -> "Request":
+        """Return the request with one option at its default."""
+        return replace(self, settings=SolverSettings.pick({**self.given, option: None}))
+
+    def halo(self, method: Method) -> int:
+        """Return the slices that a `method` needs on each side of a slab, with what wraps it."""
+        return method.halo + (DENOISING_HALO if "denoise" in self.given else 0)
 
     @cached_property
     def given(self) -> dict[str, Any]:
@@ -148,6 +157,8 @@ def _check_options(method: Method, given: Mapping[str, Any]) -> None:
     # Find a misspelt name now, and not after the survey.
     parse_stop(given.get("stop"))
     long_rays(np.ones(1), given.get("grazing", 0))
+    if isinstance(given.get("ray_weights"), str):
+        choose("ray weights", given["ray_weights"], dict.fromkeys(("noise", "none")))
     choose("start", given.get("start", "zero"), dict.fromkeys(("zero", "fbp")))
     if method.is_sirt and "relaxation" in given:
         make_rule(given["relaxation"], momentum=False)

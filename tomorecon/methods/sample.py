@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from tomorecon.arrays import Array
+from tomorecon.corrections.camera import Noise
 from tomorecon.geometry.base import Geometry
 from tomorecon.geometry.solid import is_coupled
 from tomorecon.methods.transform import RayTransform
@@ -25,6 +26,7 @@ class Sample:
     wanted_slices: int
     wanted_pixels: int  # of each slice
     widest_shadow: Callable[[], Array]  # reads the largest line integral of any row, [view, ray]
+    noise: Noise | None = None  # of one of these rays, if the scan holds counts
 
     @property
     def geometry(self) -> Geometry:

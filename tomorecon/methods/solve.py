@@ -1,7 +1,7 @@
 """Running a solver. Each function here wraps the next, and passes straight through if it has nothing to do.
 
-`solve` finds the support. Then come the metal, the first image, the shared count of iterations and the loop over a
-stack. `_call` gives the method its constraint, and calls it.
+`solve` finds the support and the rays' weights. Then come the metal, denoising, the first image, the shared count of
+iterations and the loop over a stack. `_call` gives the method its constraint, and calls it.
 """
 
 from dataclasses import dataclass, replace
@@ -12,15 +12,19 @@ import numpy as np
 
 from tomorecon.arrays import Array
 from tomorecon.errors.warning import muted
+from tomorecon.filters.denoising import denoised
 from tomorecon.filters.profiles import linearised
 from tomorecon.methods.bounds import constraint_of
+from tomorecon.methods.half_scans import alternating_signs, halves
 from tomorecon.methods.metal import put_back, remove_metal
 from tomorecon.methods.method import Ending, Method
+from tomorecon.methods.ray_weights import NoiseWeights, weights_for
 from tomorecon.methods.results import direct_result, stacked, with_stop_reason
 from tomorecon.methods.solver import Solver, is_auto
 from tomorecon.methods.start import iterations_from_start, start_image
 from tomorecon.methods.transform import RayTransform
 from tomorecon.projection.restricted import RestrictedProjector
+from tomorecon.projection.slabs import Slab
 from tomorecon.solvers.engine.driver import Callback, Ticker
 from tomorecon.solvers.result import Result
 from tomorecon.solvers.rules.relaxation import SliceRule
@@ -35,11 +39,26 @@ class _Data:
     bad: Array | None  # the rays that get no weight
     inside: Array | None  # the support, with the shape of the images
     x0: Array | None = None
+    weights: Array | None = None  # of the rays, apart from the bad ones
+    first_slice: int | None = None  # the number of the first image, if the images are neighbours in a volume
 
     def problem(self, index: int) -> "_Data":
         """Return one problem of a stack."""
-        bad, inside, x0 = (None if part is None else part[index] for part in (self.bad, self.inside, self.x0))
-        return _Data(self.sinograms[index], bad, inside, x0)
+        parts = (self.bad, self.inside, self.x0, self.weights)
+        bad, inside, x0, weights = (None if part is None else part[index] for part in parts)
+        return _Data(self.sinograms[index], bad, inside, x0, weights)
+
+    def of_views(self, views: Array) -> "_Data":
+        """Return the data of some views."""
+        bad, weights = (None if part is None else part[..., views, :] for part in (self.bad, self.weights))
+        return replace(self, sinograms=self.sinograms[..., views, :], bad=bad, weights=weights)
+
+    @property
+    def ray_weights(self) -> Array | None:
+        """The weights as a solver takes them."""
+        if self.bad is None or not self.bad.any():
+            return self.weights
+        return ~self.bad if self.weights is None else self.weights * ~self.bad
 
 
 def solve(
@@ -49,20 +68,28 @@ def solve(
     bad: Array | None = None,
     *,
     slices: range | None = None,
+    slab: Slab | None = None,
     callback: Callback | None = None,
 ) -> Result:
     """Reconstruct one problem of the `transform`'s geometry, or a stack of them.
 
     Rays that are marked `bad` must hold interpolated values. The images are the volume's `slices`, or else a sample.
-    Divergence shows in the stop reason alone: each workflow reports it in its own way.
+    The data are those of a `slab`, or else of the whole scan or a sample. Divergence shows in the stop reason alone:
+    each workflow reports it in its own way.
     """
+    weights = None
+    if isinstance(solver.ray_weights, NoiseWeights):
+        sinograms, weights = solver.ray_weights.apply(sinograms, transform.geometry.angles_deg)
+    elif solver.ray_weights is not None:
+        weights = weights_for(solver.ray_weights, sinograms.shape, slab)
     if solver.materials and solver.materials.hardening:
         sinograms = linearised(sinograms, solver.materials.hardening)
     inside = None
     if solver.support:
         inside = solver.support.pixels(transform.projector(solver.model), sinograms, bad, slices)
+    data = _Data(sinograms, bad, inside, weights=weights, first_slice=None if slices is None else slices[0])
     with muted("divergence", "overhang"):  # the workflows' grids hold the object
-        return _around_metal(solver, transform, _Data(sinograms, bad, inside), callback)
+        return _around_metal(solver, transform, data, callback)
 
 
 def _around_metal(solver: Solver, transform: RayTransform, data: _Data, callback: Callback | None) -> Result:
@@ -70,12 +97,34 @@ def _around_metal(solver: Solver, transform: RayTransform, data: _Data, callback
     fills_gaps = solver.method.fills_gaps
     metal = solver.metal and remove_metal(solver.metal, transform, solver.model, data.sinograms, not fills_gaps)
     if not metal:
-        return _from_start(solver, transform, data, callback)
+        return _with_less_noise(solver, transform, data, callback)
     bad = np.zeros_like(metal.trace) if data.bad is None else data.bad
     bad = bad | metal.trace if fills_gaps else bad & ~metal.trace
-    result = _from_start(solver, transform, _Data(metal.sinograms, bad, data.inside), callback)
+    result = _with_less_noise(solver, transform, replace(data, sinograms=metal.sinograms, bad=bad), callback)
     put_back(metal, result.x, solver.request.given.get("box"), data.inside)
     return result
+
+
+def _with_less_noise(solver: Solver, transform: RayTransform, data: _Data, callback: Callback | None) -> Result:
+    """Solve, and remove from the image the noise that the difference of two half scans is a sample of."""
+    result = _from_start(solver, transform, data, callback)
+    if not solver.denoises or result.stop_reason == "diverged":
+        return result
+    geometry = transform.geometry
+    if solver.method.is_direct:  # it is linear, so one more pass gives the difference
+        alternating = replace(data, sinograms=data.sinograms * alternating_signs(geometry))
+        noise = _from_start(solver, transform, alternating, None).x
+    else:
+        even, odd = (
+            _from_start(solver, transform.of(geometry.select_views(views)), data.of_views(views), None).x
+            for views in halves(geometry)
+        )
+        noise = (even - odd) / 2
+    stack = (-1, *result.x.shape[-2:])
+    images = denoised(result.x.reshape(stack), noise.reshape(stack), data.first_slice, transform.threads)
+    images = images.reshape(result.x.shape)
+    constraint = constraint_of(solver.request.given, data.inside, as_one_function=True)
+    return replace(result, x=np.asarray(constraint(images)) if callable(constraint) else images)
 
 
 def _from_start(solver: Solver, transform: RayTransform, data: _Data, callback: Callback | None) -> Result:
@@ -160,7 +209,7 @@ def _call(solver: Solver, transform: RayTransform, data: _Data, callback: Callba
     keywords = {
         "constraint": constraint_of(solver.request.given, data.inside, method.ending is Ending.OWN),
         "x0": data.x0,
-        "ray_weights": ~data.bad if data.bad is not None and data.bad.any() else None,
+        "ray_weights": data.ray_weights,
         "callback": callback,
     }
     keywords = {name: value for name, value in keywords.items() if name in method.keywords and value is not None}

@@ -6,14 +6,17 @@ from typing import Any
 
 import numpy as np
 
+from tomorecon.arrays import Array
 from tomorecon.errors import InputError
 from tomorecon.errors.checks import choose
 from tomorecon.geometry.base import Geometry
 from tomorecon.geometry.grids import plane_of
 from tomorecon.geometry.rays import ray_chords
 from tomorecon.geometry.solid import is_coupled
+from tomorecon.methods.half_scans import FEWEST_VIEWS
 from tomorecon.methods.metal import MetalRule
 from tomorecon.methods.method import Ending, Method
+from tomorecon.methods.ray_weights import NoiseWeights, checked_weights
 from tomorecon.methods.request import Request
 from tomorecon.methods.support import SupportRule
 from tomorecon.projection.cone.models import check_cone_model
@@ -44,6 +47,7 @@ class Solver:
     start: str  # "zero" or "fbp"
     support: SupportRule | None
     metal: MetalRule | None
+    ray_weights: NoiseWeights | Array | None = None
 
     # What a sample of the data has shown.
     chosen: tuple[str, ...] = ()  # the names of the settings that were chosen from it
@@ -58,7 +62,16 @@ class Solver:
     @property
     def projects(self) -> bool:
         """Whether it projects its image. Then it must solve for all that its rays cross, with all views at hand."""
-        return not self.method.is_direct or self.metal is not None or self.support is not None
+        return not self.method.is_direct or self.metal is not None or self.support is not None or self.denoises
+
+    @property
+    def denoises(self) -> bool:
+        return "denoise" in self.request.given
+
+    @property
+    def halo(self) -> int:
+        """The slices that it needs on each side of a slab."""
+        return self.request.halo(self.method)
 
     def with_options(self, **options: Any) -> "Solver":
         """Return this solver with other values for some of its function's options."""
@@ -91,6 +104,7 @@ def make_solver(request: Request, geometry: Geometry, method: Method | None = No
         options |= method.defaults_for(geometry)
     options |= {name: value for name, value in given.items() if name in method.options}
     options |= request.own_options
+    weights = given.get("ray_weights", "none")
     solver = Solver(
         request=request,
         method=method,
@@ -99,6 +113,7 @@ def make_solver(request: Request, geometry: Geometry, method: Method | None = No
         start=given.get("start") or _default_start(request, method, options, geometry),
         support=request.support,
         metal=MetalRule(given["metal"]) if "metal" in given else None,
+        ray_weights=None if isinstance(weights, str) else checked_weights(weights),
     )
     _check_geometry(solver, geometry)
     return solver
@@ -153,6 +168,8 @@ def _check_geometry(solver: Solver, geometry: Geometry) -> None:
     """Refuse a method, a model or a wrapper that cannot serve `geometry`."""
     method = solver.method
     choose("model", solver.model, FBP_MODELS if method.is_direct else PROJECTOR_MODELS)
+    if solver.denoises and geometry.n_angles < FEWEST_VIEWS:
+        raise InputError(f"--denoise compares two halves of the views, and needs at least {FEWEST_VIEWS} of them.")
     if not has_fbp(geometry):
         if solver.metal:
             raise InputError(f"{NO_ORBIT} Leave out --metal, which needs FBP.")

@@ -7,6 +7,7 @@ from typing import Any
 
 from tomorecon.geometry.base import Geometry
 from tomorecon.methods.method import Ending
+from tomorecon.methods.ray_weights import NoiseWeights
 from tomorecon.methods.request import Request
 from tomorecon.methods.solver import Solver, make_solver
 from tomorecon.methods.support import packed
@@ -29,6 +30,8 @@ def settings_of(solver: Solver) -> dict[str, Any]:
     if method.ending is Ending.CONVERGENCE and solver.iteration_count:  # by name, it would let each slice converge
         settings |= {"stop": "none", "iterations": solver.iteration_count}
     settings = {name: json_safe(value) for name, value in (settings | dict(request.own_options)).items()}
+    if isinstance(solver.ray_weights, NoiseWeights):
+        settings["ray_weights"] = "noise"
     is_file = isinstance(request.given.get("support"), str | os.PathLike)
     if request.support and request.support.mask is not None and not is_file:
         settings["support"] = packed(request.support.mask)
@@ -52,6 +55,8 @@ def shared_choices(solver: Solver) -> dict[str, Any]:
     shared |= {name: value for name, value in measured.items() if value is not None}
     if solver.support and solver.support.cylinder:
         shared["cylinder"] = list(solver.support.cylinder)
+    if isinstance(solver.ray_weights, NoiseWeights):
+        shared["noise"] = solver.ray_weights._asdict()
     if solver.materials or solver.metal:
         shared["known"] = _known(solver)
     if solver.iteration_count is not None:
@@ -86,6 +91,8 @@ def restore_solver(request: Request, geometry: Geometry, shared: Mapping[str, An
         solver = replace(solver, iteration_count=rest.pop("iterations", solver.options["iterations"]))
     if (cylinder := rest.pop("cylinder", None)) and solver.support:
         solver = replace(solver, support=replace(solver.support, cylinder=Circle(*cylinder)))
+    if noise := rest.pop("noise", None):
+        solver = replace(solver, ray_weights=NoiseWeights(**noise))
     known = rest.pop("known", None)
     if known and solver.metal:
         solver = replace(solver, metal=solver.metal._replace(matter=known["matter"]))

@@ -16,7 +16,7 @@ FILE_OPTIONS = ("overwrite", "resume")
 _TABS = {
     "Image": ("center", "tilt", "method", "weight"),
     "Geometry": ("beam", "detector", "angles", "source_distance", "detector_distance", "ray_spacing", "center_row"),
-    "Corrections": ("remove_stripes", "beam_hardening", "metal", "delta_beta", "energy", "propagation"),
+    "Corrections": ("remove_stripes", "beam_hardening", "metal", "denoise", "delta_beta", "energy", "propagation"),
 }
 
 

@@ -19,6 +19,10 @@ from tomorecon.projection.slabs import Slab
 PROCESS_BYTES = 280 * 2**20
 
 _FLOAT = 4  # bytes
+_RAY_WEIGHT_COPIES = 2  # the weights, and the data with half a count added
+_HALF_SCAN_COPIES = 3
+_DENOISING_COPIES = 12
+_DENOISING_SCRATCH = 48  # copies of a slice for each thread: a dozen of one layer of patches
 _WEIGHT_COPIES = 2  # the weights of the rays and of the voxels
 
 
@@ -47,13 +51,13 @@ def memory_budget(asked: str | int | None, worker_room: int | None = None) -> tu
 
 def slab_for(plan: ScanPlan, solver: Solver, wanted: range) -> Slab:
     """Return what `solver` needs for the `wanted` slices."""
-    return plan.slab(wanted, solver.projects, solver.method.halo)
+    return plan.slab(wanted, solver.projects, solver.halo)
 
 
 def slab_sizes(plan: ScanPlan, solver: Solver, workers: int = 1) -> list[int]:
     """Return the counts of slices that make sense for a slab, from the best to the thinnest."""
     row_halo = total_halo(plan.corrections)
-    return list(plan.slicing.slab_sizes(plan.slices, solver.projects, solver.method.halo, row_halo, workers))
+    return list(plan.slicing.slab_sizes(plan.slices, solver.projects, solver.halo, row_halo, workers))
 
 
 def slab_size(plan: ScanPlan, solver: Solver, limits: Limits) -> int:
@@ -83,7 +87,12 @@ def slab_bytes(plan: ScanPlan, solver: Solver, count: int, threads: int) -> int:
 
 def _plan_bytes(plan: ScanPlan, solver: Solver) -> int:
     """Return the memory of the arrays that go with the plan: a mask, a table of poses, and the method's own."""
-    arrays = [stated_pose(plan.scan).vectors, solver.support and solver.support.mask, *solver.options.values()]
+    arrays = [
+        stated_pose(plan.scan).vectors,
+        solver.support and solver.support.mask,
+        solver.ray_weights,
+        *solver.options.values(),
+    ]
     return sum(each.nbytes for each in arrays if isinstance(each, np.ndarray))
 
 
@@ -103,6 +112,8 @@ def _peak(plan: ScanPlan, solver: Solver, slab: Slab, threads: int) -> int:
     solving = _copies(solver) * (voxels + rays) + plan.slicing.workspace(slab, pixels, scratch, threads)
     if "subsets" in method.options:
         solving += solver.options.get("subsets", method.subsets) * voxels + 3 * rays
+    if solver.denoises:
+        solving += _DENOISING_SCRATCH * threads * pixels
     if solver.support:  # the mask, and a lower and an upper bound for each voxel
         solving += 3 * voxels
     return int(_FLOAT * stored + max(_FLOAT * solving, (_FLOAT + 1) * rays + reading))
@@ -115,6 +126,10 @@ def _copies(solver: Solver) -> int:
         copies = max(copies + 3, METAL_COPIES)
     if solver.start == "fbp":
         copies += 1
+    if solver.ray_weights is not None:
+        copies += _RAY_WEIGHT_COPIES
+    if solver.denoises:
+        copies = max(copies + _HALF_SCAN_COPIES, _DENOISING_COPIES)
     return copies + _WEIGHT_COPIES
 
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from tomorecon.arrays import Array
+from tomorecon.errors import InputError
 from tomorecon.formats.scan import is_simulated
 from tomorecon.geometry.grids import plane_of
 from tomorecon.geometry.trajectory import typical_views
@@ -73,7 +74,11 @@ def make_plan(scan_plan: ScanPlan, request: Request, limits: Limits, threads: in
 
 def first_solver(scan_plan: ScanPlan, request: Request) -> Solver:
     """Return the solver for a scan, before anything is chosen for it."""
-    return with_mask_placed(make_solver(request, scan_plan.geometry), scan_plan)
+    solver = make_solver(request, scan_plan.geometry)
+    shape = (scan_plan.slicing.n_rows, *scan_plan.geometry.sinogram_shape[-2:])
+    if isinstance(solver.ray_weights, np.ndarray) and solver.ray_weights.shape not in (shape, shape[1:]):
+        raise InputError(f"ray_weights has shape {solver.ray_weights.shape}, but must have {shape} or {shape[1:]}.")
+    return with_mask_placed(solver, scan_plan)
 
 
 def with_mask_placed(solver: Solver, scan_plan: ScanPlan) -> Solver:
@@ -114,6 +119,7 @@ def sample_of(scan_plan: ScanPlan, threads: int | None, views: Array | None = No
         wanted_slices=len(scan_plan.slices),
         wanted_pixels=math.prod(scan_plan.shape[-2:]),
         widest_shadow=lambda: widest_shadow(scan_plan, thread_count(threads))[places],
+        noise=scan_plan.noise and scan_plan.noise.binned(scan_plan.settings.preparing.bin * scan_plan.rows_per_bin),
     )
 
 
@@ -133,7 +139,7 @@ def _with_stop_of_middle_slab(plan: Plan, threads: int | None) -> Plan:
     slab = plan.slab(first, first + plan.slab_size)
     transform = plan.scan_plan.transform(slab.geometry, threads)
     values, bad, _ = read_slab(plan.scan_plan, slab, transform.threads)
-    trial = solve(plan.solver, transform, slab.problems(values), slab.problems(bad), slices=slab.slices)
+    trial = solve(plan.solver, transform, slab.problems(values), slab.problems(bad), slices=slab.slices, slab=slab)
     if trial.stop_reason == "diverged":
         return plan  # the first slab will say so
     count = max(trial.iterations, 1)

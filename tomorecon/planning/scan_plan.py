@@ -9,6 +9,7 @@ import numpy as np
 
 from tomorecon.arrays import Array
 from tomorecon.corrections.base import Correction
+from tomorecon.corrections.camera import Noise
 from tomorecon.corrections.steps import Block, as_slice, corrected, rows_needed, with_views
 from tomorecon.filters.binning import bin_detector
 from tomorecon.formats.scan import Scan, default_center_row, geometry_of, lacks_views
@@ -64,6 +65,7 @@ class ScanPlan:
     decisions: tuple[Decision, ...]
     findings: tuple[Finding, ...]
     estimates: tuple[Estimate, ...] = ()
+    noise: Noise | None = None  # the camera's, if the scan holds counts and no filter has smoothed them
     clearest_row: int = 0  # the detector row of the sample's first slice
     digest: str  # of a sample of the stored values, so that a resumed run can tell that it reads the same data
     sample: LineIntegrals | None = None  # a few slices that hold the object, until the plan is whole

@@ -84,6 +84,7 @@ def finish_survey(survey: Survey) -> ScanPlan:
         decisions=tuple(survey.decisions),
         findings=tuple(survey.findings),
         estimates=tuple(survey.estimates),
+        noise=survey.noise if scan.input_kind == "counts" and not survey.settings.physics.delta_beta else None,
         clearest_row=clearest_row,
         digest=sample_digest(scan, survey.raw.sample.values),
     )

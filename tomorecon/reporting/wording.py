@@ -188,6 +188,7 @@ _METHOD = {
         "--method",
         {
             "filter given": _FBP + "--filter is given",
+            "denoised": _FBP + "its only flaw is noise, which --denoise removes",
             "good enough": _FBP + "the views are many and bright",
             "too slow": _FBP + "iterating takes far longer. {flaw}, which --method tv would lessen in about "
             "{seconds:duration} on two cores",
@@ -197,6 +198,11 @@ _METHOD = {
         },
     ),
     "model": Topic("model", "--model", {"": "{value}, which is far faster than linear at this size"}),
+    "ray_weights": Topic(
+        "ray weights",
+        "--ray-weights",
+        {"": "by each ray's noise, since the scan holds counts", "no noise": "none, since the data show no noise"},
+    ),
     "head_start": Topic("start", "--iterations", {"": "from FBP, since the method runs until it converges"}),
     "start": Topic(
         "start",

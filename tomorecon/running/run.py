@@ -20,12 +20,14 @@ from tomorecon.formats.writers.layout import VolumeLayout
 from tomorecon.formats.writers.volumes import PIXEL
 from tomorecon.machine.memory import require_memory
 from tomorecon.machine.threads import thread_count
+from tomorecon.methods.quality import image_quality
 from tomorecon.methods.request import Request
 from tomorecon.planning.budget import PROCESS_BYTES, Limits, memory_budget
-from tomorecon.planning.plan import Plan, make_plan
+from tomorecon.planning.plan import Plan, make_plan, sample_of
 from tomorecon.planning.records import describe_findings, describe_plan, describe_settings, stamp
 from tomorecon.planning.scan_plan import ScanPlan
 from tomorecon.planning.surveying import plan_scan
+from tomorecon.projection.fbp import has_fbp
 from tomorecon.running.cluster import Cluster
 from tomorecon.running.encoding import Encoding, layout_of
 from tomorecon.running.outcomes import Outcome, merge
@@ -143,6 +145,8 @@ class Run:
         record = stamp("result") | describe_plan(plan) | {"settings": settings} | encoding.describe() | entries
         if self.frames:
             record |= {"shape": list(encoding.layout.shape), "frame_angles_deg": frame_angles(self.scan, self.frames)}
+        if self.settings.evidence.report and has_fbp(plan.scan_plan.geometry):
+            record["quality"] = image_quality(plan.solver, sample_of(self.surveyed, self.settings.running.threads))
         record["seconds"] = round(time.perf_counter() - self._began, 3)
         result = merge(outcomes, x, record)
         late = [*judge_outcomes(plan, outcomes, result), *encoding.findings()]

@@ -72,7 +72,7 @@ class SlabJob:
         values, bad, bad_counts = read_slab(scan_plan, slab, self.threads)
         values = slab.problems(values)
         bad = slab.problems(bad)
-        result = solve(solver, transform, values, bad, slices=slab.slices, callback=ticker)
+        result = solve(solver, transform, values, bad, slices=slab.slices, slab=slab, callback=ticker)
         checks = inspect_slab(solver, transform, values, bad, result, slab.own_problems)
         images = scan_plan.crop(result.x.reshape(-1, *result.x.shape[-2:])[slab.own])
         if len(images) < len(slab.slices):

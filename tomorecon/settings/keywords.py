@@ -29,6 +29,10 @@ class _Shared0(TypedDict, total=False):
     """The object has this many materials besides air. It selects tv-discrete, which draws the image to them."""
     metal: float | str | None
     """Reduce metal artefacts. A number is the attenuation above which matter is metal."""
+    ray_weights: Any
+    """noise weights each ray by its counts. The default method does so by itself if the scan holds counts."""
+    denoise: bool | None
+    """Remove noise from the image, by what the even and the odd views disagree on."""
     constraint: Any
     """none, nonneg, box:LO:HI, or a function that projects onto a set."""
     frames: int | None

@@ -102,6 +102,12 @@ class MethodOptions(Options):
         "Reduce metal artefacts. A number is the attenuation above which matter is metal.",
         "auto|THRESHOLD",
     )
+    ray_weights: Any = option(
+        anything,
+        "noise weights each ray by its counts. The default method does so by itself if the scan holds counts.",
+        "noise|none",
+    )
+    denoise: bool = switch("Remove noise from the image, by what the even and the odd views disagree on.")
     constraint: Any = option(anything, "none, nonneg, box:LO:HI, or a function that projects onto a set.", "SET")
 
 

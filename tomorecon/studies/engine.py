@@ -73,7 +73,7 @@ class Sweep:
         at_once = len(families)
         if has_scans:
             at_once = _PREPARED_AT_ONCE if cluster else 1
-        halos = {method.halo for run in runs for method in run.variant.request.candidates}
+        halos = {run.variant.request.halo(method) for run in runs for method in run.variant.request.candidates}
         remaining = iter(families.values())
         while batch := list(itertools.islice(remaining, at_once)):
             scans = [family[0].case.problem for family in batch] if has_scans else []

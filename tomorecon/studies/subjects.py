@@ -223,7 +223,7 @@ class Measured:
         """Set a method up as `reconstruct` does. Its choices owe nothing to the held-out views."""
         plan = self._plan
         solver = choose_for_scan(plan, self.solver(request), threads, self._used)
-        data = self._data[solver.method.halo]
+        data = self._data[solver.halo]
         slab = data.slab
         transform = plan.transform(slab.geometry.select_views(self._used), threads)
         predictor = Projector(slab.geometry.select_views(self._held), threads=threads)

@@ -13,7 +13,7 @@ from tomorecon.arrays import Array
 from tomorecon.calibration.extent import is_truncated
 from tomorecon.geometry.base import Geometry
 from tomorecon.methods.choices.forecast import Forecast, forecast
-from tomorecon.methods.choices.settings import trials
+from tomorecon.methods.choices.settings import choose_ray_weights, trials
 from tomorecon.methods.metal import remove_metal
 from tomorecon.methods.request import make_request
 from tomorecon.methods.sample import Sample
@@ -60,12 +60,14 @@ def choose_method(solver: Solver, sample: Sample) -> Solver:
     leaves_the_view = not sample.transform.completion.wide and _leaves_the_view(sample.geometry, values)
     if leaves_the_view and residual_of("ramp") >= flaw.error:
         flaw = _Flaw("corners", residual_of("ramp"))
-    if candidates[0].is_direct and (len(candidates) == 1 or flaw.error <= _accepted_error(sample.work)):
-        filter = request.given.get("filter", expected.filter)
+    is_denoised = solver.denoises and flaw.name == "noise"
+    if candidates[0].is_direct and (len(candidates) == 1 or is_denoised or flaw.error <= _accepted_error(sample.work)):
+        # The denoiser does better what a smoother filter would do.
+        filter = request.given.get("filter", "ramp" if solver.denoises else expected.filter)
         solver = replace(solver.choosing(filter=filter), fbp_residual=residual_of(filter))
         return solver.noting(_fbp_decision(solver, sample, flaw))
     iterative = make_solver(request, sample.whole, candidates[-1])
-    solver = replace(solver, method=iterative.method, options=iterative.options)
+    solver = choose_ray_weights(replace(solver, method=iterative.method, options=iterative.options), sample)
     if not solver.method.is_discrete:
         solver = solver.choosing(**_strengths(solver, replace(sample, values=values), expected))
     return solver.noting(_tv_decision(solver, sample, flaw, had_choice=len(candidates) > 1))
@@ -92,6 +94,8 @@ def _fbp_decision(solver: Solver, sample: Sample, flaw: _Flaw) -> Decision:
     filter = solver.options["filter"]
     if "filter" in solver.request.given:
         return decided("method", "fbp", Source.USER, "filter given", filter=filter)
+    if solver.denoises and flaw.name == "noise":
+        return decided("method", "fbp", Source.USER, "denoised", filter=filter)
     if flaw.error <= _WORTH_SAYING:
         return decided("method", "fbp", Source.DATA, "good enough", filter=filter)
     seconds = _SECONDS * sample.work * sample.wanted_slices / sample.n_slices
@@ -124,7 +128,7 @@ def _strengths(solver: Solver, sample: Sample, expected: Forecast) -> dict[str, 
     chosen = {}
     if is_auto(solver.options["weight"]):
         settings = SolverSettings.pick({"method": "tv", "model": solver.model, "iterations": 1})
-        textbook = make_solver(make_request(settings), sample.geometry)
+        textbook = replace(make_solver(make_request(settings), sample.geometry), ray_weights=solver.ray_weights)
         usual = statistics.median_high(trial.parameters["weight"] for trial in trials(textbook, sample))
         # That weight follows the noise alone. The best one also falls as the object's own detail grows.
         chosen["weight"] = usual * 0.85 * np.clip(expected.graininess, 0.2, 3) ** 0.375

@@ -8,6 +8,7 @@ from tomorecon.methods.choices.materials import choose_materials
 from tomorecon.methods.choices.settings import (
     choose_metal,
     choose_model,
+    choose_ray_weights,
     choose_start,
     choose_start_cutoff,
     choose_stop,
@@ -25,6 +26,7 @@ FOR_A_SCAN: tuple[Choice, ...] = (
     choose_metal,
     choose_support,
     choose_method,
+    choose_ray_weights,
     choose_materials,
     choose_model,
     choose_start,
@@ -38,6 +40,7 @@ FOR_A_SIMULATION: tuple[Choice, ...] = (
     choose_metal,
     choose_support,
     choose_method,
+    choose_ray_weights,
     choose_materials,
     choose_start_cutoff,
 )

@@ -8,6 +8,7 @@ from tomorecon.geometry.cone import is_circular
 from tomorecon.geometry.solid import is_coupled
 from tomorecon.methods.metal import measure_matter
 from tomorecon.methods.method import Ending
+from tomorecon.methods.ray_weights import noise_weights
 from tomorecon.methods.sample import Sample
 from tomorecon.methods.solve import solve
 from tomorecon.methods.solver import Solver, is_auto
@@ -52,6 +53,20 @@ def choose_support(solver: Solver, sample: Sample) -> Solver:
         return solver
     rule, notes = fit_support(solver.support, sample)
     return replace(solver, support=rule).noting(*notes)
+
+
+def choose_ray_weights(solver: Solver, sample: Sample) -> Solver:
+    """Weight the rays by their noise if that is asked for, or if the default method iterates on counts."""
+    asked = solver.request.given.get("ray_weights")
+    by_default = asked is None and solver.request.is_automatic and sample.noise is not None
+    is_wanted = (by_default and not solver.method.is_discrete) or (isinstance(asked, str) and asked == "noise")
+    if not is_wanted or not solver.method.takes("ray_weights") or solver.ray_weights is not None:
+        return solver
+    rule = noise_weights(sample)
+    if rule is None:
+        return solver if by_default else solver.noting(decided("ray_weights", "none", Source.DATA, "no noise"))
+    solver = replace(solver, ray_weights=rule)
+    return solver.noting(decided("ray_weights", "noise", Source.DEFAULT)) if by_default else solver
 
 
 def choose_start(solver: Solver, sample: Sample) -> Solver:
@@ -117,4 +132,6 @@ def stops_automatically(solver: Solver) -> bool:
 
 def trials(solver: Solver, sample: Sample) -> list[Result]:
     """Solve each of the sampled slices by itself."""
+    if solver.denoises:  # it comes after the method, and has no part in the method's choices
+        solver = replace(solver, request=solver.request.without("denoise"))
     return [solve(solver, sample.transform, values, bad) for values, bad in zip(sample.values, sample.bad, strict=True)]
