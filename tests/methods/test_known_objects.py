@@ -109,7 +109,9 @@ def test_a_round_object_is_not_cupped(scan):
     data, told, _ = scan(DISC[:1], harden=0.7)
     side = np.arange(64) - 31.5
     radii = np.hypot(side - 2, side[:, None] - 1)
-    plain, corrected = (tr.reconstruct(data, method="fbp", beam_hardening=each, **told).x for each in (None, "auto"))
+    with pytest.warns(tr.TomoreconWarning, match="--beam-hardening auto"):
+        plain = tr.reconstruct(data, method="fbp", **told).x
+    corrected = tr.reconstruct(data, method="fbp", beam_hardening="auto", **told).x
     rims = [x[(radii > 18) & (radii < 23)].mean() / x[radii < 8].mean() for x in (plain, corrected)]
     assert rims[0] > 1.1 and rims[1] == pytest.approx(1, abs=0.015)
 

@@ -8,7 +8,6 @@ from scipy.ndimage import uniform_filter1d
 
 import tomorecon as tr
 from tomorecon.corrections import base, steps
-from tomorecon.methods.method import Ending, Method
 from tomorecon.methods.table import METHODS
 from tomorecon.planning import budget, surveying
 
@@ -47,12 +46,11 @@ def test_corrections_get_their_rows(monkeypatch, slices):
 
 
 def test_a_method_gets_its_slices(monkeypatch):
-    def joining(operator, data):
-        return blurred(tr.fbp(operator.geometry, data))
+    def joining(operator, data, filter):
+        return blurred(tr.fbp(operator.geometry, data, filter=filter))
 
     expected = blurred(tr.reconstruct(STACK, **OPTIONS).x)
-    declared = {"ending": Ending.CONVERGENCE, "options": {}, "keywords": frozenset(), "copies": 3, "halo": 2}
-    monkeypatch.setitem(METHODS, "fbp", Method(name="fbp", function=joining, **declared))
+    monkeypatch.setitem(METHODS, "fbp", replace(METHODS["fbp"], function=joining, halo=2))
     result = tr.reconstruct(STACK, **OPTIONS)
     np.testing.assert_allclose(result.x, expected, atol=1e-4)
     assert len(result.slice_iterations) == 13

@@ -81,7 +81,9 @@ def test_every_option_shows_with_its_help():
     for name, entry in ReconstructSettings.declared().items():
         assert name in inspect.signature(tr.reconstruct).parameters
         assert f"\n{name} : " in tr.reconstruct.__doc__ and entry.metadata["help"].split()[0] in tr.reconstruct.__doc__
-    assert all(len(str(inspect.signature(getattr(tr, name)))) < 1100 for name in tr.__all__ if name[0].islower())
+    for function in (getattr(tr, name) for name in tr.__all__ if name[0].islower()):
+        shown = str(inspect.signature(function))
+        assert len(shown) < 600 or ": " not in shown, "annotations make a long signature unreadable"
     assert pickle.loads(pickle.dumps(tr.reconstruct)) is tr.reconstruct
     with pytest.raises(tr.InputError, match="center"):
         tr.prepare(np.ones((9, 9)), centre=3)

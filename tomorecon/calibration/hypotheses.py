@@ -39,6 +39,7 @@ from tomorecon.reporting.geometry_faults import SIGN
 
 _NEAR_CENTER = 0.1  # of the detector
 _WIDE_FANS = (-0.45, -0.2, 0.2, 0.45)  # tangents of half the opening, from which the linear test reaches all others
+_VIEWS_FOR_AN_ERROR = 24  # with fewer, a few wrong rays can pass for a fault, and only a trial is evidence
 _VISIBLE_TIP = 0.04  # of the rows
 _NEAR_SPAN = 0.03  # the logarithm of a stretch of the angles that the linear test finds by itself
 
@@ -109,7 +110,8 @@ class Examination:
             return
         if name == "span":
             hypothesis = self._rounded_span(hypothesis)
-        yield replace(hypothesis, other_sigmas=significance)
+        has_enough_views = len(self.fit.views) >= _VIEWS_FOR_AN_ERROR
+        yield replace(hypothesis, other_sigmas=significance if has_enough_views else 0.0)
 
     def _rounded_span(self, fitted: Hypothesis) -> Hypothesis:
         """Return a usual span in place of a `fitted` one, if it is as good. Such a mistake is always worth a word."""

@@ -157,7 +157,9 @@ def _wide_spots(sinogram: Array, angles_deg: Array, widest: int) -> Array:
     views = sinogram[order]
     sample = some_views(views)
     # A closing fills each dip that is no wider than a spot, and leaves all else as it is.
-    dips = ndimage.grey_closing(views, size=(1, widest + 1), mode="mirror") - views
+    # The views are continued level, because a slope that ends at the detector's edge is no dip.
+    continued = np.pad(views, ((0, 0), (widest, widest)), mode="edge")
+    dips = ndimage.grey_closing(continued, size=(1, widest + 1))[:, widest:-widest] - views
     least = _least_spot(views)
     view, ray = np.nonzero(dips > least)
     reach = _travel(angles_deg, views.shape[1])
