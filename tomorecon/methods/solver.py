@@ -62,7 +62,7 @@ class Solver:
     @property
     def projects(self) -> bool:
         """Whether it projects its image. Then it must solve for all that its rays cross, with all views at hand."""
-        return not self.method.is_direct or self.metal is not None or self.support is not None or self.denoises
+        return not self.method.is_direct or self.metal is not None or self.support is not None or self.halo > 0
 
     @property
     def denoises(self) -> bool:
