@@ -130,3 +130,22 @@ def test_the_stated_noise_is_that_of_two_exposures_and_blur_shows_in_the_resolut
     blurred = exposed(ndimage.gaussian_filter1d(sinogram, 2, axis=1), 3000)
     soft = tr.reconstruct(blurred, tmp_path / "soft.npy", report=True, **options)
     assert soft.record["quality"]["resolution"] > 1.5 * one.record["quality"]["resolution"]
+
+
+def test_the_default_denoises_many_dim_views_and_its_record_repeats_that():
+    geometry, sinogram, _ = discs(180, peak=1.5)
+    stack = exposed(np.broadcast_to(sinogram, (16, *sinogram.shape)), 300)
+    result = tr.reconstruct(stack, geometry=geometry)
+    assert result.record["method"] == "fbp" and result.record["settings"]["denoise"]
+    named = tr.reconstruct(stack, geometry=geometry, method="fbp", denoise=True)
+    np.testing.assert_array_equal(result.x, named.x)
+    part = tr.reconstruct(tr.prepare(stack, geometry=geometry, slices="7:9"))
+    assert error(part.x, result.x[7:9]) < 1e-3
+    assert tr.reconstruct(stack[:, ::3], geometry=geometry.select_views(np.s_[::3])).record["method"] == "tv"
+    assert len(tr.compare(stack, geometry=geometry, method=["auto", "fbp"])) == 2
+
+
+def test_the_default_iterates_if_denoising_would_exceed_the_budget(monkeypatch):
+    geometry, sinogram, _ = discs(180, peak=1.5)
+    monkeypatch.setattr(budget, "_DENOISING_COPIES", 1e9)
+    assert tr.reconstruct(exposed(sinogram, 300), geometry=geometry).record["method"] == "tv"

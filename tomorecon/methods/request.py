@@ -52,12 +52,8 @@ class Request:
     is_automatic: bool
     support: SupportRule | None
 
-    def without(self, option: str) -> "Request":
-        """Return the request with one option at its default."""
-        return replace(self, settings=SolverSettings.pick({**self.given, option: None}))
-
     def halo(self, method: Method) -> int:
-        """Return the slices that a `method` needs on each side of a slab, with what wraps it."""
+        """Return the slices that a `method` needs on each side of a slab, with what was asked to wrap it."""
         return method.halo + (DENOISING_HALO if "denoise" in self.given else 0)
 
     @cached_property

@@ -9,6 +9,7 @@ import numpy as np
 from tomorecon.arrays import Array
 from tomorecon.errors import InputError
 from tomorecon.errors.checks import choose
+from tomorecon.filters.denoising import HALO as DENOISING_HALO
 from tomorecon.geometry.base import Geometry
 from tomorecon.geometry.grids import plane_of
 from tomorecon.geometry.rays import ray_chords
@@ -48,6 +49,8 @@ class Solver:
     support: SupportRule | None
     metal: MetalRule | None
     ray_weights: NoiseWeights | Array | None = None
+    denoises: bool = False
+    has_room_to_denoise: bool = True  # whether the memory and the rows at hand let the default choose that
 
     # What a sample of the data has shown.
     chosen: tuple[str, ...] = ()  # the names of the settings that were chosen from it
@@ -65,13 +68,9 @@ class Solver:
         return not self.method.is_direct or self.metal is not None or self.support is not None or self.halo > 0
 
     @property
-    def denoises(self) -> bool:
-        return "denoise" in self.request.given
-
-    @property
     def halo(self) -> int:
         """The slices that it needs on each side of a slab."""
-        return self.request.halo(self.method)
+        return self.method.halo + (DENOISING_HALO if self.denoises else 0)
 
     def with_options(self, **options: Any) -> "Solver":
         """Return this solver with other values for some of its function's options."""
@@ -114,6 +113,7 @@ def make_solver(request: Request, geometry: Geometry, method: Method | None = No
         support=request.support,
         metal=MetalRule(given["metal"]) if "metal" in given else None,
         ray_weights=None if isinstance(weights, str) else checked_weights(weights),
+        denoises="denoise" in given,
     )
     _check_geometry(solver, geometry)
     return solver

@@ -32,6 +32,7 @@ def settings_of(solver: Solver) -> dict[str, Any]:
     settings = {name: json_safe(value) for name, value in (settings | dict(request.own_options)).items()}
     if isinstance(solver.ray_weights, NoiseWeights):
         settings["ray_weights"] = "noise"
+    settings["denoise"] = solver.denoises
     is_file = isinstance(request.given.get("support"), str | os.PathLike)
     if request.support and request.support.mask is not None and not is_file:
         settings["support"] = packed(request.support.mask)
@@ -57,6 +58,8 @@ def shared_choices(solver: Solver) -> dict[str, Any]:
         shared["cylinder"] = list(solver.support.cylinder)
     if isinstance(solver.ray_weights, NoiseWeights):
         shared["noise"] = solver.ray_weights._asdict()
+    if solver.denoises:
+        shared["denoise"] = True
     if solver.materials or solver.metal:
         shared["known"] = _known(solver)
     if solver.iteration_count is not None:
@@ -82,6 +85,7 @@ def restore_solver(request: Request, geometry: Geometry, shared: Mapping[str, An
     solver = make_solver(request, geometry, METHODS[name] if name else None)
     solver = replace(
         solver,
+        denoises=rest.pop("denoise", False),
         fbp_residual=rest.pop("residual", None),
         start_cutoff=rest.pop("cutoff", None),
         expected_iterations=rest.pop("expected_iterations", None),

@@ -77,6 +77,12 @@ def slab_size(plan: ScanPlan, solver: Solver, limits: Limits) -> int:
     raise InputError(message if solver.method.is_direct else f"{message} --method fbp needs far less.")
 
 
+def fits(plan: ScanPlan, solver: Solver, limits: Limits) -> bool:
+    """Say whether the thinnest slab keeps to the `limits`."""
+    thinnest = slab_sizes(plan, solver, limits.workers)[-1]
+    return slab_bytes(plan, solver, thinnest, limits.threads) <= limits.memory
+
+
 def slab_bytes(plan: ScanPlan, solver: Solver, count: int, threads: int) -> int:
     """Return the peak memory of a process that works on `count` slices at a time."""
     slices = plan.slices

@@ -64,6 +64,10 @@ def make_plan(scan_plan: ScanPlan, request: Request, limits: Limits, threads: in
     solver = first_solver(scan_plan, request)
     # Refuse before the trials, which take time. No method that they may choose needs less.
     budget.slab_size(scan_plan, solver, limits)
+    if request.is_automatic and solver.method.is_direct and not scan_plan.slicing.coupled:
+        denoising = replace(solver, denoises=True)
+        has_rows = scan_plan.has_rows_for(scan_plan.slices, denoising.halo)
+        solver = replace(solver, has_room_to_denoise=has_rows and budget.fits(scan_plan, denoising, limits))
     solver = choose_for_scan(scan_plan, solver, threads)
     size = budget.slab_size(scan_plan, solver, limits)
     plan = Plan(replace(scan_plan, sample=None), solver, size, tuple(_slab_decisions(scan_plan, solver, size)))

@@ -196,6 +196,11 @@ class ScanPlan:
         """Return the detector rows that are read for some `rows` of the `geometry`."""
         return rows_needed(self.corrections, self._unbinned(rows), self.scan.shape[0])
 
+    def has_rows_for(self, slices: range, halo: int) -> bool:
+        """Say whether all rows that `slices` and their `halo` need are at hand. A prepared scan may hold only some."""
+        slab = self.slab(slices, iterative=True, halo=halo)
+        return self.held is None or self.held.holds(self.slicing.measured(slab.rows), slab.views)
+
     def line_integrals(self, rows: range, views: range, threads: int = 1) -> LineIntegrals:
         """Read, correct and bin some `rows` and `views` of the `geometry`."""
         if self.held is not None:

@@ -188,7 +188,7 @@ _METHOD = {
         "--method",
         {
             "filter given": _FBP + "--filter is given",
-            "denoised": _FBP + "its only flaw is noise, which --denoise removes",
+            "denoised": _FBP + "its main flaw is noise, which is removed afterwards, as by --denoise",
             "good enough": _FBP + "the views are many and bright",
             "too slow": _FBP + "iterating takes far longer. {flaw}, which --method tv would lessen in about "
             "{seconds:duration} on two cores",

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Unpack
 
 from tomorecon.errors import InputError
 from tomorecon.errors.checks import unknown
+from tomorecon.filters.denoising import HALO as DENOISING_HALO
 from tomorecon.methods.own import own_parameters, split_own_options
 from tomorecon.methods.table import METHODS
 from tomorecon.planning.records import describe_findings, describe_geometry, stamp
@@ -204,7 +205,7 @@ def _open(source: Any, given: Mapping[str, Any], methods: Sequence[Any]) -> _Ope
     scan = open_input(source, None, settings)
     held = held_out(scan.shape[1], [settings.preparing.views])
     halos = [METHODS[name].halo for name in methods if isinstance(name, str) and name in METHODS]
-    measured = Measured(scan, settings, held, halos)
+    measured = Measured(scan, settings, held, [*halos, DENOISING_HALO])
     split = f"Solved with {measured.n_used} views, and judged on the other {measured.n_held}"
     return _Opened(measured, [measured.source, split, *measured.facts], "linear", _SCAN_ITERATIONS)
 

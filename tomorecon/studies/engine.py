@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from tomorecon.errors import InputError
+from tomorecon.filters.denoising import HALO as DENOISING_HALO
 from tomorecon.formats.scan import geometry_of
 from tomorecon.methods.method import Ending
 from tomorecon.methods.request import Request, make_request
@@ -74,6 +75,8 @@ class Sweep:
         if has_scans:
             at_once = _PREPARED_AT_ONCE if cluster else 1
         halos = {run.variant.request.halo(method) for run in runs for method in run.variant.request.candidates}
+        if any(run.variant.request.is_automatic for run in runs):  # the default may choose to denoise
+            halos.add(DENOISING_HALO)
         remaining = iter(families.values())
         while batch := list(itertools.islice(remaining, at_once)):
             scans = [family[0].case.problem for family in batch] if has_scans else []

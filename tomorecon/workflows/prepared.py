@@ -178,5 +178,4 @@ def _holds_all_for(plan: ScanPlan, slices: range, request: Request) -> bool:
     assert plan.held is not None
     if plan.slicing.coupled and request.support and request.support.shape == "circle":  # it is fitted to all rows
         return plan.held.holds(range(plan.slicing.n_rows), range(plan.geometry.n_angles))
-    slab = plan.slab(slices, iterative=True, halo=max(map(request.halo, request.candidates)))
-    return plan.held.holds(plan.slicing.measured(slab.rows), slab.views)
+    return plan.has_rows_for(slices, max(map(request.halo, request.candidates)))

@@ -1,4 +1,4 @@
-"""The default method: FBP where the views are many and bright, and otherwise total variation."""
+"""The default method: FBP if the views are many and bright, denoised if they are dim, and otherwise total variation."""
 
 import math
 import statistics
@@ -12,6 +12,7 @@ from scipy import ndimage
 from tomorecon.arrays import Array
 from tomorecon.calibration.extent import is_truncated
 from tomorecon.geometry.base import Geometry
+from tomorecon.geometry.solid import is_coupled
 from tomorecon.methods.choices.forecast import Forecast, forecast
 from tomorecon.methods.choices.settings import choose_ray_weights, trials
 from tomorecon.methods.metal import remove_metal
@@ -34,6 +35,8 @@ _USELESS_ERROR = 0.2
 _HOURS = 2**39  # the work from which even that is accepted
 _SECONDS = 1e-8  # that TV takes on two cores, for each unit of work
 _WORTH_SAYING = 0.04  # the error from which the summary names it
+_MANY_VIEWS = 150  # with fewer, the streaks of a half scan pass for noise, and the denoiser takes detail with them
+_STARVED = 4  # times a typical ray's variance. FBP cannot give such rays less weight, so they leave streaks
 WEDGE = 0.05  # of the lines. If more are missing, FBP's error is that share
 
 
@@ -45,7 +48,7 @@ class _Flaw(NamedTuple):
 
 
 def choose_method(solver: Solver, sample: Sample) -> Solver:
-    """Choose between FBP and total variation, and their settings."""
+    """Choose among FBP, denoised FBP and total variation, and their settings."""
     request = solver.request
     if not request.is_automatic:
         return solver
@@ -60,8 +63,10 @@ def choose_method(solver: Solver, sample: Sample) -> Solver:
     leaves_the_view = not sample.transform.completion.wide and _leaves_the_view(sample.geometry, values)
     if leaves_the_view and residual_of("ramp") >= flaw.error:
         flaw = _Flaw("corners", residual_of("ramp"))
-    is_denoised = solver.denoises and flaw.name == "noise"
-    if candidates[0].is_direct and (len(candidates) == 1 or is_denoised or flaw.error <= _accepted_error(sample.work)):
+    is_accepted = len(candidates) == 1 or flaw.error <= _accepted_error(sample.work)
+    if candidates[0].is_direct and not is_accepted and flaw.name == "noise" and _suits_denoising(solver, sample):
+        solver = replace(solver, denoises=True)
+    if candidates[0].is_direct and (is_accepted or (solver.denoises and flaw.name == "noise")):
         # The denoiser does better what a smoother filter would do.
         filter = request.given.get("filter", "ramp" if solver.denoises else expected.filter)
         solver = replace(solver.choosing(filter=filter), fbp_residual=residual_of(filter))
@@ -71,6 +76,18 @@ def choose_method(solver: Solver, sample: Sample) -> Solver:
     if not solver.method.is_discrete:
         solver = solver.choosing(**_strengths(solver, replace(sample, values=values), expected))
     return solver.noting(_tv_decision(solver, sample, flaw, had_choice=len(candidates) > 1))
+
+
+def _suits_denoising(solver: Solver, sample: Sample) -> bool:
+    """Say whether denoised FBP would come close to TV's error. Then it is better, since it keeps texture and cracks."""
+    if is_coupled(sample.whole) or sample.geometry.n_angles < _MANY_VIEWS or not solver.has_room_to_denoise:
+        return False
+    if sample.noise is None:
+        return True
+    smooth = ndimage.gaussian_filter(sample.values, (0, 1, 1))
+    through_the_object = smooth[smooth >= np.median(smooth.mean(axis=2))]
+    typical, darkest = sample.noise.variance(np.percentile(through_the_object, [50, 99]))
+    return bool(darkest <= _STARVED * typical)
 
 
 def _accepted_error(work: float) -> float:
@@ -95,7 +112,8 @@ def _fbp_decision(solver: Solver, sample: Sample, flaw: _Flaw) -> Decision:
     if "filter" in solver.request.given:
         return decided("method", "fbp", Source.USER, "filter given", filter=filter)
     if solver.denoises and flaw.name == "noise":
-        return decided("method", "fbp", Source.USER, "denoised", filter=filter)
+        source = Source.USER if "denoise" in solver.request.given else Source.DATA
+        return decided("method", "fbp", source, "denoised", filter=filter)
     if flaw.error <= _WORTH_SAYING:
         return decided("method", "fbp", Source.DATA, "good enough", filter=filter)
     seconds = _SECONDS * sample.work * sample.wanted_slices / sample.n_slices

@@ -132,6 +132,5 @@ def stops_automatically(solver: Solver) -> bool:
 
 def trials(solver: Solver, sample: Sample) -> list[Result]:
     """Solve each of the sampled slices by itself."""
-    if solver.denoises:  # it comes after the method, and has no part in the method's choices
-        solver = replace(solver, request=solver.request.without("denoise"))
+    solver = replace(solver, denoises=False)  # that comes after the method, and has no part in the method's choices
     return [solve(solver, sample.transform, values, bad) for values, bad in zip(sample.values, sample.bad, strict=True)]
