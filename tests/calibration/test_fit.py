@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 import tomorecon as tr
+from tomorecon.calibration.fit import Fit
 
 METHODS = [{}, {"method": "tv", "filter": None, "iterations": 50}, {"method": None, "filter": None}]
 
@@ -51,3 +52,9 @@ def test_a_fan_that_turns_the_other_way(lab, rebuild, source, span):
     with pytest.warns(tr.TomoreconWarning) as caught:
         rebuild(scanner.record(), reverse=True, **scanner.options)
     assert "--reverse" in str([warning.message for warning in caught])
+
+
+def test_the_picture_of_a_sound_scans_residual_is_blank_up_to_its_edges(beam, exact):
+    geometry = beam(128)
+    fit = Fit.of_sinogram(exact(geometry, "rock", 55)[0], geometry, np.arange(geometry.n_angles))
+    assert np.abs(fit.misfit_picture(geometry)).max() < 0.005

@@ -135,14 +135,19 @@ def test_the_stated_noise_is_that_of_two_exposures_and_blur_shows_in_the_resolut
 def test_the_default_denoises_many_dim_views_and_its_record_repeats_that():
     geometry, sinogram, _ = discs(180, peak=1.5)
     stack = exposed(np.broadcast_to(sinogram, (16, *sinogram.shape)), 300)
-    result = tr.reconstruct(stack, geometry=geometry)
+    told = {"angles": geometry.angles_deg, "center": 31.5, "axes": "slice,angle,ray"}
+    result = tr.reconstruct(stack, **told)
     assert result.record["method"] == "fbp" and result.record["settings"]["denoise"]
-    named = tr.reconstruct(stack, geometry=geometry, method="fbp", denoise=True)
-    np.testing.assert_array_equal(result.x, named.x)
-    part = tr.reconstruct(tr.prepare(stack, geometry=geometry, slices="7:9"))
-    assert error(part.x, result.x[7:9]) < 1e-3
-    assert tr.reconstruct(stack[:, ::3], geometry=geometry.select_views(np.s_[::3])).record["method"] == "tv"
-    assert len(tr.compare(stack, geometry=geometry, method=["auto", "fbp"])) == 2
+    np.testing.assert_array_equal(tr.reconstruct(stack, **result.record["settings"]).x, result.x)
+    assert error(tr.reconstruct(tr.prepare(stack, slices="7:9", **told)).x, result.x[7:9]) < 1e-3
+    assert tr.reconstruct(stack, views="::3", **told).record["method"] == "tv"
+
+
+def test_a_comparison_gives_the_denoiser_its_neighbouring_slices():
+    geometry, sinogram, _ = discs(240, peak=1.5)
+    stack = exposed(np.broadcast_to(sinogram, (16, *sinogram.shape)), 300)
+    rows = tr.compare(stack, angles=geometry.angles_deg, center=31.5, axes="slice,angle,ray", method=["auto", "fbp"])
+    assert not rows[0]["label"].startswith("fbp"), "the default predicts the other views better than any filter"
 
 
 def test_the_default_iterates_if_denoising_would_exceed_the_budget(monkeypatch):

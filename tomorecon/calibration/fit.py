@@ -189,8 +189,11 @@ class Fit:
     def misfit_picture(self, geometry: Geometry) -> Array:
         """Return the first row's data less what its best image explains, [view, ray], without each view's mean."""
         misfit = (self.values - self.solve(geometry, self.values[None]).explained[0])[0]
-        misfit = ndimage.gaussian_filter1d(misfit, _BLUR, axis=1)
-        return misfit - misfit.mean(axis=1, keepdims=True)
+        are_fitted = self._ray_weights.any(axis=1)  # the outer rays have no weight, so any image may miss them
+        blurred = ndimage.gaussian_filter1d(misfit[:, are_fitted], _BLUR, axis=1)
+        picture = np.zeros_like(misfit)
+        picture[:, are_fitted] = blurred - blurred.mean(axis=1, keepdims=True)
+        return picture
 
     def noise_energy(self, variance: float) -> float:
         """Return the `noise` of a residual, if the detector's rays have white noise of that `variance`."""

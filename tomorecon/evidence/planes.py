@@ -66,7 +66,9 @@ def slice_with_the_object(plan: ScanPlan) -> int:
     """Return the wanted slice that is nearest to the row in which the survey saw the object most clearly."""
     row = plan.clearest_row // plan.rows_per_bin
     home = int(plan.slicing.home_slices(range(row, row + 1))[0])
-    return min(plan.slices, key=lambda index: abs(index - home))
+    # The ends of a cone, which not every view sees, would give a poor picture of the volume.
+    whole = plan.slicing.whole_slices(plan.grid.size * plan.geometry.pixel_size)
+    return min(plan.slices, key=lambda index: (index not in whole, abs(index - home)))
 
 
 def quick_slice(plan: ScanPlan, limits: Limits, index: int, **options: Any) -> Array:
