@@ -129,7 +129,7 @@ def test_a_function_that_cannot_be_known_is_run_again(undrawn, capsys):
     assert tr.study(study, "out")[0]["iterations"] == 4
     with lock:
         assert tr.study(study, "out", resume=True, quiet=False)[0]["iterations"] == 1
-    assert "no telling whether stop has changed" in capsys.readouterr().err
+    assert "cannot be known whether stop has changed" in capsys.readouterr().err
 
 
 def test_own_options_may_share_names_with_the_problem_and_methods_with_ours():

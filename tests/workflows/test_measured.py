@@ -14,7 +14,7 @@ def test_the_tooth_sums_to_its_views(scans):
     assert result.x.shape == (640, 640) and result.x.sum() == pytest.approx(289, rel=0.02)
 
 
-@pytest.mark.parametrize(("method", "limit"), [(None, 0.0305), ("tv", 0.023)])
+@pytest.mark.parametrize(("method", "limit"), [(None, 0.023), ("tv", 0.023)])
 def test_few_views_of_the_tooth_predict_the_others(scans, method, limit):
     scan = tr.load(scans / "tooth" / "tooth.h5")
     image = tr.reconstruct(scan, center=296, slices="0", views="::8", size=593, nonneg=True, method=method).x

@@ -88,7 +88,7 @@ def batch(
     rows = batch(inputs, output, format=format, **passed(options) | own_options(context))
     summaries.show(rows, json, options["quiet"], lambda: summaries.batch(rows, output / PAGE))
     if failed := [row for row in rows if row["error"]]:
-        raise InputError(f"{len(failed)} of {len(rows)} scans failed. Mend them, and run again with --resume.")
+        raise InputError(f"{len(failed)} of {len(rows)} scans failed. Correct them, and run again with --resume.")
 
 
 @app.command()

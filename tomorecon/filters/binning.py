@@ -30,7 +30,7 @@ def bin_detector(values: Array, bad: Array, rays: int, rows: int = 1) -> tuple[A
     Returns
     -------
     values, bad : ndarray, shape (n_rows // rows, n_angles, n_rays // rays)
-        A group is bad if all its pixels are, and then holds the mean of their stand-in values.
+        A group is bad if all its pixels are, and then holds the mean of their interpolated values.
     """
     for axis, factor in ((2, rays), (0, rows)):
         if factor > 1:

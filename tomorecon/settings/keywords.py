@@ -8,8 +8,8 @@ class _Shared0(TypedDict, total=False):
     method: Any
     """auto, fbp, tv, tv3d, tv-discrete, tv3d-discrete, landweber, cimmino, cav, drop, sart (or sirt), siht, iwgp, cgls,
     art, cart, os-sart, mlem, fista, or a function (A, b, **options) of your own. For a cone beam, fbp is Feldkamp
-    (FDK). Default: auto, which chooses fbp or tv from the data. Without a method, options that only suit SIRT, or
-    `iterations` alone, give sart with momentum.
+    (FDK). Default: auto, which chooses fbp, denoised fbp or tv from the data. Without a method, options that only suit
+    SIRT, or `iterations` alone, give sart with momentum.
     """
     relaxation: Any
     """The step length: constant, line, optimal, psi1, psi2, psi1mod, psi2mod, λ itself, a multiple such as 1.5/rho, or

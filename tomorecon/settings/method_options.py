@@ -68,7 +68,7 @@ class MethodOptions(Options):
         name_or_function,
         "auto, fbp, tv, tv3d, tv-discrete, tv3d-discrete, landweber, cimmino, cav, drop, sart (or sirt), siht, iwgp, "
         "cgls, art, cart, os-sart, mlem, fista, or a function (A, b, **options) of your own. "
-        "For a cone beam, fbp is Feldkamp (FDK). Default: auto, which chooses fbp or tv from the data. "
+        "For a cone beam, fbp is Feldkamp (FDK). Default: auto, which chooses fbp, denoised fbp or tv from the data. "
         "Without a method, options that only suit SIRT, or --iterations alone, give sart with momentum.",
         "NAME",
     )

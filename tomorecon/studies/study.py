@@ -180,7 +180,7 @@ class _Folder:
         keys = {run.key for run in plan.runs}
         if plan.unknown:
             names = " and ".join(plan.unknown)
-            self._progress.say(f"There is no telling whether {names} has changed, so its runs are computed again.")
+            self._progress.say(f"It cannot be known whether {names} has changed, so its runs are computed again.")
         elif (stale := sweep.done.keys() - keys) and keys - sweep.done.keys():
             self._progress.say(f"Passing over {len(stale)} saved runs, whose input or settings have changed.")
 

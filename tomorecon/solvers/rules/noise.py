@@ -51,7 +51,7 @@ def column_norm(system: System) -> Array:
 
 
 def _roughness(views: Array, weights: Array) -> float | None:
-    """Return the σ of white noise with the same mean absolute difference, or None if there is no telling."""
+    """Return the σ of white noise with the same mean absolute difference, or None if the data do not show it."""
     if views.shape[1] < _FEWEST_RAYS:
         return None
     length = views.shape[1] - len(_STENCIL) + 1
