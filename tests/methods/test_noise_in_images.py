@@ -1,5 +1,8 @@
 """Weights from the noise, denoising from two half scans, and the figures that state an image's quality."""
 
+import json
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -9,7 +12,11 @@ from scipy import ndimage
 import tomorecon as tr
 from tomorecon.filters.denoising import HALO, denoised
 from tomorecon.methods.ray_weights import NoiseWeights
+from tomorecon.methods.request import make_request
+from tomorecon.methods.solver import make_solver
+from tomorecon.methods.state import restore_solver, shared_choices
 from tomorecon.planning import budget
+from tomorecon.settings.method_options import SolverSettings
 
 pytestmark = pytest.mark.filterwarnings("ignore::tomorecon.TomoreconWarning")
 DISCS = [(0, 0, 26, 1), (8, 6, 7, 0.6), (-10, -4, 5, -0.7)]  # x, y, radius and density
@@ -154,3 +161,22 @@ def test_the_default_iterates_if_denoising_would_exceed_the_budget(monkeypatch):
     geometry, sinogram, _ = discs(180, peak=1.5)
     monkeypatch.setattr(budget, "_DENOISING_COPIES", 1e9)
     assert tr.reconstruct(exposed(sinogram, 300), geometry=geometry).record["method"] == "tv"
+
+
+def test_a_cone_beam_is_denoised_without_seams(tmp_path, monkeypatch):
+    path = tmp_path / "cone.h5"
+    cone = {"beam": "cone", "source_distance": 100, "detector_distance": 200}
+    problem = tr.simulate(path, **cone, size=32, views=90, photons=200, raw=True)
+    options = {"method": "fbp", "size": 32, "no_repair": True}
+    whole = tr.reconstruct(path, denoise=True, **options).x
+    assert error(whole, problem.image) < error(tr.reconstruct(path, **options).x, problem.image)
+    monkeypatch.setattr(budget, "slab_size", lambda *_: 5)
+    assert error(tr.reconstruct(path, denoise=True, **options).x, whole) < 1e-3
+
+
+def test_a_resumed_run_restores_the_defaults_weights_and_denoising():
+    geometry, _, _ = discs(30, peak=1)
+    request = make_request(SolverSettings.pick({}))
+    chosen = replace(make_solver(request, geometry), denoises=True, ray_weights=NoiseWeights(1, 2, 3, 0, 5))
+    restored = restore_solver(request, geometry, json.loads(json.dumps(shared_choices(chosen))))
+    assert restored.denoises and restored.ray_weights == chosen.ray_weights

@@ -23,7 +23,8 @@ def takes(*groups: type[Options]) -> Callable[[Function], Function]:
         for name, entry, kind, text in _keywords(*groups):
             default = None if isinstance(entry.default, str) and entry.default == ":" else entry.default
             parameters.append(inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=default))
-            lines += [f"{name} : {kind}", *textwrap.wrap(text, 112, initial_indent="    ", subsequent_indent="    ")]
+            lines.append(f"{name} : {kind}")
+            lines += ["    " + line for line in textwrap.wrap(text, 108, break_on_hyphens=False)]
         vars(function).update(__signature__=inspect.Signature(parameters), _written=written)
         function.__doc__ = (inspect.getdoc(function) or "").replace("**options", "\n".join(lines))
         return function
