@@ -173,3 +173,12 @@ def test_hollow_bones_and_hot_spots_are_no_metal(lab, rebuild):
 )
 def test_advice_on_measured_scans(scans, name, options, kinds):
     assert set(remedies(tr.reconstruct(scans / name, method="fbp", slices=0, **options))) == kinds
+
+
+def test_counts_in_a_narrow_beam_are_never_taken_for_line_integrals_in_silence(beam, exact):
+    geometry = beam(96, span=360)
+    ray = np.linspace(-1, 1, 96)
+    light = 16000 * (1 - 0.75 * ray**2) * (1 + 0.2 * np.linspace(0, 1, 90)[:, None] * ray)
+    counts = np.random.default_rng(0).poisson(light * np.exp(-2 * exact(geometry, "pebble", 12)[0]))
+    result = tr.reconstruct(counts.astype(np.uint16), angles="0:360", method="fbp")
+    assert result.record["input_kind"] == "counts" or "kind-unconfirmed" in remedies(result)

@@ -14,6 +14,7 @@ from tomorecon.reporting.decisions import Source
 from tomorecon.settings.values import runs
 
 _NEAR_ZERO = 0.4  # of a view's highest value. With less at its edge, a view is that of a slightly wider object
+_NEAR_ZERO_FOR_COUNTS = 0.05  # the same for large whole numbers, which a detector is more likely to have given
 _BRIGHTEST_TRANSMISSION = 1.2
 _MORE_MASS = 1.0  # of the object's. Hardening, and thin parts that are seen edge on, change a view's sum by less
 _MOST_OBSTRUCTED = 1 / 3  # of the views
@@ -45,7 +46,9 @@ def check_kind(survey: Survey) -> None:
     if _BRIGHTEST_TRANSMISSION < high < DARKEST:  # too much for a transmission, and too little for counts
         return
     lowest, highest = np.percentile(views, [0.5, 99.5], axis=(0, 2))
-    is_far_from_zero = np.median(lowest - _NEAR_ZERO * highest) > 0
+    looks_counted = high >= DARKEST and np.mean(views == np.round(views)) > 1 / 2
+    near_zero = _NEAR_ZERO_FOR_COUNTS if looks_counted else _NEAR_ZERO
+    is_far_from_zero = np.median(lowest - near_zero * highest) > 0
     if is_far_from_zero and high - low > SIGNIFICANT * noise_level(views) and not find_air(views).proved(0):
         survey.warn(UNCONFIRMED_KIND.given(low=low, high=high))
 
