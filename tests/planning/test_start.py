@@ -31,7 +31,8 @@ def said(record):
     ("options", "method", "reason"),
     [
         ({"views": 16, "noise": 0.002}, "tv", "Too few views"),
-        ({"views": 160, "noise": 0.1}, "tv", "Noise"),
+        ({"views": 100, "noise": 0.1}, "tv", "Noise"),
+        ({"views": 160, "noise": 0.1}, "fbp", "main flaw is noise"),
         ({"views": 160, "angles": "0:120"}, "tv", "miss 33% of the lines"),
         ({"views": 300, "noise": 0.001}, "fbp", "many and bright"),
     ],
@@ -42,7 +43,7 @@ def test_the_choice_has_its_reason_and_the_record_repeats_it(options, method, re
     assert first.record["method"] == method and reason in said(first.record)
     assert len(first.history.residual) == first.iterations > 0 and 0 < first.record["residual"] < 0.2
     again = tr.reconstruct(
-        problem, **{name: first.record["settings"][name] for name in ("method", "filter", "weight", "huber")}
+        problem, **{name: first.record["settings"][name] for name in ("method", "filter", "weight", "huber", "denoise")}
     )
     np.testing.assert_array_equal(again.x, first.x)
 
