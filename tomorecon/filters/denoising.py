@@ -4,8 +4,8 @@ Each patch is taken to its cosine coefficients, and the sample gives each coeffi
 pass zeroes what is lost in the noise. A second is a Wiener filter, with the first's result as the signal. Patches
 overlap, and are averaged by the inverse of the noise that remains in them.
 
-See G. Yu and G. Sapiro, "DCT image denoising: a simple and effective image denoising algorithm", *Image Processing
-On Line* 1 (2011), 292–296.
+For the first pass, see G. Yu and G. Sapiro, "DCT image denoising: a simple and effective image denoising algorithm",
+*Image Processing On Line* 1 (2011), 292–296.
 """
 
 import math
