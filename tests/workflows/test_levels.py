@@ -81,9 +81,9 @@ def test_what_does_not_fit_is_named():
 def test_every_option_shows_with_its_help():
     for name, entry in ReconstructSettings.declared().items():
         assert name in inspect.signature(tr.reconstruct).parameters
-        assert f"\n{name} : " in tr.reconstruct.__doc__
+        assert tr.reconstruct.__doc__.count(f"\n{name} : ") == 1
         for words in re.split(r"--[\w-]+", entry.metadata["help"]):  # flags are given their names in Python
-            assert " ".join(words.split()) in " ".join(tr.reconstruct.__doc__.split())
+            assert " ".join(words.split()) in " ".join(tr.reconstruct.__doc__.replace("``", "").split())
     for function in (getattr(tr, name) for name in tr.__all__ if name[0].islower()):
         shown = str(inspect.signature(function))
         assert len(shown) < 600 or ": " not in shown, "annotations make a long signature unreadable"

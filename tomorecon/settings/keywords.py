@@ -5,49 +5,6 @@ from typing import Any, TypedDict
 
 
 class _Shared0(TypedDict, total=False):
-    method: Any
-    """auto, fbp, tv, tv3d, tv-discrete, tv3d-discrete, landweber, cimmino, cav, drop, sart (or sirt), siht, iwgp, cgls,
-    art, cart, os-sart, mlem, fista, or a function (A, b, **options) of your own. For a cone beam, fbp is Feldkamp
-    (FDK). Default: auto, which chooses fbp, denoised fbp or tv from the data. Without a method, options that only suit
-    SIRT, or `iterations` alone, give sart with momentum.
-    """
-    relaxation: Any
-    """The step length: constant, line, optimal, psi1, psi2, psi1mod, psi2mod, λ itself, a multiple such as 1.5/rho, or
-    a function. For art, cart and os-sart: λ, falling, or a function.
-    """
-    stop: Any
-    """When to stop: auto, none, held-out, ncp, residual:TOL, change:TOL, discrepancy:NOISE[:FACTOR], monotone-
-    error:NOISE[:FACTOR], or a function. Default: auto, but none if both `method` and `iterations` are given.
-    """
-    nonneg: bool | None
-    """Keep every pixel at or above zero."""
-    box: Sequence[float] | None
-    """Keep every pixel within these bounds."""
-    support: Any
-    """Where the object may be: a circle fitted to its shadows, their hull (auto), or a mask of the image's shape."""
-    materials: int | None
-    """The object has this many materials besides air. It selects tv-discrete, which draws the image to them."""
-    metal: float | str | None
-    """Reduce metal artefacts. A number is the attenuation above which matter is metal."""
-    ray_weights: Any
-    """noise weights each ray by its counts. The default method does so by itself if the scan holds counts."""
-    denoise: bool | None
-    """Remove noise from the image, by what the even and the odd views disagree on."""
-    constraint: Any
-    """none, nonneg, box:LO:HI, or a function that projects onto a set."""
-    frames: int | None
-    """Cut a time series into frames of N views each. The result then has four axes."""
-    memory: Any
-    """The most memory to use, such as 2G. Default: half of what is free."""
-    dtype: str | None
-    """The result's number type: float32, uint16 or uint8."""
-    window: Sequence[float] | None
-    """The values that an integer type's range stands for. Default: from the whole volume."""
-    report: bool | None
-    """Write NAME.html beside the output: the image, the repairs, the estimates and each warning."""
-
-
-class _Shared1(TypedDict, total=False):
     momentum: bool | None
     """Use Nesterov momentum in the SIRT family. Without `method`, it selects sart."""
     start: str | None
@@ -82,7 +39,7 @@ class _Shared1(TypedDict, total=False):
     """For fista: a function prox(x, step), which may be a denoiser."""
 
 
-class _Shared2(TypedDict, total=False):
+class _Shared1(TypedDict, total=False):
     dataset: str | None
     """The array to use, in a file that holds several. For 4 axes or more, add an index, as in data[:,0] or [1]."""
     axes: Any
@@ -141,7 +98,7 @@ class _Shared2(TypedDict, total=False):
     """
 
 
-class _Shared3(TypedDict, total=False):
+class _Shared2(TypedDict, total=False):
     angles: Any
     """An evenly spaced range of degrees, or a file of angles."""
     endpoint: bool | None
@@ -180,12 +137,12 @@ class _Shared3(TypedDict, total=False):
     """Twelve numbers for each view: source or ray direction, detector middle, ray step, row step."""
 
 
-class _Shared4(TypedDict, total=False):
+class _Shared3(TypedDict, total=False):
     views: slice | str | int | None
     """The views to use, as in Python."""
 
 
-class _Shared5(TypedDict, total=False):
+class _Shared4(TypedDict, total=False):
     threads: int | None
     """The most threads to use. Default: every core that the process may use."""
     scheduler: Any
@@ -194,17 +151,14 @@ class _Shared5(TypedDict, total=False):
     """Keep what an interrupted run finished, and compute the rest."""
 
 
-class _Shared6(TypedDict, total=False):
+class _Shared5(TypedDict, total=False):
     overwrite: bool | None
     """Replace what an earlier run wrote."""
-
-
-class _Shared7(TypedDict, total=False):
     quiet: bool | None
     """Show no progress and no summary."""
 
 
-class _Shared8(TypedDict, total=False):
+class _Shared6(TypedDict, total=False):
     phantom: Any
     """head (default), shepp-logan, modified-shepp-logan, discs, grains, binary, three-phases, smooth, foam, spikes, a
     table or an image.
@@ -225,7 +179,7 @@ class _Shared8(TypedDict, total=False):
     """Rays in each view. Default: enough to see the object."""
 
 
-class _Shared9(TypedDict, total=False):
+class _Shared7(TypedDict, total=False):
     figures: Any
     """Write each figure as pdf or svg too, at its printed size. Default: png alone."""
     against: str | None
@@ -236,18 +190,56 @@ class _Shared9(TypedDict, total=False):
     """Your own measures of an image: functions f(x, truth), by name."""
 
 
-class ReconstructKeywords(_Shared0, _Shared1, _Shared2, _Shared3, _Shared4, _Shared5, _Shared6, _Shared7, total=False):
+class ReconstructKeywords(_Shared0, _Shared1, _Shared2, _Shared3, _Shared4, _Shared5, total=False):
     recipe: Any
     """Take the options from a TOML file, or from a result's record. Others given here override it."""
-    quiet: bool | None
-    """Show no progress and no summary.)``. It gets the `Projector` and the corrected line integrals of one"""
+    method: Any
+    """auto, fbp, tv, tv3d, tv-discrete, tv3d-discrete, landweber, cimmino, cav, drop, sart (or sirt), siht, iwgp, cgls,
+    art, cart, os-sart, mlem, fista, or a function ``(A, b, **options)`` of your own. For a cone beam, fbp is Feldkamp
+    (FDK). Default: auto, which chooses fbp, denoised fbp or tv from the data. Without a method, options that only suit
+    SIRT, or `iterations` alone, give sart with momentum.
+    """
+    relaxation: Any
+    """The step length: constant, line, optimal, psi1, psi2, psi1mod, psi2mod, λ itself, a multiple such as 1.5/rho, or
+    a function. For art, cart and os-sart: λ, falling, or a function.
+    """
+    stop: Any
+    """When to stop: auto, none, held-out, ncp, residual:TOL, change:TOL, discrepancy:NOISE[:FACTOR], monotone-
+    error:NOISE[:FACTOR], or a function. Default: auto, but none if both `method` and `iterations` are given.
+    """
+    nonneg: bool | None
+    """Keep every pixel at or above zero."""
+    box: Sequence[float] | None
+    """Keep every pixel within these bounds."""
+    support: Any
+    """Where the object may be: a circle fitted to its shadows, their hull (auto), or a mask of the image's shape."""
+    materials: int | None
+    """The object has this many materials besides air. It selects tv-discrete, which draws the image to them."""
+    metal: float | str | None
+    """Reduce metal artefacts. A number is the attenuation above which matter is metal."""
+    ray_weights: Any
+    """noise weights each ray by its counts. The default method does so by itself if the scan holds counts."""
+    denoise: bool | None
+    """Remove noise from the image, by what the even and the odd views disagree on."""
+    constraint: Any
+    """none, nonneg, box:LO:HI, or a function that projects onto a set."""
+    frames: int | None
+    """Cut a time series into frames of N views each. The result then has four axes."""
+    memory: Any
+    """The most memory to use, such as 2G. Default: half of what is free."""
+    dtype: str | None
+    """The result's number type: float32, uint16 or uint8."""
+    window: Sequence[float] | None
+    """The values that an integer type's range stands for. Default: from the whole volume."""
+    report: bool | None
+    """Write NAME.html beside the output: the image, the repairs, the estimates and each warning."""
 
 
-class PrepareKeywords(_Shared2, _Shared3, _Shared4, total=False):
+class PrepareKeywords(_Shared1, _Shared2, _Shared3, total=False):
     pass
 
 
-class SimulateKeywords(_Shared3, _Shared6, _Shared7, _Shared8, total=False):
+class SimulateKeywords(_Shared2, _Shared5, _Shared6, total=False):
     views: int | None
     """The number of views. Default: 180."""
     slices: int | None
@@ -256,7 +248,7 @@ class SimulateKeywords(_Shared3, _Shared6, _Shared7, _Shared8, total=False):
     """Write counts with flats and darks, instead of line integrals."""
 
 
-class CompareKeywords(_Shared1, _Shared2, _Shared3, _Shared6, _Shared7, _Shared8, _Shared9, total=False):
+class CompareKeywords(_Shared0, _Shared1, _Shared2, _Shared5, _Shared6, _Shared7, total=False):
     method: Any
     """Methods, ours or yours; 'default' is reconstruct's. Default: the five SIRT weightings."""
     relaxation: Any
@@ -271,5 +263,5 @@ class CompareKeywords(_Shared1, _Shared2, _Shared3, _Shared6, _Shared7, _Shared8
     """The number of views. Default: 180. Or: The views to use, as in Python."""
 
 
-class StudyKeywords(_Shared5, _Shared6, _Shared7, _Shared9, total=False):
+class StudyKeywords(_Shared4, _Shared5, _Shared7, total=False):
     pass

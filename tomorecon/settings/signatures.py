@@ -26,7 +26,7 @@ def takes(*groups: type[Options]) -> Callable[[Function], Function]:
             lines.append(f"{name} : {kind}")
             lines += ["    " + line for line in textwrap.wrap(text, 108, break_on_hyphens=False)]
         vars(function).update(__signature__=inspect.Signature(parameters), _written=written)
-        function.__doc__ = (inspect.getdoc(function) or "").replace("**options", "\n".join(lines))
+        function.__doc__ = (inspect.getdoc(function) or "").replace("\n**options", "\n" + "\n".join(lines))
         return function
 
     return decorate
@@ -42,6 +42,7 @@ def _keywords(*groups: type[Options]) -> Iterator[tuple[str, Field[Any], str, st
         kinds = dict.fromkeys(kind for entry in entries for kind in _kinds(entry))
         text = " Or: ".join(entry.metadata["help"] for entry in entries)
         text = re.sub(r"--([a-z-]+)", lambda match: f"`{match[1].replace('-', '_')}`", text)
+        text = text.replace("(A, b, **options)", "``(A, b, **options)``")
         yield name, entries[0], "Any" if "Any" in kinds else " | ".join(kinds), text
 
 
