@@ -198,7 +198,8 @@ class Diagnosis:
             return self._jump(jumps, aligned)
         if best and best.finding.kind != kinds.DRIFT.kind:
             return best.finding
-        motion = self._motion(best.finding if best else None, aligned) if self._is_circular else None
+        drift = best.finding if best else None
+        motion = self._motion(drift, aligned) if self._is_circular else None
         return motion or self.unexplained() or self._uneven_light()
 
     def _jump(self, jumps: Jumps, aligned: Callable[[], Survey]) -> Finding:

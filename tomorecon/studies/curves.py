@@ -152,7 +152,10 @@ def _mean_curve(group: list[Row], quantity: str, by_cost: bool) -> _Curve | None
     if np.count_nonzero(np.isfinite(mean)) < min(length, 2):
         return None
     stop = group[0].get("auto_iteration") if quantity == "error" else None
-    return _Curve(x, mean, half_width(draws) if len(draws) > 1 else None, stop if stop and stop < length else None)
+    if not stop or stop >= length:
+        stop = None
+    interval = half_width(draws) if len(draws) > 1 else None
+    return _Curve(x, mean, interval, stop)
 
 
 def _best_names(errors: dict[str, dict[Name, _Curve]], names: list[Name]) -> list[Name]:

@@ -163,7 +163,9 @@ class _WithinBatch(Progress):
     TASK = "Reconstructing the scans"
 
     def __init__(self, progress: Progress, done: int, total: int) -> None:
-        self._progress, self._done, self._total = progress, float(done), total
+        self._progress = progress
+        self._done = float(done)
+        self._total = total
         self._first = done
 
     def update(self, task: str, done: float, total: float) -> None:

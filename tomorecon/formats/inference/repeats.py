@@ -1,4 +1,4 @@
-"""Telling from the values whether several frames were taken at each angle of a list."""
+"""Inferring from the values whether several frames were taken at each angle of a list."""
 
 import numpy as np
 

@@ -73,7 +73,7 @@ def read(path: Path, dataset: str | None) -> Contents:
     )
     stated = axis_angle(path, labels)
     contents.headers = stated.files
-    contents.guesses += stated.doubts
+    contents.guesses += stated.suspects
     if stated.degrees is not None:
         contents.pose = ScannerPose(tilts_deg=(stated.degrees,))
     if reason := stated.reason:

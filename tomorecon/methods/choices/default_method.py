@@ -15,6 +15,7 @@ from tomorecon.geometry.base import Geometry
 from tomorecon.geometry.solid import is_coupled
 from tomorecon.methods.choices.forecast import Forecast, forecast
 from tomorecon.methods.choices.settings import choose_ray_weights, trials
+from tomorecon.methods.half_scans import halves
 from tomorecon.methods.metal import remove_metal
 from tomorecon.methods.request import make_request
 from tomorecon.methods.sample import Sample
@@ -158,15 +159,15 @@ def _strengths(solver: Solver, sample: Sample, expected: Forecast) -> dict[str, 
 def _texture(transform: RayTransform, model: str, sinogram: Array) -> float:
     """Return the typical gradient within the object. Only what the even and the odd views agree on counts."""
     geometry = transform.geometry
-    order = np.argsort(geometry.angles_deg, kind="stable")
-    if len(order) < 4 or min(geometry.shape) < 4:
+    if geometry.n_angles < 4 or min(geometry.shape) < 4:
         return 0.0
     scale = float(np.abs(sinogram).max()) or 1.0
-    halves = []
-    for views in (order[::2], order[1::2]):
+    images = []
+    for views in halves(geometry):
         half = transform.of(geometry.select_views(views)).fbp(sinogram[views] / scale, model)
-        halves.append(ndimage.gaussian_filter(half, 1).astype(float))
-    image = halves[0] + halves[1]
-    agreed = np.sum(np.multiply(np.gradient(halves[0]), np.gradient(halves[1])), axis=0)
+        images.append(ndimage.gaussian_filter(half, 1).astype(float))
+    even, odd = images
+    image = even + odd
+    agreed = np.sum(np.multiply(np.gradient(even), np.gradient(odd)), axis=0)
     inside = image > np.sum(image**2) / (4 * np.abs(image).sum() or 1)
     return scale * math.sqrt(max(np.median(agreed[inside]), 0)) if inside.any() else 0.0

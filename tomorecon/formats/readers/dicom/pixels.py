@@ -29,7 +29,9 @@ class Pixels(Stored):
             raise InputError(f"{path} holds colour pictures, such as a screen's. Export the original projections.")
         shape = (header.n_frames, common["Rows"], common["Columns"])
         require_memory(16 * shape[1] * shape[2], f"One frame of {path}", "Check that the file is not damaged.")
-        self.syntax, self.pixel_place, self.has_table = header.syntax, header.pixel_place, header.has_table
+        self.syntax = header.syntax
+        self.pixel_place = header.pixel_place
+        self.has_table = header.has_table
         self.lines = [
             (float(frame.get("RescaleSlope", 1)), float(frame.get("RescaleIntercept", 0))) for frame in header.frames()
         ]

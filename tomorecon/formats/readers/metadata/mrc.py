@@ -98,7 +98,7 @@ class AxisAngle(NamedTuple):
     degrees: float | None = None  # anticlockwise from y. An MRC file's row 0 is its bottom, so that is our sign of tilt
     reason: str | None = None  # why the views need not be transposed, as a clause that can follow "because"
     files: tuple[Path, ...] = ()
-    doubts: tuple[Guess, ...] = ()
+    suspects: tuple[Guess, ...] = ()
 
 
 def axis_angle(path: Path, labels: str) -> AxisAngle:
@@ -110,7 +110,7 @@ def axis_angle(path: Path, labels: str) -> AxisAngle:
     # IMOD's coarse alignment transforms the views too, but only shifts them.
     if found.degrees and "transformed" in labels.lower() and "preali" not in name:
         text = f"upright, because a label says that they were transformed since their axis lay at {found.degrees:g}°"
-        return AxisAngle(doubts=(Suspect("views", text, "--tilt"),))
+        return AxisAngle(suspects=(Suspect("views", text, "--tilt"),))
     return found
 
 
@@ -123,8 +123,8 @@ def _stated_axis(path: Path, labels: str) -> AxisAngle:
         if degrees is None and (title := _number_after("TiltAxisAngle", text)) is not None:
             degrees = _thermo_fisher_axis(title, _number_after("RotationAngle", text))
             if degrees is None:
-                doubt = f"upright, because no RotationAngle in {mdoc.name} bears out its TiltAxisAngle of {title:g}°"
-                return AxisAngle(files=(mdoc,), doubts=(Suspect("views", doubt, "--tilt"),))
+                reason = f"upright, because no RotationAngle in {mdoc.name} bears out its TiltAxisAngle of {title:g}°"
+                return AxisAngle(files=(mdoc,), suspects=(Suspect("views", reason, "--tilt"),))
         if degrees is not None:
             return AxisAngle(_within_a_turn(degrees), "the .mdoc states the angle of the tilt axis", (mdoc,))
     return AxisAngle()
